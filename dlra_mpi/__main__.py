@@ -1,0 +1,7 @@
+"""`python -m dlra_mpi`."""
+
+import sys
+
+from .cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The base layer: processes, partition, parallel QR, moments and keyed random numbers."""

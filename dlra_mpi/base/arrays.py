@@ -1,0 +1,54 @@
+"""Array types, and the partition of an index range."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Matrix: TypeAlias = Any  # an Array, or a scipy.sparse CSR array
+
+
+def share(total: int, parts: int, part: int) -> slice:
+    """The contiguous share of range(total) that `part` owns. Early parts get the extra items."""
+    size, extra = divmod(total, parts)
+    start = part * size + min(part, extra)
+    return slice(start, start + size + (part < extra))
+
+
+def length(span: slice) -> int:
+    return int(span.stop - span.start)
+
+
+def tiles(total: int, width: int) -> Iterator[slice]:
+    """Cut range(total) into slices of at most `width`."""
+    for start in range(0, total, width):
+        yield slice(start, min(start + width, total))
+
+
+def tile_width(height: int, entries: int = 1 << 17, least: int = 1) -> int:
+    """The columns of a tile of this height that hold about `entries` numbers."""
+    return max(least, min(4096, entries // max(height, 1)))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def apply(matrix: Matrix, vectors: Array) -> Array:
+    """`matrix @ v` for each row v of `vectors`, as rows."""
+    if isinstance(matrix, np.ndarray):
+        return vectors @ matrix.T
+    if matrix.shape[1] < 2048:
+        return (matrix @ vectors.T).T
+    # Long vectors: scipy would transpose the whole block twice, which costs more than the product.
+    result = np.empty((len(vectors), matrix.shape[0]))
+    for row, vector in zip(result, vectors, strict=True):
+        row[:] = matrix @ vector
+    return result
+
+
+def squared_norms(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)

@@ -1,0 +1,142 @@
+"""Turn what a user passed into numbers and float64 arrays, or say what is wrong with it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Array, Indices, Matrix, dense
+from .errors import InputError, bad
+
+
+def whole(setting: str, value: Any, least: int = 1) -> int:
+    """An integer. A float such as 1e5 passes, since people write counts that way."""
+    if _is_real(value) and math.isfinite(value) and value == int(value) and value >= least:
+        return int(value)
+    raise bad(setting, value, f"give a whole number, at least {least}")
+
+
+def real(setting: str, value: Any) -> float:
+    if _is_real(value) and math.isfinite(value):
+        return float(value)
+    raise bad(setting, value, "give a finite number")
+
+
+def positive(setting: str, value: Any) -> float:
+    if _is_real(value) and 0 < value < math.inf:
+        return float(value)
+    raise bad(setting, value, "give a positive, finite number")
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def floats(setting: str, value: Any) -> Matrix:
+    """A finite float64 array, sparse if it came so. Integer types would overflow in products."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{setting} has masked entries: fill or remove them")
+    try:
+        array = value if sp.issparse(value) else np.asarray(value)
+    except ValueError:
+        raise bad(setting, value, "its rows differ in length; give a rectangular array") from None
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"{setting} has complex entries: write the system in real and imaginary parts"
+        )
+    if array.dtype.kind not in "biuf":
+        raise bad(setting, value, "give a NumPy array or a scipy.sparse matrix of real numbers")
+    array = array.astype(np.float64, copy=False)
+    if sp.issparse(array):
+        array = sp.csr_array(array, copy=True)
+        array.sum_duplicates()
+    if not np.isfinite(array.data if sp.issparse(array) else array).all():
+        entries = sp.coo_array(array if sp.issparse(array) else np.atleast_2d(array.squeeze()))
+        first = np.flatnonzero(~np.isfinite(entries.data))[0]
+        where = tuple(int(axis[first]) for axis in entries.coords)
+        raise InputError(
+            f"{setting} has a non-finite entry, {entries.data[first]} at index {where}: "
+            "every entry must be a finite number"
+        )
+    return array
+
+
+def wrong_shape(setting: str, shape: tuple[int, ...], wanted: str) -> InputError:
+    return InputError(f"{setting} has shape {tuple(shape)}: it must be {wanted}")
+
+
+def square(setting: str, value: Any, dimension: int | None = None) -> Matrix:
+    """A d×d matrix. One that is mostly zeros becomes sparse."""
+    matrix = floats(setting, value)
+    size = dimension or (matrix.shape[0] if matrix.ndim else 1)
+    if matrix.shape != (size, size):
+        wanted = f"({size}, {size}), as the dimension is {size}" if dimension else "square"
+        raise wrong_shape(setting, matrix.shape, wanted)
+    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) <= max(size, 0.05 * size**2):
+        return sp.csr_array(matrix)
+    return matrix
+
+
+def columns(setting: str, value: Any) -> Matrix:
+    """A matrix with one row per unknown. A vector is one column."""
+    matrix = floats(setting, value)
+    if matrix.ndim == 1:
+        matrix = dense(matrix)[:, None]
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise wrong_shape(setting, matrix.shape, "a matrix with one row per unknown")
+    return matrix
+
+
+def require_rows(setting: str, shape: tuple[int, ...], dimension: int) -> None:
+    if shape[0] != dimension:
+        hint = "; pass its transpose" if shape[-1] == dimension else ""
+        raise wrong_shape(setting, shape, f"a matrix of {dimension} rows, one per unknown{hint}")
+
+
+def vector(setting: str, value: Any, dimension: int) -> Array:
+    """A d-vector, from a row, a column or one number for every entry."""
+    array = floats(setting, value)
+    if array.shape == ():
+        return np.full(dimension, float(array))
+    if array.shape not in ((dimension,), (dimension, 1), (1, dimension)):
+        raise wrong_shape(setting, array.shape, f"a vector of {dimension} entries")
+    return dense(array).ravel()
+
+
+def indices(setting: str, value: Any, count: int) -> Indices:
+    """Indices into range(count), from an integer, a list or a slice. None means all."""
+    if value is None or isinstance(value, slice):
+        return np.arange(*(value or slice(None)).indices(count))
+    array = np.atleast_1d(value)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise bad(setting, value, "give whole numbers")
+    if array.size and not -count <= array.min() <= array.max() < count:
+        raise bad(setting, value, f"there are {count}, numbered from 0 to {count - 1}")
+    return array.astype(np.int64) % count
+
+
+def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """What a user's function returned, as float64 of this shape. It may be a read-only view.
+
+    A number or an axis of length 1 is broadcast. A missing axis is not, because it could be
+    either one.
+    """
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        found = "None" if value is None else f"{type(value).__name__} of type {array.dtype}"
+        raise InputError(f"{what} returned {found}: it must return an array of real numbers")
+    array = array.astype(np.float64, copy=False)
+    if array.shape == shape:
+        return array
+    if array.ndim == 0 or (
+        array.ndim == len(shape)
+        and array.shape[:-1] == shape[:-1]
+        and array.shape[-1] == 1  # the same for every particle
+    ):
+        return np.broadcast_to(array, shape)
+    raise InputError(
+        f"{what} returned shape {array.shape}: it must return {shape}, with the particles along "
+        "the last axis. Write a vector v as v[:, None]"
+    )

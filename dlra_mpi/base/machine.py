@@ -1,0 +1,95 @@
+"""This process's share of its node: BLAS threads and memory."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from .errors import InputError
+from .team import Team
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def my_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def neighbours(team: Team) -> list[set[int]]:
+    """The cores that each process on this node may use. Collective."""
+    if team.size == 1:
+        return [my_cores()]
+    from mpi4py import MPI
+
+    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    cores: list[set[int]] = node.allgather(my_cores())
+    node.Free()
+    return cores
+
+
+def thread_share(team: Team) -> int | None:
+    """BLAS threads for this process, or None where the user chose. Collective."""
+    mine = my_cores()
+    rivals = sum(1 for cores in neighbours(team) if cores & mine)
+    if any(os.environ.get(name) for name in THREAD_VARIABLES):
+        return None
+    # The rest of a sub-communicator's world runs on these cores too.
+    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
+        if os.environ.get(name, "").isdigit() and len(mine) == os.cpu_count():
+            rivals = max(rivals, int(os.environ[name]))
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return max(1, min(len(mine) // rivals, int(granted) if granted.isdigit() else len(mine)))
+
+
+@contextmanager
+def capped_threads(team: Team) -> Iterator[None]:
+    """Cap BLAS to this process's share of the cores; a lower limit stays. Collective on entry."""
+    limit = thread_share(team)
+    with threadpool_limits(limits=limit and min(limit, blas_threads()), user_api="blas"):
+        yield
+
+
+def blas_threads() -> int:
+    from threadpoolctl import threadpool_info
+
+    pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return int(max(pools, default=1))
+
+
+def memory() -> int:
+    """Bytes of memory on this node, or the limit of this process's control group if lower."""
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::")[1].split()[0])
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limit = min(limit, int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
+    return limit
+
+
+def size_text(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            break
+        size /= 1000
+    else:
+        unit = "PB"
+    return f"{size:.3g} {unit}"
+
+
+def require_memory(what: str, size: float, fix: str) -> None:
+    if size > memory():
+        raise InputError(
+            f"{what} needs {size_text(size)} of memory, and this node has "
+            f"{size_text(memory())}: {fix}"
+        )

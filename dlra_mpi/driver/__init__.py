@@ -1,0 +1,1 @@
+"""The time loop: settings, schedule, stopping, progress and the result."""

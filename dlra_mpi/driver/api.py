@@ -1,0 +1,85 @@
+"""`solve`: a run from Python."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from ..base import launch
+from ..base.errors import bad
+from ..base.team import Team
+from ..models.sde import SDE
+from .loop import run
+from .result import Result, Stopped
+from .settings import Settings, resolve_output, resolve_settings
+
+
+def solve(
+    sde: SDE,
+    *,
+    end: float,
+    step: float,
+    particles: int | None = None,
+    seed: int | None = None,
+    formulation: str = "gramian",
+    tolerance: float | None = None,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    scheme: str | None = None,
+    linear: str = "trapezoidal",
+    evaluation: str = "exact",
+    output: str | os.PathLike[str] | None = None,
+    every: int | None = None,
+    interval: float | str | None = None,
+    keep_particles: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    wall_time: float | str | None = None,
+    progress: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Integrate an ensemble of the SDE from t = 0 to `end`. Collective over `comm`.
+
+    The keywords are the keys of a case file and the flags of `dlra run`; `output` is
+    `output.directory`, and without it nothing is stored. `comm` defaults to MPI's world.
+
+    Raises InputError for bad input, RunError if the run cannot go on, and Stopped if a stored run
+    stops early. An error that only some processes meet is printed, and aborts the whole job.
+    """
+    comm = launch.world() if comm is None else comm
+    if not isinstance(comm, launch.library().Intracomm) or not comm:
+        raise bad("comm", comm, "give an mpi4py communicator that this process belongs to")
+
+    def resolve() -> Settings:
+        if not isinstance(sde, SDE):
+            raise bad("sde", sde, "give an SDE")
+        method = {"formulation": formulation, "scheme": scheme, "linear": linear}
+        ranks = {"tolerance": tolerance, "rank": rank, "max_rank": max_rank}
+        settings = resolve_settings(
+            sde, end, step, particles, seed, {**method, **ranks, "evaluation": evaluation}
+        )
+        stored = resolve_output(
+            output,
+            every=every,
+            interval=interval,
+            keep_particles=keep_particles,
+            resume=resume,
+            overwrite=overwrite,
+            wall_time=wall_time,
+        )
+        return replace(settings, output=stored)
+
+    # A communicator of its own keeps the run's messages apart from the caller's.
+    private = comm.Dup()
+    try:
+        result = run(private, sde, Team(private).each(resolve), _warn, progress)
+    finally:
+        private.Free()  # an error that gets here has reached every process
+    result = replace(result, _team=Team(comm))
+    if result._index.status == "stopped":
+        raise Stopped(result)
+    return result
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

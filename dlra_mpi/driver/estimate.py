@@ -1,0 +1,69 @@
+"""Estimates of a run's memory, disk and time. All local."""
+
+import math
+from dataclasses import dataclass
+
+from ..models.sde import SDE
+from .settings import Settings
+
+_INTERPRETER = 120e6  # bytes: Python, NumPy, SciPy, HDF5 and MPI
+_FILL = 6  # entries of the sparse factors for each one of the matrix, typical of 2-D meshes
+
+
+def memory_per_process(sde: SDE, settings: Settings, rank: int, processes: int) -> float:
+    """The peak in bytes, counted from the arrays that a step holds at once."""
+    d, m, n = sde.dimension, sde._noises, math.ceil(settings.particles / processes)
+    entries = sum(getattr(A, "nnz", d * d) for A in (sde.linear, sde.mass) if A is not None)
+    fixed = _INTERPRETER + 12 * (1 + _FILL * (entries > 6 * d)) * entries + 8 * d * min(m + 8, 64)
+    kept_noise = m if m <= 128 else 0
+    if settings.method.full_order:
+        return fixed + 8 * n * (d + kept_noise)
+    if settings.method.evaluation == "sampled":
+        sample = 2 * rank + 4
+        long, wide = 2 * rank + (9 * sample + 6 * rank) / processes, 2 * rank + sample
+    elif sde.drift is None and not sde._multiplicative:
+        long, wide = 2 * rank + 4 * (rank + kept_noise) / processes, 2 * rank
+    else:
+        long, wide = 12 * (rank + 8) + 100, 4 * rank + 16
+    return fixed + 8 * (d * long + n * (wide + kept_noise))
+
+
+def snapshot_size(sde: SDE, settings: Settings, rank: int) -> int:
+    d, M = sde.dimension, settings.particles
+    return 8 * (d * M + 2 * d if settings.method.full_order else rank * (d + M) + 3 * d)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The cost of a message. The defaults are those of a good cluster interconnect."""
+
+    latency: float = 10e-6  # seconds for each doubling of the processes, with Python's overhead
+    bandwidth: float = 5e9  # bytes a second
+
+    def seconds(self, kind: str, size: int, processes: int) -> float:
+        """A collective over an array of `size` bytes in all."""
+        if processes == 1:
+            return 0.0
+        hops, others = math.ceil(math.log2(processes)), (processes - 1) / processes
+        if kind == "alltoall":  # each process moves its share, in a message to each partner
+            return self.latency * (processes - 1) / 4 + others * size / processes / self.bandwidth
+        if kind == "gather":  # `size` is one process's part
+            return self.latency * hops + (processes - 1) * size / self.bandwidth
+        passes = 2 if kind == "allreduce" else 1
+        return passes * (self.latency * hops + others * size / self.bandwidth)
+
+
+@dataclass(frozen=True)
+class StepCost:
+    """A step as measured on one process: its seconds by how they divide, and its messages."""
+
+    divided: float  # work on particles and slabs
+    solves: float  # divides only as far as there are vectors
+    vectors: int
+    repeated: float  # small matrices and Python, which every process goes through
+    messages: list[tuple[str, int]]
+
+    def seconds(self, processes: int, network: Network = Network()) -> float:  # noqa: B008
+        talking = sum(network.seconds(kind, size, processes) for kind, size in self.messages)
+        solving = self.solves * math.ceil(self.vectors / processes) / self.vectors
+        return self.divided / processes + solving + self.repeated + talking

@@ -1,0 +1,235 @@
+"""The time loop. Everything here is collective."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import NotFiniteError, RunError
+from ..base.faults import all_or_abort, describe
+from ..base.launch import library_name
+from ..base.machine import capped_threads
+from ..base.team import Team
+from ..integrators import printed
+from ..integrators.full_order import FullState
+from ..integrators.integrator import AnyState, Integrator
+from ..models.sde import SDE
+from ..storage.checkpoint import Checkpoint
+from ..storage.folder import RunFolder
+from ..storage.index import Index, continued, no_series, versions
+from .estimate import snapshot_size
+from .pacing import Pacer
+from .preflight import check_memory, check_model, require_same_run
+from .progress import progress_bar
+from .result import Result, result_of
+from .schedule import Schedule
+from .settings import Settings
+from .signals import StopRequest
+from .summary import accuracy_warnings, figures
+
+
+def run(
+    comm: Any,
+    sde: SDE,
+    settings: Settings,
+    warn: Callable[[str], None],
+    progress: bool = False,
+    request: StopRequest | None = None,
+) -> Result:
+    """Run to the end, or until told to stop. The leader passes warnings to `warn`."""
+    team, request = Team(comm), request or StopRequest()
+    job = Job(team, sde, settings, warn)
+    with ExitStack() as stack:
+        stack.callback(job.release)
+        if settings.output is not None:
+            stack.enter_context(request.listening())
+        try:
+            # Overflow is reported once, as an error, and not by every process.
+            with all_or_abort(comm, job.record_failure), capped_threads(team):  # noqa: SIM117
+                with np.errstate(over="ignore", invalid="ignore"):
+                    job.prepare()
+                    job.begin()
+                    return job.march(request, progress)
+        except BaseException as error:
+            if team.leads:
+                job.record_failure(error)
+            raise
+
+
+class Job:
+    """One go at a run, from its start or its newest snapshot."""
+
+    state: AnyState
+    schedule: Schedule
+    integrator: Integrator
+    index: Index
+
+    def __init__(self, team: Team, sde: SDE, settings: Settings, warn: Callable[[str], None]) -> None:
+        self.team, self.sde, self.settings = team, sde, settings
+        self._warn = warn
+        self.warnings: list[str] = []
+        output = settings.output
+        self.folder = None if output is None else RunFolder(team, output.directory, self.warn)
+        self.step, self.time = 0, 0.0
+        self._rows: list[list[float]] = []  # of the time series, since the last snapshot
+        self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
+        self._begun = False
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        self.team.decide(self._warn, message)
+
+    def prepare(self) -> None:
+        """Check everything, and reach the first state. No output is touched."""
+        team, sde, settings, output = self.team, self.sde, self.settings, self.settings.output
+        stored = checkpoint = None
+        if self.folder is not None and output is not None:
+            stored = self.folder.inspect(output.resume, output.overwrite)
+        check_memory(team, sde, settings)
+        model = check_model(team, sde, settings)
+        seed = settings.seed
+        if seed is None:
+            seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
+        case = replace(settings, seed=seed).as_case(sde)
+        if stored is not None:
+            team.decide(require_same_run, stored, case, model)
+        if self.folder is not None and output is not None and output.resume:
+            checkpoint = self.folder.newest_checkpoint()
+        if settings.method.formulation == "stratonovich-printed":
+            self.warn(printed.WARNING)
+
+        self.index = Index(case, model, versions=versions() | {"mpi": library_name()})
+        self.integrator = Integrator(
+            team, sde, settings.method, settings.particles, seed, settings.end
+        )
+        if checkpoint is None:
+            self.schedule = Schedule.fresh(settings.end, settings.step)
+        else:
+            self._restore(checkpoint, no_series() if stored is None else stored.series)
+        for step in sorted({self.step, self.schedule.steps - 1}):
+            if self.step <= step < self.schedule.steps:
+                self.integrator.prepare(self.schedule.length(step))
+        if checkpoint is None:
+            self.state = self.integrator.start(self.schedule.length(0))
+            self._note()
+
+    def _restore(self, checkpoint: Checkpoint, series: Any) -> None:
+        self.state, self.step, self.time = checkpoint.state, checkpoint.step, checkpoint.time
+        shift, settings = checkpoint.record["time_shift"], self.settings
+        self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
+        self._earlier = self.index.summary = checkpoint.record["summary"]
+        self.integrator.events.update(self._earlier["events"])
+        self.index.series = continued(series, checkpoint.series)
+
+    def begin(self) -> None:
+        if self.folder is not None and self.settings.output is not None:
+            self.folder.begin(self.index, self.settings.output.overwrite)
+            self._begun = True
+
+    def march(self, request: StopRequest, progress: bool) -> Result:
+        output, steps = self.settings.output, self.schedule.steps
+        pacer = None if output is None else Pacer(self.team, output, request)
+        every = (output and output.every) or steps
+        stop = None
+        with closing(progress_bar(progress and self.team.leads, self.step, steps)) as bar:
+            while True:
+                due = self.step % every == 0 or self.step == steps
+                if pacer is not None and self.step < steps:
+                    late, stop = pacer.check(snapshot_size(self.sde, self.settings, self._rank()))
+                    due = due or late or stop is not None
+                if due and self._rows:
+                    self._record(pacer)
+                if stop is not None or self.step == steps:
+                    break
+                self._advance()
+                bar.set_postfix_str(f"t={self.time:.4g}, rank={self._rank()}", refresh=False)
+                bar.update()
+
+        return self._finish(stop)
+
+    def _finish(self, stop: str | None) -> Result:
+        self._summarise()
+        self.index.status = "finished" if stop is None else "stopped"
+        if stop is not None:
+            self.index.summary["stopped_by"] = stop
+        if self.folder is not None:
+            self.folder.update(self.index)
+        self._begun = False
+        # These come last: a caller may turn warnings into errors, and the run is complete.
+        for message in accuracy_warnings(self.index.case, self.index.summary):
+            self.team.decide(self._warn, message)
+        return result_of(self.team, self.state, self.index, self.folder and self.folder.path)
+
+    def _advance(self) -> None:
+        where = f"in step {self.step + 1}, from t = {self.time:.10g}"
+        try:
+            dt = self.schedule.length(self.step)
+            self.state = self.integrator.advance(self.state, self.step, self.time, dt)
+        except NotFiniteError as error:
+            raise RunError(
+                f"{error} {where}. The model returned it, or the step is unstable: shorten the "
+                "step, and put stiff linear terms in `linear` under an implicit rule"
+            ) from None
+        except BaseException as error:
+            error.add_note(f"This was on process {self.team.index}, {where}.")
+            raise
+        self.step += 1
+        self.time = self.schedule.time(self.step)
+        self._note()
+
+    def _rank(self) -> int:
+        return self.sde.dimension if isinstance(self.state, FullState) else self.state.rank
+
+    def _note(self) -> None:
+        state = self.state
+        if isinstance(state, FullState):
+            discarded, variance = 0.0, float(state.variance.sum())
+        else:
+            discarded, variance = state.discarded, state.moments.variance
+        self._rows.append([self.step, self.time, self._rank(), discarded, variance])
+
+    def _summarise(self) -> None:
+        index, before = self.index, self._earlier.get("seconds", {})
+        index.summary = figures(index.case, index.series) | {
+            "start_rank": int(index.series[0, 2]),
+            "start_discarded": float(index.series[0, 3]),
+            "events": dict(self.integrator.events),
+            "processes": self.team.size,
+            "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
+        }
+        index.summary["warnings"] = self.warnings + accuracy_warnings(index.case, index.summary)
+        index.summary = self.team.agree(index.summary)
+
+    def _record(self, pacer: Pacer | None) -> None:
+        """Move the new rows into the series, and write a snapshot if the run is stored."""
+        rows, self._rows = np.array(self._rows, dtype=np.float64), []
+        index, output = self.index, self.settings.output
+        index.series = continued(index.series, rows)
+        if self.folder is None or output is None or pacer is None:
+            return
+        started = time.monotonic()
+        self._summarise()
+        record = {
+            "case": index.case,
+            "fingerprint": index.fingerprint,
+            "summary": index.summary,
+            "time_shift": self.schedule.shift,
+        }
+        checkpoint = Checkpoint(self.state, self.step, self.time, record, rows)
+        size = self.folder.write(checkpoint, output.keep_particles)
+        self.folder.update(index)
+        pacer.wrote(time.monotonic() - started, size)
+
+    def record_failure(self, error: BaseException) -> None:
+        """Local."""
+        if self._begun and self.folder is not None:
+            self.folder.mark_failed(describe(error))
+
+    def release(self) -> None:
+        """Local."""
+        if self.folder is not None:
+            self.folder.release()

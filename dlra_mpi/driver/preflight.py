@@ -1,0 +1,85 @@
+"""Checks that come before any output is touched."""
+
+from typing import Any
+
+from ..base import machine
+from ..base.errors import InputError, name_processes
+from ..base.team import Team
+from ..models.inspection import (
+    Fingerprint,
+    changed_parts,
+    check_functions,
+    fingerprint,
+    trial_states,
+)
+from ..models.sde import SDE
+from ..storage.index import Index
+from .estimate import memory_per_process
+from .settings import Settings
+
+_LEAST_RANK = 8  # that an adaptive run is taken to reach, when judging its memory
+_FIXED = ("ensemble.seed", "ensemble.particles", "time.step")
+
+
+def check_memory(team: Team, sde: SDE, settings: Settings) -> None:
+    """Collective."""
+    rank = settings.method.rank or min(_LEAST_RANK, settings.method.rank_limit)
+    size = memory_per_process(sde, settings, rank, team.size) * len(machine.neighbours(team))
+    what = f"particles = {settings.particles}: with {sde.dimension} unknowns the run"
+    fix = "use more nodes or fewer particles" + ", or a low rank" * settings.method.full_order
+    team.each(machine.require_memory, what, size, fix)
+
+
+def check_model(team: Team, sde: SDE, settings: Settings) -> Fingerprint:
+    """Try the model, see that all processes have the same, and return its print. Collective."""
+
+    def examine() -> Fingerprint:
+        _ = sde._mass_solver  # refuses a singular mass matrix
+        try:
+            X = trial_states(sde, settings.particles)
+            check_functions(sde, X, settings.method.evaluation == "sampled")
+        except (Exception, SystemExit) as error:
+            if not isinstance(error, InputError):
+                error.add_note(f"Process {team.index} was trying the model, before step 1.")
+            raise
+        found = fingerprint(sde, X, (0.0, settings.step))
+        return found | {name: {"text": text, "sums": []} for name, text in settings.inputs.items()}
+
+    mine = team.each(examine)
+    case = settings.as_case(sde)
+    leaders, leaders_case = team.agree((mine, case))
+    differences = team.collect(changed_parts(leaders, mine) + _changed_keys(leaders_case, case))
+    if odd := [index for index, found in enumerate(differences) if found]:
+        raise InputError(
+            f"{name_processes(odd)} and process 0 differ in: {', '.join(differences[odd[0]])}. "
+            "Every process must build the same model and settings; seed any random numbers in them"
+        )
+    return leaders
+
+
+def _flat(case: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in case.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    before, after = _flat(old), _flat(new)
+    return [key for key in sorted(before.keys() | after.keys()) if before.get(key) != after.get(key)]
+
+
+def require_same_run(stored: Index, case: dict[str, Any], model: Fingerprint) -> None:
+    """Refuse to resume with anything changed that the stored part of the run rests on. Local."""
+    before, after = _flat(stored.case), _flat(case)
+    changes = [
+        f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
+        for key in _changed_keys(stored.case, case)
+        if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
+    ]
+    changes += [f"the model's {part} changed" for part in changed_parts(stored.fingerprint, model)]
+    if changes:
+        raise InputError(
+            f"cannot resume: {'; '.join(changes)}. Only time.end and [output] may change. Restore "
+            "the rest, or start a new run in another folder"
+        )

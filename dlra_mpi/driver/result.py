@@ -1,0 +1,97 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.arrays import Array
+from ..base.team import Team
+from ..integrators.fill import padded
+from ..integrators.full_order import FullState
+from ..integrators.integrator import AnyState, mean_and_variance
+from ..storage.index import Index, columns_of
+from .summary import aligned, summary_lines
+
+STOPPED = 75  # EX_TEMPFAIL
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The last state of a run. All but `Y` and `shard` is the same on every process."""
+
+    time: float
+    steps: int
+    seed: int
+    mean: Array  # d
+    variance: Array  # d, with divisor M
+    standard_error: Array  # d, of the mean
+    rank: int  # d in full order
+    discarded: float  # the share of variance lost to the low rank; an indicator, not a bound
+    U: Array | None  # k×d; None in full order, like the next two
+    Y: Array | None  # k×n, the particles of this process: X[:, shard] = offset + Uᵀ Y
+    offset: Array | None
+    shard: slice  # the global indices of this process's particles
+    series: dict[str, Any]  # step, time, rank, discarded and total_variance, at every step
+    warnings: list[str]
+    directory: Path | None
+    _state: AnyState = field(kw_only=True)
+    _team: Team = field(kw_only=True)
+    _index: Index = field(kw_only=True)
+
+    def particles(self, indices: Any = None) -> Array:
+        """These particles, d×n, on every process; by default all M of them. Collective."""
+        count, state = self._index.case["ensemble"]["particles"], self._state
+        chosen = checks.indices("indices", indices, count)
+        if isinstance(state, FullState):
+            return self._team.pick(state.rows.T, count, chosen)
+        return state.rebuild(self._team.pick(state.Y, count, chosen))
+
+    def __str__(self) -> str:
+        return aligned(summary_lines(self._index.case, self._index.status, self._index.summary))
+
+    def __repr__(self) -> str:
+        return f"<Result at t = {self.time:g}: rank {self.rank}, discarded {self.discarded:.1e}>"
+
+
+class Stopped(SystemExit):
+    """A stored run stopped early, by a signal or its wall time, and can be resumed.
+
+    If nothing catches it, the script exits with status 75. `result` is the state it reached.
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(STOPPED)
+        self.result = result
+
+
+def result_of(team: Team, state: AnyState, index: Index, directory: Path | None) -> Result:
+    summary, ensemble = index.summary, index.case["ensemble"]
+    mean, variance = mean_and_variance(state)
+    U = Y = offset = None
+    if not isinstance(state, FullState):
+        shown = padded(state, summary["rank"], ensemble["seed"])
+        U, Y = shown.U, shown.Y
+        offset = np.zeros(len(mean)) if shown.offset is None else shown.offset
+    return Result(
+        time=summary["time"],
+        steps=summary["step"],
+        seed=ensemble["seed"],
+        mean=mean,
+        variance=variance,
+        standard_error=np.sqrt(variance / ensemble["particles"]),
+        rank=summary["rank"],
+        discarded=summary["discarded"],
+        U=U,
+        Y=Y,
+        offset=offset,
+        shard=team.share(ensemble["particles"]),
+        series=columns_of(index.series),
+        warnings=summary["warnings"],
+        directory=directory,
+        _state=state,
+        _team=team,
+        _index=index,
+    )

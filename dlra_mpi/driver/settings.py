@@ -1,0 +1,131 @@
+"""Everything that a run is told, checked and with its defaults filled in."""
+
+import math
+import os
+import re
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..base import checks
+from ..base.errors import InputError, bad
+from ..integrators.method import Method, resolve_method
+from ..models.initial import Ensemble
+from ..models.sde import SDE
+from ..storage.layout import MAX_STEPS
+
+DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
+MAX_PARTICLES = 10**12
+
+
+@dataclass(frozen=True)
+class Output:
+    directory: Path
+    every: int | None = None
+    interval: float = DEFAULT_INTERVAL
+    keep_particles: int | None = None
+    resume: bool = False
+    overwrite: bool = False
+    wall_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    end: float
+    step: float
+    particles: int
+    seed: int | None
+    method: Method
+    output: Output | None = None
+    # From a case file: its [model] and [initial], and hashes of the files that they name.
+    description: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
+
+    def as_case(self, sde: SDE) -> dict[str, Any]:
+        """The resolved case that a run records."""
+        model = self.description.get("model", {}) | {
+            "dimension": sde.dimension,
+            "noises": sde._noises,
+            "calculus": sde.calculus,
+            "grid": sde.grid and list(sde.grid),
+        }
+        output = {} if self.output is None else asdict(self.output)
+        sections = {
+            "model": model,
+            "initial": self.description.get("initial", {}),
+            "time": {"end": self.end, "step": self.step},
+            "ensemble": {"particles": self.particles, "seed": self.seed},
+            "method": asdict(self.method),
+            "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")},
+        }
+        return {
+            name: {key: value for key, value in section.items() if value is not None}
+            for name, section in sections.items()
+        }
+
+
+def resolve_settings(
+    sde: SDE, end: Any, step: Any, particles: Any, seed: Any, method: dict[str, Any]
+) -> Settings:
+    end, step = checks.positive("end", end), checks.positive("step", step)
+    if end / step > MAX_STEPS:
+        raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
+    given = sde.initial.particles.shape[1] if isinstance(sde.initial, Ensemble) else None
+    if particles is None and given is None:
+        raise bad("particles", None, "give the size of the ensemble, such as 10000")
+    particles = checks.whole("particles", given if particles is None else particles)
+    if given not in (None, particles):
+        raise bad(
+            "particles", particles, f"the initial ensemble has {given}; give that, or leave it out"
+        )
+    if particles > MAX_PARTICLES:
+        raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")
+    seed = None if seed is None else checks.whole("seed", seed, least=0)
+    return Settings(end, step, particles, seed, resolve_method(sde, particles, **method))
+
+
+def resolve_output(
+    directory: Any,
+    *,
+    every: Any = None,
+    interval: Any = None,
+    keep_particles: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    wall_time: Any = None,
+) -> Output | None:
+    if directory is None:
+        others = {"every": every, "interval": interval, "keep_particles": keep_particles}
+        others |= {"resume": resume or None, "wall_time": wall_time}
+        for setting, value in others.items():
+            if value is not None:
+                raise bad(setting, value, "it needs a stored run; give output='a folder'")
+        return None
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
+        raise bad("output", directory, "give the path of a folder")
+    if resume and overwrite:
+        raise InputError("resume keeps a run and overwrite replaces it: give only one")
+    return Output(
+        Path(directory),
+        None if every is None else checks.whole("every", every),
+        DEFAULT_INTERVAL if interval is None else seconds("interval", interval),
+        None if keep_particles is None else checks.whole("keep_particles", keep_particles),
+        resume,
+        overwrite,
+        None if wall_time is None else seconds("wall_time", wall_time),
+    )
+
+
+def seconds(setting: str, value: Any) -> float:
+    """A duration: seconds, a number with s, m or h, or [D-]H:MM:SS or M:SS as in SLURM."""
+    total = math.nan
+    if not isinstance(value, str):
+        total = checks.real(setting, value)
+    elif match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(s|m|min|h)?\s*", value):
+        total = float(match[1]) * {"m": 60, "min": 60, "h": 3600}.get(match[2], 1)
+    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d\d?(?:\.\d+)?)", value.strip()):
+        days, hours, minutes, rest = (float(part or 0) for part in match.groups())
+        total = ((24 * days + hours) * 60 + minutes) * 60 + rest
+    if not total > 0:
+        raise bad(setting, value, "give a positive duration, such as 1:30:00, 90m or 5400 seconds")
+    return total

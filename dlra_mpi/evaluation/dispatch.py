@@ -1,0 +1,28 @@
+"""Pick the cheapest sweep that the model's structure allows."""
+
+from .affine import affine_blocks, has_other_noise
+from .sampled import sampled_factors
+from .step import State, Step
+from .sweep import Request, Sweep
+from .thin import Factor, solved, thin_sweep
+from .tiled import tiled_sweep
+
+
+def is_thin(vectors: int, rank: int) -> bool:
+    """Whether so many factors beside the basis cost less than a pass over tiles."""
+    return vectors <= 128 + 4 * rank
+
+
+def sweep(step: Step, state: State, request: Request) -> Sweep:
+    """Advance the particles and assemble the expectations of one step. Collective."""
+    with step.team.clock("evaluation"):
+        blocks = affine_blocks(step, state, request.correction(step, state))
+        factors: list[Factor] | None = None
+        if step.sde.drift is None and not has_other_noise(step):
+            factors = [] if is_thin(sum(block.size for block in blocks), state.rank) else None
+        elif request.sampled:
+            factors = sampled_factors(step, state, request)
+        if factors is None:
+            return tiled_sweep(step, state, request)
+        affine = [solved(step, state, block) for block in blocks]
+        return thin_sweep(step, state, request, affine + factors)

@@ -1,0 +1,158 @@
+"""Sampled evaluation: a cross approximation of each nonlinear term, checked in every step.
+
+A few whole particles give a basis F of the term. A few rows, evaluated for all particles, give
+its coefficients Z. Other whole particles, the unusual ones among them, test the fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array, Indices, dense, squared_norms, tile_width, tiles
+from ..base.qr import parallel_qr, principal_axes
+from ..models.noise import ScaledNoise
+from .local_terms import LocalTerm, local_terms
+from .probes import BATCH, random_particles
+from .selection import extremes, lookouts, telling_rows
+from .step import State, Step
+from .sweep import Request
+from .thin import Factor
+
+_ROUNDS = 4  # fits of a term before the step is evaluated exactly
+# Squared residuals that pass, as shares of the step's allowance: the mean over random particles,
+# and that of any one particle.
+_TYPICAL, _WORST = 0.05, 1.0
+_NEGLIGIBLE = 1e-5  # the same share for a direction that the basis leaves out
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class _Fit:
+    basis: Array  # the slab of F, orthonormal rows
+    rows: Indices
+    solver: Array  # Z = solver @ values[rows]
+
+
+class _Sampler:
+    """The sampled terms of one step. Every method is collective."""
+
+    def __init__(self, step: Step, state: State, allowance: float) -> None:
+        self.step, self.state, self.allowance = step, state, allowance
+        self.team, self.d = step.team, step.sde.dimension
+        self.basis = state.with_offset()
+        self.directions = lookouts(step, state)
+        self.unusual = extremes(step, state, self.directions, np.zeros(0, np.int64))
+        self.grew = False
+
+    def pad(self, y: Array) -> Array:
+        return y if self.state.offset is None else np.vstack([y, np.ones(y.shape[1])])
+
+    def whole(self, term: LocalTerm, particles: Indices) -> Array:
+        """The slab of the term for these particles, one to a row."""
+        y = self.pad(self.team.pick(self.state.Y, self.step.particles, particles))
+        dW, mine = self.step.dW_of(particles), self.team.share(self.d)
+        slab = np.empty((len(particles), mine.stop - mine.start))
+        for span in tiles(slab.shape[1], max(1024, (1 << 16) // len(particles))):
+            rows = slice(mine.start + span.start, mine.start + span.stop)
+            slab[:, span] = term.increment(self.basis, rows)(y, dW).T
+        return slab
+
+    def sizes(self, slab: Array) -> Array:
+        """Squared norms of E⁻¹ v. For a dissipative A they bound those of L⁻¹ v."""
+        mass = self.step.sde._mass_solver
+        if mass is None:
+            return self.team.sum(squared_norms(slab))[0]
+        vectors, sizes = self.team.to_vectors(slab, self.d), np.zeros(len(slab))
+        with self.team.clock("solves"):
+            sizes[self.team.share(len(slab))] = squared_norms(mass.solve(vectors))
+        return self.team.sum(sizes)[0]
+
+    def fit(self, sample: Array, negligible: float) -> _Fit:
+        """`negligible` is the share of the sample's square sum that a direction must exceed."""
+        qr = parallel_qr(self.team, sample)
+
+        def strong() -> Array:
+            axes, values = principal_axes(qr.R)
+            cut = max(_ROUND_OFF**2, negligible) * (values @ values)
+            return axes[: max(1, np.count_nonzero(values**2 > cut))]
+
+        with self.team.clock("qr"):
+            F = qr.rows(self.team.decide(strong))
+        rows = telling_rows(self.step, F)
+        part = self.team.pick(F, self.d, rows)
+        return _Fit(F, rows, self.team.decide(lambda: np.linalg.pinv(part.T)))
+
+    def checked_fit(self, term: LocalTerm) -> tuple[_Fit, Array] | None:
+        """A fit that passes its test and typical coefficients; None if the sample cannot do it."""
+        step, team = self.step, self.team
+        size = 2 * self.state.rank + 4 + (0 if term.scale is None else step.sde._noises)
+        order = random_particles(step, size + _ROUNDS * BATCH)
+        used, unusual = order[:size], self.unusual
+        sample = self.whole(term, used)
+        sizes = self.sizes(np.vstack([sample[:BATCH], sample[:BATCH] - sample[:BATCH].mean(0)]))
+        typical, scatter = (float(part.mean()) for part in np.split(sizes, 2))
+        allowed = self.allowance * (self.state.moments.variance + scatter)
+        allowed = max(allowed, (100 * _ROUND_OFF) ** 2 * typical)
+        negligible = min(_NEGLIGIBLE * allowed / (typical or 1) / size, 1e-8)
+
+        for attempt in range(_ROUNDS):
+            fit = self.fit(sample, negligible)
+            random = np.setdiff1d(order[size + attempt * BATCH :][:BATCH], used)
+            tested = np.concatenate([random, np.setdiff1d(unusual, np.union1d(used, random))])
+            if not len(tested):  # a small ensemble is all in the sample, or all alike
+                tested = used
+            values = self.whole(term, tested)
+            Z = fit.solver @ team.pick(values, self.d, fit.rows).T
+            errors = self.sizes(values - Z.T @ fit.basis)
+            failed = team.decide(_failures, errors, len(random), allowed)
+            if not len(failed):
+                return fit, Z[:, 0]
+            self.grew = True
+            failed = failed[:size]
+            used, sample = np.union1d(used, tested[failed]), np.vstack([sample, values[failed]])
+            unusual = extremes(step, self.state, self.directions, used)
+        return None
+
+    def factor(self, term: LocalTerm, fit: _Fit, typical: Array, diffusion: bool) -> Factor:
+        step, Y = self.step, self.state.Y
+        values = term.increment(self.basis, fit.rows)
+        scale = term.scale(self.basis, fit.rows) if term.scale and diffusion else None
+        Z, products = np.empty((len(fit.basis), Y.shape[1])), np.zeros((len(fit.rows),) * 2)
+        for span in tiles(Y.shape[1], tile_width(len(fit.rows), 1 << 15, least=128)):
+            y, dW = self.pad(Y[:, span]), step.dW(span)
+            np.matmul(fit.solver, values(y, dW), out=Z[:, span])
+            if scale is not None:
+                g = scale(y, dW)
+                products += g @ g.T
+        spread = None
+        if term.scale is not None:
+            assert isinstance(step.sde.noise, ScaledNoise)
+            B = dense(step.sde.noise.B[fit.rows])
+            products = self.team.sum(products)[0] / step.particles if diffusion else products
+            spread = step.dt * fit.solver @ (products * (B @ B.T)) @ fit.solver.T
+        return Factor(step.solve_slab(fit.basis), Z, typical, spread)
+
+
+def _failures(errors: Array, random: int, allowed: float) -> Indices:
+    """The tested particles to add to the sample, worst first. The random ones lead `errors`."""
+    failed = errors > _WORST * allowed
+    if random and errors[:random].mean() > _TYPICAL * allowed:
+        failed |= errors > _TYPICAL * allowed
+    return np.argsort(-errors, kind="stable")[: np.count_nonzero(failed)]
+
+
+def sampled_factors(step: Step, state: State, request: Request) -> list[Factor] | None:
+    """The nonlinear terms in thin factors, or None if the step has to be exact. Collective."""
+    terms = local_terms(step, request.correction(step, state))
+    if not terms:
+        return []
+    sampler = _Sampler(step, state, request.allowance / len(terms))
+    factors = []
+    for term in terms:
+        found = sampler.checked_fit(term)
+        if found is None:
+            step.events["exact"] += 1
+            return None
+        factors.append(sampler.factor(term, *found, request.diffusion))
+    step.events["grew"] += sampler.grew
+    return factors

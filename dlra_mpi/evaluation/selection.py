@@ -1,0 +1,73 @@
+"""Choose telling rows and particles, by global index. Everything here is collective."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.special import ndtr
+
+from ..base.arrays import Array, Indices, tile_width, tiles
+from ..base.keyed import Normals, Purpose, shuffled
+from .step import State, Step
+
+_CANDIDATES = 16  # rows per basis vector that go to the pivoted QR; they miss with odds e^−16
+_FLAT = 1e-9  # a coordinate that varies by less, relative to the state, has no true extremes
+
+
+def telling_rows(step: Step, basis: Array) -> Indices:
+    """For the slab of p orthonormal vectors: p rows by pivoted QR, and p more at random.
+
+    The QR sees only candidates, drawn in proportion to their leverage. Those span the vectors
+    with near certainty, and there are O(p) of them, however large d is.
+    """
+    team, d, p = step.team, step.sde.dimension, len(basis)
+    mine = team.share(d)
+    if "lots" not in step.cache:
+        step.cache["lots"] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, d).span(mine)[0])
+    lots = step.cache["lots"]
+    chosen = np.flatnonzero(lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis))
+    # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
+    offer = (chosen + mine.start, basis[:, chosen] * (1 + 0.01 * lots[chosen]))
+
+    def pivot(offers: list[Any]) -> list[Indices]:
+        rows = np.concatenate([rows for rows, _ in offers])
+        columns = np.hstack([columns for _, columns in offers])
+        pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
+        random = shuffled(step.seed, Purpose.ROWS, step.index + 1, d, p)
+        return [np.union1d(rows[pivots], random)] * team.size
+
+    return team.consult(offer, pivot)
+
+
+def lookouts(step: Step, state: State) -> Array:
+    """Directions in Y in which to look for unusual particles: its rows, and X at telling rows."""
+    cells = telling_rows(step, state.U[:, step.team.share(step.sde.dimension)])
+    directions = np.vstack([np.eye(state.rank), state.U[:, cells].T])
+    spread = np.linalg.norm(directions @ state.moments.root, axis=1)
+    floor = _FLAT * np.linalg.norm(state.moments.gramian_root)
+    return directions[step.team.agree(spread > floor)]
+
+
+def extremes(step: Step, state: State, directions: Array, skip: Indices) -> Indices:
+    """The particles with the least and the greatest value in each direction, outside `skip`."""
+    count, first = len(directions), step.mine.start
+    best, who = np.full(2 * count, -np.inf), np.full(2 * count, -1)
+    each = np.arange(count)
+    for span in tiles(state.Y.shape[1], tile_width(count, 1 << 16)):
+        values = directions @ state.Y[:, span]
+        local = skip - (first + span.start)
+        local = local[(local >= 0) & (local < values.shape[1])]
+        for sign, side, find in ((1, each, np.argmax), (-1, each + count, np.argmin)):
+            values[:, local] = -sign * np.inf
+            places = find(values, axis=1)
+            found = sign * values[each, places]
+            better = found > best[side]
+            best[side[better]] = found[better]
+            who[side[better]] = first + span.start + places[better]
+
+    def merge(offers: list[Any]) -> list[Indices]:
+        winners = np.argmax([values for values, _ in offers], axis=0)
+        chosen = np.array([indices for _, indices in offers])[winners, np.arange(2 * count)]
+        return [np.unique(chosen[chosen >= 0])] * step.team.size
+
+    return step.team.consult((best, who), merge)

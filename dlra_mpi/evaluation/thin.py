@@ -1,0 +1,108 @@
+"""The sweep for an increment known in thin factors, Δ = Fᵀ Z. It costs O((d + M) k²).
+
+One QR of [S Uᵀ, Fᵀ] and one Gramian of [Y; Z] hold the whole step. Every expectation is then a
+product of small matrices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..base.arrays import Array, dense
+from ..base.moments import Moments, Stack, from_sums, measure
+from ..base.qr import principal_axes
+from .affine import Block
+from .carry import carry
+from .step import State, Step
+from .sweep import CoordinateFrame, Request, Sweep, Witnesses
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A part of the increment, with L⁻¹ applied."""
+
+    slab: Array  # of F, p×d
+    Z: Array  # p×n, for this process's particles
+    typical: Array  # a value near E[Z], the same on every process
+    spread: Array | None  # as in Block
+    independent: bool = False  # of Y
+
+
+def solved(step: Step, state: State, block: Block) -> Factor:
+    """Collective."""
+    slab = step.cache.get("additive") if block.constant else None
+    if slab is None:
+        slab = step.solve_whole(dense(block.vectors()))
+        if block.constant:
+            step.cache["additive"] = slab
+    typical = block.z(state.moments.mean[:, None], np.zeros((step.sde._noises, 1)))[:, 0]
+    spread = None if block.spread is None else dense(block.spread)
+    return Factor(slab, block.z(state.Y, step.dW()), typical, spread, block.constant)
+
+
+def thin_sweep(step: Step, state: State, request: Request, factors: list[Factor]) -> Sweep:
+    """Collective."""
+    k = state.rank
+    carried = carry(step, state, [factor.slab for factor in factors])
+    stack = Stack([state.Y, *(factor.Z for factor in factors)])
+    moments = _stack_moments(step, state, request, factors, stack)
+
+    R = carried.R
+    U = np.eye(len(R) if request.truncates else min(max(k, request.grow_to), len(R)), len(R))
+    if k < len(U) < len(R):
+        outside = R[k:] @ (moments.root if state.offset is not None else moments.gramian_root)
+        U[k:, k:] = step.team.decide(principal_axes, outside)[0][: len(U) - k]
+    in_increment = np.arange(stack.height) >= k
+    in_drift = np.concatenate(
+        [np.zeros(k, bool), *(np.full(len(f.Z), f.spread is None) for f in factors)]
+    )
+    mix, increment = U @ R, R * in_increment
+    test = moments.mapped(mix if request.advanced else mix * ~in_increment)
+
+    def cross(part: Array) -> Array:
+        other = moments.mapped(part)
+        return test.root @ other.root.T + (not request.centred) * np.outer(test.mean, other.mean)
+
+    diffusion = None
+    if request.diffusion:
+        spreads = (np.zeros((len(f.Z),) * 2) if f.spread is None else f.spread for f in factors)
+        diffusion = mix @ la.block_diag(np.zeros((k, k)), *spreads) @ R.T
+
+    stand_ins = moments.gramian_root
+    return Sweep(
+        frame=CoordinateFrame(step.team, carried.basis),
+        U=U,
+        mix=mix,
+        stack=stack,
+        stack_mean=moments.mean,
+        moments=moments.mapped(mix),
+        test=test,
+        cross=cross(increment if request.noise_in_cross else R * in_drift),
+        diffusion=diffusion,
+        noise_cross=cross(increment * ~in_drift) if request.noise_apart else None,
+        mean=(increment @ moments.mean)[None],
+        offset=carried.offset,
+        witnesses=Witnesses(
+            (increment @ stand_ins).T, mix @ stand_ins, np.eye(1, stand_ins.shape[1])[0]
+        ),
+        complete=len(U) == len(R),
+    )
+
+
+def _stack_moments(
+    step: Step, state: State, request: Request, factors: list[Factor], stack: Stack
+) -> Moments:
+    team, M = step.team, step.particles
+    shift = np.concatenate([state.moments.mean, *(factor.typical for factor in factors)])
+    if len(factors) != 1 or not factors[0].independent:
+        # A sampled Z is nearly a function of Y, and less accurate than one pass resolves.
+        return measure(team, stack, M, shift, not request.sampled or request.allowance < 1e-13)
+    # The last step left the covariance of Y. Fresh noise only adds to it, so the error in
+    # reusing it cannot grow, and that saves a third of the work on the particles.
+    Z, known = factors[0].Z, state.moments
+    sum_Z, ZY, ZZ = team.sum(Z.sum(axis=1), Z @ state.Y.T, Z @ Z.T)
+    ZY = ZY - np.outer(sum_Z, known.mean)
+    first = np.concatenate([np.zeros(state.rank), sum_Z])
+    second = np.block([[M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
+    return from_sums(team, stack, M, shift, first, second)

@@ -1,0 +1,1 @@
+"""The integrator layer: formulations, schemes, truncation and the first state."""

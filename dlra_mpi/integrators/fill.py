@@ -1,0 +1,48 @@
+"""Rows of U that carry no part of X: a first direction for X = 0, and padding to a fixed rank."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.keyed import Purpose, generator
+from ..base.moments import Moments
+from ..base.qr import local_qr
+from ..evaluation.step import State, Step
+from ..models.calculus import Correction, to_ito
+
+
+def first_direction(step: Step, state: State) -> State:
+    """Give a state of rank 0 one direction that the dynamics will use. Collective."""
+    team, d = step.team, step.sde.dimension
+
+    def direction() -> Array:
+        random = generator(step.seed, Purpose.FILL)
+        dW = step.dt**0.5 * random.standard_normal((step.sde._noises, 1))
+        X = state.rebuild(np.zeros((0, 1)))
+        kick = step.increment(X, dW, Correction(step.sde, step.dt, to_ito(step.sde)))
+        if kick is None or not kick.any() or not np.isfinite(kick).all():
+            return random.standard_normal((1, d))
+        return step.solve(kick.T / np.abs(kick).max())
+
+    row = team.decide(direction)
+    return _with_rows(state, row / np.linalg.norm(row))
+
+
+def padded(state: State, rank: int, seed: int) -> State:
+    """The same X on `rank` orthonormal rows, the new ones with zero Y. Local."""
+    if state.rank >= rank:
+        return state
+    shape = (rank - state.rank, state.U.shape[1])
+    rows = generator(seed, Purpose.FILL, 1).standard_normal(shape)
+    for _ in range(2):
+        rows = local_qr(rows - rows @ state.U.T @ state.U).rows()
+    return _with_rows(state, rows)
+
+
+def _with_rows(state: State, rows: Array) -> State:
+    def longer(array: Array) -> Array:
+        return np.concatenate([array, np.zeros((len(rows), *array.shape[1:]))])
+
+    moments = Moments(longer(state.moments.mean), longer(state.moments.root))
+    return replace(state, U=np.vstack([state.U, rows]), Y=longer(state.Y), moments=moments)

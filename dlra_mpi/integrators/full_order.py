@@ -1,0 +1,74 @@
+"""`full-order`: no reduction, with the same time rule and the same Brownian increments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array, length, tile_width, tiles
+from ..base.team import Team
+from ..evaluation.step import Step
+from ..models.calculus import Correction, to_ito
+from ..models.sde import SDE
+
+
+@dataclass(frozen=True)
+class FullState:
+    """This process's particles, one to a row (n×d), which is how the solvers want them."""
+
+    rows: Array
+    mean: Array
+    variance: Array
+
+
+def full_start(team: Team, sde: SDE, particles: int, seed: int) -> FullState:
+    """Collective."""
+    mine, d = team.share(particles), sde.dimension
+
+    def read() -> Array:
+        rows, source = np.empty((length(mine), d)), sde.initial._source(d, particles, seed)
+        for span in tiles(len(rows), tile_width(d, 1 << 22)):
+            rows[span] = source(slice(mine.start + span.start, mine.start + span.stop)).T
+        return rows
+
+    rows = team.each(read)
+    (first,) = team.sum(rows[0] if team.leads else np.zeros(d))
+    return measured(team, rows, particles, first)
+
+
+def measured(team: Team, rows: Array, particles: int, shift: Array) -> FullState:
+    """The state with its mean and variance; `shift` is near the mean. Collective."""
+    sums = _Sums(shift)
+    for span in tiles(len(rows), tile_width(len(shift))):
+        sums.add(rows[span])
+    return sums.state(team, rows, particles)
+
+
+def full_step(step: Step, state: FullState) -> FullState:
+    """X⁺ = S X + L⁻¹ (f dt + b ΔW), in place and a tile at a time. Collective."""
+    team, sde, rows = step.team, step.sde, state.rows
+    correction = Correction(sde, step.dt, to_ito(sde))
+    height = sde.dimension * (1 if sde.noise is None else sde.noise._depth())
+    sums = _Sums(state.mean)
+    with team.clock("evaluation"):
+        for span in tiles(len(rows), tile_width(height, 1 << 15, least=8)):
+            increments = step.increment(rows[span].T, step.dW(span), correction)
+            with team.clock("solves"):
+                tile = step.rule.advance(rows[span], None if increments is None else increments.T)
+            rows[span] = tile
+            sums.add(tile)
+    return sums.state(team, rows, step.particles)
+
+
+class _Sums:
+    def __init__(self, shift: Array) -> None:
+        self._shift = shift
+        self._first, self._second = np.zeros_like(shift), np.zeros_like(shift)
+
+    def add(self, tile: Array) -> None:
+        tile = tile - self._shift
+        self._first += np.ones(len(tile)) @ tile
+        self._second += np.einsum("ij,ij->j", tile, tile)
+
+    def state(self, team: Team, rows: Array, particles: int) -> FullState:
+        first, second = (total / particles for total in team.sum(self._first, self._second))
+        return FullState(rows, self._shift + first, np.maximum(second - first**2, 0.0))

@@ -1,0 +1,162 @@
+"""One time step of the family of formulations. Everything here is collective."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array, squared_norms
+from ..base.errors import RunError
+from ..base.moments import Moments
+from ..base.qr import principal_axes
+from ..evaluation.dispatch import sweep as sweep_particles
+from ..evaluation.probes import BATCH
+from ..evaluation.step import State, Step
+from ..evaluation.sweep import Request, Sweep
+from .method import DEFAULT_TOLERANCE, Method
+from .spectrum import compound, emptiness, round_off, truncate, whitening
+
+_TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
+SINGULAR = (
+    "it needs a regular Gramian, and this one has rank {found} of {rank}. Use 'staggered', which "
+    "takes a pseudo-inverse, or a rank that the ensemble fills"
+)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    advanced: bool  # the U equation uses Ỹ and its Gramian
+    samples_noise: bool  # E[Ỹ (b ΔW)ᵀ] stands in for U E[b bᵀ] dt
+    adapts: bool = False  # the basis grows first, and is truncated after
+
+
+SCHEMES = {
+    "forward": Scheme(advanced=False, samples_noise=False),
+    "staggered": Scheme(advanced=True, samples_noise=False),
+    "splitting": Scheme(advanced=True, samples_noise=True),
+    "augmented": Scheme(advanced=True, samples_noise=True, adapts=True),
+}
+
+
+def family_step(step: Step, state: State, method: Method, fraction: float) -> State:
+    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR.
+
+    `fraction` is dt / T, the part of the run's tolerance that this step may use.
+    """
+    request = request_for(step, state, method, fraction)
+    sweep = sweep_particles(step, state, request)
+    K = inverse_root(step, state, method, sweep)
+    right = K @ sweep.cross + method.dynamics.theta * _diffusion(step, sweep, K)
+    dU = K.T @ sweep.frame.normal(right, sweep.U)
+    return close(step, state, method, sweep, dU, request.allowance)
+
+
+def request_for(step: Step, state: State, method: Method, fraction: float) -> Request:
+    scheme, dynamics = SCHEMES[method.scheme or ""], method.dynamics
+    limit = method.rank_limit
+    # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
+    has_room = state.rank < limit
+    grow_to = limit + max(BATCH, limit // 2) if scheme.adapts else limit * has_room
+    return Request(
+        advanced=scheme.advanced,
+        centred=dynamics.centred,
+        noise_in_cross=scheme.samples_noise,
+        diffusion=not scheme.samples_noise and dynamics.theta != 0,
+        mean=dynamics.offset,
+        whole=dynamics.whole,
+        normal=0.0 if has_room else dynamics.normal,
+        grow_to=min(step.sde.dimension, grow_to),
+        truncates=scheme.adapts,
+        allowance=fraction * _squared_tolerance(step, state, method),
+        sampled=method.evaluation == "sampled",
+    )
+
+
+def _squared_tolerance(step: Step, state: State, method: Method) -> float:
+    """For a fixed rank, the share of its weakest direction stands in for a tolerance."""
+    if method.tolerance is not None:
+        return method.tolerance**2
+    if state.rank < method.rank_limit:
+        return _TIGHTEST
+    if method.scheme != "augmented" and method.evaluation == "exact":
+        return 0.0  # nothing reads it
+
+    def weakest() -> float:
+        values, variance = principal_axes(state.moments.gramian_root)[1], state.moments.variance
+        share = values[-1] ** 2 / variance if variance else 0.0
+        return float(np.clip(share, _TIGHTEST, DEFAULT_TOLERANCE**2))
+
+    return step.team.decide(weakest)
+
+
+def offset_size(state: State) -> float:
+    return 0.0 if state.offset is None else float(state.offset @ state.offset)
+
+
+def inverse_root(step: Step, state: State, method: Method, sweep: Sweep) -> Array:
+    """K with KᵀK = C⁺. Its rows are the eigenvectors of C, each divided by its spread."""
+    if sweep.complete:  # Q removes whatever C⁺ would act on
+        return np.zeros((0, len(sweep.U)))
+    K = step.team.decide(whitening, sweep.test, method.dynamics.centred, offset_size(state))
+    if method.scheme == "forward" and len(K) < state.rank:
+        raise RunError("scheme = 'forward': " + SINGULAR.format(found=len(K), rank=state.rank))
+    return K
+
+
+def _diffusion(step: Step, sweep: Sweep, K: Array) -> Array | float:
+    """K U E[b bᵀ] dt, or its sampled twin K E[Ỹ (b ΔW)ᵀ] where the Gramian is too weak for it.
+
+    The two differ by sampling error, which C̃⁺ magnifies. Once that alone would turn a direction
+    by a radian, the step loses accuracy and amplifies round-off. The twin has no such error, as
+    it comes from the same sample as C̃.
+    """
+    if sweep.diffusion is None or not len(K):
+        return 0.0
+    exact = K @ sweep.diffusion
+    if sweep.noise_cross is None:
+        return exact
+    twin = K @ sweep.noise_cross
+    gaps = sweep.frame.squared_norms(sweep.frame.normal(exact - twin, sweep.U))
+    return twin if step.team.agree(bool((squared_norms(K) * gaps).max() > 1)) else exact
+
+
+def close(
+    step: Step, state: State, method: Method, sweep: Sweep, dU: Array, allowance: float
+) -> State:
+    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions."""
+    team, frame = step.team, sweep.frame
+    shift = None
+    if sweep.offset is not None and sweep.mean is not None:
+        shift = sweep.stack_mean
+        witnesses = sweep.witnesses.centred(sweep.mean[0], sweep.moments.mean)
+        sweep = replace(sweep, moments=sweep.moments.centred(), witnesses=witnesses)
+    missed = frame.normal(sweep.witnesses.increments, sweep.U) - sweep.witnesses.Y.T @ dU
+    lost = float(frame.squared_norms(missed).sum())
+
+    qr = frame.qr(sweep.U + dU)
+    moments = sweep.moments.mapped(qr.R)
+    floor = round_off(moments, offset_size(state))
+    if method.tolerance is not None:
+        budget = max(0.0, allowance * moments.variance - lost)
+        axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, floor)
+    elif method.scheme == "forward" or method.rank == step.sde.dimension:
+        axes, dropped = np.eye(len(qr.R)), 0.0
+    else:
+        axes, dropped = team.decide(_occupied, moments, method.rank_limit, offset_size(state))
+    moments = moments.mapped(axes)
+
+    with team.clock("qr"):
+        slab = frame.slab(qr.rows(axes))
+        if sweep.offset is not None and sweep.mean is not None:
+            slab = np.vstack([slab, sweep.offset + frame.slab(sweep.mean)])
+    whole = team.join(slab, step.sde.dimension)
+    with team.clock("evaluation"):
+        Y = sweep.stack.times(axes @ qr.R @ sweep.mix, shift)
+    offset = None if shift is None else whole[-1]
+    discarded = compound(state.discarded, lost + dropped, moments.variance, floor)
+    return State(whole[: len(axes)], Y, moments, offset, discarded)
+
+
+def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:
+    """As `truncate`, for a fixed rank. U is not turned unless a direction has to go."""
+    axes, dropped = truncate(moments, 0.0, rank, emptiness(moments, offset))
+    return (np.eye(len(axes)) if len(axes) == axes.shape[1] else axes), dropped

@@ -1,0 +1,52 @@
+"""Decisions from the spectrum of the Gramian: truncation and the pseudo-inverse. All local.
+
+They work on a root G of C = G Gᵀ, whose singular values are accurate to eps, not √eps.
+"""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.moments import Moments
+from ..base.qr import principal_axes
+
+ROUND_OFF = 1e-14  # of the size of the state, in singular values
+CUT_OFF = 1e-10  # of the fluctuations: a weaker direction counts as empty
+
+
+def round_off(moments: Moments, offset: float = 0.0) -> float:
+    """The variance that is mere round-off in a state with this squared norm of its offset."""
+    return ROUND_OFF**2 * (moments.variance + float(moments.mean @ moments.mean) + offset)
+
+
+def emptiness(moments: Moments, offset: float = 0.0) -> float:
+    """The eigenvalue up to which a direction counts as empty.
+
+    It is relative to the fluctuations, so that a large mean does not hide them.
+    """
+    return max(CUT_OFF**2 * moments.variance, 100 * round_off(moments, offset))
+
+
+def truncate(moments: Moments, budget: float, limit: int, floor: float) -> tuple[Array, float]:
+    """The leading eigenvectors of the Gramian, as rows, and the sum of the eigenvalues dropped.
+
+    That sum is within `budget`, unless `limit` leaves too few. Eigenvalues up to `floor` always
+    go, and count for nothing. At least one vector stays.
+    """
+    axes, values = principal_axes(moments.gramian_root)
+    eigenvalues = np.where(values**2 > floor, values**2, 0.0)
+    tails = np.append(np.cumsum(eigenvalues[::-1])[::-1], 0.0)
+    rank = max(1, min(limit, int(np.count_nonzero(tails > budget))))
+    return axes[:rank], float(tails[rank])
+
+
+def whitening(moments: Moments, centred: bool, offset: float = 0.0) -> Array:
+    """K with KᵀK = C⁺, for the Gramian or, if `centred`, the covariance."""
+    axes, values = principal_axes(moments.root if centred else moments.gramian_root)
+    kept = values**2 > emptiness(moments, offset)
+    return axes[kept] / values[kept, None]
+
+
+def compound(discarded: float, lost: float, kept: float, floor: float) -> float:
+    """The discarded share after a step that lost and kept these amounts of variance."""
+    share = lost / (lost + kept) if lost > 100 * floor else 0.0
+    return discarded + (1 - discarded) * share

@@ -1,0 +1,103 @@
+"""The first low-rank state. Collective; no process holds more than a tile of the ensemble."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Array, dense, length
+from ..base.errors import bad
+from ..base.moments import Moments, Stack, measure
+from ..base.qr import QR, parallel_qr
+from ..base.subspace import Cloud
+from ..evaluation.step import State, Step
+from ..models.initial import Gaussian, start_normals
+from .fill import first_direction, padded
+from .method import Method
+from .schemes import SINGULAR, offset_size
+from .spectrum import compound, emptiness, round_off, truncate, whitening
+
+_THIN = 256  # a Gaussian with up to so many factors is factorised exactly
+
+
+@dataclass(frozen=True)
+class _Factored:
+    """X ≈ Vᵀ R stack, where the basis is Vᵀ R; `lost` is the mean square of the rest."""
+
+    basis: QR
+    stack: Stack
+    shift: Array
+    lost: float = 0.0
+
+
+def low_rank_start(step: Step, method: Method, fraction: float) -> State:
+    """Factorise the initial ensemble. It may lose as much as a step that is `fraction` of the run."""
+    team, d = step.team, step.sde.dimension
+    allowance = fraction * (method.tolerance or 0.0) ** 2
+    found = _from_gaussian(step) or _from_particles(step, method, allowance)
+    R = found.basis.R
+    of_stack = measure(team, found.stack, step.particles, found.shift)
+    moments = of_stack.mapped(R)
+    floor = round_off(moments)
+    offset = shift = None
+    if method.dynamics.offset:
+        offset = team.join(found.basis.rows(moments.mean[None]), d)[0]
+        moments, shift = moments.centred(), of_stack.mean
+
+    budget = max(0.0, allowance * moments.variance - found.lost)
+    empty = floor if method.tolerance or method.rank == d else emptiness(moments)
+    axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, empty)
+    moments = moments.mapped(axes)
+    if team.agree(bool(np.sum(moments.gramian_root**2) <= floor)):
+        axes, moments = axes[:0], Moments(np.zeros(0), np.zeros((0, 1)))
+    state = State(
+        U=team.join(found.basis.rows(axes), d),
+        Y=found.stack.times(axes @ R, shift),
+        moments=moments,
+        offset=offset,
+        discarded=compound(0.0, found.lost + dropped, moments.variance, floor),
+    )
+    if state.rank == 0:
+        state = first_direction(step, state)
+    if method.rank == d:  # with a complete basis nothing is ever lost
+        state = padded(state, d, step.seed)
+        state = replace(state, U=team.agree(state.U))
+    elif method.scheme == "forward":
+        centred = method.dynamics.centred
+        rank = team.decide(lambda: len(whitening(state.moments, centred, offset_size(state))))
+        if rank < method.rank_limit:
+            raise bad("scheme", "forward", SINGULAR.format(found=rank, rank=method.rank))
+    return state
+
+
+def _from_gaussian(step: Step) -> _Factored | None:
+    """X = [mean, F] [1; ξ], for a point or a Gaussian with few factors."""
+    team, sde = step.team, step.sde
+    if not isinstance(sde.initial, Gaussian):
+        return None
+    mean, factor = sde.initial._parts(sde.dimension)
+    if factor.shape[1] > _THIN:
+        return None
+    rows = team.share(sde.dimension)
+    basis = parallel_qr(team, np.vstack([mean[rows], dense(factor[rows]).T]))
+    normals = start_normals(factor, step.particles, step.seed).span(step.mine)
+    stack = Stack([np.ones((1, length(step.mine))), normals])
+    return _Factored(basis, stack, shift=np.eye(1, stack.height)[0])
+
+
+def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:
+    """X ≈ [x₀, Vᵀ] [1; Y], where V spans most of X minus its first particle x₀."""
+    team, d, M = step.team, step.sde.dimension, step.particles
+    source = step.sde.initial._source(d, M, step.seed)
+    (first,) = team.sum(team.each(lambda: source(slice(0, 1))[:, 0] if team.leads else np.zeros(d)))
+    cloud = Cloud(team, source, M, first)
+    most = 2 * method.rank_limit + 16
+    V, lost = cloud.subspace(step.seed, most if method.rank else 48, most, 0.25 * allowance)
+    Y = np.empty((len(V), length(step.mine)))
+
+    def project(span: slice, X: Array) -> None:
+        Y[:, span.start - step.mine.start : span.stop - step.mine.start] = V @ X
+
+    cloud.visit(project)
+    basis = parallel_qr(team, np.vstack([first, V])[:, team.share(d)])
+    stack = Stack([np.ones((1, Y.shape[1])), Y])
+    return _Factored(basis, stack, np.eye(1, stack.height)[0], lost)

@@ -1,0 +1,126 @@
+"""Factorise a matrix once, in the way that its structure allows. Vectors are rows."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from ..base.arrays import Array, Matrix, dense, tiles
+
+
+class SingularError(ArithmeticError):
+    pass
+
+
+class Solver(Protocol):
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        """A new array with L⁻¹ v, or L⁻ᵀ v, for each row v."""
+
+
+class DiagonalSolver:
+    def __init__(self, diagonal: Array) -> None:
+        if not diagonal.all():
+            raise SingularError
+        self.inverse = 1.0 / diagonal
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        return vectors * self.inverse
+
+
+class _Tridiagonal:
+    def __init__(self, matrix: Matrix) -> None:
+        below, middle, above = (matrix.diagonal(offset) for offset in (-1, 0, 1))
+        *self._factors, failed = lapack.dpttrf(middle, above)
+        self._definite = not failed and np.array_equal(below, above)
+        if not self._definite:
+            *self._factors, failed = lapack.dgttrf(below, middle, above)
+            if failed:
+                raise SingularError
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        if not len(vectors):
+            return vectors.copy()
+        if self._definite:
+            return lapack.dpttrs(*self._factors, vectors.T)[0].T
+        return lapack.dgttrs(*self._factors, vectors.T, trans="T" if transposed else "N")[0].T
+
+
+class _Sparse:
+    def __init__(self, matrix: Matrix) -> None:
+        pattern = (matrix != 0).astype(np.int8)
+        self._symmetric = (matrix != matrix.T).nnz == 0
+        options = {}
+        largest = abs(matrix).max(axis=0).toarray().ravel()
+        if (pattern != pattern.T).nnz == 0 and (abs(matrix.diagonal()) >= 0.1 * largest).all():
+            # On finite-element matrices this halves the fill of the default ordering. SuperLU's
+            # relaxed supernodes would pad the factors with ten times as many zeros.
+            options = {
+                "permc_spec": "MMD_AT_PLUS_A",
+                "diag_pivot_thresh": 0.1,
+                "relax": 1,
+                "options": {"SymmetricMode": True},
+            }
+        try:
+            self._lu = splu(sp.csc_array(matrix), **options)
+        except RuntimeError:
+            raise SingularError from None
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        result = np.empty(vectors.shape)
+        trans = "T" if transposed and not self._symmetric else "N"
+        # A few vectors at a time share each pass over the factors and still fit the cache.
+        for batch in tiles(len(vectors), max(8, (1 << 18) // vectors.shape[1])):
+            result[batch] = self._lu.solve(vectors[batch].T, trans=trans).T
+        return result
+
+
+class _Dense:
+    def __init__(self, matrix: Array) -> None:
+        *self._factors, failed = lapack.dgetrf(matrix)
+        if failed:
+            raise SingularError
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        if not len(vectors):
+            return vectors.copy()
+        return lapack.dgetrs(*self._factors, vectors.T, trans=int(transposed))[0].T
+
+
+def bandwidth(matrix: Matrix) -> int:
+    rows, columns = matrix.nonzero()
+    return int(np.abs(rows - columns).max(initial=0))
+
+
+def factorise(matrix: Matrix) -> Solver:
+    """A solver for the matrix. Raises SingularError if it is singular to working precision."""
+    width = bandwidth(matrix)
+    if width == 0:
+        return DiagonalSolver(matrix.diagonal())
+    size = matrix.shape[0]
+    solver: Solver
+    if width == 1 and size > 2:
+        solver = _Tridiagonal(matrix)
+    elif sp.issparse(matrix) and matrix.nnz < 0.25 * size**2:
+        solver = _Sparse(matrix)
+    else:
+        solver = _Dense(dense(matrix))
+    if not _condition(matrix, solver) < 1e15:
+        raise SingularError
+    return solver
+
+
+def _condition(matrix: Matrix, solver: Solver) -> float:
+    """An estimate of the condition number, after scaling rows and columns so that units drop out."""
+    magnitudes = abs(sp.csr_array(matrix))
+    rows = magnitudes.sum(axis=1)
+    columns = magnitudes.T @ (1 / rows)
+    inverse = LinearOperator(
+        matrix.shape,
+        matvec=lambda v: columns * solver.solve(rows * v.reshape(1, -1))[0],
+        rmatvec=lambda v: rows * solver.solve(columns * v.reshape(1, -1), transposed=True)[0],
+        dtype=np.float64,
+    )
+    with np.errstate(all="ignore"):
+        return float(onenormest(inverse, t=1))  # with t = 1 it draws no random vectors

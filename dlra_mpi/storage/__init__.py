@@ -1,0 +1,1 @@
+"""The storage layer: snapshots, the run file and the folder that holds them."""

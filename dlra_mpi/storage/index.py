@@ -1,0 +1,111 @@
+"""run.h5: the case, status and time series of a run, and links to its snapshots. All local.
+
+It is replaced whole each time, so it can be read while the run goes on.
+"""
+
+import io
+import json
+import platform
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..base.arrays import Array
+from ..version import VERSION
+from . import layout
+from .layout import DamagedError
+from .snapshot import StoredSnapshot
+
+SERIES = {
+    "step": "steps taken",
+    "time": "model time",
+    "rank": "rank in use",
+    "discarded": "share of variance discarded so far",
+    "total_variance": "trace of the covariance",
+}
+_INTEGERS = ("step", "rank")
+
+
+def no_series() -> Array:
+    return np.zeros((0, len(SERIES)))
+
+
+def columns_of(series: Array) -> dict[str, Any]:
+    return {
+        name: column.astype(np.int64 if name in _INTEGERS else np.float64)
+        for name, column in zip(SERIES, series.T, strict=True)
+    }
+
+
+def versions() -> dict[str, str]:
+    found = {"dlra_mpi": VERSION, "python": platform.python_version()}
+    found.update({name: metadata.version(name) for name in ("numpy", "scipy", "h5py", "mpi4py")})
+    return found | {"hdf5": h5py.version.hdf5_version}
+
+
+@dataclass
+class Index:
+    case: dict[str, Any]
+    fingerprint: dict[str, Any]
+    status: str = "running"  # or finished, stopped, failed
+    series: Array = field(default_factory=no_series)  # a row for each step, as in SERIES
+    summary: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+def write_index(folder: Path, index: Index) -> None:
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update(format_version=layout.FORMAT_VERSION, creator=f"dlra_mpi {VERSION}")
+        file.attrs["status"] = index.status
+        for name in ("case", "fingerprint", "summary", "versions"):
+            file.attrs[name] = json.dumps(getattr(index, name))
+        for name, column in columns_of(index.series).items():
+            file.create_dataset(name, data=column).attrs["long_name"] = SERIES[name]
+        file["time"].make_scale("time")
+        for name in SERIES.keys() - {"time"}:
+            file[name].dims[0].attach_scale(file["time"])
+        links = file.create_group(layout.SNAPSHOTS)
+        for step in layout.snapshot_steps(folder):
+            target = layout.snapshot_path(Path(), step)
+            links[target.stem] = h5py.ExternalLink(target.as_posix(), "/")
+    layout.write_whole(folder / layout.RUN_FILE, image.getvalue())
+
+
+def read_index(folder: Path) -> Index:
+    with layout.reading(folder / layout.RUN_FILE) as file:
+        texts = {name: json.loads(file.attrs[name]) for name in ("case", "fingerprint", "summary")}
+        series = np.column_stack([file[name][()] for name in SERIES]).astype(np.float64)
+        stored_versions = json.loads(file.attrs["versions"])
+        return Index(status=file.attrs["status"], series=series, versions=stored_versions, **texts)
+
+
+def recovered_index(folder: Path) -> Index | None:
+    """The index, completed from the snapshots if it is behind them, damaged or missing."""
+    index = None
+    try:
+        index = read_index(folder) if (folder / layout.RUN_FILE).exists() else None
+    except DamagedError:
+        index = None
+    known = -1 if index is None or not len(index.series) else index.series[-1, 0]
+    for step in layout.snapshot_steps(folder):
+        if step <= known:
+            continue
+        try:
+            stored = StoredSnapshot(layout.snapshot_path(folder, step))
+            rows = stored.array("checkpoint/series")
+        except DamagedError:
+            continue
+        index = index or Index(stored.record["case"], stored.record["fingerprint"])
+        index.series = continued(index.series, rows)
+        index.summary = stored.record["summary"]
+    return index
+
+
+def continued(series: Array, rows: Array) -> Array:
+    """The series up to the last of these rows, which take the place of any that they repeat."""
+    return np.vstack([series[series[:, 0] < rows[0, 0]], rows]) if len(rows) else series

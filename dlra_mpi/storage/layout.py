@@ -1,0 +1,103 @@
+"""Names and the format version of a stored run, and how a file gets its name. All local."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+
+from ..base.errors import InputError
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.h5"
+SNAPSHOTS = "snapshots"
+ANALYSIS = "analysis"
+PLOTS = "plots"
+TABLES = ("entries", "spectrum", "covariance", "outputs", "function", "paths", "series")
+FIGURES = ("mean", "paths", "modes", "spectrum", "rank")
+# What `analyze` and `plot` write. It goes when the run is replaced, lest it pass for the new one's.
+DERIVED = (
+    f"{ANALYSIS}/analysis.h5",
+    *(f"{ANALYSIS}/{name}.csv" for name in TABLES),
+    *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in ("png", "pdf")),
+)
+MAX_STEPS = 10**9 - 1  # a snapshot's name has nine digits
+
+
+class DamagedError(InputError):
+    """A stored file is cut off or corrupt."""
+
+
+def snapshot_path(folder: Path, step: int) -> Path:
+    return folder / SNAPSHOTS / f"step-{step:09d}.h5"
+
+
+def snapshot_steps(folder: Path) -> list[int]:
+    """The steps that have a snapshot, in order. Only whole files have such a name."""
+    names = os.listdir(folder / SNAPSHOTS) if (folder / SNAPSHOTS).is_dir() else []
+    found = (re.fullmatch(r"step-(\d{9})\.h5", name) for name in names)
+    return sorted(int(match[1]) for match in found if match)
+
+
+def holds_run(folder: Path) -> bool:
+    return (folder / RUN_FILE).exists() or bool(snapshot_steps(folder))
+
+
+def partial_path(path: Path) -> Path:
+    """A name to write under. It is unique, since a killed job's process may still be writing."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def remove_partials(folder: Path) -> None:
+    for place in (folder, folder / SNAPSHOTS):
+        for path in place.glob(".*.h5.*.partial"):
+            path.unlink(missing_ok=True)
+
+
+def publish(partial: Path, path: Path) -> None:
+    """Sync the file, then give it its name, so that a name always stands for a whole file."""
+    _sync(partial)
+    os.replace(partial, path)
+    with suppress(OSError):  # some file systems cannot sync a folder
+        _sync(path.parent)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    partial = partial_path(path)
+    try:
+        partial.write_bytes(content)
+        publish(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open a stored file. Whatever HDF5 finds wrong in it becomes a DamagedError."""
+    try:
+        # Stored files never change in place, and many cluster file systems refuse HDF5's locks.
+        with h5py.File(path, "r", locking=False) as file:
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and this dlra_mpi reads up to version "
+                    f"{FORMAT_VERSION}: upgrade dlra_mpi"
+                )
+            yield file
+    except InputError:
+        raise
+    except (PermissionError, FileNotFoundError) as error:
+        raise InputError(f"{path} cannot be read: {os.strerror(error.errno or 2)}") from None
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        raise DamagedError(f"{path} is damaged ({error})") from None

@@ -1,0 +1,152 @@
+"""Write a snapshot, and read one back with its checksums verified."""
+
+import io
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..base.arrays import Array, length, tiles
+from ..base.team import Team
+from . import layout
+from .layout import DamagedError
+from .transfer import Shard, allocate, checksum, reserve, write_shards
+
+_READ_PIECE = 1 << 22  # numbers
+
+
+@dataclass(frozen=True)
+class Contents:
+    step: int
+    time: float
+    shards: list[Shard]
+    arrays: dict[str, Array]  # small, and whole on the leader
+    record: dict[str, Any]  # what else a resume needs, as JSON
+
+    @property
+    def size(self) -> int:
+        shared = sum(len(shard.local) * shard.width for shard in self.shards)
+        return 8 * (shared + sum(array.size for array in self.arrays.values()))
+
+
+def write_snapshot(team: Team, path: Path, contents: Contents) -> None:
+    """All processes write one file, which gets its name when it is whole. Collective."""
+    shards = contents.shards
+    parts = team.collect([checksum(s.local, team.share(s.width).start) for s in shards])
+    sums = {s.name: sum(part[i] for part in parts) % 2**64 for i, s in enumerate(shards)}
+    partial = team.agree(layout.partial_path(path))
+    try:
+        offsets = team.decide(_create, partial, contents, sums)
+        team.each(write_shards, team, partial, shards, offsets)
+        team.decide(layout.publish, partial, path)
+    except BaseException:
+        if team.leads:
+            with suppress(OSError):
+                partial.unlink()
+        raise
+
+
+def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, int]:
+    """Write all but the shards, and return where those start."""
+    record = json.dumps(contents.record)
+    # HDF5 does not recover from a full disk, so see first that there is room.
+    reserve(path, contents.size + len(record) + (1 << 15))
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(
+            format_version=layout.FORMAT_VERSION,
+            time=contents.time,
+            step=contents.step,
+            record=record,
+            record_checksum=_record_checksum(contents.step, contents.time, record),
+        )
+        for name, array in contents.arrays.items():
+            file.create_dataset(name, data=array).attrs["checksum"] = np.uint64(checksum(array))
+        offsets = {}
+        for shard in contents.shards:
+            dataset = allocate(file, shard)
+            dataset.attrs["checksum"] = np.uint64(sums[shard.name])
+            offsets[shard.name] = dataset.id.get_offset()
+    reserve(path, path.stat().st_size)
+    return offsets
+
+
+def _record_checksum(step: int, time: float, record: str) -> int:
+    return zlib.crc32(f"{int(step)} {float(time).hex()} {record}".encode())
+
+
+def drop_particles(path: Path) -> None:
+    """Put a copy without Y, or X, in the place of a snapshot. Local."""
+    image = io.BytesIO()
+    with layout.reading(path) as old, h5py.File(image, "w") as new:
+        if "Y" not in old and "X" not in old:
+            return
+        new.attrs.update(old.attrs)
+        for name in old.keys() - {"Y", "X"}:
+            old.copy(name, new)
+    layout.write_whole(path, image.getvalue())
+
+
+class StoredSnapshot:
+    """A snapshot on disk. The file is open only during a call. Local unless marked."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with layout.reading(path) as file:
+            self.step, self.time = int(file.attrs["step"]), float(file.attrs["time"])
+            record = file.attrs["record"]
+            if _record_checksum(self.step, self.time, record) != file.attrs["record_checksum"]:
+                raise self._damaged("its attributes")
+            self.record: dict[str, Any] = json.loads(record)
+            self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
+        self.full_order = "U" not in self.shapes
+        self.particles_name = "X" if self.full_order else "Y"
+        self.has_particles = self.particles_name in self.shapes
+
+    def _damaged(self, what: str) -> DamagedError:
+        return DamagedError(f"{self.path} is damaged (the checksum of {what} does not match)")
+
+    def array(self, name: str) -> Array:
+        with layout.reading(self.path) as file:
+            array: Array = file[name][()]
+            if checksum(array) != file[name].attrs["checksum"]:
+                raise self._damaged(name)
+        return array
+
+    def block(self, rows: Any, columns: Any) -> Array:
+        """A part of Y, or of X. `verify` says whether it can be trusted."""
+        with layout.reading(self.path) as file:
+            return file[self.particles_name][rows, columns]
+
+    def _pieces(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
+        height, width = self.shapes[self.particles_name]
+        mine = team.share(width)
+        for rows in tiles(height, max(1, _READ_PIECE // max(1, length(mine)))):
+            for part in tiles(length(mine), _READ_PIECE):
+                columns = slice(mine.start + part.start, mine.start + part.stop)
+                yield rows, part, self.block(rows, columns)
+
+    def verify(self, team: Team, into: Array | None = None) -> None:
+        """Check Y, or X, and keep this process's columns if there is a place. Collective."""
+        name = self.particles_name
+        first = team.share(self.shapes[name][1]).start
+
+        def read() -> int:
+            total = 0
+            for rows, part, block in self._pieces(team):
+                total += checksum(block, first + part.start, rows.start)
+                if into is not None:
+                    into[rows, part] = block
+            return total
+
+        def compare(total: int) -> None:
+            with layout.reading(self.path) as file:
+                if total % 2**64 != file[name].attrs["checksum"]:
+                    raise self._damaged(name)
+
+        team.decide(compare, sum(team.collect(team.each(read))))
