@@ -30,7 +30,13 @@ _HOMES = {
     "driver.result": ["Result", "Stopped"],
     "models.drift": ["Pointwise", "Stencil"],
     "models.initial": ["Gaussian"],
-    "models.noise": ["AdditiveNoise", "DiagonalNoise", "GeneralNoise", "LinearNoise", "ScaledNoise"],
+    "models.noise": [
+        "AdditiveNoise",
+        "DiagonalNoise",
+        "GeneralNoise",
+        "LinearNoise",
+        "ScaledNoise",
+    ],
     "models.sde": ["SDE"],
 }
 __all__ = [

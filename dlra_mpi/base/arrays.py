@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[Any]  # always float64, which the stubs lose track of in products
 Indices: TypeAlias = NDArray[np.int64]
 Matrix: TypeAlias = Any  # an Array, or a scipy.sparse CSR array
 

@@ -44,6 +44,15 @@ def report(error: BaseException) -> str:
 
 
 @contextmanager
+def exit_as_failure() -> Iterator[None]:
+    """A sys.exit in the user's code must not pass for a finished run."""
+    try:
+        yield
+    except SystemExit as error:
+        raise RunError(describe(error)) from error
+
+
+@contextmanager
 def all_or_abort(
     comm: Any, record: Callable[[BaseException], None] | None = None
 ) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Start MPI, and notice a launcher that does not belong to the library."""
 
 import os
+import time
 from typing import Any
 
 from .errors import InputError
@@ -25,6 +26,12 @@ def speaks() -> bool:
     if launched() is None:
         return True
     return next((os.environ[name] for name in _INDICES if name in os.environ), "0") == "0"
+
+
+def let_the_first_speak() -> None:
+    """Wait before a failing exit, at which the launcher may kill the process with the message."""
+    if not speaks():
+        time.sleep(2)
 
 
 def library() -> Any:
@@ -52,8 +59,8 @@ def world() -> Any:
         raise InputError(
             f"the launcher started {sign[1]} processes ({sign[0]}={sign[1]}), but each is alone "
             f"in its MPI world, so the launcher does not match the library ({library_name()}). "
-            "Use the mpiexec that came with that library, or give srun its protocol: "
-            "--mpi=pmi2 for MPICH, --mpi=pmix for Open MPI"
+            "Use the mpiexec that came with that library, or give srun its protocol, by the flag "
+            "or by SLURM_MPI_TYPE: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI"
         )
     return comm
 

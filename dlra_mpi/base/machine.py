@@ -80,11 +80,9 @@ def memory() -> int:
 def size_text(size: float) -> str:
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
-            break
+            return f"{size:.3g} {unit}"
         size /= 1000
-    else:
-        unit = "PB"
-    return f"{size:.3g} {unit}"
+    return f"{size:.3g} PB"
 
 
 def require_memory(what: str, size: float, fix: str) -> None:

@@ -86,6 +86,11 @@ def local_qr(vectors: Array) -> QR:
     return QR(signs[:, None] * R, np.diag(signs), Q.T)
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """A small R with RᵀR = matrixᵀ matrix. Local."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def principal_axes(matrix: Array) -> tuple[Array, Array]:
     """All left singular vectors as rows, with signs fixed, and as many singular values. Local."""
     rows, width = matrix.shape

@@ -11,6 +11,7 @@ Every method that is not marked local is collective.
 
 import itertools
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -38,6 +39,7 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.leads = self.index == 0
         self.clock = Clock()
+        self.seconds_alone = 0.0  # that the leader has worked while the others waited
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
 
     def share(self, total: int) -> slice:
@@ -89,13 +91,22 @@ class Team:
     def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
         """Run `decision` on the leader alone. All get its result, or raise its error."""
         if self.size == 1:
-            return self.agree(decision(*arguments))
-        result, error = _attempt(lambda: decision(*arguments)) if self.leads else (None, None)
-        shared, shared_error = self.agree((result, _portable(error)))
+            return self.agree(self._alone(decision, *arguments))
+        result, error = None, None
+        if self.leads:
+            result, error = _attempt(lambda: self._alone(decision, *arguments))
+        outcome: tuple[Any, BaseException | None] = (result, _portable(error))
+        shared, shared_error = self.agree(outcome)
         if shared_error is not None:
             raise error or shared_error
         # The leader takes the copy too, so that its arrays are laid out like everyone's.
         return shared
+
+    def _alone(self, decision: Callable[..., T], *arguments: Any) -> T:
+        started = time.perf_counter()
+        result = decision(*arguments)
+        self.seconds_alone += time.perf_counter() - started
+        return result
 
     def each(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run a task on every process. If it fails anywhere, it fails everywhere."""
@@ -114,9 +125,10 @@ class Team:
 
     def consult(self, item: Any, decision: Callable[[list[Any]], Sequence[T]]) -> T:
         """The leader turns every process's item into one answer for each."""
-        with self._message("gather", 0):
+        size = 0 if self.log is None else len(pickle.dumps(item))
+        with self._message("gather", size):
             items = self.comm.gather(item) if self.size > 1 else [item]
-        answers = decision(items) if self.leads else None
+        answers = self._alone(decision, items) if self.leads else None
         with self._message("scatter", 0):
             return self.comm.scatter(answers) if self.size > 1 else (answers or [])[0]
 

@@ -47,7 +47,7 @@ class Network:
         hops, others = math.ceil(math.log2(processes)), (processes - 1) / processes
         if kind == "alltoall":  # each process moves its share, in a message to each partner
             return self.latency * (processes - 1) / 4 + others * size / processes / self.bandwidth
-        if kind == "gather":  # `size` is one process's part
+        if kind == "gather":  # at worst each process sends as much as a lone one does
             return self.latency * hops + (processes - 1) * size / self.bandwidth
         passes = 2 if kind == "allreduce" else 1
         return passes * (self.latency * hops + others * size / self.bandwidth)
@@ -60,10 +60,10 @@ class StepCost:
     divided: float  # work on particles and slabs
     solves: float  # divides only as far as there are vectors
     vectors: int
-    repeated: float  # small matrices and Python, which every process goes through
+    repeated: float  # the leader's small factorisations, and the packing of messages
     messages: list[tuple[str, int]]
 
-    def seconds(self, processes: int, network: Network = Network()) -> float:  # noqa: B008
+    def seconds(self, processes: int, network: Network = Network()) -> float:
         talking = sum(network.seconds(kind, size, processes) for kind, size in self.messages)
         solving = self.solves * math.ceil(self.vectors / processes) / self.vectors
         return self.divided / processes + solving + self.repeated + talking

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import NotFiniteError, RunError
-from ..base.faults import all_or_abort, describe
+from ..base.errors import InputError, NotFiniteError, RunError
+from ..base.faults import all_or_abort, describe, exit_as_failure
 from ..base.launch import library_name
 from ..base.machine import capped_threads
 from ..base.team import Team
@@ -48,12 +48,15 @@ def run(
         if settings.output is not None:
             stack.enter_context(request.listening())
         try:
-            # Overflow is reported once, as an error, and not by every process.
-            with all_or_abort(comm, job.record_failure), capped_threads(team):  # noqa: SIM117
-                with np.errstate(over="ignore", invalid="ignore"):
-                    job.prepare()
-                    job.begin()
-                    return job.march(request, progress)
+            with (
+                all_or_abort(comm, job.record_failure),
+                exit_as_failure(),
+                capped_threads(team),
+                np.errstate(over="ignore", invalid="ignore"),  # reported once, as an error
+            ):
+                job.prepare()
+                job.begin()
+                return job.march(request, progress)
         except BaseException as error:
             if team.leads:
                 job.record_failure(error)
@@ -68,7 +71,9 @@ class Job:
     integrator: Integrator
     index: Index
 
-    def __init__(self, team: Team, sde: SDE, settings: Settings, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, team: Team, sde: SDE, settings: Settings, warn: Callable[[str], None]
+    ) -> None:
         self.team, self.sde, self.settings = team, sde, settings
         self._warn = warn
         self.warnings: list[str] = []
@@ -162,7 +167,8 @@ class Job:
         # These come last: a caller may turn warnings into errors, and the run is complete.
         for message in accuracy_warnings(self.index.case, self.index.summary):
             self.team.decide(self._warn, message)
-        return result_of(self.team, self.state, self.index, self.folder and self.folder.path)
+        directory = None if self.folder is None else self.folder.path
+        return result_of(self.team, self.state, self.index, directory)
 
     def _advance(self) -> None:
         where = f"in step {self.step + 1}, from t = {self.time:.10g}"
@@ -174,6 +180,8 @@ class Job:
                 f"{error} {where}. The model returned it, or the step is unstable: shorten the "
                 "step, and put stiff linear terms in `linear` under an implicit rule"
             ) from None
+        except InputError as error:  # too late to count as bad input: there is output
+            raise RunError(f"{error} (on process {self.team.index}, {where})") from None
         except BaseException as error:
             error.add_note(f"This was on process {self.team.index}, {where}.")
             raise
@@ -195,8 +203,8 @@ class Job:
     def _summarise(self) -> None:
         index, before = self.index, self._earlier.get("seconds", {})
         index.summary = figures(index.case, index.series) | {
-            "start_rank": int(index.series[0, 2]),
-            "start_discarded": float(index.series[0, 3]),
+            "start_rank": self._earlier.get("start_rank", int(index.series[0, 2])),
+            "start_discarded": self._earlier.get("start_discarded", float(index.series[0, 3])),
             "events": dict(self.integrator.events),
             "processes": self.team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},

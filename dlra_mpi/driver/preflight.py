@@ -60,13 +60,17 @@ def check_model(team: Team, sde: SDE, settings: Settings) -> Fingerprint:
 def _flat(case: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in case.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= (
+            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
     return flat
 
 
 def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     before, after = _flat(old), _flat(new)
-    return [key for key in sorted(before.keys() | after.keys()) if before.get(key) != after.get(key)]
+    return [
+        key for key in sorted(before.keys() | after.keys()) if before.get(key) != after.get(key)
+    ]
 
 
 def require_same_run(stored: Index, case: dict[str, Any], model: Fingerprint) -> None:

@@ -97,7 +97,9 @@ class Witnesses:
 
     def centred(self, increment: Array, Y: Array) -> "Witnesses":
         ones = self.ones
-        return Witnesses(self.increments - np.outer(ones, increment), self.Y - np.outer(Y, ones), ones)
+        return Witnesses(
+            self.increments - np.outer(ones, increment), self.Y - np.outer(Y, ones), ones
+        )
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,8 @@
 from collections import Counter
 from typing import Any
 
-import numpy as np
-
 from ..base.arrays import Array, squared_norms
+from ..base.qr import triangular_factor
 from ..base.team import Team
 from ..evaluation.step import State, Step
 from ..models.rules import Rule, make_rule
@@ -64,5 +63,5 @@ def mean_and_variance(state: AnyState) -> tuple[Array, Array]:
     if isinstance(state, FullState):
         return state.mean, state.variance
     mean = state.rebuild(state.moments.mean[:, None])[:, 0]
-    root = np.linalg.qr(state.moments.root.T, mode="r").T
+    root = triangular_factor(state.moments.root.T).T
     return mean, squared_norms(state.U.T @ root)

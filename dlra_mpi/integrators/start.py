@@ -30,7 +30,7 @@ class _Factored:
 
 
 def low_rank_start(step: Step, method: Method, fraction: float) -> State:
-    """Factorise the initial ensemble. It may lose as much as a step that is `fraction` of the run."""
+    """Factorise the initial ensemble. It may lose as much as a step, `fraction` of the run."""
     team, d = step.team, step.sde.dimension
     allowance = fraction * (method.tolerance or 0.0) ** 2
     found = _from_gaussian(step) or _from_particles(step, method, allowance)

@@ -163,7 +163,9 @@ def as_start(initial: Any, dimension: int) -> Start:
     elif callable(initial):
         initial = Sampler(initial)
     elif not isinstance(initial, Start):
-        shape = initial.shape if hasattr(initial, "shape") else checks.floats("initial", initial).shape
+        shape = (
+            initial.shape if hasattr(initial, "shape") else checks.floats("initial", initial).shape
+        )
         is_point = len(shape) < 2 or shape in ((dimension, 1), (1, dimension))
         initial = Gaussian(initial) if is_point else Ensemble(initial)
     initial._check(dimension)

@@ -102,7 +102,9 @@ def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
     elif isinstance(sde.noise, ScaledNoise):
         arrays["noise"] = [sde.noise.B]
     if isinstance(sde.noise, ScaledNoise | DiagonalNoise | GeneralNoise):
-        texts["noise"] += _source(sde.noise.b if isinstance(sde.noise, GeneralNoise) else sde.noise.g)
+        texts["noise"] += _source(
+            sde.noise.b if isinstance(sde.noise, GeneralNoise) else sde.noise.g
+        )
     if sde.drift is not None:
         texts["drift"] = _source(sde.drift)
     for name, function in _functions(sde).items():

@@ -112,7 +112,7 @@ def factorise(matrix: Matrix) -> Solver:
 
 
 def _condition(matrix: Matrix, solver: Solver) -> float:
-    """An estimate of the condition number, after scaling rows and columns so that units drop out."""
+    """An estimate of the condition, with rows and columns scaled so that units drop out."""
     magnitudes = abs(sp.csr_array(matrix))
     rows = magnitudes.sum(axis=1)
     columns = magnitudes.T @ (1 / rows)

@@ -46,7 +46,8 @@ class RunFolder:
                         "another output folder"
                     )
                 self._lock = Lock(self.path)
-            return recovered_index(self.path) if resume else None
+            started = resume and layout.snapshot_steps(self.path)
+            return recovered_index(self.path) if started else None
 
         return self.team.decide(look)
 
@@ -132,7 +133,9 @@ class RunFolder:
         try:
             yield
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno != errno.EIO else str(error)
+            cause = (
+                os.strerror(error.errno) if error.errno and error.errno != errno.EIO else str(error)
+            )
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
             raise kind(
                 f"cannot write to {self.path}: {cause}. Free some disk space or make the folder "

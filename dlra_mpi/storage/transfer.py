@@ -127,7 +127,7 @@ def _write_with_mpi(team: Team, path: Path, shards: list[Shard], offsets: dict[s
     def write(shard: Shard, corner: tuple[int, int], block: Array) -> None:
         view, status = MPI.DOUBLE, MPI.Status()
         if block.size:
-            view = MPI.DOUBLE.Create_vector(*block.shape, shard.width).Commit()
+            view = MPI.DOUBLE.Create_vector(len(block), block.shape[1], shard.width).Commit()
         start = offsets[shard.name] + 8 * (corner[0] * shard.width + corner[1])
         with _as_os_error():
             file.Set_view(start, MPI.DOUBLE, view)

@@ -1,0 +1,1 @@
+"""Analysis of stored runs, from their factors. None of it needs an MPI library."""

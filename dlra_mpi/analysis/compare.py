@@ -1,0 +1,128 @@
+"""How far one run is from a reference, from the factors. Collective."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..base.qr import parallel_qr
+from .run import Run, open_run
+from .snapshot import Snapshot
+
+# Runs share their Brownian paths if they agree in these.
+_NOISE_KEYS = (
+    ("ensemble", "seed"),
+    ("ensemble", "particles"),
+    ("time", "step"),
+    ("model", "noises"),
+)
+
+
+def compare(
+    run: Run | str | os.PathLike[str],
+    reference: Run | str | os.PathLike[str],
+    *,
+    time: float | None = None,
+    comm: Any = None,
+) -> dict[str, Any]:
+    """Errors of `run` against `reference`, at `time` or at the last time that both have.
+
+    pathwise_error and mean_error are relative to the reference's spread, the root of the trace of
+    its covariance; covariance_error is relative in the Frobenius norm. best_pathwise_error and
+    best_covariance_error are the least that any approximation of the run's rank could have.
+    pathwise_error is None unless the runs share their noise, and `note` then says why.
+    """
+    first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
+    if first._team.size != second._team.size:
+        raise InputError("the two runs were opened with different communicators: use one for both")
+    time = _last_common_time(first, second) if time is None else time
+    a, b = first.at(time), second.at(time)
+    if a.dimension != b.dimension:
+        raise InputError(
+            f"{first.directory} has {a.dimension} unknowns and {second.directory} has "
+            f"{b.dimension}: compare runs of one model"
+        )
+    spread = float(np.sqrt(b.variance.sum()))
+    size = float(np.linalg.norm(b.mean))
+    scale = spread if spread > 1e-13 * size else size or 1.0
+
+    (Va, Ga), (Vb, Gb) = a._covariance_root(), b._covariance_root()
+    # Coordinates of both covariances, and of the reference's mean, in one orthonormal basis.
+    team = a._team
+    R = parallel_qr(team, np.vstack([Va, Vb, b.mean])[:, team.share(a.dimension)]).R
+    Ga, Gb = R[:, : len(Va)] @ Ga, R[:, len(Va) : -1] @ Gb
+    unresolved = spread**2 - float(np.vdot(Gb, Gb))
+    if len(Vb) == b.rank or unresolved < 1e-13 * spread**2:  # round-off of the subtraction
+        unresolved = 0.0
+    eigenvalues = np.linalg.svd(Gb, compute_uv=False) ** 2
+    norm = float(np.linalg.norm(eigenvalues)) or 1.0
+    has_offset = first.case["method"]["formulation"] == "three-term"
+    moments = Gb if has_offset else np.column_stack([R[:, -1], Gb])
+    tail = np.sum(np.linalg.svd(moments, compute_uv=False)[a.rank :] ** 2)
+
+    note = _why_not_pathwise(first, second, a, b)
+    errors = {
+        "time": a.time,
+        "rank": a.rank,
+        "pathwise_error": None if note else _distance(a, b) / scale,
+        "mean_error": float(np.linalg.norm(a.mean - b.mean)) / scale,
+        "covariance_error": float(np.linalg.norm(Ga @ Ga.T - Gb @ Gb.T)) / norm,
+        "best_pathwise_error": float(np.sqrt(tail + unresolved * (not a._full))) / scale,
+        "best_covariance_error": float(np.linalg.norm(eigenvalues[a.rank :])) / norm,
+        "reference_spread": spread,
+        "unresolved": float(unresolved) / scale**2,
+        "note": note,
+    }
+    return team.agree(errors)
+
+
+def _last_common_time(first: Run, second: Run) -> float:
+    slack = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
+    common = [t for t in first.times if (np.abs(second.times - t) <= slack).any()]
+    if not common or (common[-1] == 0 and max(len(first), len(second)) > 1):
+        raise InputError(
+            f"{first.directory} and {second.directory} share no snapshot time after the start: "
+            "run both to the same time.end"
+        )
+    return float(common[-1])
+
+
+def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str | None:
+    differing = [
+        key for part, key in _NOISE_KEYS if first.case[part][key] != second.case[part][key]
+    ]
+    if differing:
+        return f"the runs do not share their noise: they differ in {', '.join(differing)}"
+    if a.step != b.step or a._stored.record["time_shift"] != b._stored.record["time_shift"]:
+        return "the runs do not share their noise: one was extended after a short last step"
+    if not (a.has_particles and b.has_particles):
+        return "a snapshot no longer has its particles"
+    return None
+
+
+def _distance(a: Snapshot, b: Snapshot) -> float:
+    """The root mean square of the distance between each particle's two states."""
+    team = a._team
+    a._check()
+    b._check()
+    if a._full or b._full:
+        height = a.dimension
+
+        def difference(span: slice) -> Array:
+            return a._tile(span) - b._tile(span)
+
+    else:
+        rows = np.vstack([a._U, -b._U, a._offset - b._offset])
+        R = parallel_qr(team, rows[:, team.share(a.dimension)]).R
+        height = len(rows)
+
+        def difference(span: slice) -> Array:
+            Y = np.vstack([s._stored.block(slice(None), span) for s in (a, b)])
+            return R[:, :-1] @ Y + R[:, -1:]
+
+    def squares() -> float:
+        return sum(float(np.sum(difference(span) ** 2)) for span in a._my_spans(height))
+
+    return float(np.sqrt(team.sum(team.each(squares))[0] / a.size))

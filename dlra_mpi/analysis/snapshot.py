@@ -1,0 +1,286 @@
+"""Statistics of one snapshot. X is never held whole."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import checks
+from ..base.arrays import Array, Indices, Matrix, apply, dense, length, tile_width, tiles
+from ..base.errors import InputError, bad
+from ..base.qr import principal_axes, triangular_factor
+from ..base.subspace import Cloud
+from ..base.team import Team
+from ..models.drift import read_only
+from ..storage.snapshot import StoredSnapshot
+
+BLOCK = 1 << 23  # numbers held at a time: 64 MB
+_UNRESOLVED = 1e-14  # of the variance of a full-order snapshot, that its modes may leave out
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate and its standard error, of one shape."""
+
+    value: Array
+    error: Array
+
+
+class Snapshot:
+    """The ensemble at one time. Methods are collective if the run was opened with a communicator.
+
+    `entries` are indices of unknowns: one, a list or a slice. None means all.
+    """
+
+    def __init__(self, path: Path, team: Team) -> None:
+        self._stored, self._team = team.decide(StoredSnapshot, path), team
+        self._verified = False
+        case = self._stored.record["case"]
+        self.path = path
+        self.time: float = self._stored.time
+        self.step: int = self._stored.step
+        self.dimension: int = case["model"]["dimension"]
+        self.size: int = case["ensemble"]["particles"]  # M
+        self.has_particles: bool = self._stored.has_particles
+        self.rank: int = self.dimension if self._full else self._stored.shapes["U"][0]
+
+    def __repr__(self) -> str:
+        return f"<Snapshot at t = {self.time:g}, step {self.step}, rank {self.rank}>"
+
+    @property
+    def _full(self) -> bool:
+        return self._stored.full_order
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._stored.array("mean")
+
+    @cached_property
+    def variance(self) -> Array:
+        """With divisor M."""
+        return self._stored.array("variance")
+
+    @property
+    def standard_error(self) -> Array:
+        """Of the mean."""
+        return np.sqrt(self.variance / self.size)
+
+    @cached_property
+    def _U(self) -> Array:
+        return self._stored.array("U")
+
+    @cached_property
+    def _offset(self) -> Array:
+        return self._stored.array("offset")
+
+    def _check(self) -> None:
+        """See once that Y, or X, is there and whole. Collective."""
+        if not self.has_particles:
+            raise InputError(
+                f"{self.path} no longer has its particles (output.keep_particles): use a later "
+                "snapshot for this statistic"
+            )
+        if not self._verified:
+            self._stored.verify(self._team)
+            self._verified = True
+
+    def _tile(self, particles: Any) -> Array:
+        """X for a range, or for increasing indices, of the particles. Local."""
+        block = self._stored.block(slice(None), particles)
+        return block if self._full else self._U.T @ block + self._offset[:, None]
+
+    def _my_spans(self, height: int) -> Iterator[slice]:
+        mine = self._team.share(self.size)
+        for span in tiles(length(mine), max(1, BLOCK // 2 // height)):
+            yield slice(mine.start + span.start, mine.start + span.stop)
+
+    def _reader(self, C: Matrix) -> Callable[[Any], Array]:
+        """particles ↦ C X[:, particles], which reads as little as it can. Local."""
+        if not self._full:
+            weights, shift = apply(C, self._U).T, (C @ self._offset)[:, None]
+            return lambda particles: weights @ self._stored.block(slice(None), particles) + shift
+        used = np.unique(C.nonzero()[1])
+        if 0 < len(used) <= min(1024, self.dimension // 2):
+            return lambda particles: C[:, used] @ self._stored.block(used, particles)
+        return lambda particles: C @ self._stored.block(slice(None), particles)
+
+    @property
+    def _height(self) -> int:
+        return self.dimension if self._full else self.rank
+
+    def _selector(self, entries: Any) -> Matrix:
+        chosen = checks.indices("entries", entries, self.dimension)
+        places = (np.arange(len(chosen)), chosen)
+        return sp.csr_array((np.ones(len(chosen)), places), shape=(len(chosen), self.dimension))
+
+    def _functionals(self, C: Any) -> Matrix:
+        C = checks.floats("C", C)
+        C = dense(C)[None] if C.ndim == 1 else C
+        if C.ndim != 2 or C.shape[1] != self.dimension:
+            raise checks.wrong_shape("C", C.shape, f"a matrix of {self.dimension} columns")
+        return C
+
+    def particles(self, indices: Any = None, entries: Any = None) -> Array:
+        """X[entries, indices]. Mind the size: by default it is all of X."""
+        self._check()
+        chosen: Indices = checks.indices("particles", indices, self.size)
+        selector = self._selector(entries)
+        ordered, places = np.unique(chosen, return_inverse=True)
+        read, result = self._reader(selector), np.empty((selector.shape[0], len(ordered)))
+        for span in tiles(len(ordered), tile_width(self._height, BLOCK)):
+            part = ordered[span]
+            adjacent = part[-1] - part[0] == len(part) - 1
+            result[:, span] = read(slice(part[0], part[-1] + 1) if adjacent else part)
+        return result[:, places]
+
+    def _by_rows(self, C: Matrix, count: int, statistic: Callable[[Array, slice], Array]) -> Array:
+        """count×r statistics of the rows of C X. A process takes whole rows, a few at a time."""
+        self._check()
+        team = self._team
+        mine = team.share(C.shape[0])
+
+        def work() -> Array:
+            result = np.empty((count, length(mine)))
+            for span in tiles(length(mine), max(1, BLOCK // self.size)):
+                rows = slice(mine.start + span.start, mine.start + span.stop)
+                read, values = self._reader(C[rows]), np.empty((length(span), self.size))
+                for part in tiles(self.size, max(1, BLOCK // 2 // max(self._height, len(values)))):
+                    values[:, part] = read(part)
+                result[:, span] = statistic(values, rows)
+            return result
+
+        return team.join(team.each(work), C.shape[0]) if C.shape[0] else np.zeros((count, 0))
+
+    def quantiles(self, levels: Any, entries: Any = None) -> Estimate:
+        """As `numpy.quantile` over the particles: levels × entries.
+
+        The error is half the gap between the quantiles one binomial standard error to each side.
+        """
+        q = np.atleast_1d(checks.floats("levels", levels))
+        if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
+            raise bad("levels", levels, "give probabilities from 0 to 1")
+        spread = np.sqrt(q * (1 - q) / self.size)
+        wanted = np.clip(np.concatenate([q, q - spread, q + spread]), 0, 1)
+
+        def find(values: Array, rows: slice) -> Array:
+            values.sort(axis=1)  # faster than a partition at several places
+            place = wanted * (self.size - 1)
+            low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+            return (values[:, low] + (values[:, high] - values[:, low]) * (place - low)).T
+
+        value, below, above = np.split(self._by_rows(self._selector(entries), len(wanted), find), 3)
+        shape = (*np.shape(levels), value.shape[1])
+        return Estimate(value.reshape(shape), ((above - below) / 2).reshape(shape))
+
+    def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
+        """P(X > threshold): thresholds × entries."""
+        limits = np.atleast_1d(checks.floats("thresholds", thresholds))
+        if limits.ndim != 1 or not limits.size:
+            raise bad("thresholds", thresholds, "give a number or a list of them")
+
+        def count(values: Array, rows: slice) -> Array:
+            return np.array([np.count_nonzero(values > limit, axis=1) for limit in limits])
+
+        p = self._by_rows(self._selector(entries), len(limits), count) / self.size
+        p = p.reshape(*np.shape(thresholds), p.shape[1])
+        return Estimate(p, np.sqrt(p * (1 - p) / self.size))
+
+    def _covariance(self, C: Matrix, pairs: bool) -> Estimate:
+        """Of C X: the whole matrix if `pairs`, else its diagonal."""
+        self._check()
+        size = C.shape[0]
+        if pairs and size**2 > BLOCK:
+            raise InputError(
+                f"the covariance of {size} entries is too large to hold: choose at most "
+                f"{int(BLOCK**0.5)}, or use modes()"
+            )
+
+        def sums() -> Array:
+            read, centre = self._reader(C), (C @ self.mean)[:, None]
+            total = np.zeros((2, size, size) if pairs else (2, size))
+            for span in self._my_spans(max(self._height, size)):
+                z = read(span) - centre
+                for power in total:
+                    power += z @ z.T if pairs else np.einsum("ij,ij->i", z, z)
+                    z *= z
+            return total
+
+        second, fourth = self._team.sum(self._team.each(sums))[0] / self.size
+        return Estimate(second, np.sqrt(np.maximum(fourth - second**2, 0) / self.size))
+
+    def covariance(self, entries: Any) -> Estimate:
+        """Between the chosen entries, with divisor M."""
+        return self._covariance(self._selector(entries), pairs=True)
+
+    def variances(self, entries: Any = None) -> Estimate:
+        """`variance` at the chosen entries, with its standard error."""
+        return self._covariance(self._selector(entries), pairs=False)
+
+    def outputs(self, C: Any) -> tuple[Estimate, Estimate]:
+        """The mean and the covariance of the linear outputs C X, for an r×d matrix C."""
+        C = self._functionals(C)
+        covariance = self._covariance(C, pairs=True)
+        return Estimate(C @ self.mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
+
+    def expectation(self, function: Callable[[Array], Any]) -> Estimate:
+        """E[function(X)]. It gets d×n blocks, and returns an array whose last axis has length n."""
+        self._check()
+
+        def values(span: slice) -> Array:
+            found = np.asarray(function(read_only(self._tile(span))))
+            if found.shape[-1:] != (length(span),):
+                raise InputError(
+                    f"the function returned shape {found.shape} for {length(span)} particles: it "
+                    "must return a value for each column of X, along its last axis"
+                )
+            return checks.floats("the function's result", found)
+
+        def sums() -> Array:
+            total = np.zeros((2, *shift.shape))
+            for span in self._my_spans(max(self.dimension, shift.size)):
+                z = values(span) - shift[..., None]
+                total += z.sum(axis=-1), (z * z).sum(axis=-1)
+            return total
+
+        # Two or three particles, so that a result with one value for each unknown is noticed.
+        trial = slice(0, min(self.size, 3 if self.dimension == 2 else 2))
+        shift = self._team.decide(lambda: values(trial)[..., 0])
+        first, second = self._team.sum(self._team.each(sums))[0] / self.size
+        return Estimate(shift + first, np.sqrt(np.maximum(second - first**2, 0) / self.size))
+
+    def modes(self, count: int | None = None) -> tuple[Array, Array]:
+        """Eigenvalues of the covariance, largest first, and its eigenvectors as columns."""
+        count = None if count is None else checks.whole("count", count)
+        V, root = self._covariance_root(None if count is None else 4 * count + 32)
+        if not len(V):
+            return np.zeros(0), np.zeros((self.dimension, 0))
+        axes, values = self._team.decide(principal_axes, root)
+        modes = V.T @ axes[:count].T
+        largest = modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])]
+        return values[:count] ** 2, modes * np.sign(largest)
+
+    def _covariance_root(self, most: int | None = None) -> tuple[Array, Array]:
+        """Orthonormal rows V and a small G with covariance Vᵀ G Gᵀ V. Collective.
+
+        For full order V is the leading subspace: at most `most` rows, and what fits the memory.
+        """
+        if not self._full:
+            return self._U, self._stored.array("checkpoint/Y_root")
+        self._check()
+        team, d = self._team, self.dimension
+        cloud = Cloud(team, self._tile, self.size, self.mean)
+        if d <= 1024:
+            V = np.eye(d)
+        else:
+            V, _ = cloud.subspace(0, 128, max(most or 0, min(1024, BLOCK // d)), _UNRESOLVED)
+        triangle = np.zeros((0, len(V)))
+
+        def add(span: slice, X: Array) -> None:
+            nonlocal triangle
+            triangle = triangular_factor(np.vstack([triangle, (V @ X).T]))
+
+        cloud.visit(add)
+        R = team.consult(triangle, lambda parts: [triangular_factor(np.vstack(parts))] * team.size)
+        return V, R.T / np.sqrt(self.size)

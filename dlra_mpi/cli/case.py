@@ -1,0 +1,177 @@
+"""Read a case file, apply `--set`, and turn it into a model and settings. All local."""
+
+import re
+import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..base.errors import InputError, bad, suggestion
+from ..driver.settings import Settings, resolve_output, resolve_settings
+from ..models.sde import SDE
+from ..readers.files import beside
+from ..readers.text import decode
+from .case_model import MODEL_KEYS, ModelBuilder
+
+KEYS = {
+    "model": MODEL_KEYS,
+    "initial": ("state", "covariance", "factor", "ensemble", "particles_in"),
+    "time": ("end", "step"),
+    "ensemble": ("particles", "seed"),
+    "method": ("formulation", "tolerance", "rank", "max_rank", "scheme", "linear", "evaluation"),
+    "output": ("directory", "every", "interval", "keep_particles"),
+}
+_MAX_SIZE = 2**20  # bytes
+# Setting one of these from the command line takes the others out of the file.
+_RIVALS = {"rank": ("tolerance", "max_rank"), "tolerance": ("rank",)}
+_HINTS = (
+    (r"=\s*[+-]?\d*,\d", "write numbers with a decimal point and no thousands separator"),
+    (r"=\s*[+-]?[\d.]+[dD][+-]?\d", "write the exponent with e"),
+    (r"=\s*[+-]?(\.\d|\d+\.(\D|$))", "write a digit on both sides of the decimal point"),
+    ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes, "like this"'),
+    ("[\u2212\u2013]", "write the minus sign as a hyphen"),
+    (r'"[^"]*\\', "write paths with forward slashes"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*([A-Za-z_./~]|\d+:\d)", 'put text in quotes, "like this"'),
+    (r"^[^=\[#]*$", "write each setting as key = value, and start a comment with #"),
+)
+
+
+def read_case(path: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, Any]]:
+    """The sections of a case, with known keys only."""
+    try:
+        if path.stat().st_size > _MAX_SIZE:
+            raise InputError("it has over 1 MB, the limit for a case file. Is it a data file?")
+        case = _parse(decode(path.read_bytes()))
+    except OSError as error:
+        raise InputError(
+            f"the case file {path} cannot be read: {error.strerror}. `dlra init` writes one"
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    _check_keys(case)
+    given: set[str] = set()
+    for override in overrides:
+        _override(case, override, given)
+    _check_keys(case)
+    return {section: case.get(section, {}) for section in KEYS}
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # Blanks that look ordinary come with text pasted from a web page. In a string they stay.
+    text = re.sub(
+        "(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u200b\ufeff]", lambda match: match[1] or " ", text
+    )
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        lines = text.rstrip("\n").split("\n")
+        found = re.search(r"line (\d+)", str(error))
+        line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()
+        hint = next((hint for sign, hint in _HINTS if re.search(sign, line)), None)
+        if hint is None or re.search("overwrite|twice", str(error)):
+            hint = "correct it to valid TOML, with each key and section given once"
+        raise InputError(f"{error}: {line[:80]!r}; {hint}") from None
+
+
+def _check_keys(case: dict[str, Any]) -> None:
+    for section, keys in case.items():
+        if section not in KEYS or not isinstance(keys, dict):
+            if home := _home(section):
+                raise bad(section, keys, f"it belongs in the section [{home}]")
+            if section in KEYS:
+                raise bad(section, keys, f"it is a section; write [{section}] above its keys")
+            raise InputError(f"[{section}] is no known section; {suggestion(section, KEYS)}")
+        for key, value in keys.items():
+            if key not in KEYS[section]:
+                home = _home(key)
+                fix = f"it belongs in [{home}]" if home else suggestion(key, KEYS[section])
+                raise bad(f"{section}.{key}", value, f"unknown key; {fix}")
+
+
+def _home(key: str) -> str | None:
+    return next((section for section, keys in KEYS.items() if key in keys), None)
+
+
+def _override(case: dict[str, Any], override: str, given: set[str]) -> None:
+    name, equals, text = (part.strip() for part in override.partition("="))
+    *sections, key = name.split(".")
+    if not equals or not sections:
+        example = f"{_home(name)}.{name}={text or 'VALUE'}" if _home(name) else "time.end=2"
+        raise bad("--set", override, f"write SECTION.KEY=VALUE, as in {example}")
+    table = case
+    for section in sections:
+        table = table.setdefault(section, {})
+        if not isinstance(table, dict):
+            raise bad("--set", override, f"'{section}' is a value, not a section")
+    if sections == ["method"]:
+        given.add(key)
+        for rival in set(_RIVALS.get(key, ())) - given:
+            table.pop(rival, None)
+    table[key] = _value(text)
+
+
+def _value(text: str) -> Any:
+    """A TOML value, a number as a shell user writes it, or else the text itself."""
+    if "\n" not in text and "#" not in text and not re.fullmatch(r"\d+:[\d:]+|\d+-\d+-\d+", text):
+        try:
+            return tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+                return int(text) if text.isdigit() else float(text)
+    return text
+
+
+@contextmanager
+def case_names() -> Iterator[None]:
+    """Give the settings in error messages the names that they have in a case file."""
+    try:
+        yield
+    except InputError as error:
+        key = str(error).split(" = ")[0]
+        if key == "wall_time":
+            error.args = ("--wall-time" + str(error).removeprefix(key),)
+        elif home := _home(key):
+            error.args = (f"{home}.{error}",)
+        raise
+
+
+def output_folder(path: Path, case: dict[str, dict[str, Any]]) -> Path:
+    named = case["output"].get("directory", "out")
+    if type(named) not in (str, int) or named == "":
+        raise bad("output.directory", named, "give the path of a folder, in quotes")
+    return beside(path.parent, str(named))
+
+
+def load_case(
+    path: Path,
+    overrides: Sequence[str],
+    warn: Callable[[str], None],
+    directory: Path | None = None,
+    **flags: Any,
+) -> tuple[SDE, Settings]:
+    """`directory` and `flags` come from the command line."""
+    case = read_case(path, overrides)
+    for key in KEYS["time"]:
+        if key not in case["time"]:
+            raise InputError(f"time.{key} is missing: add it under [time]")
+    output = {key: value for key, value in case["output"].items() if key != "directory"}
+    if hasattr(output.get("interval"), "isoformat"):  # TOML reads 00:30:00 as a time of day
+        output["interval"] = output["interval"].isoformat()
+    with case_names():
+        stored = resolve_output(directory or output_folder(path, case), **output, **flags)
+    builder = ModelBuilder(path.parent, warn)
+    sde = builder.build(case["model"], case["initial"])
+    ensemble = case["ensemble"]
+    with case_names():
+        settings = resolve_settings(
+            sde,
+            **case["time"],
+            particles=ensemble.get("particles"),
+            seed=ensemble.get("seed"),
+            method=case["method"],
+        )
+    description = {"model": builder.description, "initial": case["initial"]}
+    return sde, replace(settings, output=stored, description=description, inputs=builder.hashes)

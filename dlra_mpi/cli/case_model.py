@@ -1,0 +1,217 @@
+"""The `[model]` and `[initial]` sections of a case file. All local."""
+
+import copy
+import hashlib
+import inspect
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base.arrays import Matrix
+from ..base.errors import InputError, bad, choice, suggestion
+from ..base.faults import describe
+from ..models.examples import EXAMPLES
+from ..models.initial import Ensemble, Gaussian, Start
+from ..models.inspection import code_hash
+from ..models.noise import AdditiveNoise
+from ..models.sde import SDE, as_grid
+from ..readers.files import DataFile
+from .user_code import load_function
+
+MODEL_KEYS = ("builtin", "python", "file", "A", "B", "E", "parameters", "grid")
+_WAYS = ("builtin", "python", "file", "A")
+_HASHED = 2**24  # bytes of an ensemble file, in spaced pieces: no process reads a large one whole
+
+
+@contextmanager
+def _setting(name: str, value: Any) -> Iterator[None]:
+    if not isinstance(value, str) or not value:
+        raise bad(name, value, "give the path of a file, in quotes")
+    try:
+        yield
+    except InputError as error:
+        raise bad(name, value, str(error)) from error.__cause__
+
+
+class ModelBuilder:
+    """Builds the SDE of a case, and notes what went into it for a later resume."""
+
+    def __init__(self, base: Path, warn: Callable[[str], None]) -> None:
+        self._base, self._warn = base, warn
+        self.description: dict[str, Any] = {}
+        self.hashes: dict[str, str] = {}
+
+    def build(self, model: dict[str, Any], initial: dict[str, Any]) -> SDE:
+        ways = [way for way in _WAYS if way in model]
+        if len(ways) != 1:
+            found = f"has {' and '.join(ways)}" if ways else "is missing or incomplete"
+            raise InputError(f"[model] {found}: give exactly one of builtin, python, file, or A")
+        way, self.description = ways[0], dict(model)
+        for key in ("parameters",) if way in ("file", "A") else ("B", "E"):
+            if model.get(key):
+                raise bad(f"model.{key}", model[key], f"it has no use with model.{way}; remove it")
+        if way == "builtin":
+            build = EXAMPLES[choice("model.builtin", model[way], EXAMPLES)]
+            sde = self._call(build, model.get("parameters", {}), record_defaults=True)
+        elif way == "python":
+            with _setting("model.python", model[way]):
+                build, path = load_function(model[way], self._base, default="build")
+            self.hashes["Python file"] = code_hash(path.read_bytes())
+            sde = self._call(build, model.get("parameters", {}), record_defaults=False)
+        else:
+            sde = self._from_matrices(model)
+        sde = copy.copy(sde)
+        if "grid" in model:
+            sde.grid = as_grid(model["grid"], sde.dimension)
+        if initial:
+            sde.initial = self._start(initial, sde)
+        return sde
+
+    def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
+        if not isinstance(given, dict):
+            raise bad("model.parameters", given, "it is a section; write [model.parameters]")
+        declared = inspect.signature(build).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+        named = {
+            n: p for n, p in declared.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        }
+        for key in [] if takes_any else sorted(given.keys() - named.keys()):
+            raise bad(
+                f"model.parameters.{key}", given[key], f"unknown key; {suggestion(key, named)}"
+            )
+        for key, parameter in named.items():
+            if parameter.default is parameter.empty and key not in given:
+                raise InputError(f"model.parameters.{key} is missing: the model has no default")
+        defaults = {n: p.default for n, p in named.items()} if record_defaults else {}
+        self.description["parameters"] = json.loads(json.dumps(defaults | given, default=str))
+        try:
+            sde = build(**given)
+        except InputError as error:
+            if str(error).split(" = ")[0] in named:
+                raise InputError(f"model.parameters.{error}") from None
+            raise
+        except (Exception, SystemExit) as error:
+            raise InputError(f"the model could not be built: {describe(error)}") from error
+        if not isinstance(sde, SDE):
+            raise InputError(f"the model's function returned {sde!r:.60}: it must return an SDE")
+        return sde
+
+    def _read(self, name: str, spec: Any, shape: str, *usual: str) -> Matrix:
+        with _setting(name, spec):
+            file = DataFile(spec, self._base, shape)
+            return self._noted(name, file.load(file.choose(*usual)))
+
+    def _noted(self, name: str, matrix: Matrix) -> Matrix:
+        """Hash the numbers, so that the same data in another format is no change."""
+        entries = matrix.data if sp.issparse(matrix) else matrix.ravel()
+        digest = hashlib.sha256(entries[entries != 0].tobytes())
+        self.hashes[f"data in {name}"] = digest.hexdigest()[:16]
+        return matrix
+
+    def _from_matrices(self, model: dict[str, Any]) -> SDE:
+        found = {
+            key: self._read(f"model.{key}", model[key], "any" if key == "B" else "square", key)
+            for key in "ABE"
+            if key in model
+        }
+        if "file" in model:
+            with _setting("model.file", model["file"]):
+                found = self._from_file(model["file"], found)
+        elif "B" not in found:
+            raise InputError("model.B is missing: give the d×m matrix of the noise beside model.A")
+        A, B = (np.atleast_2d(found[key]) if found[key].ndim == 0 else found[key] for key in "AB")
+        if B.shape == (1, A.shape[0]):
+            B = B.T
+        try:
+            return SDE(A.shape[0], linear=A, mass=found.get("E"), noise=AdditiveNoise(B))
+        except InputError as error:
+            sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
+            raise InputError(f"{sources}: {error}") from None
+
+    def _from_file(self, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
+        file, found = DataFile(spec, self._base), dict(given)
+        if file.variable is not None:
+            raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")
+        for key in "ABE":
+            if key not in found and (name := file.find(key) if key == "E" else file.require(key)):
+                found[key] = self._noted(f"model.{key}", file.load(name))
+        for name, variable in file.variables.items():
+            if (
+                "E" not in found
+                and name.lower() in ("m", "mass")
+                and variable.shape == found["A"].shape
+            ):
+                raise InputError(
+                    f"it has no E, but '{name}' looks like a mass matrix. If it is, add "
+                    f"E = '{spec}:{name}'; if not, give A and B as 'FILE:VARIABLE' in place of file"
+                )
+        return found
+
+    def _start(self, initial: dict[str, Any], sde: SDE) -> Start:
+        if "ensemble" in initial:
+            for key in sorted(initial.keys() - {"ensemble", "particles_in"}):
+                raise bad(f"initial.{key}", initial[key], "remove either it or initial.ensemble")
+            with _setting("initial.ensemble", initial["ensemble"]):
+                return self._ensemble(initial["ensemble"], initial.get("particles_in"), sde)
+        if "particles_in" in initial:
+            raise bad("initial.particles_in", initial["particles_in"], "it needs initial.ensemble")
+        parts = {}
+        for key, shape, usual in (
+            ("state", "vector", ("x0", "state")),
+            ("covariance", "square", ("covariance",)),
+            ("factor", "any", ("factor",)),
+        ):
+            if key in initial:
+                value = initial[key]
+                named = isinstance(value, str)
+                parts[key] = self._read(f"initial.{key}", value, shape, *usual) if named else value
+        if "state" not in parts and not isinstance(sde.initial, Gaussian):
+            raise InputError("initial.state is missing: the model's own start has no mean to use")
+        factor = parts.get("factor")
+        if getattr(factor, "shape", None) == (1, sde.dimension):
+            factor = factor.T  # type: ignore[union-attr]
+        try:
+            mean = parts["state"] if "state" in parts else getattr(sde.initial, "mean", 0.0)
+            start = Gaussian(mean, parts.get("covariance"), factor=factor)
+            start._check(sde.dimension)
+        except InputError as error:
+            given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
+            raise InputError(f"{given}: {error}") from None
+        return start
+
+    def _ensemble(self, spec: str, layout: Any, sde: SDE) -> Start:
+        file, d = DataFile(spec, self._base), sde.dimension
+        name = file.choose("ensemble", "X", "x0")
+        shape = file.variables[name].shape
+        if len(shape) != 2:
+            shape = file.load(name).shape  # which says why, if it cannot be used
+        if len(shape) != 2 or d not in shape:
+            raise InputError(f"it has shape {shape}: it must be d×M, or M×d, with d = {d}")
+        if layout is not None:
+            flip = choice("particles_in", layout, ("columns", "rows")) == "rows"
+        else:
+            flip = shape[0] != d
+            if shape == (d, d) and d > 1:
+                self._warn(
+                    f"the initial ensemble {spec} is square, so it could be stored either way "
+                    "round; each column is taken as a particle. Say which it is with "
+                    "initial.particles_in = 'columns' or 'rows'"
+                )
+        start = Ensemble(file.ensemble(name, flip))
+        start._check(d)
+        self.hashes["data in initial.ensemble"] = _file_hash(file.path)
+        return start
+
+
+def _file_hash(path: Path) -> str:
+    size, digest = path.stat().st_size, hashlib.sha256()
+    with open(path, "rb") as file:
+        for piece in range(256):
+            file.seek(piece * size // 256)
+            digest.update(file.read(min((piece + 1) * size // 256 - file.tell(), _HASHED // 256)))
+    return digest.hexdigest()[:16]

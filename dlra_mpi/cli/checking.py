@@ -1,0 +1,106 @@
+"""`dlra check`: validate a case, and estimate its memory, disk and time. It writes nothing."""
+
+import math
+import shutil
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..base import checks, machine
+from ..base.errors import NotFiniteError, RunError
+from ..base.machine import size_text
+from ..base.team import Team
+from ..driver.estimate import memory_per_process, snapshot_size
+from ..driver.preflight import check_memory, check_model
+from ..driver.schedule import Schedule
+from ..driver.settings import Settings
+from ..driver.summary import aligned, describe_method
+from ..driver.trial import Trial, try_run
+from ..integrators import printed
+from ..models.sde import SDE
+from ..storage import layout
+from .case import case_names, load_case
+from .console import say, warn
+
+
+def check(options: Namespace, comm: Any) -> int:
+    team = Team(comm)
+    tell = partial(warn, team)
+    given = options.processes
+    processes = team.size if given is None else checks.whole("--processes", given)
+    sde, settings = team.each(load_case, options.case, options.set, tell, options.output)
+    with case_names(), np.errstate(over="ignore", invalid="ignore"):
+        if given is None:
+            check_memory(team, sde, settings)
+        check_model(team, sde, settings)
+        trial = team.decide(_trial, sde, settings)
+    if settings.method.formulation == "stratonovich-printed":
+        tell(printed.WARNING)
+    assert settings.output is not None
+    lines, disk = _estimates(sde, settings, trial, processes)
+    say(team, aligned({"case": f"{options.case} is valid"} | lines))
+
+    folder = settings.output.directory.absolute()
+    if layout.holds_run(folder):
+        tell(f"{folder} holds a run, so `dlra run` needs --resume or --overwrite")
+    free = shutil.disk_usage(_existing(folder)).free
+    if disk > free:
+        tell(f"only {size_text(free)} are free: raise output.every, or set output.keep_particles")
+    if memory_per_process(sde, settings, trial.rank, processes) > machine.memory():
+        tell(f"one process needs more than this node's {size_text(machine.memory())} of memory")
+    return 0
+
+
+def _existing(folder: Path) -> Path:
+    return next(place for place in (folder, *folder.parents) if place.exists())
+
+
+def _trial(sde: SDE, settings: Settings) -> Trial:
+    try:
+        with threadpool_limits(1):
+            return try_run(sde, settings)
+    except NotFiniteError:
+        raise RunError(
+            "a trial with few particles met a non-finite value. The model returned it, or the "
+            "step is unstable: shorten time.step"
+        ) from None
+
+
+def _estimates(
+    sde: SDE, settings: Settings, trial: Trial, processes: int
+) -> tuple[dict[str, str], int]:
+    assert settings.output is not None
+    steps, output = Schedule.fresh(settings.end, settings.step).steps, settings.output
+    seconds = steps * trial.cost.seconds(processes)
+    count = 1 + max(
+        math.ceil(steps / (output.every or steps)), math.ceil(seconds / output.interval)
+    )
+    size = snapshot_size(sde, settings, trial.rank)
+    particles = 8 * trial.rank * settings.particles
+    disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles
+    rank = f"{trial.rank}"
+    if settings.method.tolerance is not None:
+        rank = (
+            f"about {rank}" if trial.settled else f"{rank} after {trial.steps} steps, and may grow"
+        )
+    memory = memory_per_process(sde, settings, trial.rank, processes)
+    where = f"{processes} process{'es' * (processes > 1)}"
+    return {
+        "size": f"{sde.dimension:,} unknowns, {settings.particles:,} particles, {steps:,} steps",
+        "method": describe_method(settings.as_case(sde)["method"]),
+        "rank": rank,
+        "memory": f"about {size_text(memory)} a process, on {where}",
+        "disk": f"about {size_text(disk)}, in {count} snapshots",
+        "time": f"about {_duration(seconds)} on {where} of one core, from a trial step here",
+    }, disk
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"

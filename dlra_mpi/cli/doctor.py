@@ -1,0 +1,111 @@
+"""`dlra doctor`: report the set-up, and try an Allreduce and a parallel write."""
+
+import os
+import shutil
+import socket
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from threadpoolctl import threadpool_info
+
+from ..base import launch, machine
+from ..base.errors import InputError
+from ..base.faults import all_or_abort
+from ..base.team import Team
+from ..driver.summary import aligned
+from ..storage.index import versions
+from ..storage.lock import Lock
+from ..storage.snapshot import Contents, write_snapshot
+from ..storage.transfer import Shard, driver_name
+from .console import say
+
+
+def doctor(options: Namespace, _: Any) -> int:
+    lines = {
+        "versions": ", ".join(f"{name} {number}" for name, number in versions().items()),
+        "Python": sys.executable,
+        "HDF5": f"{h5py.version.hdf5_version}, "
+        + (
+            "built for MPI"
+            if h5py.get_config().mpi
+            else "serial build, which works in parallel too"
+        ),
+        "launchers": ", ".join(filter(None, map(shutil.which, ("mpiexec", "srun"))))
+        or "none on PATH",
+    }
+    try:
+        lines["MPI library"] = launch.library_name()
+        comm = launch.world()
+    except InputError:
+        if launch.speaks():
+            print(aligned(lines), flush=True)
+        raise
+    team = Team(comm)
+    with all_or_abort(comm):
+        hosts = set(team.collect(socket.gethostname()))
+        sign = launch.launched()
+        started = f"launched with {sign[0]}={sign[1]}" if sign else "started alone"
+        lines["processes"] = f"{team.size} on {len(hosts)} host(s), {started}"
+        lines["BLAS threads"] = _threads(team)
+        lines["Allreduce"] = _try_allreduce(team)
+        lines["parallel write"] = _try_write(team, options.directory)
+        say(team, aligned(lines))
+    return int(any(text.startswith("FAILED") for text in lines.values()))
+
+
+def _threads(team: Team) -> str:
+    chosen = [f"{n}={os.environ[n]}" for n in machine.THREAD_VARIABLES if os.environ.get(n)]
+    with machine.capped_threads(team):
+        threads = machine.blas_threads()
+    names = {f"{pool['internal_api']} {pool['version']}" for pool in threadpool_info()}
+    why = f"set by {', '.join(chosen)}" if chosen else "its share of the cores"
+    return f"{threads} a process ({why}); {', '.join(sorted(names))}"
+
+
+def _try_allreduce(team: Team) -> str:
+    right, seconds = True, []
+    for size in (1, 125_000):
+        part = np.full(size, team.index + 1.0)
+        started = time.perf_counter()
+        for _ in range(20):
+            (total,) = team.sum(part)
+        seconds.append((time.perf_counter() - started) / 20)
+        right &= bool((total == team.size * (team.size + 1) / 2).all())
+    if not all(team.collect(right)):
+        return "FAILED: the sum is wrong"
+    return f"ok: {1e6 * seconds[0]:.0f} µs for 8 B, {1e6 * seconds[1]:.0f} µs for 1 MB"
+
+
+def _try_write(team: Team, place: Path) -> str:
+    width = 1000 * team.size + 1
+    whole = np.arange(3.0 * width).reshape(3, width)
+
+    def read_back(path: Path) -> tuple[bool, bool]:
+        lock = Lock(path.parent)
+        lock.release()
+        with h5py.File(path, "r", locking=False) as file:
+            return np.array_equal(file["Y"][()], whole), lock.effective
+
+    folder = None
+    try:
+        folder = Path(team.decide(lambda: tempfile.mkdtemp(prefix=".dlra-doctor-", dir=place)))
+        if not all(team.collect(folder.is_dir())):
+            return f"FAILED: not every process sees {place.absolute()}; use a shared file system"
+        shard = Shard("Y", whole[:, team.share(width)], width)
+        write_snapshot(team, folder / "trial.h5", Contents(0, 0.0, [shard], {}, {}))
+        same, locks = team.decide(read_back, folder / "trial.h5")
+    except OSError as error:
+        return f"FAILED in {place.absolute()}: {error.strerror}"
+    finally:
+        if folder is not None and team.leads:
+            shutil.rmtree(folder, ignore_errors=True)
+    if not same:
+        return "FAILED: the file read back differs from what was written"
+    locking = "" if locks else "; the file system has no locks"
+    return f"ok: {driver_name(team)} driver, in {place.absolute()}{locking}"

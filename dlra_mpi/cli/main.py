@@ -1,0 +1,51 @@
+"""The `dlra` command: start MPI if the subcommand needs it, and turn errors into exit statuses."""
+
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from ..base import launch
+from ..base.errors import InputError
+from ..base.faults import all_or_abort, exit_as_failure, report
+from ..driver.signals import STOP_SIGNALS, StopRequest
+from .parser import make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    request = StopRequest()
+    comm: Any = None
+    try:
+        options = make_parser().parse_args(arguments)
+        if options.command == "run" and not options.print_output:
+            request.listen()  # a signal during the set-up stops the run at its first snapshot
+            options.request = request
+            comm = launch.world()
+            request.listen()  # the MPI library may have taken one over
+        elif options.command != "doctor":
+            comm = launch.world_if_launched()
+        with all_or_abort(comm), exit_as_failure():
+            module, function = options.handler.split(".")
+            handler = getattr(importlib.import_module(f".{module}", __package__), function)
+            status = int(handler(options, comm))
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # as in `dlra info out | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        if launch.speaks() if comm is None else comm.Get_rank() == 0:
+            sys.stderr.write(report(error))
+            sys.stderr.flush()
+        if comm is None:
+            launch.let_the_first_speak()
+        else:
+            comm.Barrier()  # a launcher may kill the rest as soon as one process exits
+        return 2 if isinstance(error, InputError) else 1
+    finally:
+        for number in STOP_SIGNALS if request.signal else ():
+            signal.signal(number, signal.SIG_IGN)  # it may come again while Python shuts down

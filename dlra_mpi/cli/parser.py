@@ -1,0 +1,135 @@
+"""The arguments of `dlra`. This module loads nothing slow, so that --help is quick."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..base import launch
+from ..base.errors import InputError
+from ..version import VERSION
+
+_EPILOG = """\
+first steps:
+  dlra init allen-cahn
+  mpiexec -n 2 dlra run allen-cahn.toml
+  dlra plot out
+
+exit status: 0 finished, 1 the run failed, 2 bad input, 75 stopped early and can be resumed"""
+_MOST_INDICES = 10**7
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launch.speaks():
+            super()._print_message(message, file)
+
+
+def _indices(text: str) -> list[int]:
+    """0,5,10:20:2"""
+    found: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(?:(-?\d+)|(\d*):(\d+)(?::([1-9]\d*))?)\s*", part)
+        if not match:
+            raise argparse.ArgumentTypeError(f"{text!r} is no list of indices like 0,5,10:20")
+        single, start, stop, stride = match.groups()
+        more = [int(single)] if single else range(int(start or 0), int(stop), int(stride or 1))
+        if not 0 < len(more) <= _MOST_INDICES:
+            raise argparse.ArgumentTypeError(f"{part!r} must hold 1 to {_MOST_INDICES} indices")
+        found += more
+    return found
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of numbers like 0.1,0.9") from None
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dlra",
+        description="Low-rank simulation of large SDE ensembles. It runs alone, or under "
+        "mpiexec or srun.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"dlra {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, handler: str, text: str) -> Any:
+        sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        sub.set_defaults(handler=handler)
+        return sub.add_argument
+
+    def case_arguments(add: Any) -> None:
+        add("case", type=Path, metavar="CASE.toml", help="the case file")
+        add(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="change a key of the case, as in time.end=2; may be repeated",
+        )
+        add("-o", "--output", type=Path, metavar="DIR", help="in place of output.directory")
+
+    def run_arguments(add: Any) -> None:
+        add("directory", type=Path, metavar="DIR", help="the folder of a run")
+        add("--time", type=float, help="the time of the snapshot (default: the last)")
+
+    add = command("run", "running.run", "run a case")
+    case_arguments(add)
+    add("--resume", action="store_true", help="go on from the newest snapshot, if there is one")
+    add("--overwrite", action="store_true", help="replace the run in the output folder")
+    add("--wall-time", metavar="H:MM:SS", help="stop with a snapshot before this much time is up")
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+    add("--print-output", action="store_true", help="only print the output folder, for scripts")
+
+    add = command("init", "starting.init", "list the examples, or write one's case file")
+    add("example", nargs="?", metavar="EXAMPLE", help="an example, or 'slurm' for job templates")
+    add("-o", "--output", type=Path, metavar="PATH", help="default: EXAMPLE.toml, or slurm/")
+    add("--overwrite", action="store_true", help="replace a file of that name")
+
+    add = command("check", "checking.check", "validate a case; estimate memory, disk and time")
+    case_arguments(add)
+    add("-n", "--processes", type=int, metavar="N", help="estimate for so many processes")
+
+    add = command("info", "reading.info", "show the status and summary of a run")
+    add("directory", type=Path, metavar="DIR", help="the folder of a run")
+    add("--json", action="store_true", help="print JSON")
+
+    add = command("analyze", "reading.analyze", "write statistics of a snapshot as HDF5 and CSV")
+    run_arguments(add)
+    add("-o", "--output", type=Path, metavar="DIR", help="default: DIR/analysis")
+    add("--entries", type=_indices, metavar="LIST", help="unknowns to report, as in 0,5,10:20")
+    add("--modes", type=int, default=10, metavar="N", help="principal modes to keep (default 10)")
+    add("--quantiles", type=_numbers, metavar="LIST", help="levels (default 0.05,0.5,0.95)")
+    add("--exceed", type=_numbers, default=[], metavar="LIST", help="thresholds c for P(X > c)")
+    add("--covariance", type=_indices, default=[], metavar="LIST", help="between these unknowns")
+    add("--outputs", metavar="FILE[:VARIABLE]", help="an r×d matrix C, for the outputs C X")
+    add("--function", metavar="FILE.py:NAME", help="a function of d×n blocks, for its mean")
+    add("--paths", type=_indices, default=[], metavar="LIST", help="particles to follow in time")
+
+    add = command("compare", "reading.compare", "measure the errors of a run against a reference")
+    run_arguments(add)
+    add("reference", type=Path, metavar="REFERENCE", help="the folder of the reference run")
+    add("--json", action="store_true", help="print JSON")
+
+    add = command("plot", "reading.plot", "draw the standard figures of a run")
+    run_arguments(add)
+    add("-o", "--output", type=Path, metavar="DIR", help="default: DIR/plots")
+    add("--entries", type=_indices, metavar="LIST", help="up to four unknowns for sample paths")
+    add("--pdf", action="store_true", help="write PDF in place of PNG")
+
+    command("doctor", "doctor.doctor", "report the set-up; try an Allreduce and a parallel write")(
+        "directory", nargs="?", type=Path, default=Path(), metavar="DIR", help="where to write"
+    )
+    return parser

@@ -1,0 +1,135 @@
+"""The subcommands that read stored runs: info, analyze, compare and plot."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..analysis import plots
+from ..analysis.compare import compare as compare_runs
+from ..analysis.report import Wishes, write_report
+from ..analysis.report import analyze as analyze_snapshot
+from ..analysis.run import Run, open_run
+from ..analysis.snapshot import Snapshot
+from ..base import checks
+from ..base.machine import capped_threads, size_text
+from ..base.team import Team
+from ..driver.summary import aligned, summary_lines
+from ..readers.files import DataFile
+from ..storage import layout
+from .console import say, warn, writing
+from .user_code import load_function
+
+
+def info(options: Namespace, comm: Any) -> int:
+    team, run = Team(comm), open_run(options.directory, comm)
+    if options.json:
+        snapshots = [
+            {"step": step, "time": time} for step, time in zip(run.steps, run.times, strict=True)
+        ]
+        facts = {"status": run.status, "format_version": layout.FORMAT_VERSION, **run.summary}
+        facts |= {"case": run.case, "snapshots": snapshots, "versions": run.versions}
+        say(team, json.dumps(facts, indent=2))
+        return 0
+    lines = summary_lines(run.case, run.status, run.summary)
+    size = sum(layout.snapshot_path(run.directory, step).stat().st_size for step in run.steps)
+    lines["snapshots"] = f"{len(run)}, {size_text(size)} in all"
+    say(team, aligned(lines))
+    _repeat_warnings(team, run)
+    return 0
+
+
+def _repeat_warnings(team: Team, run: Run) -> None:
+    """Whoever reads the numbers may not have seen the job's log."""
+    for message in run.summary.get("warnings", []):
+        warn(team, message)
+
+
+def _chosen(team: Team, run: Run, time: float | None) -> Snapshot:
+    snapshot = run[-1] if time is None else run.at(time)
+    if run.status != "finished" and time is None:
+        warn(team, f"the run is {run.status}; this is its snapshot at t = {snapshot.time:.10g}")
+    _repeat_warnings(team, run)
+    return snapshot
+
+
+def analyze(options: Namespace, comm: Any) -> int:
+    team, run = Team(comm), open_run(options.directory, comm)
+    snapshot = _chosen(team, run, options.time)
+
+    def wishes() -> Wishes:
+        outputs = function = None
+        if options.outputs is not None:
+            file = DataFile(options.outputs)
+            outputs = file.load(file.choose("C"))
+            outputs = outputs.T if outputs.shape == (snapshot.dimension, 1) else outputs
+        if options.function is not None:
+            function = options.function, load_function(options.function, Path(), "function")[0]
+        return Wishes(
+            entries=options.entries,
+            modes=checks.whole("--modes", options.modes),
+            quantiles=options.quantiles or Wishes.quantiles,
+            thresholds=options.exceed,
+            covariance=options.covariance,
+            outputs=outputs,
+            function=function,
+            paths=options.paths,
+        )
+
+    with capped_threads(team):
+        report = analyze_snapshot(run, snapshot, team.each(wishes))
+    folder = options.output or run.directory / layout.ANALYSIS
+    with writing(folder):
+        written = team.decide(write_report, report, folder)
+    lines = {
+        "snapshot": f"t = {snapshot.time:.10g}, step {snapshot.step}",
+        "variance": f"{snapshot.variance.sum():.6g} (trace of the covariance)",
+        "spectrum": ", ".join(f"{value:.5g}" for value in report.arrays["spectrum"][:5]),
+        "written": f"{folder}: {', '.join(path.name for path in written)}",
+    }
+    say(team, aligned(lines))
+    for note in report.notes:
+        warn(team, note)
+    return 0
+
+
+def compare(options: Namespace, comm: Any) -> int:
+    team = Team(comm)
+    with capped_threads(team):
+        found = compare_runs(options.directory, options.reference, time=options.time, comm=comm)
+    if options.json:
+        say(team, json.dumps(found, indent=2))
+        return 0
+
+    def with_best(name: str) -> str:
+        return f"{found[name]:.3e} (best at rank {found['rank']}: {found[f'best_{name}']:.3e})"
+
+    lines = {
+        "time": f"{found['time']:.10g}",
+        "pathwise error": f"none: {found['note']}"
+        if found["note"]
+        else with_best("pathwise_error"),
+        "mean error": f"{found['mean_error']:.3e}",
+        "covariance error": with_best("covariance_error"),
+        "relative to": f"the reference's spread, {found['reference_spread']:.6g}, and covariance",
+    }
+    say(team, aligned(lines))
+    if found["unresolved"] > 1e-2 * found["covariance_error"]:
+        warn(
+            team,
+            f"the reference is far from low rank: the covariance error leaves out its weakest "
+            f"modes, which hold {found['unresolved']:.1e} of its variance",
+        )
+    return 0
+
+
+def plot(options: Namespace, comm: Any) -> int:
+    team, run = Team(comm), open_run(options.directory, comm)
+    team.decide(plots.require_matplotlib)
+    with capped_threads(team):
+        data = plots.gather(run, _chosen(team, run, options.time), options.entries)
+    folder = options.output or run.directory / layout.PLOTS
+    with writing(folder):
+        written = team.decide(plots.draw, data, folder, "pdf" if options.pdf else "png")
+    say(team, "\n".join(map(str, written)))
+    return 0

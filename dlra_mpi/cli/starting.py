@@ -1,0 +1,120 @@
+"""`dlra init`: the case files of the examples, and the SLURM templates."""
+
+import inspect
+import json
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from ..base.errors import InputError, choice
+from ..base.team import Team
+from ..driver.summary import aligned
+from ..models.examples import EXAMPLES
+from .console import say, writing
+
+# end, step, particles, steps between snapshots
+_RUNS = {
+    "allen-cahn": (2.0, 0.01, 8192, 5),
+    "allen-cahn-2d": (1.0, 0.01, 8192, 10),
+    "burgers": (1.0, 0.005, 8192, 10),
+    "advection-diffusion": (2.0, 0.01, 20000, 10),
+    "gbm": (1.0, 0.004, 20000, 10),
+}
+_MEANINGS = {
+    "dimension": "unknowns",
+    "points": "grid points on a side; the unknowns are its square",
+    "diffusion": "the coefficient of the Laplacian",
+    "viscosity": "the coefficient of the Laplacian",
+    "sigma": "the strength of the noise",
+    "modes": "sine modes in the noise, in each direction",
+    "noise": 'or "scaled": proportional to the state',
+    "velocity": "the top speed of the vortex",
+    "sources": "each has a noise of its own",
+    "rate": "the mean growth rate",
+    "volatility": "of every asset",
+    "factors": "Brownian motions that the assets share",
+}
+_CASE = """\
+# {title}
+# Run it with:  mpiexec -n 2 dlra run {name}.toml
+
+[model]
+builtin = "{name}"
+
+[model.parameters]
+{parameters}
+
+[time]
+end = {end}
+step = {step}
+
+[ensemble]
+particles = {particles}
+seed = 1                     # leave it out to draw one
+
+[method]
+tolerance = 1e-2             # the rank adapts to it; or give a fixed `rank`
+# formulation = "gramian"    # "full-order" gives a reference with the same noise
+# linear = "trapezoidal"     # or "implicit-euler", "exponential", "explicit"
+{evaluation}
+[output]
+directory = "out"            # relative to this file
+{every:<28} # steps between snapshots
+"""
+
+
+def _title(name: str) -> str:
+    return inspect.getdoc(EXAMPLES[name]) or name
+
+
+def case_text(name: str) -> str:
+    parameters = inspect.signature(EXAMPLES[name]).parameters
+    lines = (
+        f"{f'{key} = {json.dumps(parameter.default)}':<28} # {_MEANINGS[key]}"
+        for key, parameter in parameters.items()
+    )
+    end, step, particles, every = _RUNS[name]
+    evaluation = ""
+    if name == "allen-cahn-2d":
+        evaluation = 'evaluation = "sampled"       # or "exact", which costs d·M a step\n'
+    elif "noise" in parameters:
+        evaluation = '# evaluation = "sampled"     # much faster for large d and M\n'
+    return _CASE.format(
+        title=_title(name),
+        name=name,
+        parameters="\n".join(lines),
+        end=end,
+        step=step,
+        particles=particles,
+        evaluation=evaluation,
+        every=f"every = {every}",
+    )
+
+
+def init(options: Namespace, comm: Any) -> int:
+    team = Team(comm)
+    if options.example is None:
+        examples = {name: _title(name) for name in EXAMPLES}
+        say(team, aligned(examples | {"slurm": "Job templates for sbatch"}))
+        return 0
+    name = choice("EXAMPLE", options.example, [*EXAMPLES, "slurm"])
+    if name == "slurm":
+        templates = resources.files(__package__).joinpath("templates").iterdir()
+        folder = options.output or Path("slurm")
+        files = {folder / t.name: t.read_text(encoding="utf-8") for t in templates}
+    else:
+        files = {options.output or Path(f"{name}.toml"): case_text(name)}
+
+    def write() -> None:
+        for path in files:
+            if path.exists() and not options.overwrite:
+                raise InputError(f"{path} exists: add --overwrite, or choose another with -o")
+        for path, text in files.items():
+            with writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(text, encoding="utf-8")
+
+    team.decide(write)
+    say(team, "\n".join(f"wrote {path}" for path in sorted(files)))
+    return 0

@@ -1,0 +1,82 @@
+"""Measure a run's step on one process, with few particles, to estimate the run. Local."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.team import Team
+from ..evaluation.step import State
+from ..integrators.integrator import AnyState, Integrator
+from ..models.sde import SDE
+from .estimate import StepCost
+from .schedule import Schedule
+from .settings import Settings
+
+_PATIENCE = 4.0  # seconds for the rank to settle
+_TIMED_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Trial:
+    cost: StepCost
+    rank: int
+    steps: int  # that it took to reach this rank
+    settled: bool  # whether the rank is fixed, or the trial reached the end of the run
+
+
+def measure_step(
+    integrator: Integrator, state: AnyState, index: int, t: float, dt: float
+) -> StepCost:
+    """The cost of the quickest of a few such steps, on the integrator's one process."""
+    team, costs = integrator.team, []
+    for _ in range(_TIMED_STEPS):
+        team.log, team.seconds_alone, before = [], 0.0, team.clock.read()
+        integrator.advance(state, index, t, dt)
+        spent = {part: after - before[part] for part, after in team.clock.read().items()}
+        full = not isinstance(state, State)
+        solves = 0.0 if full else spent["solves"]
+        repeated = team.seconds_alone + spent["communication"]
+        divided = sum(spent.values()) - solves - repeated
+        vectors = state.rank if isinstance(state, State) else 1
+        costs.append(StepCost(divided, solves, vectors, repeated, team.log))
+    team.log = None
+    return min(costs, key=lambda cost: cost.seconds(1))
+
+
+def try_run(sde: SDE, settings: Settings) -> Trial:
+    """Run a small ensemble until its rank settles, then time a step at two sizes."""
+    method, M, d = settings.method, settings.particles, sde.dimension
+    schedule, seed = Schedule.fresh(settings.end, settings.step), settings.seed or 0
+    cheap = method.evaluation == "sampled" or (sde.drift is None and not sde._multiplicative)
+    few = max(16, min(256, 2**22 // d)) if method.full_order else max(256, 4 * (method.rank or 0))
+    few = min(M, few)
+    many = min(M, max(4 * few, 2**15 if cheap and not method.full_order else 2**24 // d))
+    if not method.full_order:
+        method = replace(method, max_rank=method.max_rank and min(method.max_rank, few))
+    team, dt = Team(), schedule.length(0)
+    small = Integrator(team, sde, method, few, seed, settings.end)
+    state, step = small.start(dt), 0
+    deadline = time.monotonic() + _PATIENCE
+    while isinstance(state, State) and step < schedule.steps - 1 and time.monotonic() < deadline:
+        if step and state.rank == method.rank:
+            break
+        state = small.advance(state, step, schedule.time(step), dt)
+        step += 1
+
+    t = schedule.time(step)
+    cost = measure_step(small, state, step, t, dt)
+    if many > few:
+        # The same particles over again have the same moments, and cost what new ones would.
+        copies = max(2, many // few)
+        if isinstance(state, State):
+            state = replace(state, Y=np.tile(state.Y, copies))
+        else:
+            state = replace(state, rows=np.tile(state.rows, (copies, 1)))
+        small.particles = copies * few
+        large = measure_step(small, state, step, t, dt)
+        each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
+        cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))
+    rank = method.rank or (state.rank if isinstance(state, State) else d)
+    settled = method.tolerance is None or step >= schedule.steps - 1
+    return Trial(cost, rank, step, settled)

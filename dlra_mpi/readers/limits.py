@@ -1,0 +1,30 @@
+"""Limits on the size of input, applied to what a header claims before anything is allocated."""
+
+import math
+
+from ..base.errors import InputError
+from ..base.machine import require_memory, size_text
+from ..models.sde import MAX_DIMENSION
+
+MAX_TEXT = 256 * 2**20  # bytes; parsing takes up to 30 times as much memory
+
+
+def require_size(shape: tuple[int, ...], entries: int | None = None) -> None:
+    """`entries` is the stored count of a sparse matrix."""
+    size = "×".join(map(str, shape))
+    if max(shape, default=0) > MAX_DIMENSION:
+        raise InputError(f"its size is {size}, and the limit is {MAX_DIMENSION} rows or columns")
+    needed = 16 * math.prod(shape) if entries is None else 32 * entries + 16 * max(shape)
+    require_memory(
+        f"its array of {size}" + ("" if entries is None else f" with {entries} entries"),
+        needed,
+        "check the header. Store a matrix as sparse, and a large ensemble as .npy or HDF5",
+    )
+
+
+def require_text_size(size: int) -> None:
+    if size > MAX_TEXT:
+        raise InputError(
+            f"it has over {size_text(MAX_TEXT)} of text, which is the limit: save it as .npy, "
+            ".npz or HDF5"
+        )

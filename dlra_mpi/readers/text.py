@@ -1,0 +1,65 @@
+"""Decode text as editors and spreadsheets save it, and read the numbers in it."""
+
+import codecs
+import re
+
+from ..base.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\u200b": None})
+NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+
+
+def decode(data: bytes) -> str:
+    """The text, with \\n for every line end.
+
+    Bytes that are not UTF-8 are read as Latin-1: numbers and keys are the same in every code
+    page, and a file name that comes out wrong is reported as missing.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:200]
+    if encoding is None and head.count(0) > len(head) / 3:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        encoding = "utf-16-le" if even == 0 else "utf-16-be" if odd == 0 else None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(
+                f"line {line} is not valid {encoding.upper()}, or the file is cut "
+                "off: save it again as UTF-8"
+            ) from None
+        text = data.decode("latin-1")
+    text = text.rstrip("\x1a")  # the end-of-file mark of DOS
+    if re.search("[\x00-\x08]", text):
+        raise InputError("it is a binary file of no known format, or damaged")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def plain(text: str) -> str:
+    """Without the typographic minus signs and blanks that come with pasted numbers."""
+    return text if text.isascii() else text.translate(_LOOKALIKES)
+
+
+def with_e(numbers: str) -> str:
+    """Fortran's 1.5D-03 as 1.5e-03."""
+    return numbers.replace("D", "e").replace("d", "e")
+
+
+def not_a_number(line: int, field: str) -> InputError:
+    if field.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        cause = "a non-finite entry: every entry must be a finite number"
+    elif re.fullmatch(r"\(?[\d.eE+ -]*\d[ij]\)?", field):
+        cause = "a complex entry: write the system in real and imaginary parts"
+    elif not field:
+        cause = "an empty cell: fill it, with 0 if that is meant"
+    else:
+        cause = "not a number: correct or remove it"
+    return InputError(f"line {line} has {field[:40]!r}, {cause}")
