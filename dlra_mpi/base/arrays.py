@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dgemm
 
 Array: TypeAlias = NDArray[Any]  # always float64, which the stubs lose track of in products
 Indices: TypeAlias = NDArray[np.int64]
@@ -48,6 +49,15 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
     for row, vector in zip(result, vectors, strict=True):
         row[:] = matrix @ vector
     return result
+
+
+def add_product(total: Array, A: Array, B: Array) -> None:
+    """total += A @ B, with no temporary array where the layouts allow."""
+    if total.size and B.size and total.flags.c_contiguous and B.flags.forc:
+        flipped = not B.flags.c_contiguous
+        dgemm(1.0, B if flipped else B.T, A.T, 1.0, total.T, trans_a=flipped, overwrite_c=True)
+    else:
+        total += A @ B
 
 
 def squared_norms(rows: Array) -> Array:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
+import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from .errors import InputError
 from .team import Team
@@ -60,10 +61,17 @@ def capped_threads(team: Team) -> Iterator[None]:
 
 
 def blas_threads() -> int:
-    from threadpoolctl import threadpool_info
-
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     return int(max(pools, default=1))
+
+
+def keep_freed_memory() -> None:
+    """Stop the allocator from returning each tile's arrays to the system, only to fault them in.
+
+    glibc keeps twice the largest block of under 32 MiB that it has seen freed. This block is
+    never touched, so it costs nothing, and no setting of the user's is overridden.
+    """
+    np.empty(31 << 17)
 
 
 def memory() -> int:

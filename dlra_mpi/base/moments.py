@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .arrays import Array, tile_width, tiles
+from .arrays import Array, add_product, tile_width, tiles
 from .team import Team
 
 # A Gramian resolves singular values only down to sqrt(eps) of the largest. Below this scaled
@@ -44,24 +45,28 @@ class Stack:
 
     def __init__(self, blocks: Sequence[Array]) -> None:
         self.blocks = list(blocks)
-        self.height = sum(len(block) for block in blocks)
+        ends = list(accumulate(map(len, blocks), initial=0))
+        self._rows = [slice(*pair) for pair in pairwise(ends)]
+        self.height = ends[-1]
         self.width = blocks[0].shape[1]
 
-    def tiles(self, shift: Array | None = None) -> Iterator[tuple[slice, Array]]:
+    def tiles(self, shift: Array) -> Iterator[tuple[slice, Array]]:
         """Tiles of the stack minus `shift`, in one buffer that stays in cache."""
         width = tile_width(self.height, 1 << 15, least=256)
         buffer = np.empty((self.height, min(width, self.width)))
         for span in tiles(self.width, width):
             tile = buffer[:, : span.stop - span.start]
-            np.concatenate([block[:, span] for block in self.blocks], out=tile)
-            if shift is not None:
-                tile -= shift[:, None]
+            for rows, block in zip(self._rows, self.blocks, strict=True):
+                np.subtract(block[:, span], shift[rows, None], out=tile[rows])
             yield span, tile
 
     def times(self, matrix: Array, shift: Array | None = None) -> Array:
         """`matrix @ (stack − shift)`."""
-        if len(self.blocks) == 1 and shift is None:
-            return matrix @ self.blocks[0]
+        if shift is None:
+            result = matrix[:, self._rows[0]] @ self.blocks[0]
+            for rows, block in zip(self._rows[1:], self.blocks[1:], strict=True):
+                add_product(result, matrix[:, rows], block)
+            return result
         result = np.empty((len(matrix), self.width))
         for span, tile in self.tiles(shift):
             np.matmul(matrix, tile, out=result[:, span])

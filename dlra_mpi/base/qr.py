@@ -8,10 +8,11 @@ import scipy.linalg as la
 from .arrays import Array
 from .team import Team
 
-# Cholesky QR loses cond² · eps of orthogonality in a pass. Up to the first bound one pass is
-# exact to round-off; up to the second, two passes are.
+# A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
 _ONE_PASS = 8.0
-_TWO_PASSES = 1e6
+_MOST_PASSES = 4
+# Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
+_SHIFT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -33,37 +34,41 @@ class QR:
 def parallel_qr(team: Team, slab: Array, overwrite: bool = False) -> QR:
     """Factorise the p×d array whose slab this is; V has min(p, d) rows. Collective.
 
-    Cholesky QR, repeated once if need be, runs at the speed of matrix products. Vectors that are
-    nearly dependent go to TSQR, which is slower and stable for any input.
+    Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
+    products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
     """
     with team.clock("qr"):
         R = np.eye(len(slab))
-        for attempt in range(2):
-            (gram,) = team.sum(slab @ slab.T)
-            factor, inverse, condition = team.decide(_cholesky, gram)
-            if condition <= _ONE_PASS:
-                return QR(factor @ R, inverse.T, slab)
-            if condition > _TWO_PASSES or attempt:
+        for attempt in range(1, _MOST_PASSES + 1):
+            gram, dimension = team.sum(slab @ slab.T, slab.shape[1])
+            found = team.decide(_cholesky, gram) if len(slab) <= dimension else None
+            if found is None:
                 break
+            factor, inverse = found
+            if inverse is not None:
+                return QR(factor @ R, inverse.T, slab)
             if slab.size:
-                slab = la.blas.dtrsm(1.0, factor, slab.T, side=1, overwrite_b=overwrite).T
-            R = factor
+                reuse = overwrite or attempt > 1
+                slab = la.blas.dtrsm(1.0, factor, slab.T, side=1, overwrite_b=reuse).T
+            R = factor @ R
         stable = _tsqr(team, slab)
         return QR(stable.R @ R, stable.mix, stable.base)
 
 
-def _cholesky(gram: Array) -> tuple[Array, Array, float]:
-    """R, its inverse, and the condition of the vectors once they are scaled to unit length."""
+def _cholesky(gram: Array) -> tuple[Array, Array | None] | None:
+    """R, and its inverse if this pass is the last. None if a vector is zero."""
     norms = np.sqrt(np.diag(gram))
-    if norms.min() > 1e-140:
-        scaled = gram / np.outer(norms, norms)
-        factor, failed = la.lapack.dpotrf(scaled)
-        if not failed:
-            spectrum = np.linalg.eigvalsh(scaled)
-            if spectrum[0] > 0:
-                inverse = la.lapack.dtrtri(factor)[0] / norms[:, None]
-                return factor * norms, inverse, float(np.sqrt(spectrum[-1] / spectrum[0]))
-    return gram, gram, np.inf
+    if norms.min() < 1e-140:
+        return None
+    scaled = gram / np.outer(norms, norms)
+    spectrum = np.linalg.eigvalsh(scaled)
+    least, most = spectrum[0], spectrum[-1]
+    shift = max(0.0, _SHIFT * most - least)
+    factor, failed = la.lapack.dpotrf(scaled + shift * np.eye(len(gram)))
+    if failed:
+        return None
+    last = most <= _ONE_PASS**2 * least
+    return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None
 
 
 def _tsqr(team: Team, slab: Array) -> QR:
@@ -81,9 +86,16 @@ def local_qr(vectors: Array) -> QR:
     """Householder QR of vectors that this process holds whole. Local."""
     if vectors.size == 0:
         return QR(np.zeros((0, len(vectors))), np.zeros((0, 0)), vectors[:0])
-    Q, R = la.qr(vectors.T, mode="economic", check_finite=False)
+    # The recursive form is made of matrix products, and twice as fast as scipy.linalg.qr on
+    # long vectors. It leaves Q = I − W T Wᵀ, with W below the diagonal.
+    size = min(vectors.shape)
+    packed, T, _ = la.lapack.dgeqrt(size, vectors.T)
+    R, W = np.triu(packed[:size]), packed[:, :size]
+    W[:size] = np.tril(W[:size], -1) + np.eye(size)
+    rows = -(W[:size] @ T.T) @ W.T
+    rows[:, :size] += np.eye(size)
     signs = np.where(np.diag(R) < 0, -1.0, 1.0)
-    return QR(signs[:, None] * R, np.diag(signs), Q.T)
+    return QR(signs[:, None] * R, np.diag(signs), rows)
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
-from ..base.arrays import Array, length, tile_width, tiles
+from ..base.arrays import Array, add_product, length, tile_width, tiles
 from ..base.moments import Moments, Stack, from_sums, local_sums
 from ..models.drift import call
 from .affine import affine_blocks, has_other_noise
@@ -30,9 +29,9 @@ def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
     """Tiles of this process's particles, narrow enough for X or for an array of this height."""
     sde = step.sde
     height = height or sde.dimension * (1 if sde.noise is None else sde.noise._depth())
-    # Under 32 columns the products with U run at the speed of memory, which is worse than
+    # Under 64 columns the products with U run at the speed of memory, which is worse than
     # leaving the cache.
-    least = max(1, min(32, (1 << 23) // height))
+    least = max(1, min(64, (1 << 23) // height))
     return tiles(length(step.mine), tile_width(height, 1 << 16, least))
 
 
@@ -47,10 +46,8 @@ class _Sums:
         self._wants_mean = request.mean or (request.centred and self.crossed)
 
     def add(self, T: Array, z: Array) -> None:
-        if self.crossed and z.flags.c_contiguous:
-            dgemm(1.0, z.T, T.T, 1.0, self.cross.T, trans_a=True, overwrite_c=True)
-        elif self.crossed:
-            self.cross += T @ z.T
+        if self.crossed:
+            add_product(self.cross, T, z.T)
         if self._wants_mean:
             self.mean += z @ np.ones(z.shape[1])
 

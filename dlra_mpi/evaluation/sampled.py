@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array, Indices, dense, squared_norms, tile_width, tiles
+from ..base.arrays import Array, Indices, add_product, dense, squared_norms, tile_width, tiles
 from ..base.qr import parallel_qr, principal_axes
 from ..models.noise import ScaledNoise
 from .local_terms import LocalTerm, local_terms
@@ -103,13 +103,14 @@ class _Sampler:
                 tested = used
             values = self.whole(term, tested)
             Z = fit.solver @ team.pick(values, self.d, fit.rows).T
-            errors = self.sizes(values - Z.T @ fit.basis)
+            add_product(values, -Z.T, fit.basis)
+            errors = self.sizes(values)
             failed = team.decide(_failures, errors, len(random), allowed)
             if not len(failed):
                 return fit, Z[:, 0]
             self.grew = True
-            failed = failed[:size]
-            used, sample = np.union1d(used, tested[failed]), np.vstack([sample, values[failed]])
+            added = tested[failed[:size]]
+            used, sample = np.union1d(used, added), np.vstack([sample, self.whole(term, added)])
             unusual = extremes(step, self.state, self.directions, used)
         return None
 

@@ -50,7 +50,7 @@ def full_step(step: Step, state: FullState) -> FullState:
     height = sde.dimension * (1 if sde.noise is None else sde.noise._depth())
     sums = _Sums(state.mean)
     with team.clock("evaluation"):
-        for span in tiles(len(rows), tile_width(height, 1 << 15, least=8)):
+        for span in tiles(len(rows), tile_width(height, least=step.rule.batch)):
             increments = step.increment(rows[span].T, step.dW(span), correction)
             with team.clock("solves"):
                 tile = step.rule.advance(rows[span], None if increments is None else increments.T)

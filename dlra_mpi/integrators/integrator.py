@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 from ..base.arrays import Array, squared_norms
+from ..base.machine import keep_freed_memory
 from ..base.qr import triangular_factor
 from ..base.team import Team
 from ..evaluation.step import State, Step
@@ -30,6 +31,7 @@ class Integrator:
         self.particles, self.seed, self.duration = particles, seed, duration
         self.events: Counter[str] = Counter()
         self._rules: dict[float, tuple[Rule, dict[str, Any]]] = {}
+        keep_freed_memory()
 
     def prepare(self, dt: float) -> None:
         """Factorise the linear rule for steps of this length."""

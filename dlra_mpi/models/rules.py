@@ -21,6 +21,7 @@ class Rule:
         self.in_drift = in_drift  # A, if the caller has to count A X in f
         self.solves = solver is not None  # whether L differs from I
         self.propagates = False  # whether S does
+        self.batch = 1 if solver is None else solver.batch
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """L⁻¹ v, or L⁻ᵀ v. The result may be the input itself."""
@@ -72,6 +73,7 @@ class _Exponential(Rule):
                 f"this rule is dense, so it takes at most {EXPONENTIAL_LIMIT} unknowns unless A "
                 f"and E are diagonal, and the model has {d}; use 'trapezoidal'",
             )
+        self.batch = 64
         # The exponential of [[Z, I], [0, 0]] holds φ₁(Z), also where Z is singular.
         block = np.zeros((2 * d, 2 * d))
         A = dense(sde.linear)

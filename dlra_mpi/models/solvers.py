@@ -15,11 +15,15 @@ class SingularError(ArithmeticError):
 
 
 class Solver(Protocol):
+    batch: int  # the fewest vectors that it solves at full speed
+
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """A new array with L⁻¹ v, or L⁻ᵀ v, for each row v."""
 
 
 class DiagonalSolver:
+    batch = 1
+
     def __init__(self, diagonal: Array) -> None:
         if not diagonal.all():
             raise SingularError
@@ -30,6 +34,8 @@ class DiagonalSolver:
 
 
 class _Tridiagonal:
+    batch = 1
+
     def __init__(self, matrix: Matrix) -> None:
         below, middle, above = (matrix.diagonal(offset) for offset in (-1, 0, 1))
         *self._factors, failed = lapack.dpttrf(middle, above)
@@ -48,6 +54,8 @@ class _Tridiagonal:
 
 
 class _Sparse:
+    batch = 8
+
     def __init__(self, matrix: Matrix) -> None:
         pattern = (matrix != 0).astype(np.int8)
         self._symmetric = (matrix != matrix.T).nnz == 0
@@ -71,12 +79,14 @@ class _Sparse:
         result = np.empty(vectors.shape)
         trans = "T" if transposed and not self._symmetric else "N"
         # A few vectors at a time share each pass over the factors and still fit the cache.
-        for batch in tiles(len(vectors), max(8, (1 << 18) // vectors.shape[1])):
+        for batch in tiles(len(vectors), max(self.batch, (1 << 18) // vectors.shape[1])):
             result[batch] = self._lu.solve(vectors[batch].T, trans=trans).T
         return result
 
 
 class _Dense:
+    batch = 64
+
     def __init__(self, matrix: Array) -> None:
         *self._factors, failed = lapack.dgetrf(matrix)
         if failed:

@@ -1,0 +1,28 @@
+"""What the benchmark and the study share."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from dlra_mpi import SDE, AdditiveNoise
+from dlra_mpi.models.examples import EXAMPLES
+from dlra_mpi.readers.files import DataFile
+
+DATA = os.environ.get("DLRA_TEST_DATA")
+DATA_HELP = "the folder of the public models (default: $DLRA_TEST_DATA); see docs/testing.md"
+
+
+def model(name: str, **parameters: Any) -> SDE:
+    """A built-in example, or the linear system in a file."""
+    if name in EXAMPLES:
+        return EXAMPLES[name](**parameters)
+    file = DataFile(name, Path())
+    A, B = file.load("A"), file.load("B")
+    E = file.load("E") if file.find("E") else None
+    return SDE(A.shape[0], linear=A, mass=E, noise=AdditiveNoise(B))
+
+
+def print_table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    lines = (f"| {' | '.join(row)} |" for row in (heads, ["---"] * len(heads), *rows))
+    print(f"\n### {title}\n", *lines, sep="\n", flush=True)

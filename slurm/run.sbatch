@@ -1,0 +1,63 @@
+#!/bin/bash
+# Run a case, with a checkpoint before the time limit, and requeue until it is done.
+#
+#   sbatch [--nodes=8 --ntasks-per-node=64 --time=12:00:00] slurm/run.sbatch CASE.toml [flags of dlra run]
+#
+# It needs `dlra` on PATH. Where the site's default does not suit the MPI library, export
+# SLURM_MPI_TYPE=pmi2 (MPICH) or SLURM_MPI_TYPE=pmix (Open MPI) before you submit.
+#SBATCH --job-name=dlra
+#SBATCH --nodes=2
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -u
+trap : USR1
+
+# The plain id of an array's last task stands for the whole array.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}}
+job=${job:-${SLURM_JOB_ID:?submit this file with sbatch}}
+restarts=${SLURM_RESTART_COUNT:-0}
+[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+
+# --overwrite holds for the first go only: later ones must keep its work.
+mode=--resume
+flags=()
+for flag in "$@"; do
+    if [ "$flag" != --overwrite ]; then flags+=("$flag"); elif ((restarts == 0)); then mode=$flag; fi
+done
+folder=$(dlra run "$@" --print-output) || exit
+
+facts() { dlra info --json -- "$folder" 2>/dev/null; }
+fact() { sed -n "s/^  \"$1\": \"\{0,1\}\([^\",]*\).*/\1/p" <<<"$2"; }
+before=$(facts)
+
+# The signal cannot know how long a large snapshot takes to write; --wall-time does.
+left=$(squeue --noheader --jobs="$job" --format=%L)
+[[ $left =~ ^[0-9:-]+$ ]] && flags=(--wall-time "$left" "${flags[@]}")
+
+# Without --kill-on-bad-exit, a process that the system kills leaves the others waiting.
+srun --kill-on-bad-exit=1 dlra run "$mode" "${flags[@]}" &
+launcher=$!
+trap 'kill -USR1 "$launcher" 2>/dev/null' USR1
+while wait "$launcher"; code=$?; kill -0 "$launcher" 2>/dev/null; do :; done
+
+# The run's own record decides, since srun may return 0 after a failed launch, and may kill a
+# process that is about to exit 75.
+after=$(facts)
+status=untouched
+[ "$after" = "$before" ] || status=$(fact status "$after")
+if [ "$status" = finished ]; then
+    exit 0
+elif [ "$status" != stopped ] && ((code != 128 + $(kill -l USR1))); then
+    echo "dlra: the run failed, so job $job is not requeued; the cause is above" >&2
+    exit $((code ? code : 1))
+elif [ "$(fact step "$after")" = "$(fact step "$before")" ] && ((restarts >= 3)); then
+    echo "dlra: job $job stopped before it took a step; submit it with a longer --time" >&2
+    exit 75
+fi
+echo "dlra: requeueing job $job" >&2
+scontrol requeue "$job" || exit 75
+# Stay until SLURM ends this go, or jobs that depend on it would take it for finished.
+sleep 60
+exit 75
