@@ -19,6 +19,7 @@ class Purpose(enum.IntEnum):
     SKETCH = 4  # the first factorisation of an ensemble
     FILL = 5  # rows of U that carry nothing
     MODEL_CHECK = 6  # test vectors for a model
+    WATCH = 7  # directions outside the basis, in which every particle's increment is read
 
 
 def generator(seed: int, purpose: Purpose, step: int = 0, block: int = 0) -> np.random.Generator:

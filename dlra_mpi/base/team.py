@@ -10,6 +10,7 @@ Every method that is not marked local is collective.
 """
 
 import itertools
+import math
 import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -41,6 +42,8 @@ class Team:
         self.clock = Clock()
         self.seconds_alone = 0.0  # that the leader has worked while the others waited
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
+        # An exchange spreads a non-finite value, so the process that sent one first is its source.
+        self._exchanges, self._first_spoilt = 0, math.inf
 
     def share(self, total: int) -> slice:
         """This process's part of range(total). Local."""
@@ -68,8 +71,9 @@ class Team:
                     self.comm.Allreduce(MPI.IN_PLACE, packed[piece])
         # An infinity or a NaN reaches every process, so all take this branch or none does.
         if not np.isfinite(packed).all():
-            finite = self.collect(all(np.isfinite(array).all() for array in arrays))
-            guilty = [index for index, good in enumerate(finite) if not good]
+            self._note_sent(*arrays)
+            spoilt = self.collect(self._first_spoilt)
+            guilty = [index for index, when in enumerate(spoilt) if when == min(spoilt) < math.inf]
             where = name_processes(guilty) if guilty else "all processes together"
             raise NotFiniteError(f"a non-finite value appeared on {where}")
         ends = itertools.accumulate(array.size for array in arrays)
@@ -77,6 +81,11 @@ class Team:
             packed[end - array.size : end].reshape(array.shape)
             for array, end in zip(arrays, ends, strict=True)
         ]
+
+    def _note_sent(self, *arrays: Array) -> None:
+        self._exchanges += 1
+        if not all(np.isfinite(array).all() for array in arrays):
+            self._first_spoilt = min(self._first_spoilt, self._exchanges)
 
     def collect(self, item: T) -> list[T]:
         """Every process's item, in process order. For small items."""
@@ -196,6 +205,7 @@ class Team:
     ) -> None:
         from mpi4py import MPI
 
+        self._note_sent(source)
         made = []
 
         def describe(array: Array, rectangles: list[Rectangle]) -> list[Any]:

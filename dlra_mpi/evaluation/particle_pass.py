@@ -23,6 +23,7 @@ class Passed:
     diffusion: Array | None
     noise_cross: Array | None
     mean: Array | None
+    watched: Array  # each particle's increment along the watched directions
 
 
 def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
@@ -60,14 +61,16 @@ def particle_pass(
     Y: Array,
     mean: Array,
     nudge: Array | None = None,
+    watch: Array | None = None,
 ) -> Passed:
     """Ỹ = Y + V Δ (+ nudge), with Δ evaluated at `state`. Collective, with one Allreduce.
 
     V is the slab of a basis, Y this process's coordinates in it, and `mean` their mean. X is
-    formed only for the terms that are not affine.
+    formed only for the terms that are not affine. `watch` is a slab of further directions.
     """
     sde, t, dt = step.sde, step.t, step.dt
-    k, d, W = len(V), sde.dimension, step.adjoint(V)
+    k, d = len(V), sde.dimension
+    W = step.adjoint(V if watch is None else np.vstack([V, watch]))
     correction = request.correction(step, state)
     noise = sde.noise if has_other_noise(step) else None
     has_drift = sde.drift is not None or (noise is not None and bool(correction))
@@ -80,7 +83,8 @@ def particle_pass(
     of_noise = _Sums(k, d, request, is_noise=True) if noise is not None else None
     diffusion = np.zeros((k, d)) if request.diffusion else None
 
-    advanced = Y.copy() if nudge is None else Y + nudge
+    advanced = np.zeros((len(W), Y.shape[1]))
+    advanced[:k] = Y if nudge is None else Y + nudge
     height = None if of_drift or of_noise else sum(block.size for block in blocks) + k
     for span in particle_tiles(step, height):
         y, dW, new = state.Y[:, span], step.dW(span), advanced[:, span]
@@ -102,11 +106,11 @@ def particle_pass(
             new += W @ kick
             terms.append((of_noise, kick))
             if diffusion is not None:
-                diffusion += noise._diffusion(values, W)
+                diffusion += noise._diffusion(values, W[:k])
         if of_drift and a is not None:
             new += dt * (W @ a)
             terms.append((of_drift, a))
-        T = new if request.advanced else Y[:, span]
+        T = new[:k] if request.advanced else Y[:, span]
         T = T - mean[:, None] if request.centred else np.ascontiguousarray(T)
         for sums, z in terms:
             sums.add(T, z)
@@ -122,14 +126,15 @@ def particle_pass(
         F = block.vectors()
         totals[int(sums.apart)] += np.vstack([sums.cross, sums.mean]) @ F
         if diffusion is not None and block.spread is not None:
-            diffusion += length(step.mine) * (WF @ block.spread) @ F
+            diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
     return _assemble(step, request, advanced, mean, totals, diffusion)
 
 
 def _assemble(
-    step: Step, request: Request, Y: Array, shift: Array, totals: Array, diffusion: Array | None
+    step: Step, request: Request, rows: Array, shift: Array, totals: Array, diffusion: Array | None
 ) -> Passed:
-    k, M, stack = len(Y), step.particles, Stack([Y])
+    k, M = len(shift), step.particles
+    Y, stack = rows[:k], Stack([rows[:k]])
     first, second, crosses, sums, *diffusions = step.team.sum(
         *local_sums(stack, shift),
         totals[: 1 + request.noise_apart, :k],
@@ -148,4 +153,5 @@ def _assemble(
         diffusion=slab[k : 2 * k] if diffusions else None,
         noise_cross=slab[2 * k : 3 * k] if request.noise_apart else None,
         mean=slab[-1:] if request.mean else None,
+        watched=rows[k:],
     )

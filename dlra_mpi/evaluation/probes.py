@@ -22,6 +22,7 @@ _WEAKEST_OF_INCREMENT = 1e-10
 
 @dataclass(frozen=True)
 class Probes:
+    particles: Indices
     Y: Array  # k×s, before the step
     increments: Array  # the slab of Δ, s×d
 
@@ -34,7 +35,7 @@ def probe(step: Step, state: State, correction: Correction, particles: Indices) 
     X = state.rebuild(Y[:, mine])
     increments = step.increment(X, dW[:, mine], correction) if X.size else None
     vectors = np.zeros(X.T.shape) if increments is None else step.solve(increments.T)
-    return Probes(Y, team.to_slab(vectors, len(particles)))
+    return Probes(particles, Y, team.to_slab(vectors, len(particles)))
 
 
 def random_particles(step: Step, count: int) -> Indices:
@@ -49,10 +50,11 @@ def grow_basis(
     carried: Moments,
     limit: int,
     allowance: float,
-) -> tuple[Array, Probes]:
+) -> tuple[Array, Probes, float]:
     """Add increments to the slab V until fresh ones lie in it, to within the allowance.
 
-    Returns the new slab, and a last batch that was not used for it. Collective.
+    Returns the new slab, a last batch that was not used for it, and the mean square that the
+    allowance stands for. Collective.
     """
     team, frame = step.team, Frame(step.team)
     order = random_particles(step, 4 * limit + 2 * BATCH)
@@ -61,12 +63,12 @@ def grow_basis(
     scatter = probes.increments - probes.increments.mean(axis=0)
     (fresh,) = team.sum(np.vdot(scatter, scatter) / len(scatter))
     allowed = allowance * (carried.variance + float(fresh))
-    V = _extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
+    V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
 
     # What happens in few particles escapes a random batch, and starts in the unusual ones.
     unusual = extremes(step, state, lookouts(step, state), order[:used])
     if len(unusual) and len(V) < limit:
-        V = _extended(frame, V, probe(step, state, correction, unusual).increments, limit, allowed)
+        V = extended(frame, V, probe(step, state, correction, unusual).increments, limit, allowed)
 
     while used < len(order):
         probes = probe(step, state, correction, order[used : used + size])
@@ -75,14 +77,14 @@ def grow_basis(
         (missed,) = team.sum(np.vdot(outside, outside) / len(outside))
         if team.agree(bool(missed <= 0.25 * allowed)):
             break
-        before, V = len(V), _extended(frame, V, probes.increments, limit, 1e-6 * allowed)
+        before, V = len(V), extended(frame, V, probes.increments, limit, 1e-6 * allowed)
         if len(V) == before:
             break
         size = min(2 * size, 128)
-    return V, probes
+    return V, probes, allowed
 
 
-def _extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
+def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
     """V and the strongest directions of the increments outside it with a square above `floor`."""
     if len(V) >= limit:
         return V

@@ -61,6 +61,6 @@ def heun_step(step: Step, state: State, method: Method, fraction: float) -> Stat
         noise_cross=None,
         mean=None,
         offset=None,
-        witnesses=witnesses_of(probes, frame, U, carried.R),
+        witnesses=witnesses_of(step, probes, U, carried.R),
     )
     return close(step, state, method, sweep, 0.5 * (dU1 + dU2), 0.0)

@@ -59,5 +59,5 @@ def printed_step(step: Step, state: State, method: Method, fraction: float) -> S
     assert sweep.diffusion is not None
     K = inverse_root(step, state, method, sweep)
     right = K.T @ (K @ sweep.cross) + method.dynamics.theta * sweep.diffusion
-    dU = frame.normal(right, sweep.U) + dU_of_means[0]
+    dU = frame.normal(right, sweep.U) + dU_of_means[-1]
     return close(step, state, method, sweep, dU, 0.0)

@@ -121,7 +121,10 @@ class StoredSnapshot:
     def block(self, rows: Any, columns: Any) -> Array:
         """A part of Y, or of X. `verify` says whether it can be trusted."""
         with layout.reading(self.path) as file:
-            return file[self.particles_name][rows, columns]
+            dataset = file[self.particles_name]
+            if isinstance(rows, slice) or isinstance(columns, slice):
+                return dataset[rows, columns]
+            return np.array([dataset[row, columns] for row in rows])  # h5py takes one list only
 
     def _pieces(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
         height, width = self.shapes[self.particles_name]

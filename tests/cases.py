@@ -1,0 +1,77 @@
+"""Small models for the tests, each with the plain arrays and functions that define it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import dlra_mpi as dlra
+
+FAMILY = ("do", "gramian", "mean-covariance", "three-term", "stratonovich")
+LOW_RANK = (*FAMILY, "stratonovich-particles", "stratonovich-printed")
+NOISES = ("additive", "linear", "scaled", "diagonal", "general")
+RULES = ("trapezoidal", "implicit-euler", "exponential", "explicit")
+
+
+def ensemble(d, particles, rank, seed=0, spreads=None):
+    """Particles of exactly this rank, with a mean inside the span."""
+    random = np.random.default_rng(seed)
+    U = np.linalg.qr(random.standard_normal((d, rank)))[0]
+    Y = random.standard_normal((rank, particles)) + 0.5
+    return U @ (Y if spreads is None else np.asarray(spreads)[:, None] * Y)
+
+
+@dataclass
+class Case:
+    """E dX = (A X + f) dt + b dW. b returns d×m×n, and takes complex states."""
+
+    A: np.ndarray
+    E: np.ndarray
+    f: object
+    b: object
+    noise: object
+    nonlinear: bool
+
+    def sde(self, initial, **changes):
+        parts = {"linear": self.A, "mass": self.E, "noise": self.noise}
+        parts["drift"] = dlra.Pointwise(self.f) if self.nonlinear else None
+        return dlra.SDE(len(self.A), initial=initial, **(parts | changes))
+
+
+def case(noise, d=6, nonlinear=True, mass=True, strength=0.3):
+    random, m = np.random.default_rng(7), 2
+    A = 0.4 * random.standard_normal((d, d)) - np.eye(d)
+    E = np.eye(d) + mass * 0.3 / d * random.standard_normal((d, d))
+    B = strength * random.standard_normal((d, m))
+    N = strength / d**0.5 * random.standard_normal((m, d, d))
+
+    def f(t, x):
+        return nonlinear * (np.sin(x) + np.cos(3 * t))
+
+    def g(t, x):
+        return np.cos(x + t)
+
+    def coupled(t, X):
+        return strength * np.cos(X + np.roll(X, 1, axis=0))
+
+    def linear(t, X):
+        return np.einsum("qij,jn->iqn", N, X) + B[:, :, None]
+
+    def general(t, X):
+        return np.sin(linear(t, X) + t)
+
+    b, declared = {
+        "additive": (lambda t, X: linear(t, 0 * X), dlra.AdditiveNoise(B)),
+        "linear": (linear, dlra.LinearNoise(N, B)),
+        "scaled": (lambda t, X: g(t, X)[:, None] * B[:, :, None], dlra.ScaledNoise(g, B)),
+        "diagonal": (
+            lambda t, X: coupled(t, X)[:, None] * np.eye(d)[:, :, None],
+            dlra.DiagonalNoise(coupled),
+        ),
+        "general": (general, dlra.GeneralNoise(general, m)),
+    }[noise]
+    return Case(A, E, f, b, declared, nonlinear)
+
+
+def final(sde, end, step, seed=1, **settings):
+    """The particles at the end, d×M."""
+    return dlra.solve(sde, end=end, step=step, seed=seed, **settings).particles()

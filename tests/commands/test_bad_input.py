@@ -1,0 +1,122 @@
+"""Bad input exits 2 with one message that gives the setting, its value and the fix."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import write_case
+
+import dlra_mpi as dlra
+
+SETTINGS = {
+    "time.step=0": ["time.step = 0", "positive"],
+    "time.step=-0.1": ["time.step = -0.1", "positive"],
+    "time.end=nan": ["time.end = nan", "finite"],
+    "time.step=1e-12": ["time.step = 1e-12", "longer"],
+    "time.ned=1": ["time.ned = 1", "did you mean 'end'"],
+    "tiem.end=1": ["[tiem]", "did you mean 'time'"],
+    "time.seed=1": ["time.seed", "[ensemble]"],
+    "end=1": ["time.end=1"],
+    "ensemble.particles=0": ["ensemble.particles = 0", "at least 1"],
+    "ensemble.particles=2.5": ["ensemble.particles = 2.5", "whole"],
+    "ensemble.particles=1e12": ["ensemble.particles", "memory", "fewer particles"],
+    "ensemble.seed=-1": ["ensemble.seed = -1", "at least 0"],
+    "ensemble.seed=true": ["ensemble.seed = True", "whole"],
+    "method.rank=33": ["method.rank = 33", "at most 32"],
+    "method.rank=9 ensemble.particles=8": ["method.rank = 9", "at most 8"],
+    "method.rank=4 method.tolerance=0.1": ["method.tolerance = 0.1", "remove it or rank"],
+    "method.tolerance=2": ["method.tolerance = 2", "below 1"],
+    "method.formulation=gramain": ["did you mean 'gramian'"],
+    "method.formulation=do": ["method.formulation = 'do'", "Give a rank"],
+    "method.formulation=do method.rank=3 method.scheme=splitting": [
+        "staggered or forward",
+        "gramian, three-term",
+    ],
+    "method.scheme=forward method.rank=3": ["regular Gramian", "'staggered'"],
+    "method.linear=exponential model.parameters.dimension=5000": ["2000", "'trapezoidal'"],
+    "model.builtin=alen-cahn": ["did you mean 'allen-cahn'"],
+    "model.parameters.dimensoin=3": ["did you mean 'dimension'"],
+    "model.parameters.dimension=-3": ["model.parameters.dimension = -3"],
+    "model.parameters.dimension=1e13": ["memory"],
+    "model.file=a.mat": ["builtin and file", "exactly one"],
+    "initial.state=missing.csv": ["initial.state = 'missing.csv'", "no such file"],
+    "initial.state=[1,2]": ["initial.state", "(2,)", "32 entries"],
+    "initial.covariance=-1": ["initial.covariance = -1", "negative"],
+    "output.every=0": ["output.every = 0"],
+    "output.interval=soon": ["output.interval = 'soon'", "1:30:00"],
+    "output.directory=case.toml/out": ["is a file"],
+}
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_a_bad_setting(cli, settings):
+    flags = [word for setting in settings.split() for word in ("--set", setting)]
+    done = cli("run", write_case(), *flags).refused(*SETTINGS[settings])
+    assert (done.out, "Traceback" in done.err) == ("", False)
+    assert [path.name for path in Path().iterdir()] == ["case.toml"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [
+        ("", "COMMAND"),
+        ("run missing.toml", "dlra init"),
+        ("run case.toml --resume --overwrite", "only one"),
+        ("run case.toml --wall-time later", "--wall-time = 'later'"),
+        ("check case.toml --set method.rank=99", "method.rank = 99"),
+        ("init alen-cahn", "did you mean 'allen-cahn'"),
+        ("init gbm -o case.toml", "--overwrite"),
+        ("info .", "holds no run"),
+        ("analyze out --entries 1-3", "0,5,10:20"),
+    ],
+)
+def test_a_bad_command(cli, arguments, word):
+    write_case()
+    cli(*arguments.split()).refused(word)
+
+
+@pytest.mark.parametrize(
+    ("text", "word"),
+    [
+        ("def build(:\n", "line 1: SyntaxError"),
+        ("def make(): pass", "it has make"),
+        ("def build(): return 3", "must return an SDE"),
+        ("def build(size): pass", "model.parameters.size is missing"),
+        ("import nothing_of_this_name", 'model.py", line 1'),
+    ],
+)
+def test_a_bad_python_model(cli, text, word):
+    Path("model.py").write_text(text)
+    cli("run", write_case('python = "model.py:build"')).refused(word)
+
+
+B = np.ones((3, 2))
+MODELS = {
+    r"linear \(A\) has shape \(3, 2\)": lambda: {"linear": B},
+    "complex": lambda: {"linear": 1j * np.eye(3)},
+    r"non-finite entry, nan at index \(0, 0\)": lambda: {"mass": np.diag([np.nan, 1, 1])},
+    "mass matrix E is singular": lambda: {"mass": np.arange(9.0).reshape(3, 3)},
+    "declare its kind": lambda: {"noise": B},
+    "pass its transpose": lambda: {"noise": dlra.AdditiveNoise(B.T)},
+    r"LinearNoise\(\[N\]\)": lambda: {"noise": dlra.LinearNoise(np.eye(3))},
+    "b returned shape": lambda: {"noise": dlra.GeneralNoise(lambda t, X: X, 2)},
+    "returned None": lambda: {"drift": lambda t, X: None},
+    r"v\[:, None\]": lambda: {"drift": lambda t, X: np.ones(3)},
+    "depends on the other columns": lambda: {"drift": lambda t, X: X - X.mean()},
+    "declared entrywise": lambda: {"drift": dlra.Pointwise(lambda t, x: x[::-1] + x[1])},
+    "did you mean 'ito'": lambda: {"calculus": "Ito"},
+    "negative eigenvalue": lambda: {"initial": dlra.Gaussian(0, 2 - 1.5 * np.eye(3))},
+    "the initial ensemble has 2": lambda: {"initial": B},
+    "sampler's result has shape": lambda: {"initial": lambda rng, n: rng.random((n, 3))},
+}
+
+
+@pytest.mark.parametrize("message", MODELS)
+def test_a_bad_model(message):
+    with pytest.raises(dlra.InputError, match=message):
+        dlra.solve(dlra.SDE(3, **MODELS[message]()), end=1, step=1, particles=5)
+
+
+def test_an_unstable_step_is_an_error_not_a_number(cli):
+    settings = ["--set", "method.linear=explicit", "--set", "model.parameters.diffusion=100"]
+    cli("run", write_case(end=4), *settings).refused("non-finite", "shorten the step", status=1)

@@ -1,0 +1,156 @@
+"""The subcommands, from a case file to figures."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import reference as ref
+import xarray
+from matplotlib.image import imread
+from support import ROOT, launch, snapshots, stored_X, write_case
+
+from dlra_mpi import __version__
+from dlra_mpi.base.clock import PARTS
+from dlra_mpi.models.examples import EXAMPLES
+
+
+def table(name):
+    with open(f"out/analysis/{name}.csv") as file:
+        rows = list(csv.DictReader(file))
+    return {key: [row[key] for row in rows] for key in rows[0]}
+
+
+def numbers(name, column):
+    return np.array(table(name)[column], dtype=float)
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_each_example_runs_and_is_plotted(cli, example):
+    assert example in cli("init").ok().out
+    cli("init", example).ok()
+    size = "points=12" if "points" in Path(f"{example}.toml").read_text() else "dimension=40"
+    settings = [f"model.parameters.{size}", "time.end=0.1", "ensemble.particles=300"]
+    done = cli("run", f"{example}.toml", *(f"--set={setting}" for setting in settings)).ok()
+    assert all(word in done.out.lower() for word in ("rank", "discarded", "standard error", *PARTS))
+    assert ("100%" in done.err, "warning" in done.err) == (True, False)
+    figures = cli("plot", "out").ok().out.split("\n")[:-1]
+    assert len(figures) == 5
+    assert all(imread(path)[..., :3].std() > 0.05 for path in figures)
+
+
+def test_plots_as_pdf_and_of_a_state_without_spread(cli):
+    cli("run", write_case()).ok()
+    cli("plot", "out", "--pdf", "--time", "0", "--entries", "1,2", "-o", "paper").ok()
+    assert Path("paper/paths.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_paths_are_relative_to_the_case_file(cli):
+    Path("sub").mkdir()
+    np.savetxt("sub/x0.csv", np.linspace(0, 1, 32))
+    cli("run", write_case(more='[initial]\nstate = "x0.csv"', name="sub/case.toml")).ok()
+    assert stored_X(snapshots("sub/out")[0])[:, 5] == pytest.approx(np.linspace(0, 1, 32))
+
+
+def test_info_agrees_with_the_particles(cli):
+    cli("run", write_case()).ok()
+    facts, X = json.loads(cli("info", "out", "--json").ok().out), stored_X("out")
+    assert (facts["status"], facts["time"], facts["step"]) == ("finished", 0.2, 10)
+    assert facts["rank"] == np.linalg.matrix_rank(X)
+    assert facts["standard_error"] == pytest.approx(np.sqrt(X.var(axis=1).sum() / 101))
+    assert facts["case"]["method"]["scheme"] == "augmented"
+    assert [snapshot["step"] for snapshot in facts["snapshots"]] == [0, 2, 4, 6, 8, 10]
+
+
+def test_a_warning_stays_with_the_run(cli):
+    assert "Raise rank" in cli("run", write_case(more="[method]\nrank = 2")).ok().err
+    assert all("Raise rank" in cli(command, "out").ok().err for command in ("info", "analyze"))
+
+
+def test_analyze_writes_what_numpy_finds(cli):
+    cli("run", write_case()).ok()
+    X, C = stored_X("out"), np.random.default_rng(0).standard_normal((2, 32))
+    np.save("C.npy", C)
+    Path("=f.py").write_text("def top(X): return X.max(axis=0)")
+    flags = "--entries 3,8:10 --exceed 0.6 --covariance 1,2 --outputs C.npy --paths 7"
+    cli("analyze", "out", *flags.split(), "--function", "=f.py:top").ok()
+    chosen = X[[3, 8, 9]]
+    assert numbers("entries", "mean") == pytest.approx(chosen.mean(axis=1))
+    assert numbers("entries", "quantile_0.95") == pytest.approx(np.quantile(chosen, 0.95, axis=1))
+    assert numbers("entries", "exceedance_0.6") == pytest.approx((chosen > 0.6).mean(axis=1))
+    assert numbers("covariance", "covariance") == pytest.approx(ref.covariance(X[1:3]).ravel())
+    assert numbers("outputs", "variance") == pytest.approx((C @ X).var(axis=1))
+    assert numbers("function", "mean") == pytest.approx([X.max(axis=0).mean()])
+    assert numbers("paths", "value")[-3:] == pytest.approx(chosen[:, 7])
+    assert table("function")["function"] == ["'=f.py:top"]  # text, not a formula
+    with h5py.File("out/analysis/analysis.h5") as file:
+        assert file["spectrum"][0] == pytest.approx(np.linalg.eigvalsh(ref.covariance(X))[-1])
+    cli("analyze", "out", "--time", "0.04").ok()
+    assert not Path("out/analysis/paths.csv").exists()
+    cli("analyze", "out", "--time", "0.05").refused("nearest are at 0.04 and 0.08")
+    cli("analyze", "out", "--entries", "32").refused("from 0 to 31")
+
+
+def test_the_standard_error_of_a_quantile_is_that_of_theory(cli):
+    np.savez("system.npz", A=np.zeros((1, 1)), B=np.ones((1, 1)))
+    cli("run", write_case('file = "system.npz"', end=1, step=1, particles=400_000)).ok()
+    cli("analyze", "out").ok()
+    # The estimate spans √M order statistics, so its own relative error is M^(-1/4).
+    expected = np.sqrt(np.pi / 2 / 400_000)
+    assert numbers("entries", "quantile_0.5_error") == pytest.approx([expected], rel=4 * 0.04)
+
+
+def test_compare_is_pathwise_only_on_shared_noise(cli):
+    cli("run", write_case()).ok()
+    cli("run", "case.toml", "-o", "full", "--set", "method.formulation=full-order").ok()
+    cli("run", "case.toml", "-o", "other", "--set", "ensemble.seed=2").ok()
+    found = json.loads(cli("compare", "out", "full", "--json").ok().out)
+    assert found["pathwise_error"] == pytest.approx(ref.pathwise(stored_X("out"), stored_X("full")))
+    assert (
+        "do not share their noise: they differ in seed" in cli("compare", "other", "full").ok().out
+    )
+
+
+def test_check_estimates_without_writing(cli):
+    out = cli("check", write_case(more="[method]\nrank = 8", particles=20_000), "-n", "4").ok().out
+    assert all(word in out for word in ("valid", "memory", "time", "4 processes", "6 snapshots"))
+    assert not Path("out").exists()
+    cli("run", "case.toml").ok()
+    estimate = float(out.split("disk")[1].split()[1]) * 1e6
+    assert estimate == pytest.approx(
+        sum(path.stat().st_size for path in snapshots("out")), rel=0.05
+    )
+
+
+def test_init_writes_the_slurm_templates(cli):
+    cli("init", "slurm").ok()
+    for path in (ROOT / "slurm").iterdir():
+        assert Path("slurm", path.name).read_text() == path.read_text()
+
+
+def test_version_and_help(cli, capsys):
+    for flag, word in (("--version", __version__), ("--help", "exit status")):
+        with pytest.raises(SystemExit, match="0"):
+            cli(flag)
+        assert word in capsys.readouterr().out
+
+
+def test_xarray_opens_the_time_series(cli):
+    cli("run", write_case()).ok()
+    with xarray.open_dataset("out/run.h5", engine="h5netcdf") as series:
+        assert series["rank"].dims == series["discarded"].dims == ("time",)
+        assert series["total_variance"].sel(time=0.2) == pytest.approx(
+            stored_X("out").var(axis=1).sum()
+        )
+
+
+@pytest.mark.skipif(not shutil.which("h5dump"), reason="h5dump is not installed")
+def test_h5dump_reads_every_file(cli):
+    cli("run", write_case(more="keep_particles = 2")).ok()
+    cli("analyze", "out").ok()
+    for path in Path("out").rglob("*.h5"):
+        done = launch("h5dump", path).ok()
+        assert ("DATASET" in done.out, done.err) == (True, "")

@@ -1,0 +1,170 @@
+"""Resuming, extending, replacing and thinning a stored run."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import reference as ref
+from support import ROOT, contents, snapshots, stored_X, write_case
+
+import dlra_mpi as dlra
+
+
+def test_a_run_is_replaced_only_on_request(cli):
+    cli("run", write_case()).ok()
+    cli("analyze", "out").ok()
+    Path("out/notes.txt").write_text("mine")
+    before = contents("out")
+    cli("run", "case.toml").refused("--overwrite", "--resume")
+    cli("run", "case.toml", "--overwrite", "--set", "method.rank=99").refused("rank")
+    assert contents("out") == before
+    cli("run", "case.toml", "--overwrite", "--set", "time.end=0.04").ok()
+    assert len(snapshots("out")) == 2
+    assert Path("out/notes.txt").exists()
+    assert not list(Path("out/analysis").iterdir())
+
+
+def test_resume_starts_a_run_and_leaves_a_finished_one_as_it_is(cli):
+    Path(write_case()).write_text(Path("case.toml").read_text().replace("seed = 1\n", ""))
+    cli("run", "case.toml", "--resume").ok()
+    before, seed = contents("out/snapshots"), dlra.open_run("out").case["ensemble"]["seed"]
+    assert f"seed {seed}" in cli("run", "case.toml", "--resume").ok().out
+    assert contents("out/snapshots") == before
+
+
+def test_an_extended_run_is_the_longer_run(cli):
+    case = write_case(more="[method]\nrank = 6")
+    cli("run", case).ok()
+    cli("run", case, "--resume", "--set", "time.end=0.4").ok()
+    cli("run", case, "-o", "whole", "--set", "time.end=0.4").ok()
+    assert np.array_equal(stored_X("out"), stored_X("whole"))
+    cli("run", case, "--resume").refused("time.end = 0.2", "has reached t = 0.4")
+
+
+def test_times_never_repeat_after_a_short_last_step(cli):
+    cli("run", write_case(end=0.05)).ok()
+    cli("run", "case.toml", "--resume", "--set", "time.end=0.1").ok()
+    assert dlra.open_run("out").series["time"] == pytest.approx(
+        [0, 0.02, 0.04, 0.05, 0.07, 0.09, 0.1]
+    )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "ensemble.seed=2",
+        "ensemble.particles=102",
+        "time.step=0.01",
+        "method.tolerance=0.1",
+        "model.parameters.sigma=0.21",
+    ],
+)
+def test_a_changed_setting_is_refused_by_name(cli, setting):
+    cli("run", write_case()).ok()
+    before = contents("out")
+    cli("run", "case.toml", "--resume", "--set", setting).refused(setting.split("=")[0] + " was")
+    assert contents("out") == before
+
+
+def test_changed_data_and_changed_code_are_refused(cli):
+    np.savez("system.npz", A=-np.eye(3), B=np.ones((3, 1)))
+    cli("run", write_case('file = "system.npz"')).ok()
+    np.savez("system.npz", A=-np.eye(3), B=np.ones((3, 1)) + 1e-15)
+    cli("run", "case.toml", "--resume").refused("data in model.B changed")
+
+    text = "import dlra_mpi\ndef build(): return dlra_mpi.SDE(2, drift=lambda t, X: X + (t > 0.1))"
+    Path("model.py").write_text(text)
+    cli("run", write_case('python = "model.py"'), "--overwrite").ok()
+    Path("model.py").write_text(f"# a remark\n{text}")
+    cli("run", "case.toml", "--resume").ok()
+    Path("model.py").write_text(text.replace("0.1", "0.15"))
+    cli("run", "case.toml", "--resume").refused("Python file changed")
+
+
+def test_a_changed_model_is_refused_in_python(here):
+    def run(rate):
+        sde = dlra.SDE(2, drift=lambda t, X: rate * X, initial=1.0)
+        dlra.solve(sde, end=1, step=0.5, particles=3, output="out", resume=True)
+
+    run(1.0)
+    with pytest.raises(dlra.InputError, match="drift changed"):
+        run(1.0001)
+
+
+def flip_a_bit(path, name):
+    with h5py.File(path) as file:
+        place = file[name].id.get_offset() + 8
+    content = bytearray(path.read_bytes())
+    content[place] ^= 1
+    path.write_bytes(content)
+
+
+DAMAGE = {
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:5000]),
+    "empty": lambda path: path.write_bytes(b""),
+    "a bit of Y": lambda path: flip_a_bit(path, "Y"),
+    "a bit of U": lambda path: flip_a_bit(path, "U"),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_snapshot_is_passed_over_and_kept(cli, damage):
+    cli("run", write_case()).ok()
+    unbroken, last = stored_X("out"), snapshots("out")[-1]
+    DAMAGE[damage](last)
+    damaged = last.read_bytes()
+    cli("analyze", "out").refused(last.name, "damaged")
+    assert f"{last.name} is damaged" in cli("run", "case.toml", "--resume").ok().err
+    assert np.array_equal(stored_X("out"), unbroken)
+    assert Path(f"{last}.damaged").read_bytes() == damaged
+    assert dlra.open_run("out").series["step"].tolist() == list(range(11))
+
+
+def test_a_lost_run_file_is_rebuilt_from_the_snapshots(cli):
+    cli("run", write_case()).ok()
+    series = dlra.open_run("out").series
+    Path("out/run.h5").write_bytes(b"garbage")
+    cli("run", "case.toml", "--resume", "--set", "ensemble.seed=2").refused("seed")
+    cli("run", "case.toml", "--resume").ok()
+    assert all(np.array_equal(dlra.open_run("out").series[key], series[key]) for key in series)
+
+
+def test_only_the_newest_snapshots_keep_their_particles(cli):
+    cli("run", write_case(more="keep_particles = 2")).ok()
+    run = dlra.open_run("out")
+    assert [snapshot.has_particles for snapshot in run] == [False] * 4 + [True] * 2
+    assert run[2].modes()[0].sum() == pytest.approx(run[2].variance.sum())
+    with pytest.raises(dlra.InputError, match="keep_particles"):
+        run[2].quantiles(0.5)
+    cli("plot", "out").ok()
+    cli("run", "case.toml", "--resume", "--set", "time.end=0.3").ok()
+
+
+@pytest.fixture(params=["adaptive", "full-order"])
+def stored(here, request):
+    """A run as format version 1 wrote it. These files must never be written again."""
+    shutil.copytree(ROOT / "tests/fixtures/format-1", here, dirs_exist_ok=True)
+    return request.param
+
+
+def test_a_run_of_format_1_opens_and_resumes(cli, stored):
+    run = dlra.open_run(stored)
+    assert (run.status, run.steps) == ("finished", [0, 2, 4])
+    assert run[-1].particles() == pytest.approx(stored_X(stored), abs=1e-14)
+    assert run[-1].variance == pytest.approx(stored_X(stored).var(axis=1), rel=1e-12)
+    last = stored_X(stored)
+    snapshots(stored)[-1].unlink()
+    cli("run", f"{stored}.toml", "--resume").ok()
+    assert ref.relative(stored_X(stored), last) < 1e-8
+
+
+def test_a_newer_format_is_refused(cli, stored):
+    for path in Path(stored).rglob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            file.attrs["format_version"] = 2
+    before = contents(stored)
+    for command in (["info", stored], ["run", f"{stored}.toml", "--resume"]):
+        cli(*command).refused("format version 2", "upgrade")
+    assert contents(stored) == before

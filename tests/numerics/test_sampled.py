@@ -1,0 +1,129 @@
+"""Sampled evaluation against exact evaluation and full order."""
+
+import numpy as np
+import pytest
+import reference as ref
+import scipy.sparse as sp
+from cases import ensemble, final
+
+import dlra_mpi as dlra
+from dlra_mpi.models.examples import allen_cahn, allen_cahn_2d, burgers
+
+
+def coupled_fields():
+    """FitzHugh-Nagumo: each field reads the other through a sparse matrix."""
+    line, n = allen_cahn(100), 100
+    other = sp.eye_array(2 * n, k=n) + sp.eye_array(2 * n, k=-n)
+    return dlra.SDE(
+        2 * n,
+        linear=sp.block_diag([line.linear, line.linear]),
+        drift=dlra.Stencil(
+            lambda t, x, y, fast: fast * (x - x * x * x - y) + (1 - fast) * 0.3 * (y - x),
+            reads=[0, other],
+            fields=[np.repeat([1.0, 0.0], n)],
+        ),
+        noise=dlra.AdditiveNoise(np.vstack([line.noise.additive, np.zeros((n, 8))])),
+        initial=np.tile(line.initial.mean, 2),
+    )
+
+
+def stratonovich():
+    sde = allen_cahn(200, noise="scaled")
+    parts = {"linear": sde.linear, "drift": sde.drift, "initial": sde.initial}
+    noise = dlra.ScaledNoise(lambda t, x: np.sin(2 * x), sde.noise.B)
+    mass = sp.diags_array(np.linspace(1, 2, 200))
+    return dlra.SDE(200, **parts, mass=mass, noise=noise, calculus="stratonovich")
+
+
+MODELS = {
+    "allen-cahn": lambda: allen_cahn(200),
+    "scaled": lambda: allen_cahn(200, noise="scaled"),
+    "burgers": lambda: burgers(200),
+    "2-d": lambda: allen_cahn_2d(14),
+    "coupled": coupled_fields,
+    "stratonovich": stratonovich,
+}
+
+
+@pytest.mark.parametrize("method", [{"rank": 10}, {"tolerance": 1e-3}], ids=["fixed", "adaptive"])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_error_is_that_of_exact_evaluation(model, method):
+    def run(**settings):
+        return final(MODELS[model](), 0.6, 0.02, particles=400, **settings)
+
+    full = run(formulation="full-order")
+    sampled, exact = (run(evaluation=way, **method) for way in ("sampled", "exact"))
+    assert ref.pathwise(sampled, full) < 1.5 * ref.pathwise(exact, full)
+
+
+def test_the_work_grows_with_d_plus_M():
+    def entries(d, particles):
+        seen, sde = [], allen_cahn(d)
+        sde.drift = dlra.Pointwise(lambda t, x: seen.append(x.size) or x - x * x * x)
+        dlra.solve(
+            sde, end=0.1, step=0.01, particles=particles, seed=1, rank=8, evaluation="sampled"
+        )
+        return sum(seen)
+
+    assert entries(8000, 8000) < 12 * entries(800, 800)
+    assert entries(8000, 8000) < 0.03 * 10 * 8000**2
+
+
+def ignition(event, rate, **method):
+    """In the last step a reaction sets in above a threshold, which few particles or cells reach."""
+    base = allen_cahn(300)
+    threshold = np.full(300, 0.95) if event == "rare" else np.where(np.arange(300) == 97, 0.9, 9.0)
+
+    def reaction(t, x, threshold):
+        return rate * (t > 0.185) * np.maximum(x - threshold, 0)
+
+    drift = dlra.Pointwise(reaction, fields=[threshold])
+    parts = {"linear": 0.1 * base.linear, "noise": base.noise, "initial": base.initial}
+    return dlra.solve(
+        dlra.SDE(300, drift=drift, **parts), end=0.2, step=0.01, particles=3000, seed=1, **method
+    )
+
+
+@pytest.mark.parametrize("evaluation", ["sampled", "exact"])
+@pytest.mark.parametrize("event", ["rare", "local"])
+def test_a_rare_or_local_event_is_not_missed(event, evaluation):
+    full, calm = (ignition(event, rate, formulation="full-order").particles() for rate in (3e3, 0))
+    assert 0 < np.mean(np.abs(full - calm).max(axis=0) > 0) < 0.05
+    assert ref.pathwise(calm, full) > 0.1
+    result = ignition(event, 3e3, tolerance=1e-3, evaluation=evaluation)
+    assert ref.pathwise(result.particles(), full) < 1e-3
+    if evaluation == "sampled":
+        assert "grew in 1 of 20 steps" in str(result) or "1 more were" in str(result)
+
+
+@pytest.mark.parametrize("evaluation", ["sampled", "exact"])
+def test_a_fixed_rank_that_cannot_hold_a_rare_event_says_so(evaluation):
+    full = ignition("rare", 3e3, formulation="full-order").particles()
+    with pytest.warns(RuntimeWarning, match="Raise rank"):
+        result = ignition("rare", 3e3, rank=10, evaluation=evaluation)
+    assert 0.5 < result.discarded**0.5 / ref.pathwise(result.particles(), full) < 2
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_stencil_reads_its_neighbours(periodic):
+    X = ensemble(7, 30, 3)
+    left, right = np.roll(X, 1, axis=0), np.roll(X, -2, axis=0)
+    if not periodic:
+        left[0] = right[-2:] = 0
+    drift = dlra.Stencil(lambda t, a, b: a * a + 2 * b, reads=[-1, 2], periodic=periodic)
+    found = final(
+        dlra.SDE(7, drift=drift, initial=X), 0.1, 0.1, tolerance=1e-9, evaluation="sampled"
+    )
+    assert np.abs(found - X - 0.1 * (left**2 + 2 * right)).max() < 1e-9
+
+
+def test_a_model_without_structure_is_told_how_to_declare_one():
+    with pytest.raises(dlra.InputError, match=r"Pointwise\(f\).*Stencil"):
+        final(dlra.SDE(5, drift=lambda t, X: -X), 1, 1, particles=9, evaluation="sampled")
+
+
+def test_a_coefficient_in_a_closure_is_refused():
+    c = np.linspace(0, 1, 50)[:, None]
+    sde = dlra.SDE(50, drift=dlra.Pointwise(lambda t, x: c * x), initial=1.0)
+    with pytest.raises(dlra.InputError, match="fields"):
+        final(sde, 1, 1, particles=9, evaluation="sampled")
