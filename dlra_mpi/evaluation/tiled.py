@@ -64,7 +64,7 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
 def witnesses_of(
     step: Step, random: Probes, V: Array, R: Array, worst: Probes | None = None
 ) -> Witnesses:
-    """Each of the worst particles stands for itself, and the random ones for the rest. Collective."""
+    """The worst particles stand for themselves, and the random ones for the rest. Collective."""
     M, Y, increments = step.particles, random.Y, random.increments
     shares = np.full(len(increments), 1 / len(increments))
     if worst is not None:

@@ -169,7 +169,8 @@ def test_blas_threads_are_capped_unless_the_user_set_them(chosen):
     cores = len(os.sched_getaffinity(0))
     env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
     env |= {"OPENBLAS_NUM_THREADS": str(cores)} if chosen else {}
-    probe = "import threadpoolctl; os.write(1, b'[%d]' % threadpoolctl.threadpool_info()[0]['num_threads'])"
+    count = "threadpoolctl.threadpool_info()[0]['num_threads']"
+    probe = f"import threadpoolctl; os.write(1, b'[%d]' % {count})"
     case = write_model(probe, end=0.02)
     out = launch(sys.executable, "-m", "dlra_mpi", "run", case, n=2, env=env).ok().out
     assert {word.split("]")[0] for word in out.split("[")[1:]} == {
