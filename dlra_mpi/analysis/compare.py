@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.machine import capped_threads
 from ..base.qr import parallel_qr
 from .run import Run, open_run
 from .snapshot import Snapshot
@@ -37,7 +38,11 @@ def compare(
     first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
     if first._team.size != second._team.size:
         raise InputError("the two runs were opened with different communicators: use one for both")
-    time = _last_common_time(first, second) if time is None else time
+    with capped_threads(first._team):
+        return _errors(first, second, _last_common_time(first, second) if time is None else time)
+
+
+def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
     a, b = first.at(time), second.at(time)
     if a.dimension != b.dimension:
         raise InputError(

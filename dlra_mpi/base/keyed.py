@@ -48,7 +48,6 @@ class Normals:
         if self._held is None or self._held[0] != block:
             size = min(self._block, self._total - block * self._block)
             rows = generator(*self._key, block).standard_normal((size, self.count))
-            rows *= self._scale
             self._held = (block, rows)
         return self._held[1]
 
@@ -60,7 +59,8 @@ class Normals:
             block, first = divmod(start, self._block)
             size = min(self._block - first, particles.stop - start)
             place = start - particles.start
-            result[:, place : place + size] = self._rows(block)[first : first + size].T
+            part = self._rows(block)[first : first + size].T
+            np.multiply(part, self._scale, out=result[:, place : place + size])
             start += size
         return result
 
@@ -69,7 +69,7 @@ class Normals:
         result = np.empty((self.count, len(particles)))
         for place in np.argsort(particles) if self.count else ():
             block, row = divmod(int(particles[place]), self._block)
-            result[:, place] = self._rows(block)[row]
+            result[:, place] = self._scale * self._rows(block)[row]
         return result
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from .arrays import Array, add_product, tile_width, tiles
 from .team import Team
@@ -61,9 +62,9 @@ class Stack:
             yield span, tile
 
     def times(self, matrix: Array, shift: Array | None = None) -> Array:
-        """`matrix @ (stack − shift)`."""
+        """`matrix @ (stack − shift)`. It may overwrite the first block."""
         if shift is None:
-            result = matrix[:, self._rows[0]] @ self.blocks[0]
+            result = _multiply(matrix[:, self._rows[0]], self.blocks[0])
             for rows, block in zip(self._rows[1:], self.blocks[1:], strict=True):
                 add_product(result, matrix[:, rows], block)
             return result
@@ -71,6 +72,13 @@ class Stack:
         for span, tile in self.tiles(shift):
             np.matmul(matrix, tile, out=result[:, span])
         return result
+
+
+def _multiply(R: Array, Y: Array) -> Array:
+    """R Y. While the rank stays fixed R is triangular, and the product needs no new array."""
+    if Y.size and Y.flags.c_contiguous and len(R) == len(Y) and not np.tril(R, -1).any():
+        return dtrmm(1.0, R.T, Y.T, side=1, lower=1, overwrite_b=True).T
+    return R @ Y
 
 
 def local_sums(stack: Stack, shift: Array, whitening: Array | None = None) -> tuple[Array, Array]:

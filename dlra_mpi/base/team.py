@@ -29,6 +29,7 @@ Rectangle = tuple[slice, slice]
 
 # Numbers per transfer. MPI libraries and file systems start to fail at 2 GiB.
 PIECE = 1 << 24
+_LONG = 4096  # numbers from one process, for which a copy costs more than a message
 
 
 class Team:
@@ -157,6 +158,10 @@ class Team:
                 return np.ascontiguousarray(slab)
             whole = np.empty((rows, dimension))
             spans = self._shares(dimension)
+            if _LONG * self.size <= dimension <= PIECE:  # a row at a time arrives in place
+                for part, row in zip(np.ascontiguousarray(slab), whole, strict=True):
+                    self.comm.Allgatherv(part, (row, [length(span) for span in spans]))
+                return whole
             for batch in tiles(rows, max(1, min(PIECE, 1 << 18) // dimension)):
                 counts = [length(batch) * length(span) for span in spans]
                 received = np.empty(sum(counts))

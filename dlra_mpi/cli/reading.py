@@ -95,8 +95,7 @@ def analyze(options: Namespace, comm: Any) -> int:
 
 def compare(options: Namespace, comm: Any) -> int:
     team = Team(comm)
-    with capped_threads(team):
-        found = compare_runs(options.directory, options.reference, time=options.time, comm=comm)
+    found = compare_runs(options.directory, options.reference, time=options.time, comm=comm)
     if options.json:
         say(team, json.dumps(found, indent=2))
         return 0

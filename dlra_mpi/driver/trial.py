@@ -1,5 +1,6 @@
 """Measure a run's step on one process, with few particles, to estimate the run. Local."""
 
+import copy
 import time
 from dataclasses import dataclass, replace
 
@@ -30,9 +31,9 @@ def measure_step(
 ) -> StepCost:
     """The cost of the quickest of a few such steps, on the integrator's one process."""
     team, costs = integrator.team, []
-    for _ in range(_TIMED_STEPS):
+    for turn in range(_TIMED_STEPS):
         team.log, team.seconds_alone, before = [], 0.0, team.clock.read()
-        integrator.advance(state, index, t, dt)
+        state = integrator.advance(state, index + turn, t, dt)
         spent = {part: after - before[part] for part, after in team.clock.read().items()}
         full = not isinstance(state, State)
         solves = 0.0 if full else spent["solves"]
@@ -65,7 +66,7 @@ def try_run(sde: SDE, settings: Settings) -> Trial:
         step += 1
 
     t = schedule.time(step)
-    cost = measure_step(small, state, step, t, dt)
+    cost = measure_step(small, copy.deepcopy(state), step, t, dt)
     if many > few:
         # The same particles over again have the same moments, and cost what new ones would.
         copies = max(2, many // few)

@@ -53,6 +53,7 @@ class Integrator:
         return low_rank_start(self._step(0, 0.0, dt), self.method, dt / self.duration)
 
     def advance(self, state: AnyState, index: int, t: float, dt: float) -> AnyState:
+        """The next state. It may take over the particles' memory from this one."""
         step = self._step(index, t, dt)
         if isinstance(state, FullState):
             return full_step(step, state)

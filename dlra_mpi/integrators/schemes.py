@@ -158,5 +158,8 @@ def close(
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:
     """As `truncate`, for a fixed rank. U is not turned unless a direction has to go."""
-    axes, dropped = truncate(moments, 0.0, rank, emptiness(moments, offset))
-    return (np.eye(len(axes)) if len(axes) == axes.shape[1] else axes), dropped
+    size, empty = len(moments.mean), emptiness(moments, offset)
+    values = np.linalg.svd(moments.gramian_root, compute_uv=False)
+    if size <= rank and np.count_nonzero(values**2 > empty) == size:
+        return np.eye(size), 0.0
+    return truncate(moments, 0.0, rank, empty)

@@ -137,7 +137,7 @@ def test_heuns_step_has_the_closed_form_drift(monkeypatch):
         5, drift=lambda t, X: a(X), noise=dlra.GeneralNoise(lambda t, X: b(X), 2), initial=X
     )
     # These increments have the first three moments of ΔW, so their mean is the expectation.
-    points = np.sqrt(16 * dt) * np.vstack([np.eye(16), -np.eye(16)]).reshape(32, 8, 2)
+    points = np.sqrt(16) * np.vstack([np.eye(16), -np.eye(16)]).reshape(32, 8, 2)
     rows, ends = Normals._rows, []
     for point in points:
         monkeypatch.setattr(

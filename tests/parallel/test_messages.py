@@ -19,6 +19,11 @@ def test_the_three_layouts_hold_the_same_array(world, shape):
     assert np.array_equal(team.sum(whole, 1.0)[0], team.size * whole)
 
 
+def test_long_rows_are_joined_in_place(world):
+    team, whole = Team(world), np.arange(60_003.0).reshape(3, -1)
+    assert np.array_equal(team.join(whole[:, team.share(20_001)], 20_001), whole)
+
+
 @pytest.mark.parametrize("shape", [(6, 50), (6, 7), (6, 2)])
 @pytest.mark.parametrize("condition", [1, 1e5, 1e12, 1e20, np.inf])
 def test_qr_of_slabs(world, shape, condition):
