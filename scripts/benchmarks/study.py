@@ -4,7 +4,7 @@ import argparse
 import sys
 import tempfile
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +101,8 @@ def draw(results: dict[str, tuple[Case, dict[str, list[Errors]]]], path: Path) -
             values = [errors["pathwise_error"] if errors else None for errors in found[name]]
             style = {"c": "k", "ls": "--"} if name == BEST else {"marker": "osv^<>xD+*"[place]}
             axes.semilogy(case.ranks, values, label=name, ms=5, lw=1.2, mfc="none", **style)
-        axes.set(title=title, xlabel="rank", ylabel="pathwise error", xticks=case.ranks)
+        axes.set_title(title, fontsize=10)
+        axes.set(xlabel="rank", ylabel="pathwise error", xticks=case.ranks)
         axes.set_ylim(top=min(axes.get_ylim()[1], 10))
         axes.grid(alpha=0.3)
     for axes in panels[len(results) :]:
@@ -115,6 +116,7 @@ def main() -> None:
     parser.add_argument("--data", default=DATA, help=DATA_HELP)
     parser.add_argument("--particles", type=int, default=4000)
     parser.add_argument("--only", default="", metavar="TEXT", help="models with this in the title")
+    parser.add_argument("--shorten", type=float, default=1, help="divide every end time by this")
     parser.add_argument("--figure", type=Path, default=Path("study.png"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)  # the ranks are too low on purpose
@@ -129,7 +131,8 @@ def main() -> None:
                     continue
                 name = str(Path(options.data) / name)
             sde = model(name, **case.parameters)
-            results[case.title] = case, study(case, sde, options.particles, folder)
+            shortened = replace(case, end=case.end / options.shorten)
+            results[case.title] = case, study(shortened, sde, options.particles, folder)
     if WORLD.rank == 0:
         print("Each cell is the pathwise error / the error of the covariance.")
         print_results(results)
