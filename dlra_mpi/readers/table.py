@@ -12,6 +12,8 @@ from .text import NUMBER, not_a_number, plain, with_e
 
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
+# #DIV/0!, #N/A and their translations, and the ### of a column that was too narrow
+_SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|[\s,;])")
 _NO_LABELS = {"nan", "inf", "infinity", "na", "n/a", "null", "none", "true", "false"}
 
 
@@ -26,7 +28,7 @@ def read_table(text: str, shape: str = "any") -> Array:
     lines = [
         (number, line)
         for number, line in enumerate(plain(text).split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t,;"') and not _is_comment(line.lstrip())
     ]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
     lines = lines[bool(declared) :]
@@ -34,6 +36,7 @@ def read_table(text: str, shape: str = "any") -> Array:
         raise InputError("it is empty")
     separator = declared[1] if declared else _separator(lines, shape)
     rows = [_Row(number, _split(line, separator)) for number, line in lines]
+    cells = len(rows[-1].fields)
     if all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:]):
         for row in rows:  # a separator ends every line, or a spreadsheet added empty columns
             while row.fields and not row.fields[-1]:
@@ -42,7 +45,13 @@ def read_table(text: str, shape: str = "any") -> Array:
     if first is None:
         raise InputError(f"it holds no numbers; line {rows[0].line} is {lines[0][1][:40]!r}")
     heading, rows = rows[first - 1].fields if first else [], rows[first:]
+    if len(rows[0].fields) < len(heading) <= cells:
+        raise not_a_number(rows[0].line, "")  # a column has a name and no values
     return _without_labels(_numbers(rows, separator), rows, heading)
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
 
 
 def _separator(lines: list[tuple[int, str]], shape: str) -> str | None:
