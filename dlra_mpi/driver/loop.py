@@ -23,7 +23,7 @@ from ..storage.folder import RunFolder
 from ..storage.index import Index, continued, no_series, versions
 from .estimate import snapshot_size
 from .pacing import Pacer
-from .preflight import check_memory, check_model, require_same_run
+from .preflight import check_memory, check_model, late_print, require_same_past, require_same_run
 from .progress import progress_bar
 from .result import Result, result_of
 from .schedule import Schedule
@@ -125,6 +125,8 @@ class Job:
     def _restore(self, checkpoint: Checkpoint, series: Any) -> None:
         self.state, self.step, self.time = checkpoint.state, checkpoint.step, checkpoint.time
         shift, settings = checkpoint.record["time_shift"], self.settings
+        past = checkpoint.record["late_fingerprint"]
+        self.team.decide(require_same_past, self.sde, settings, self.time, past)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
         self._earlier = self.index.summary = checkpoint.record["summary"]
         self.integrator.events.update(self._earlier["events"])
@@ -205,6 +207,7 @@ class Job:
         index.summary = figures(index.case, index.series) | {
             "start_rank": self._earlier.get("start_rank", int(index.series[0, 2])),
             "start_discarded": self._earlier.get("start_discarded", float(index.series[0, 3])),
+            "projects_drift": self.settings.method.projects_drift(self.sde),
             "events": dict(self.integrator.events),
             "processes": self.team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
@@ -225,6 +228,7 @@ class Job:
             "case": index.case,
             "fingerprint": index.fingerprint,
             "summary": index.summary,
+            "late_fingerprint": self.team.decide(late_print, self.sde, self.settings, self.time),
             "time_shift": self.schedule.shift,
         }
         checkpoint = Checkpoint(self.state, self.step, self.time, record, rows)

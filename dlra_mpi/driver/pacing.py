@@ -17,7 +17,7 @@ class Pacer:
     def __init__(self, team: Team, output: Output, request: StopRequest) -> None:
         self._team, self._output, self._request = team, output, request
         self._written_at = self._checked_at = time.monotonic()
-        self._step_time = 0.0
+        self._step_time, self._checks = 0.0, 0
         self._write = (0.0, 0)  # the seconds and bytes of the last one
 
     def wrote(self, seconds: float, size: int) -> None:
@@ -29,17 +29,20 @@ class Pacer:
         now, limit = time.monotonic(), self._output.wall_time
         self._step_time = max(now - self._checked_at, 0.9 * self._step_time)
         self._checked_at = now
-        reserve = 2 * (self._step_time + self._writing(size)) + min(_TO_EXIT, (limit or 0) / 4)
-        late = limit is not None and now - self._request.started + reserve >= limit
+        late = False
+        if limit is not None and self._checks:  # one step is always taken, so that every go gains
+            reserve = 2 * (self._step_time + self._writing(size, limit)) + min(_TO_EXIT, limit / 4)
+            late = now - self._request.started + reserve >= limit
+        self._checks += 1
         due = now - self._written_at >= self._output.interval
         heard = [self._request.signal == number for number in _NAMES]
         *signals, any_late, any_due = self._team.sum([*heard, late, due])[0]
         causes = [name for name, count in zip(_NAMES.values(), signals, strict=True) if count]
         return bool(any_due), next(iter(causes), "the wall time" if any_late else None)
 
-    def _writing(self, size: int) -> float:
+    def _writing(self, size: int, limit: float) -> float:
         """The seconds that a snapshot of this size is expected to take."""
         seconds, then = self._write
         if then < _TELLING_SIZE:
-            return seconds + size / _SLOW_DISK
+            return seconds + min(size / _SLOW_DISK, limit / 8)  # a guess must not use up the job
         return seconds * max(1.0, size / then)

@@ -10,6 +10,7 @@ from ..models.inspection import (
     changed_parts,
     check_functions,
     fingerprint,
+    late_fingerprint,
     trial_states,
 )
 from ..models.sde import SDE
@@ -81,7 +82,21 @@ def require_same_run(stored: Index, case: dict[str, Any], model: Fingerprint) ->
         for key in _changed_keys(stored.case, case)
         if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
     ]
-    changes += [f"the model's {part} changed" for part in changed_parts(stored.fingerprint, model)]
+    _refuse(changes, changed_parts(stored.fingerprint, model))
+
+
+def late_print(sde: SDE, settings: Settings, time: float) -> Fingerprint:
+    """What a snapshot at this time records of the model's functions. Local."""
+    return late_fingerprint(sde, trial_states(sde, settings.particles), time) if time else {}
+
+
+def require_same_past(sde: SDE, settings: Settings, time: float, stored: Fingerprint) -> None:
+    """Local."""
+    _refuse([], changed_parts(stored, late_print(sde, settings, time)))
+
+
+def _refuse(changes: list[str], parts: list[str]) -> None:
+    changes = changes + [f"the model's {part} changed" for part in parts]
     if changes:
         raise InputError(
             f"cannot resume: {'; '.join(changes)}. Only time.end and [output] may change. Restore "

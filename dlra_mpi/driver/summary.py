@@ -3,17 +3,22 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..storage.index import columns_of
 
 FIXED_RANK_LOSS = 1e-3  # the discarded share, about 3% pathwise, above which a fixed rank warns
+DRIFT_LOSS = 0.1  # the same for the sum of the steps' amplitudes, which is a worst case
 
 
 def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
     """The figures at the last row of the time series."""
     last = {name: column[-1].item() for name, column in columns_of(series[-1:]).items()}
     particles = case["ensemble"]["particles"]
+    discarded = columns_of(series)["discarded"]
     return last | {
+        "lost_amplitudes": float(np.sqrt(np.maximum(np.diff(discarded), 0)).sum()),
         "rank": case["method"].get("rank", last["rank"]),
         "rank_in_use": last["rank"],
         "largest_rank": int(columns_of(series)["rank"].max()),
@@ -41,6 +46,16 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
         warnings.append(
             f"max_rank = {method['max_rank']} {lost}, more than tolerance = {method['tolerance']} "
             "allows, so the result may be badly wrong. Raise max_rank"
+        )
+    elif (
+        found["projects_drift"]
+        and found["lost_amplitudes"] > max(DRIFT_LOSS, method.get("tolerance", 0))
+        and found["largest_rank"] == method.get("rank", method.get("max_rank")) < most
+    ):
+        key = "rank" if "rank" in method else "max_rank"
+        warnings.append(
+            f"{key} = {method[key]} discarded little in each step, but a lost drift adds up: the "
+            f"error may reach {found['lost_amplitudes']:.0%} of the spread. Raise {key}"
         )
     heavy = bool(warnings) and found["discarded"] > 0.5
     if heavy or found["largest_rank"] > max(64, most // 2) or (warnings and found["rank"] >= 256):

@@ -18,10 +18,14 @@ def sweep(step: Step, state: State, request: Request) -> Sweep:
     with step.team.clock("evaluation"):
         blocks = affine_blocks(step, state, request.correction(step, state))
         factors: list[Factor] | None = None
+        vectors = sum(block.size for block in blocks)
+        thin = is_thin(vectors, state.rank)
         if step.sde.drift is None and not has_other_noise(step):
-            factors = [] if is_thin(sum(block.size for block in blocks), state.rank) else None
+            factors = [] if thin else None
         elif request.sampled:
-            factors = sampled_factors(step, state, request)
+            if thin or vectors <= step.sde.dimension // 8:  # more would rival X in size
+                factors = sampled_factors(step, state, request)
+            step.events["exact"] += factors is None
         if factors is None:
             return tiled_sweep(step, state, request)
         affine = [solved(step, state, block) for block in blocks]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from ..base.errors import bad
 from ..models.calculus import Correction, to_ito
 from ..models.drift import Pointwise, Stencil
@@ -52,6 +52,18 @@ def require_structure(sde: SDE) -> None:
                 "with a full mass matrix the Stratonovich correction couples all rows. Lump the "
                 "mass matrix"
             )
+
+
+def marked_rows(sde: SDE) -> Indices:
+    """A few rows at which each field is far from its median, as at a local source."""
+    terms = (sde.drift, sde.noise._pointwise if isinstance(sde.noise, ScaledNoise) else None)
+    rows = [np.zeros(0, np.int64)]
+    for term in terms:
+        for field in term._parts(sde.dimension)[1] if isinstance(term, Stencil) else ():
+            gaps = np.abs(field - np.median(field)).ravel()
+            far = np.flatnonzero(gaps > gaps.max() / 2)
+            rows.append(far[:: max(1, len(far) // 8)])
+    return np.concatenate(rows)
 
 
 def local_terms(step: Step, correction: Correction) -> list[LocalTerm]:

@@ -99,6 +99,7 @@ def particle_pass(
         if noise is not None and of_noise:
             values = noise._evaluate(t, X)
             if correction:
+                values = np.array(values)  # the correction calls the user's code again
                 a = correction.drift(t, X, values) + (0.0 if a is None else a)
             kick = noise._increment(values, dW)
             if merged and a is not None:

@@ -9,7 +9,7 @@ from ..base.keyed import Purpose, shuffled
 from ..base.moments import Moments
 from ..base.qr import parallel_qr, principal_axes
 from ..models.calculus import Correction
-from .selection import extremes, lookouts
+from .selection import extremes, lookouts, telling_cells
 from .step import State, Step
 from .sweep import Frame
 
@@ -66,7 +66,7 @@ def grow_basis(
     V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
 
     # What happens in few particles escapes a random batch, and starts in the unusual ones.
-    unusual = extremes(step, state, lookouts(step, state), order[:used])
+    unusual = extremes(step, state, lookouts(step, state, telling_cells(step, state)), order[:used])
     if len(unusual) and len(V) < limit:
         V = extended(frame, V, probe(step, state, correction, unusual).increments, limit, allowed)
 

@@ -1,7 +1,8 @@
 """Sampled evaluation: a cross approximation of each nonlinear term, checked in every step.
 
 A few whole particles give a basis F of the term. A few rows, evaluated for all particles, give
-its coefficients Z. Other whole particles, the unusual ones among them, test the fit.
+its coefficients Z. Other whole particles test the fit: random ones, the extreme ones, and those
+that it suits least at its rows.
 """
 
 from dataclasses import dataclass
@@ -9,14 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Indices, add_product, dense, squared_norms, tile_width, tiles
+from ..base.keyed import Purpose, generator
 from ..base.qr import parallel_qr, principal_axes
 from ..models.noise import ScaledNoise
-from .local_terms import LocalTerm, local_terms
+from .local_terms import LocalTerm, local_terms, marked_rows
 from .probes import BATCH, random_particles
-from .selection import extremes, lookouts, telling_rows
+from .selection import extremes, lookouts, telling_cells, telling_rows
 from .step import State, Step
 from .sweep import Request
 from .thin import Factor
+from .watch import strays
 
 _ROUNDS = 4  # fits of a term before the step is evaluated exactly
 # Squared residuals that pass, as shares of the step's allowance: the mean over random particles,
@@ -30,7 +33,7 @@ _ROUND_OFF = 1e-12
 class _Fit:
     basis: Array  # the slab of F, orthonormal rows
     rows: Indices
-    solver: Array  # Z = solver @ values[rows]
+    solver: Array  # Z = solver @ values[rows]; two more rows read the fit's residual there
 
 
 class _Sampler:
@@ -40,7 +43,11 @@ class _Sampler:
         self.step, self.state, self.allowance = step, state, allowance
         self.team, self.d = step.team, step.sde.dimension
         self.basis = state.with_offset()
-        self.directions = lookouts(step, state)
+        cells = telling_cells(step, state, more=0)
+        if "marked" not in step.cache:
+            step.cache["marked"] = marked_rows(step.sde)
+        self.cells = np.union1d(cells, step.cache["marked"])
+        self.directions = lookouts(step, state, self.cells)
         self.unusual = extremes(step, state, self.directions, np.zeros(0, np.int64))
         self.grew = False
 
@@ -78,12 +85,18 @@ class _Sampler:
 
         with self.team.clock("qr"):
             F = qr.rows(self.team.decide(strong))
-        rows = telling_rows(self.step, F)
-        part = self.team.pick(F, self.d, rows)
-        return _Fit(F, rows, self.team.decide(lambda: np.linalg.pinv(part.T)))
+        rows = np.union1d(telling_rows(self.step, F, more=0.5), self.cells)
+        part = self.team.pick(F, self.d, rows).T
 
-    def checked_fit(self, term: LocalTerm) -> tuple[_Fit, Array] | None:
-        """A fit that passes its test and typical coefficients; None if the sample cannot do it."""
+        def solver() -> Array:
+            random = generator(self.step.seed, Purpose.WATCH, self.step.index)
+            inverse, mix = np.linalg.pinv(part), random.standard_normal((2, len(rows)))
+            return np.vstack([inverse, mix - mix @ part @ inverse])
+
+        return _Fit(F, rows, self.team.decide(solver))
+
+    def factor(self, term: LocalTerm, diffusion: bool) -> Factor | None:
+        """The term from a fit that passes its test; None if the sample cannot do it."""
         step, team = self.step, self.team
         size = 2 * self.state.rank + 4 + (0 if term.scale is None else step.sde._noises)
         order = random_particles(step, size + _ROUNDS * BATCH)
@@ -98,27 +111,32 @@ class _Sampler:
         for attempt in range(_ROUNDS):
             fit = self.fit(sample, negligible)
             random = np.setdiff1d(order[size + attempt * BATCH :][:BATCH], used)
-            tested = np.concatenate([random, np.setdiff1d(unusual, np.union1d(used, random))])
+            readings, spread = self.coefficients(term, fit, diffusion)
+            suspects = np.union1d(unusual, strays(step, readings[-2:], BATCH)[1])
+            tested = np.concatenate([random, np.setdiff1d(suspects, np.union1d(used, random))])
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
             values = self.whole(term, tested)
-            Z = fit.solver @ team.pick(values, self.d, fit.rows).T
+            Z = fit.solver[:-2] @ team.pick(values, self.d, fit.rows).T
             add_product(values, -Z.T, fit.basis)
             errors = self.sizes(values)
             failed = team.decide(_failures, errors, len(random), allowed)
             if not len(failed):
-                return fit, Z[:, 0]
+                return Factor(step.solve_slab(fit.basis), readings[:-2], Z[:, 0], spread)
             self.grew = True
             added = tested[failed[:size]]
             used, sample = np.union1d(used, added), np.vstack([sample, self.whole(term, added)])
             unusual = extremes(step, self.state, self.directions, used)
         return None
 
-    def factor(self, term: LocalTerm, fit: _Fit, typical: Array, diffusion: bool) -> Factor:
+    def coefficients(
+        self, term: LocalTerm, fit: _Fit, diffusion: bool
+    ) -> tuple[Array, Array | None]:
+        """`solver @ values[rows]` for this process's particles, and the spread of a noise."""
         step, Y = self.step, self.state.Y
         values = term.increment(self.basis, fit.rows)
         scale = term.scale(self.basis, fit.rows) if term.scale and diffusion else None
-        Z, products = np.empty((len(fit.basis), Y.shape[1])), np.zeros((len(fit.rows),) * 2)
+        Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.rows),) * 2)
         for span in tiles(Y.shape[1], tile_width(len(fit.rows), 1 << 15, least=128)):
             y, dW = self.pad(Y[:, span]), step.dW(span)
             np.matmul(fit.solver, values(y, dW), out=Z[:, span])
@@ -130,8 +148,8 @@ class _Sampler:
             assert isinstance(step.sde.noise, ScaledNoise)
             B = dense(step.sde.noise.B[fit.rows])
             products = self.team.sum(products)[0] / step.particles if diffusion else products
-            spread = step.dt * fit.solver @ (products * (B @ B.T)) @ fit.solver.T
-        return Factor(step.solve_slab(fit.basis), Z, typical, spread)
+            spread = step.dt * fit.solver[:-2] @ (products * (B @ B.T)) @ fit.solver[:-2].T
+        return Z, spread
 
 
 def _failures(errors: Array, random: int, allowed: float) -> Indices:
@@ -150,10 +168,9 @@ def sampled_factors(step: Step, state: State, request: Request) -> list[Factor] 
     sampler = _Sampler(step, state, request.allowance / len(terms))
     factors = []
     for term in terms:
-        found = sampler.checked_fit(term)
+        found = sampler.factor(term, request.diffusion)
         if found is None:
-            step.events["exact"] += 1
             return None
-        factors.append(sampler.factor(term, *found, request.diffusion))
+        factors.append(found)
     step.events["grew"] += sampler.grew
     return factors

@@ -1,5 +1,6 @@
 """Choose telling rows and particles, by global index. Everything here is collective."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ _CANDIDATES = 16  # rows per basis vector that go to the pivoted QR; they miss w
 _FLAT = 1e-9  # a coordinate that varies by less, relative to the state, has no true extremes
 
 
-def telling_rows(step: Step, basis: Array) -> Indices:
-    """For the slab of p orthonormal vectors: p rows by pivoted QR, and p more at random.
+def telling_rows(step: Step, basis: Array, more: float = 1.0) -> Indices:
+    """For the slab of p orthonormal vectors: p rows by pivoted QR, and `more` · p at random.
 
     The QR sees only candidates, drawn in proportion to their leverage. Those span the vectors
     with near certainty, and there are O(p) of them, however large d is.
@@ -33,15 +34,19 @@ def telling_rows(step: Step, basis: Array) -> Indices:
         rows = np.concatenate([rows for rows, _ in offers])
         columns = np.hstack([columns for _, columns in offers])
         pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
-        random = shuffled(step.seed, Purpose.ROWS, step.index + 1, d, p)
+        random = shuffled(step.seed, Purpose.ROWS, step.index + 1, d, math.ceil(more * p))
         return [np.union1d(rows[pivots], random)] * team.size
 
     return team.consult(offer, pivot)
 
 
-def lookouts(step: Step, state: State) -> Array:
-    """Directions in Y in which to look for unusual particles: its rows, and X at telling rows."""
-    cells = telling_rows(step, state.U[:, step.team.share(step.sde.dimension)])
+def telling_cells(step: Step, state: State, more: float = 1.0) -> Indices:
+    """Rows that tell the state. An event that has once been seen has its cell among them."""
+    return telling_rows(step, state.U[:, step.team.share(step.sde.dimension)], more)
+
+
+def lookouts(step: Step, state: State, cells: Indices) -> Array:
+    """Directions in Y in which to look for unusual particles: its rows, and X at these cells."""
     directions = np.vstack([np.eye(state.rank), state.U[:, cells].T])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     floor = _FLAT * np.linalg.norm(state.moments.gramian_root)

@@ -97,7 +97,9 @@ def _stack_moments(
     shift = np.concatenate([state.moments.mean, *(factor.typical for factor in factors)])
     if len(factors) != 1 or not factors[0].independent:
         # A sampled Z is nearly a function of Y, and less accurate than one pass resolves.
-        return measure(team, stack, M, shift, not request.sampled or request.allowance < 1e-13)
+        # A covariance is another matter: it may be singular, and must then be seen to be.
+        refine = not request.sampled or request.centred or request.allowance < 1e-13
+        return measure(team, stack, M, shift, refine)
     # The last step left the covariance of Y. Fresh noise only adds to it, so the error in
     # reusing it cannot grow, and that saves a third of the work on the particles.
     Z, known = factors[0].Z, state.moments

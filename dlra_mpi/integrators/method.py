@@ -37,6 +37,12 @@ class Method:
     def rank_limit(self) -> int:
         return self.rank or self.max_rank or 0
 
+    def projects_drift(self, sde: SDE) -> bool:
+        """Whether there is a drift that the linear rule does not carry exactly."""
+        explicit = self.linear == "explicit" and sde.linear is not None
+        corrected = sde.calculus == "stratonovich" and sde._multiplicative
+        return sde.drift is not None or explicit or corrected
+
 
 def resolve_method(
     sde: SDE,

@@ -66,9 +66,20 @@ def request_for(step: Step, state: State, method: Method, fraction: float) -> Re
         normal=0.0 if has_room else dynamics.normal,
         grow_to=min(step.sde.dimension, grow_to),
         truncates=scheme.adapts,
-        allowance=fraction * _squared_tolerance(step, state, method),
+        allowance=_allowance(step, state, method, fraction),
         sampled=method.evaluation == "sampled",
     )
+
+
+def _allowance(step: Step, state: State, method: Method, fraction: float) -> float:
+    """The share of the variance that a step may lose.
+
+    Lost noise is independent from step to step, so its squares add up. A lost drift is the same in
+    every step, so its amplitudes do: with the rule for noise, the error would grow as dt shrinks.
+    """
+    if method.tolerance is not None and method.projects_drift(step.sde):
+        return (method.tolerance * fraction) ** 2
+    return fraction * _squared_tolerance(step, state, method)
 
 
 def _squared_tolerance(step: Step, state: State, method: Method) -> float:

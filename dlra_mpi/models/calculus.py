@@ -55,7 +55,7 @@ class Correction:
     def drift(self, t: float, X: Array, values: Array) -> Array:
         """The drift on a d×n block, from the noise's `values` there."""
         assert self.sde.noise is not None
-        return self.sde.noise._correction(t, X, values, self) / math.sqrt(self.dt)
+        return self.sde.noise._correction(t, X, np.array(values), self) / math.sqrt(self.dt)
 
 
 def to_ito(sde: SDE) -> float:

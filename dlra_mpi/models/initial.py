@@ -145,7 +145,7 @@ class Sampler(Start):
                     wanted = f"(d, n) = ({dimension}, {width})"
                     raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
                 held.clear()
-                held[number] = dense(drawn)
+                held[number] = np.array(dense(drawn))  # the sampler may reuse its array
             return held[number]
 
         def read(span: slice) -> Array:

@@ -63,7 +63,7 @@ def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
     for what, g in entrywise.items():
         mixed = X.copy()
         mixed[1::2] = X[1::2, ::-1]
-        if _differ(call(what, g, 0.0, X)[::2], call(what, g, 0.0, mixed)[::2]):
+        if _differ(call(what, g, 0.0, X)[::2].copy(), call(what, g, 0.0, mixed)[::2]):
             raise InputError(
                 f"{what} is declared entrywise, but an entry of it depends on other entries of x. "
                 "Use Stencil or a plain function for such a drift, GeneralNoise for such a noise"
@@ -91,7 +91,10 @@ def _check_rows(what: str, term: Stencil, X: Array) -> None:
 
 def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
     """A few numbers and hashes for each part of the model, to tell whether it has changed."""
-    arrays: dict[str, list[Matrix]] = {"linear part A": [sde.linear], "mass matrix E": [sde.mass]}
+    arrays: dict[str, list[Matrix]] = {
+        "linear part A": [sde.linear, _unit_rows(sde.linear)],
+        "mass matrix E": [sde.mass, _unit_rows(sde.mass)],
+    }
     texts = {
         "dimension": str(sde.dimension),
         "calculus": sde.calculus,
@@ -124,9 +127,26 @@ def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
     }
 
 
+def late_fingerprint(sde: SDE, X: Array, time: float) -> Fingerprint:
+    """The functions at two times before this one, for terms that set in after the start."""
+    times = (0.382 * time, 0.786 * time)
+    return {
+        name: {"text": "", "sums": [_sketch(_attempt(function, t, X)) for t in times]}
+        for name, function in _functions(sde).items()
+    }
+
+
+def _unit_rows(matrix: Matrix | None) -> Matrix | None:
+    """Lest a few huge rows, such as penalties on a boundary, hide a change in the others."""
+    if matrix is None:
+        return None
+    sizes = np.asarray(abs(matrix).sum(axis=1))
+    return sp.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ matrix
+
+
 def _attempt(function: Callable[[float, Array], Array], t: float, X: Array) -> Array:
     try:
-        return function(t, X).reshape(len(X), -1)
+        return np.array(function(t, X)).reshape(len(X), -1)
     except (Exception, SystemExit):  # the run meets it too, and reports it with its step
         return np.full((1, 1), np.nan)
 

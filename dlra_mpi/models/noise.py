@@ -2,7 +2,8 @@
 
 Every method is local and works on a block X of n particles, d×n. `_evaluate` calls the user's code
 once for the block, and the other methods take its result as `values`. The underscores keep these
-methods out of the public interface; the evaluation layer is their caller.
+methods out of the public interface; the evaluation layer is their caller. The user's code may
+return the same buffer in every call, so a result that must outlive the next call is copied.
 """
 
 from abc import ABC, abstractmethod
@@ -18,6 +19,7 @@ from ..base.errors import InputError, bad
 from .drift import Function, Pointwise, Stencil, call, read_only, require_callable
 
 _CENTRAL_STEP = 6e-6  # about eps^(1/3), which balances truncation and round-off
+_LONGEST_STEP = 1e-2
 
 
 class Direction(Protocol):
@@ -64,10 +66,10 @@ class Noise(ABC):
     def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
         """Db_q[v] for each particle and its column v of V, by a central difference."""
         reach = np.abs(V).max(axis=0)
-        h = _CENTRAL_STEP * np.maximum(np.abs(X).max(axis=0), reach)
-        h = np.divide(h, reach, out=np.ones_like(h), where=reach > 0)
-        ahead, behind = (self._column(self._evaluate(t, X + s * h * V), q) for s in (1, -1))
-        return (ahead - behind) / (2 * h)
+        reach[reach == 0] = 1.0
+        h = _difference_step(np.abs(X * V).max(axis=0) / reach, reach) / reach
+        ahead = np.array(self._column(self._evaluate(t, X + h * V), q))
+        return (ahead - self._column(self._evaluate(t, X - h * V), q)) / (2 * h)
 
     def _correction(self, t: float, X: Array, values: Array, P: Direction) -> Array:
         """Σ_q Db_q[P b_q], d×n: the term between Itô's and Stratonovich's calculus."""
@@ -266,5 +268,11 @@ def like(block: Array, B: Matrix, dW: Array) -> Array:
 
 def entrywise_slope(g: Callable[[Array], Array], x: Array, reach: Array) -> Array:
     """dg/dx by central differences, with a step that scales with each entry."""
-    h = _CENTRAL_STEP * np.maximum(np.abs(x), reach)
-    return np.divide(g(x + h) - g(x - h), 2 * h, out=np.zeros(x.shape), where=h > 0)
+    h = _difference_step(np.abs(x), reach)
+    ahead = np.array(g(x + h))
+    return np.divide(ahead - g(x - h), 2 * h, out=np.zeros(x.shape), where=h > 0)
+
+
+def _difference_step(size: Array, reach: Array) -> Array:
+    """For a state of this size that a time step moves by `reach`, on which scale b is smooth."""
+    return np.minimum(_CENTRAL_STEP * np.maximum(size, reach), _LONGEST_STEP * reach)

@@ -1,5 +1,6 @@
 """Names and the format version of a stored run, and how a file gets its name. All local."""
 
+import errno
 import os
 import re
 import uuid
@@ -25,6 +26,8 @@ DERIVED = (
     *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in ("png", "pdf")),
 )
 MAX_STEPS = 10**9 - 1  # a snapshot's name has nine digits
+# Trouble of the file system, for which a resume must not set a good snapshot aside.
+_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EMFILE, errno.ENOMEM)
 
 
 class DamagedError(InputError):
@@ -100,4 +103,8 @@ def reading(path: Path) -> Iterator[h5py.File]:
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{path} cannot be read: {os.strerror(error.errno or 2)}") from None
     except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+        if getattr(error, "errno", None) in _PASSING:
+            raise InputError(
+                f"{path} cannot be read now ({error}): try again, and if that fails move it away"
+            ) from None
         raise DamagedError(f"{path} is damaged ({error})") from None

@@ -1,5 +1,6 @@
 """Resuming, extending, replacing and thinning a stored run."""
 
+import errno
 import shutil
 from pathlib import Path
 
@@ -83,14 +84,42 @@ def test_changed_data_and_changed_code_are_refused(cli):
     cli("run", "case.toml", "--resume").refused("Python file changed")
 
 
-def test_a_changed_model_is_refused_in_python(here):
-    def run(rate):
-        sde = dlra.SDE(2, drift=lambda t, X: rate * X, initial=1.0)
-        dlra.solve(sde, end=1, step=0.5, particles=3, output="out", resume=True)
+@pytest.mark.parametrize(
+    ("part", "model"),
+    [
+        ("drift", lambda c: {"drift": lambda t, X: c * X}),
+        ("drift", lambda c: {"drift": lambda t, X: c * (t > 0.5) * X}),
+        ("linear part A", lambda c: {"linear": np.array([[-1e30, 0], [1, -c]])}),
+    ],
+    ids=["drift", "late drift", "beside a penalty"],
+)
+def test_a_changed_model_is_refused_in_python(here, part, model):
+    def run(c):
+        sde = dlra.SDE(2, initial=1.0, **model(c))
+        dlra.solve(sde, end=1, step=0.1, particles=3, output="out", resume=True)
 
     run(1.0)
-    with pytest.raises(dlra.InputError, match="drift changed"):
+    run(1.0)
+    with pytest.raises(dlra.InputError, match=f"{part} changed"):
         run(1.0001)
+
+
+def test_every_go_gains_a_step_however_short_its_wall_time(cli):
+    write_case(end=0.06)
+    statuses = [cli("run", "case.toml", "--resume", "--wall-time", "0.001").status for _ in "123"]
+    assert statuses == [75, 75, 0]
+
+
+def test_trouble_of_the_file_system_is_not_taken_for_damage(cli, monkeypatch):
+    cli("run", write_case()).ok()
+    before = contents("out")
+
+    def stale(*arguments, **options):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr(h5py, "File", stale)
+    cli("run", "case.toml", "--resume").refused("Stale file handle", "try again")
+    assert contents("out") == before
 
 
 def flip_a_bit(path, name):

@@ -127,3 +127,37 @@ def test_a_coefficient_in_a_closure_is_refused():
     sde = dlra.SDE(50, drift=dlra.Pointwise(lambda t, x: c * x), initial=1.0)
     with pytest.raises(dlra.InputError, match="fields"):
         final(sde, 1, 1, particles=9, evaluation="sampled")
+
+
+@pytest.mark.parametrize("width", [0.05, 0.002])
+def test_an_event_in_few_cells_of_few_ordinary_particles_is_not_missed(width):
+    """A source in three cells, which acts while the state there lies in a narrow band."""
+    modes = np.cos(np.pi * np.outer(np.linspace(0, 1, 200), range(3)))
+    source = np.isin(np.arange(200), [77, 78, 79])
+    drift = dlra.Pointwise(lambda t, x, c: 200 * c * (np.abs(x - 0.3) < width) - x, fields=[source])
+    start = dlra.Gaussian(factor=modes)
+    sde = dlra.SDE(200, drift=drift, noise=dlra.AdditiveNoise(0.1 * modes), initial=start)
+    full = final(sde, 0.2, 0.01, particles=2000, formulation="full-order")
+    found = final(sde, 0.2, 0.01, particles=2000, tolerance=1e-3, evaluation="sampled")
+    assert ref.pathwise(found, full) < 1e-3
+
+
+def test_a_singular_covariance_is_not_inverted():
+    x = np.arange(1, 61) / 61
+    modes = np.sin(np.pi * np.outer(x, [1, 2, 3]))
+    start = dlra.Gaussian(modes[:, 2], factor=0.1 * modes[:, :2])
+    drift = dlra.Pointwise(lambda t, x, c: c * x, fields=[x])
+    sde = dlra.SDE(60, linear=allen_cahn(60).linear, drift=drift, initial=start)
+    method = {"formulation": "mean-covariance", "rank": 3, "particles": 501}
+    full = final(sde, 0.3, 0.01, formulation="full-order", particles=501)
+    sampled, exact = (
+        final(sde, 0.3, 0.01, evaluation=way, **method) for way in ("sampled", "exact")
+    )
+    assert ref.pathwise(sampled, full) < 1.5 * ref.pathwise(exact, full)
+
+
+def test_more_factors_than_unknowns_go_through_tiles():
+    noise = dlra.LinearNoise([0.01 * q * sp.eye_array(50) for q in range(40)])
+    sde = dlra.SDE(50, drift=allen_cahn(50).drift, noise=noise, initial=ensemble(50, 99, 5))
+    result = dlra.solve(sde, end=0.02, step=0.01, seed=1, rank=5, evaluation="sampled")
+    assert "2 more were evaluated exactly" in str(result)

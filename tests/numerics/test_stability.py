@@ -145,3 +145,15 @@ def test_a_rank_that_discards_too_much_warns(setting, advice):
             allen_cahn(64), end=0.5, step=0.05, particles=200, seed=1, **{setting: 3}
         )
     assert result.discarded > 0.01
+
+
+@pytest.mark.parametrize("evaluation", ["exact", "sampled"])
+@pytest.mark.parametrize("dt", [1e-2, 1e-3])
+def test_a_slow_drift_into_a_new_direction_is_kept_at_any_step(dt, evaluation):
+    """dx₁ = 0.1 (x₀² − 1) dt. At dt = 1e-3 a step's share is under tolerance² · dt / T."""
+    X = np.eye(2, 1) * np.random.default_rng(0).standard_normal(200)
+    drift = dlra.Stencil(lambda t, x, c: c * (x * x - 1), reads=[-1], fields=[[0, 0.1]])
+    sde, exact = dlra.SDE(2, drift=drift, initial=X), np.array([X[0], 0.1 * (X[0] ** 2 - 1)])
+    assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation), exact) < 1e-2
+    with pytest.warns(RuntimeWarning, match="a lost drift adds up"):
+        assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation, rank=1), exact) > 0.1

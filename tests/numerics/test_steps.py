@@ -152,3 +152,48 @@ def test_the_last_step_ends_exactly_at_the_end(end, step, steps):
     result = dlra.solve(sde, end=end, step=step, particles=2, linear="exponential")
     assert (result.time, result.steps) == (end, steps)
     assert result.mean[0] == pytest.approx(np.exp(-2 * end), rel=1e-13)
+
+
+def reusing(function):
+    """The function, as one that writes each result into the array of the call before."""
+    buffers = {}
+
+    def wrapped(*arguments):
+        result = function(*arguments)
+        buffer = buffers.setdefault(result.shape, result)
+        buffer[...] = result
+        return buffer
+
+    return wrapped
+
+
+@pytest.mark.parametrize("method", [{"formulation": "full-order"}, {"rank": 2}, {}], ids=str)
+@pytest.mark.parametrize("kind", ["scaled", "sampled", "diagonal", "general"])
+def test_functions_may_reuse_their_result_array(kind, method):
+    B = np.array([[0.3, 0.1], [0.2, -0.4], [0.1, 0.5]])
+
+    def run(wrap):
+        g = wrap(lambda t, x: np.sin(x))
+        noise = {
+            "diagonal": dlra.DiagonalNoise(g),
+            "general": dlra.GeneralNoise(wrap(lambda t, X: np.sin(X)[:, None] * B[..., None]), 2),
+        }.get(kind, dlra.ScaledNoise(g, B))
+        parts = {"initial": wrap(lambda rng, n: rng.random((3, n))), "calculus": "stratonovich"}
+        sde = dlra.SDE(3, drift=dlra.Pointwise(wrap(lambda t, x: np.cos(x))), noise=noise, **parts)
+        way = "sampled" if kind == "sampled" else "exact"
+        return final(sde, 0.03, DT, particles=600, evaluation=way, **method)
+
+    assert np.array_equal(run(reusing), run(lambda function: function))
+
+
+@pytest.mark.parametrize("kind", ["scaled", "general"])
+def test_differences_are_not_misled_by_a_large_entry(kind):
+    """dx = sin(x − c) ∘ dW, once with c = 1e6 and once beside an entry of that size."""
+    c, B = np.array([[1e6], [0.0], [1e6]]), np.array([[1.0], [1.0], [0.0]])
+    noise = dlra.ScaledNoise(dlra.Pointwise(lambda t, x, c: np.sin(x - c), fields=[c]), B)
+    if kind == "general":
+        noise = dlra.GeneralNoise(lambda t, X: (B * np.sin(X - c))[:, None], 1)
+    sde = dlra.SDE(3, noise=noise, initial=c + 0.5, calculus="stratonovich")
+    X = final(sde, DT, DT, particles=4, formulation="full-order")
+    drift = (X - c - 0.5 - np.sin(0.5) * ref.increments(1, 0, 1, 4, DT))[:2] / DT
+    assert drift == pytest.approx(np.full((2, 4), np.sin(0.5) * np.cos(0.5) / 2), rel=1e-5)
