@@ -99,7 +99,10 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
         key for part, key in _NOISE_KEYS if first.case[part][key] != second.case[part][key]
     ]
     if differing:
-        return f"the runs do not share their noise: they differ in {', '.join(differing)}"
+        return (
+            f"the runs do not share their noise: they differ in {', '.join(differing)}. Sampling "
+            f"alone gives errors of about {(1 / a.size + 1 / b.size) ** 0.5:.1e}"
+        )
     if a.step != b.step or a._stored.record["time_shift"] != b._stored.record["time_shift"]:
         return "the runs do not share their noise: one was extended after a short last step"
     if not (a.has_particles and b.has_particles):

@@ -244,9 +244,18 @@ class Snapshot:
                 total += z.sum(axis=-1), (z * z).sum(axis=-1)
             return total
 
-        # Two or three particles, so that a result with one value for each unknown is noticed.
-        trial = slice(0, min(self.size, 3 if self.dimension == 2 else 2))
-        shift = self._team.decide(lambda: values(trial)[..., 0])
+        def first_value() -> Array:
+            # Never d particles, so that a result with one value for each unknown is noticed.
+            count = min(self.size, 4 if self.dimension == 3 else 3)
+            together = np.array(values(slice(0, count)))
+            if count > 1 and checks.differ(together[..., 1:], values(slice(1, count))):
+                raise InputError(
+                    "the function's value for a particle depends on the other columns of X, or is "
+                    "random. It gets a few particles at a time; sum over the unknowns with axis=0"
+                )
+            return together[..., 0]
+
+        shift = self._team.decide(first_value)
         first, second = self._team.sum(self._team.each(sums))[0] / self.size
         return Estimate(shift + first, np.sqrt(np.maximum(second - first**2, 0) / self.size))
 

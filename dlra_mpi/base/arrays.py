@@ -53,9 +53,8 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
 
 def add_product(total: Array, A: Array, B: Array) -> None:
     """total += A @ B, with no temporary array where the layouts allow."""
-    if total.size and B.size and total.flags.c_contiguous and B.flags.forc:
-        flipped = not B.flags.c_contiguous
-        dgemm(1.0, B if flipped else B.T, A.T, 1.0, total.T, trans_a=flipped, overwrite_c=True)
+    if total.size and B.size and total.flags.c_contiguous and B.flags.c_contiguous:
+        dgemm(1.0, B.T, A.T, 1.0, total.T, overwrite_c=True)
     else:
         total += A @ B
 

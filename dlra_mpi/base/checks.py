@@ -117,6 +117,12 @@ def indices(setting: str, value: Any, count: int) -> Indices:
     return array.astype(np.int64) % count
 
 
+def differ(a: Array, b: Array) -> bool:
+    """By more than round-off, where both are finite."""
+    both = np.isfinite(a) & np.isfinite(b)
+    return bool(both.any() and np.abs(a - b)[both].max() > 1e-6 * np.abs(a[both]).max())
+
+
 def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
     """What a user's function returned, as float64 of this shape. It may be a read-only view.
 

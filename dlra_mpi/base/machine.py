@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be capped)
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 from .errors import InputError
 from .team import Team
@@ -56,7 +57,18 @@ def thread_share(team: Team) -> int | None:
 def capped_threads(team: Team) -> Iterator[None]:
     """Cap BLAS to this process's share of the cores; a lower limit stays. Collective on entry."""
     limit = thread_share(team)
-    with threadpool_limits(limits=limit and min(limit, blas_threads()), user_api="blas"):
+    if limit is None:
+        yield
+        return
+    pools = ThreadpoolController().select(user_api="blas")
+    # The wheels of NumPy and SciPy bring a BLAS each. The idle threads of one spin on the cores
+    # that the other needs, which costs a factor of ten, so only NumPy's keeps its threads.
+    paths = [pool["filepath"] for pool in pools.info()]
+    second = [path for path in paths if Path(path).parent.name == "scipy.libs"]
+    with (
+        pools.limit(limits=min(limit, blas_threads())),
+        pools.select(filepath=second).limit(limits=1),
+    ):
         yield
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Matrix
+from ..base.arrays import Array, Matrix
 from ..base.errors import InputError, bad, choice, suggestion
 from ..base.faults import describe
 from ..models.examples import EXAMPLES
@@ -204,8 +204,18 @@ class ModelBuilder:
                 )
         start = Ensemble(file.ensemble(name, flip))
         start._check(d)
+        if isinstance(start.particles, np.ndarray) and _evenly_spaced(start.particles[:, 0]):
+            self._warn(
+                f"the first particle of {spec} is evenly spaced. If those are coordinates and no "
+                "particle, remove them from the file"
+            )
         self.hashes["data in initial.ensemble"] = _file_hash(file.path)
         return start
+
+
+def _evenly_spaced(values: Array) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 2 and bool(np.ptp(steps) < 0.01 * abs(steps[0]))
 
 
 def _file_hash(path: Path) -> str:

@@ -17,7 +17,9 @@ def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
     last = {name: column[-1].item() for name, column in columns_of(series[-1:]).items()}
     particles = case["ensemble"]["particles"]
     discarded = columns_of(series)["discarded"]
+    variances = columns_of(series[-11:])["total_variance"]
     return last | {
+        "explodes": len(variances) == 11 and bool((variances[1:] > 2 * variances[:-1]).all()),
         "lost_amplitudes": float(np.sqrt(np.maximum(np.diff(discarded), 0)).sum()),
         "rank": case["method"].get("rank", last["rank"]),
         "rank_in_use": last["rank"],
@@ -28,6 +30,11 @@ def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
 
 def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     method, d = case["method"], case["model"]["dimension"]
+    if found["explodes"]:
+        return [
+            "the variance more than doubled in each of the last ten steps, so the step is unstable "
+            "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
+        ]
     if method["formulation"] == "full-order":
         return []
     warnings = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import Array, add_product, length, tile_width, tiles
+from ..base.arrays import Array, length, tile_width, tiles
 from ..base.moments import Moments, Stack, from_sums, local_sums
 from ..models.drift import call
 from .affine import affine_blocks, has_other_noise
@@ -48,7 +48,7 @@ class _Sums:
 
     def add(self, T: Array, z: Array) -> None:
         if self.crossed:
-            add_product(self.cross, T, z.T)
+            self.cross += T @ z.T  # not SciPy's dgemm, whose threads would fight NumPy's
         if self._wants_mean:
             self.mean += z @ np.ones(z.shape[1])
 

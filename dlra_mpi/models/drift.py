@@ -1,5 +1,6 @@
 """Functions of the state, and the structure that they may declare."""
 
+import inspect
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +15,18 @@ from ..base.errors import InputError, bad
 Function = Callable[[float, Array], Any]
 
 
-def require_callable(setting: str, function: Any) -> None:
+def require_callable(setting: str, function: Any, arguments: Sequence[str] = ("t", "x")) -> None:
+    fix = f"give a function f({', '.join(arguments)})"
     if not callable(function):
-        raise bad(setting, function, "give a function f(t, x)")
+        raise bad(setting, function, fix)
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function need not have one
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise InputError(f"{setting} takes the arguments {signature}: {fix}") from None
 
 
 def read_only(block: Array) -> Array:
@@ -52,11 +62,12 @@ class Stencil:
         periodic: bool = False,
         fields: Sequence[Any] = (),
     ) -> None:
-        require_callable("function", function)
         if not isinstance(reads, Sequence) or not reads:
             raise bad("reads", reads, "give a list of integer offsets or sparse matrices")
         if not isinstance(fields, Sequence):
             raise InputError("fields must be a list of d-vectors: write fields=[c] for one")
+        names = ["t", *["x"] * len(reads), *["field"] * len(fields)]
+        require_callable(f"the function of a {type(self).__name__}", function, names)
         self.function = function
         self._periodic = periodic
         self._reads = [

@@ -133,8 +133,13 @@ class Sampler(Start):
             raise bad("function", function, "give a function (rng, n) that returns d×n")
         self.function = function
 
+    @staticmethod
+    def width(dimension: int) -> int:
+        """The particles of a block, which has a generator of its own."""
+        return max(2, min(256, (1 << 20) // dimension))
+
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
-        width = max(1, min(256, (1 << 20) // dimension))
+        width = self.width(dimension)
         held: dict[int, Array] = {}
 
         def block(number: int) -> Array:

@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix
+from ..base.checks import differ
 from ..base.errors import InputError
 from ..base.keyed import Purpose, generator
 from .drift import Function, Pointwise, Stencil, call
-from .initial import Ensemble, Gaussian
+from .initial import Ensemble, Gaussian, Sampler
 from .noise import DiagonalNoise, GeneralNoise, LinearNoise, ScaledNoise
 from .sde import SDE
 
@@ -38,15 +39,12 @@ def _functions(sde: SDE) -> dict[str, Callable[[float, Array], Array]]:
     return functions
 
 
-def _differ(a: Array, b: Array) -> bool:
-    both = np.isfinite(a) & np.isfinite(b)
-    return bool(both.any() and np.abs(a - b)[both].max() > 1e-6 * np.abs(a[both]).max())
-
-
 def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
     """Refuse functions that would give a wrong answer without a sign of it."""
+    if isinstance(sde.initial, Sampler):
+        _check_sampler(sde.initial, sde.dimension)
     for name, function in _functions(sde).items():
-        if _differ(function(0.0, X)[..., 1:], function(0.0, X[:, 1:])):
+        if differ(function(0.0, X)[..., 1:], function(0.0, X[:, 1:])):
             raise InputError(
                 f"the {name} of a particle depends on the other columns of X, or is random. It "
                 "gets a few particles at a time, so it must treat each column by itself; sum over "
@@ -63,7 +61,7 @@ def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
     for what, g in entrywise.items():
         mixed = X.copy()
         mixed[1::2] = X[1::2, ::-1]
-        if _differ(call(what, g, 0.0, X)[::2].copy(), call(what, g, 0.0, mixed)[::2]):
+        if differ(call(what, g, 0.0, X)[::2].copy(), call(what, g, 0.0, mixed)[::2]):
             raise InputError(
                 f"{what} is declared entrywise, but an entry of it depends on other entries of x. "
                 "Use Stencil or a plain function for such a drift, GeneralNoise for such a noise"
@@ -75,13 +73,29 @@ def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
             _check_rows("g of the ScaledNoise", sde.noise._pointwise, X)
 
 
+def _check_sampler(sampler: Sampler, dimension: int) -> None:
+    span = slice(0, sampler.width(dimension))
+
+    def draw(seed: int) -> Array:
+        return sampler._source(dimension, span.stop, seed)(span)
+
+    first = draw(0)
+    varies = np.ptp(first, axis=1).any()
+    repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
+    if repeats or differ(first, draw(0)):
+        raise InputError(
+            "the initial sampler does not draw from the generator that it is given. It is called "
+            "a block at a time, so it must use `rng` alone, as in rng.random((d, n))"
+        )
+
+
 def _check_rows(what: str, term: Stencil, X: Array) -> None:
     rows = np.arange(len(X))[::-2]
     try:
         part = term._on_rows(X.T, rows)(0.0, np.eye(X.shape[1]))
     except (ValueError, IndexError):
         part = None
-    if part is None or _differ(term(0.0, X)[rows], part):
+    if part is None or differ(term(0.0, X)[rows], part):
         raise InputError(
             f"evaluation = 'sampled' gives {what} only some of the rows, and it does not work on "
             "those. Pass vectors that vary in space as fields: "

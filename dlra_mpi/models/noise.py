@@ -227,7 +227,7 @@ class GeneralNoise(Noise):
     ) -> None:
         require_callable("b", b)
         if derivative is not None:
-            require_callable("derivative", derivative)
+            require_callable("derivative", derivative, ("t", "X", "q", "V"))
         self.b = b
         self.count = checks.whole("count", count)
         self.derivative = derivative

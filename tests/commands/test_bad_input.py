@@ -91,6 +91,7 @@ def test_a_bad_python_model(cli, text, word):
 
 
 B = np.ones((3, 2))
+OWN_GENERATOR = np.random.default_rng(0)
 MODELS = {
     r"linear \(A\) has shape \(3, 2\)": lambda: {"linear": B},
     "complex": lambda: {"linear": 1j * np.eye(3)},
@@ -107,6 +108,12 @@ MODELS = {
     "did you mean 'ito'": lambda: {"calculus": "Ito"},
     "negative eigenvalue": lambda: {"initial": dlra.Gaussian(0, 2 - 1.5 * np.eye(3))},
     "the initial ensemble has 2": lambda: {"initial": B},
+    r"takes the arguments \(x\): give a function f\(t, x\)": lambda: {"drift": lambda x: -x},
+    r"f\(t, x, field\)": lambda: {"drift": dlra.Pointwise(lambda t, x: x, fields=[B[:, 0]])},
+    "must use `rng` alone": lambda: {
+        "initial": lambda _, n: np.random.default_rng(0).random((3, n))
+    },
+    "does not draw from": lambda: {"initial": lambda _, n: OWN_GENERATOR.random((3, n))},
     "sampler's result has shape": lambda: {"initial": lambda rng, n: rng.random((n, 3))},
 }
 
@@ -119,4 +126,7 @@ def test_a_bad_model(message):
 
 def test_an_unstable_step_is_an_error_not_a_number(cli):
     settings = ["--set", "method.linear=explicit", "--set", "model.parameters.diffusion=100"]
+    np.savez("stiff.npz", A=-200 * np.eye(2), B=np.ones((2, 1)))
+    case = write_case('file = "stiff.npz"', end=0.4)
+    assert "step is unstable" in cli("run", case, *settings[:2], "-o", "short").ok().err
     cli("run", write_case(end=4), *settings).refused("non-finite", "shorten the step", status=1)

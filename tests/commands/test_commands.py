@@ -91,6 +91,9 @@ def test_analyze_writes_what_numpy_finds(cli):
     cli("analyze", "out", "--time", "0.04").ok()
     assert not Path("out/analysis/paths.csv").exists()
     cli("analyze", "out", "--time", "0.05").refused("nearest are at 0.04 and 0.08")
+    cli("analyze", "out", "--exceed", "-0.5,0.5").ok()
+    Path("mixes.py").write_text("def function(X): return X[3] - X[3].mean()")
+    cli("analyze", "out", "--function", "mixes.py").refused("other columns", "axis=0")
     cli("analyze", "out", "--entries", "32").refused("from 0 to 31")
 
 

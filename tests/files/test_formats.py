@@ -198,6 +198,13 @@ def test_an_ensemble_either_way_round(cli, save, flipped):
     assert np.abs(stored_X(snapshots("out")[0]) - X).max() < 1e-12
 
 
+def test_a_row_of_coordinates_above_an_ensemble_is_pointed_out(cli):
+    rows = np.vstack([np.linspace(0, 1, 32), np.random.default_rng(0).random((40, 32))])
+    np.savetxt("x0.csv", rows, delimiter=",", fmt="%.4f")
+    case = write_case(more='[initial]\nensemble = "x0.csv"', end=0.02, particles=41)
+    assert "evenly spaced" in cli("run", case).ok().err
+
+
 def test_a_square_ensemble_says_that_it_is_ambiguous(cli):
     X = np.random.default_rng(0).standard_normal((32, 32))
     np.save("x0.npy", X)

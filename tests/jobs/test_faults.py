@@ -176,3 +176,11 @@ def test_blas_threads_are_capped_unless_the_user_set_them(chosen):
     assert {word.split("]")[0] for word in out.split("[")[1:]} == {
         str(cores if chosen else max(1, cores // 2))
     }
+
+
+def test_two_blas_libraries_do_not_both_keep_their_threads():
+    env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
+    counts = "sorted(pool['num_threads'] for pool in threadpoolctl.threadpool_info())"
+    case = write_model(f"import threadpoolctl; print('pools', {counts})", end=0.02)
+    found = dlra("run", case, env=env).ok().out.splitlines()[0]
+    assert found == f"pools [1, {len(os.sched_getaffinity(0))}]"
