@@ -71,32 +71,47 @@ def test_a_script_that_is_stopped_exits_75():
     assert open_run("out").steps == [0, 5]
 
 
+def half_written(folder):
+    return any(Path(folder, "snapshots").glob(".*.partial"))
+
+
 def kill_at(moment, during_write, folder):
     """Kill a job after this snapshot. Returns whether a file was half written."""
     with started(*DLRA, "run", "case.toml", "-o", folder, "--resume", "-q", n=2) as job:
         until(lambda: len(snapshots(folder)) > moment[0], pause=0.001)
         workers = job.workers()
+
+        def send(number):
+            for pid in workers:
+                os.kill(pid, number)
+
+        def frozen_in_a_write():
+            if not half_written(folder):
+                return False
+            send(signal.SIGSTOP)
+            time.sleep(0.02)
+            return half_written(folder) or send(signal.SIGCONT)
+
         if during_write:
-            until(lambda: list(Path(folder, "snapshots").glob(".*.partial")), pause=0)
+            until(frozen_in_a_write, pause=0)
         else:
             time.sleep(moment[1])
-        for pid in workers:
-            os.kill(pid, signal.SIGKILL)
+        send(signal.SIGKILL)
         assert job.wait().status != 0
-    return bool(list(Path(folder).rglob(".*.partial")))
+    return half_written(folder)
 
 
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("seed", range(4))
 def test_sigkill_at_seeded_moments(cli, seed):
     """Five kills of each run. A copy of what each one left is resumed on one process."""
-    write_case(end=1.6, particles=1001, every=1)
+    write_case(end=2.4, particles=1001, every=1)
     dlra("run", "case.toml", "-o", "whole", n=2).ok()
     unbroken, random, torn = stored_X("whole"), np.random.default_rng(seed), 0
     for kill, step in enumerate(10 * np.arange(5) + random.integers(0, 6, 5)):
         torn += kill_at((step, 0.01 * random.random()), kill % 2 == 0, "out")
         shutil.copytree("out", f"copy-{kill}")
-        cli("run", "case.toml", "-o", f"copy-{kill}", "--resume", "--set", "output.every=80").ok()
+        cli("run", "case.toml", "-o", f"copy-{kill}", "--resume", "--set", "output.every=120").ok()
         assert ref.relative(stored_X(f"copy-{kill}"), unbroken) < 1e-8
     assert torn
     assert "damaged" not in dlra("run", "case.toml", "--resume", n=2).ok().err
