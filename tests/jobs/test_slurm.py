@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,10 @@ def states(job):
 
     def ended():
         facts = slurm("scontrol", "--oneliner", "show", "job", job)
-        for task in re.findall(r"(?m)^JobId=\d+ (?:.*ArrayTaskId=(\d+) )?.*BeginTime", facts):
+        for task in re.findall(
+            r"(?m)^JobId=\d+ (?:.*ArrayTaskId=(\d+) )?.*PENDING Reason=Begin", facts
+        ):
+            time.sleep(3)  # a node refuses a job in the second in which it ended its last go
             slurm("scontrol", "update", f"jobid={job}_{task}".rstrip("_"), "StartTime=now")
         found = re.findall(r"JobState=(\w+).*Restarts=(\d+)", facts)
         return all(state in ("COMPLETED", "FAILED", "CANCELLED") for state, _ in found) and found
