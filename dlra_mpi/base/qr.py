@@ -105,12 +105,17 @@ def triangular_factor(matrix: Array) -> Array:
 
 def principal_axes(matrix: Array) -> tuple[Array, Array]:
     """All left singular vectors as rows, with signs fixed, and as many singular values. Local."""
+    return singular_triples(matrix)[:2]
+
+
+def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `principal_axes`, and the right singular vectors as rows. Local."""
     rows, width = matrix.shape
     if width < rows:
         matrix = np.hstack([matrix, np.zeros((rows, rows - width))])
     try:
-        left, values, _ = la.svd(matrix, full_matrices=False, check_finite=False)
+        left, values, right = la.svd(matrix, full_matrices=False, check_finite=False)
     except la.LinAlgError:  # the fast driver fails to converge on rare inputs
-        left, values, _ = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    largest = left[np.abs(left).argmax(axis=0), np.arange(rows)]
-    return left.T * np.sign(largest)[:, None], values
+        left, values, right = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(rows)])[:, None]
+    return left.T * signs, values, right[:, :width] * signs

@@ -10,7 +10,7 @@ from ..base.moments import Moments, Stack, from_sums, local_sums
 from ..models.drift import call
 from .affine import affine_blocks, has_other_noise
 from .step import State, Step
-from .sweep import Request
+from .sweep import Cross, Request
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class Passed:
 
     Y: Array
     moments: Moments
-    cross: Array
+    cross: Cross
     diffusion: Array | None
-    noise_cross: Array | None
+    noise_cross: Cross | None
     mean: Array | None
     watched: Array  # each particle's increment along the watched directions
 
@@ -37,20 +37,19 @@ def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
 
 
 class _Sums:
-    """Σ T zᵀ and Σ z over the tiles, for a term z of `size` rows."""
+    """Σ [T; 1] zᵀ over the tiles, for a term z of `size` rows."""
 
     def __init__(self, rank: int, size: int, request: Request, is_noise: bool) -> None:
         self.apart = is_noise and not request.noise_in_cross
-        self.crossed = not self.apart or request.noise_apart
-        self.cross = np.zeros((rank, size))
-        self.mean = np.zeros((1, size))
-        self._wants_mean = request.mean or (request.centred and self.crossed)
+        self._crossed = not self.apart or request.noise_apart
+        self._wants_mean = request.mean
+        self.total = np.zeros((rank + 1, size))
 
-    def add(self, T: Array, z: Array) -> None:
-        if self.crossed:
-            self.cross += T @ z.T  # not SciPy's dgemm, whose threads would fight NumPy's
-        if self._wants_mean:
-            self.mean += z @ np.ones(z.shape[1])
+    def add(self, T_and_ones: Array, z: Array) -> None:
+        if self._crossed:
+            self.total += T_and_ones @ z.T  # not SciPy's dgemm, whose threads would fight NumPy's
+        elif self._wants_mean:
+            self.total[-1] += z @ T_and_ones[-1]
 
 
 def particle_pass(
@@ -59,14 +58,15 @@ def particle_pass(
     request: Request,
     V: Array,
     Y: Array,
-    mean: Array,
+    shift: Array,
     nudge: Array | None = None,
     watch: Array | None = None,
 ) -> Passed:
     """Ỹ = Y + V Δ (+ nudge), with Δ evaluated at `state`. Collective, with one Allreduce.
 
-    V is the slab of a basis, Y this process's coordinates in it, and `mean` their mean. X is
-    formed only for the terms that are not affine. `watch` is a slab of further directions.
+    V is the slab of a basis, Y this process's coordinates in it, and `shift` is E[Y], or near E[Ỹ]
+    if T is Ỹ. X is formed only for the terms that are not affine. `watch` is a slab of further
+    directions.
     """
     sde, t, dt = step.sde, step.t, step.dt
     k, d = len(V), sde.dimension
@@ -111,24 +111,24 @@ def particle_pass(
         if of_drift and a is not None:
             new += dt * (W @ a)
             terms.append((of_drift, a))
-        T = new[:k] if request.advanced else Y[:, span]
-        T = T - mean[:, None] if request.centred else np.ascontiguousarray(T)
+        T = np.ones((k + 1, length(span)))
+        np.subtract(new[:k] if request.advanced else Y[:, span], shift[:, None], out=T[:k])
         for sums, z in terms:
             sums.add(T, z)
 
-    # Σ T Δᵀ over Σ Δ, for the terms of `cross` and for the noise that is kept apart.
+    # Σ (T − shift) Δᵀ over Σ Δ, for the terms of `cross` and for the noise that is kept apart.
     totals = np.zeros((2, k + 1, d))
     for dense_sums, scale in ((of_drift, dt), (of_noise, 1.0)):
         if dense_sums:
-            totals[int(dense_sums.apart)] += scale * np.vstack([dense_sums.cross, dense_sums.mean])
+            totals[int(dense_sums.apart)] += scale * dense_sums.total
     if diffusion is not None:
         diffusion *= dt
     for block, WF, sums in zip(blocks, projected, of_blocks, strict=True):
         F = block.vectors()
-        totals[int(sums.apart)] += np.vstack([sums.cross, sums.mean]) @ F
+        totals[int(sums.apart)] += sums.total @ F
         if diffusion is not None and block.spread is not None:
             diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
-    return _assemble(step, request, advanced, mean, totals, diffusion)
+    return _assemble(step, request, advanced, shift, totals, diffusion)
 
 
 def _assemble(
@@ -139,20 +139,20 @@ def _assemble(
     first, second, crosses, sums, *diffusions = step.team.sum(
         *local_sums(stack, shift),
         totals[: 1 + request.noise_apart, :k],
-        totals[: 2 * (request.centred or request.mean), k],
+        totals[: 1 + (request.noise_apart or request.mean), k],
         *([] if diffusion is None else [diffusion]),
     )
     moments = from_sums(step.team, stack, M, shift, first, second)
-    if request.centred and request.advanced:
-        crosses = crosses - (moments.mean - shift)[:, None] * sums[: len(crosses), None]
-    means = [sums.sum(axis=0)] if request.mean else []
-    slab = step.solve_whole(np.vstack([crosses[0], *diffusions, *crosses[1:], *means]) / M)
+    if request.advanced:
+        crosses = crosses - first[:, None] / M * sums[: len(crosses), None]
+    slab = step.solve_whole(np.vstack([crosses[0], *diffusions, *crosses[1:], sums]) / M)
+    means = slab[-len(sums) :]
     return Passed(
         Y,
         moments,
-        cross=slab[:k],
+        cross=Cross(slab[:k], means[0]),
         diffusion=slab[k : 2 * k] if diffusions else None,
-        noise_cross=slab[2 * k : 3 * k] if request.noise_apart else None,
-        mean=slab[-1:] if request.mean else None,
+        noise_cross=Cross(slab[2 * k : 3 * k], means[1]) if request.noise_apart else None,
+        mean=means.sum(axis=0, keepdims=True) if request.mean else None,
         watched=rows[k:],
     )

@@ -17,7 +17,7 @@ BATCH = 8
 # A direction weaker than these shares of the strongest new one, or of the increments, would be
 # chosen by round-off, and the result would depend on the process count.
 _WEAKEST_NEW = 1e-5
-_WEAKEST_OF_INCREMENT = 1e-10
+_WEAKEST_OF_INCREMENT = 1e-13
 
 
 @dataclass(frozen=True)

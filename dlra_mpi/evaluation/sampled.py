@@ -26,7 +26,7 @@ _ROUNDS = 4  # fits of a term before the step is evaluated exactly
 # and that of any one particle.
 _TYPICAL, _WORST = 0.05, 1.0
 _NEGLIGIBLE = 1e-5  # the same share for a direction that the basis leaves out
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)

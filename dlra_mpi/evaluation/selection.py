@@ -12,7 +12,7 @@ from ..base.keyed import Normals, Purpose, shuffled
 from .step import State, Step
 
 _CANDIDATES = 16  # rows per basis vector that go to the pivoted QR; they miss with odds e^−16
-_FLAT = 1e-9  # a coordinate that varies by less, relative to the state, has no true extremes
+_FLAT = 1e-12  # a coordinate that varies by less, relative to the state, has no true extremes
 
 
 def telling_rows(step: Step, basis: Array, more: float = 1.0) -> Indices:

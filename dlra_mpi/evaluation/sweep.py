@@ -17,7 +17,7 @@ class Request:
     """The expectation E[T Δᵀ] that a scheme needs, and what else."""
 
     advanced: bool = True  # T is Ỹ; else it is Y before the increment
-    centred: bool = False  # T minus its mean
+    centred: bool = False  # the scheme inverts the covariance of T, not its Gramian
     noise_in_cross: bool = False  # Δ includes b ΔW; else it is the drift's part alone
     diffusion: bool = False  # also U E[b bᵀ] dt
     mean: bool = False  # also the mean of the whole increment
@@ -103,6 +103,18 @@ class Witnesses:
 
 
 @dataclass(frozen=True)
+class Cross:
+    """E[T Δᵀ] = Cov[T, Δ] + E[T] E[Δ]ᵀ, with the long vectors in a frame.
+
+    The parts stay apart until C⁺ has acted. In their sum a large mean would round away the weak
+    directions of the covariance, and C⁺ would magnify what is left of them beyond the spread.
+    """
+
+    covariance: Array  # a row for each row of T
+    mean: Array  # E[Δ], one row
+
+
+@dataclass(frozen=True)
 class Sweep:
     """One pass over the particles, with S applied and L⁻¹ inside a, b and Δ = a dt + b ΔW."""
 
@@ -113,9 +125,9 @@ class Sweep:
     stack_mean: Array
     moments: Moments  # of Ỹ
     test: Moments  # of T before centring
-    cross: Array  # E[T Δᵀ], in the frame
+    cross: Cross  # E[T Δᵀ]
     diffusion: Array | None  # U E[b bᵀ] dt, in the frame
-    noise_cross: Array | None  # E[T (b ΔW)ᵀ], in the frame
+    noise_cross: Cross | None  # E[T (b ΔW)ᵀ]
     mean: Array | None  # E[Δ], one row in the frame
     offset: Array | None  # the slab of S offset, one row
     witnesses: Witnesses

@@ -15,7 +15,7 @@ from ..base.qr import principal_axes
 from .affine import Block
 from .carry import carry
 from .step import State, Step
-from .sweep import CoordinateFrame, Request, Sweep, Witnesses
+from .sweep import CoordinateFrame, Cross, Request, Sweep, Witnesses
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ def thin_sweep(step: Step, state: State, request: Request, factors: list[Factor]
     mix, increment = U @ R, R * in_increment
     test = moments.mapped(mix if request.advanced else mix * ~in_increment)
 
-    def cross(part: Array) -> Array:
+    def cross(part: Array) -> Cross:
         other = moments.mapped(part)
-        return test.root @ other.root.T + (not request.centred) * np.outer(test.mean, other.mean)
+        return Cross(test.root @ other.root.T, other.mean)
 
     diffusion = None
     if request.diffusion:

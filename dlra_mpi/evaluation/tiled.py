@@ -34,7 +34,10 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
         R = np.vstack([R, np.zeros((len(V) - len(R), state.rank))])
         Y, before = R @ state.Y, state.moments.mapped(R)
         extra = None if nudge is None else nudge(V, Y, before)
-        passed = particle_pass(step, state, request, V, Y, before.mean, extra, watch_rows(step, V))
+        shift = before.mean
+        if request.advanced:  # the mean may move by far more than the spread
+            shift = shift + frame.inner(V, probes.increments).mean(axis=1)
+        passed = particle_pass(step, state, request, V, Y, shift, extra, watch_rows(step, V))
         # Probes miss an event in a few particles. The pass has read them all, and names those.
         missed, suspects = strays(step, passed.watched, size)
         worst = probe(step, state, correction, suspects)

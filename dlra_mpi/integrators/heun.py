@@ -31,9 +31,10 @@ def heun_step(step: Step, state: State, method: Method, fraction: float) -> Stat
 
     def stage(at: Step, point: State, U: Array, Y: Array, moments: Moments) -> tuple[Array, Passed]:
         passed = particle_pass(at, point, request, U, Y, moments.mean)
-        K = team.decide(lambda: whitening(moments, centred=False))
+        white = team.decide(lambda: whitening(moments, centred=False))
+        K = white.K
         scales = np.linalg.norm(K, axis=1)
-        turns = scales[:, None] * frame.normal(K @ passed.cross, U)
+        turns = scales[:, None] * frame.normal(white.of(passed.cross), U)
         angles = np.sqrt(frame.squared_norms(turns))
         return (K.T * (_MOST_TURN / np.maximum(angles, _MOST_TURN) / scales)) @ turns, passed
 

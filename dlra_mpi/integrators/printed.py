@@ -38,7 +38,7 @@ def printed_step(step: Step, state: State, method: Method, fraction: float) -> S
 
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
         """The two terms with E[Y b_qᵀ]. Each noise takes two passes, so one k×d array is held."""
-        K = team.decide(lambda: whitening(moments, centred=False))
+        K = team.decide(lambda: whitening(moments, centred=False)).K
         inverse, dY, dU = K.T @ K, np.zeros_like(Y), np.zeros_like(U)
         for q in range(step.sde._noises):
             Yb = np.zeros((len(Y), step.sde.dimension))
@@ -57,7 +57,7 @@ def printed_step(step: Step, state: State, method: Method, fraction: float) -> S
         request = request_for(step, state, method, fraction)
         sweep = tiled_sweep(step, state, request, terms_with_means)
     assert sweep.diffusion is not None
-    K = inverse_root(step, state, method, sweep)
-    right = K.T @ (K @ sweep.cross) + method.dynamics.theta * sweep.diffusion
+    white = inverse_root(step, state, method, sweep)
+    right = white.K.T @ white.of(sweep.cross) + method.dynamics.theta * sweep.diffusion
     dU = frame.normal(right, sweep.U) + dU_of_means[-1]
     return close(step, state, method, sweep, dU, 0.0)

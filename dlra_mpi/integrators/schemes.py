@@ -13,7 +13,7 @@ from ..evaluation.probes import BATCH
 from ..evaluation.step import State, Step
 from ..evaluation.sweep import Request, Sweep
 from .method import DEFAULT_TOLERANCE, Method
-from .spectrum import compound, emptiness, round_off, truncate, whitening
+from .spectrum import Whitening, compound, emptiness, round_off, truncate, whitening
 
 _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 SINGULAR = (
@@ -44,9 +44,9 @@ def family_step(step: Step, state: State, method: Method, fraction: float) -> St
     """
     request = request_for(step, state, method, fraction)
     sweep = sweep_particles(step, state, request)
-    K = inverse_root(step, state, method, sweep)
-    right = K @ sweep.cross + method.dynamics.theta * _diffusion(step, sweep, K)
-    dU = K.T @ sweep.frame.normal(right, sweep.U)
+    white = inverse_root(step, state, method, sweep)
+    right = white.of(sweep.cross) + method.dynamics.theta * _diffusion(step, sweep, white)
+    dU = white.K.T @ sweep.frame.normal(right, sweep.U)
     return close(step, state, method, sweep, dU, request.allowance)
 
 
@@ -103,29 +103,29 @@ def offset_size(state: State) -> float:
     return 0.0 if state.offset is None else float(state.offset @ state.offset)
 
 
-def inverse_root(step: Step, state: State, method: Method, sweep: Sweep) -> Array:
-    """K with KᵀK = C⁺. Its rows are the eigenvectors of C, each divided by its spread."""
+def inverse_root(step: Step, state: State, method: Method, sweep: Sweep) -> Whitening:
     if sweep.complete:  # Q removes whatever C⁺ would act on
-        return np.zeros((0, len(sweep.U)))
-    K = step.team.decide(whitening, sweep.test, method.dynamics.centred, offset_size(state))
-    if method.scheme == "forward" and len(K) < state.rank:
-        raise RunError("scheme = 'forward': " + SINGULAR.format(found=len(K), rank=state.rank))
-    return K
+        return Whitening(np.zeros((0, len(sweep.U))), np.zeros(0))
+    white = step.team.decide(whitening, sweep.test, method.dynamics.centred, offset_size(state))
+    if method.scheme == "forward" and (found := len(white.K)) < state.rank:
+        raise RunError("scheme = 'forward': " + SINGULAR.format(found=found, rank=state.rank))
+    return white
 
 
-def _diffusion(step: Step, sweep: Sweep, K: Array) -> Array | float:
+def _diffusion(step: Step, sweep: Sweep, white: Whitening) -> Array | float:
     """K U E[b bᵀ] dt, or its sampled twin K E[Ỹ (b ΔW)ᵀ] where the Gramian is too weak for it.
 
     The two differ by sampling error, which C̃⁺ magnifies. Once that alone would turn a direction
     by a radian, the step loses accuracy and amplifies round-off. The twin has no such error, as
     it comes from the same sample as C̃.
     """
+    K = white.K
     if sweep.diffusion is None or not len(K):
         return 0.0
     exact = K @ sweep.diffusion
     if sweep.noise_cross is None:
         return exact
-    twin = K @ sweep.noise_cross
+    twin = white.of(sweep.noise_cross)
     gaps = sweep.frame.squared_norms(sweep.frame.normal(exact - twin, sweep.U))
     return twin if step.team.agree(bool((squared_norms(K) * gaps).max() > 1)) else exact
 

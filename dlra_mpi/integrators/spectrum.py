@@ -3,11 +3,14 @@
 They work on a root G of C = G Gᵀ, whose singular values are accurate to eps, not √eps.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.moments import Moments
-from ..base.qr import principal_axes
+from ..base.qr import principal_axes, singular_triples
+from ..evaluation.sweep import Cross
 
 ROUND_OFF = 1e-14  # of the size of the state, in singular values
 CUT_OFF = 1e-10  # of the fluctuations: a weaker direction counts as empty
@@ -39,11 +42,24 @@ def truncate(moments: Moments, budget: float, limit: int, floor: float) -> tuple
     return axes[:rank], float(tails[rank])
 
 
-def whitening(moments: Moments, centred: bool, offset: float = 0.0) -> Array:
-    """K with KᵀK = C⁺, for the Gramian or, if `centred`, the covariance."""
-    axes, values = principal_axes(moments.root if centred else moments.gramian_root)
+@dataclass(frozen=True)
+class Whitening:
+    """K with KᵀK = C⁺. Its rows are the eigenvectors of C, each divided by its spread."""
+
+    K: Array
+    mean: Array  # K E[T], or zero for a covariance
+
+    def of(self, cross: Cross) -> Array:
+        """K E[T Δᵀ]."""
+        return self.K @ cross.covariance + np.outer(self.mean, cross.mean)
+
+
+def whitening(moments: Moments, centred: bool, offset: float = 0.0) -> Whitening:
+    """For the Gramian or, if `centred`, the covariance."""
+    axes, values, right = singular_triples(moments.root if centred else moments.gramian_root)
     kept = values**2 > emptiness(moments, offset)
-    return axes[kept] / values[kept, None]
+    # K G is the right singular vectors. The product K E[T] would be round-off in the weak rows.
+    return Whitening(axes[kept] / values[kept, None], right[kept, 0] * (not centred))
 
 
 def compound(discarded: float, lost: float, kept: float, floor: float) -> float:

@@ -63,7 +63,7 @@ def low_rank_start(step: Step, method: Method, fraction: float) -> State:
         state = replace(state, U=team.agree(state.U))
     elif method.scheme == "forward":
         centred = method.dynamics.centred
-        rank = team.decide(lambda: len(whitening(state.moments, centred, offset_size(state))))
+        rank = team.decide(lambda: len(whitening(state.moments, centred, offset_size(state)).K))
         if rank < method.rank_limit:
             raise bad("scheme", "forward", SINGULAR.format(found=rank, rank=method.rank))
     return state
