@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.machine import capped_threads
 from ..base.qr import parallel_qr
+from ..integrators.shadows import spread_or_size
 from .run import Run, open_run
 from .snapshot import Snapshot
 
@@ -34,6 +35,7 @@ def compare(
     its covariance; covariance_error is relative in the Frobenius norm. best_pathwise_error and
     best_covariance_error are the least that any approximation of the run's rank could have.
     pathwise_error is None unless the runs share their noise, and `note` then says why.
+    If a run has a scale, all of this is of X / scale, as its tolerance is.
     """
     first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
     if first._team.size != second._team.size:
@@ -49,14 +51,15 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
             f"{first.directory} has {a.dimension} unknowns and {second.directory} has "
             f"{b.dimension}: compare runs of one model"
         )
-    spread = float(np.sqrt(b.variance.sum()))
-    size = float(np.linalg.norm(b.mean))
-    scale = spread if spread > 1e-13 * size else size or 1.0
+    scale = next((s._scale for s in (a, b) if s._scale is not None), np.ones(a.dimension))
+    mean = b.mean / scale
+    spread = float(np.sqrt(np.sum(b.variance / scale**2)))
+    unit = spread_or_size(spread**2, float(mean @ mean))
 
-    (Va, Ga), (Vb, Gb) = a._covariance_root(), b._covariance_root()
+    (Va, Ga), (Vb, Gb) = (s._covariance_root(scale=scale) for s in (a, b))
     # Coordinates of both covariances, and of the reference's mean, in one orthonormal basis.
     team = a._team
-    R = parallel_qr(team, np.vstack([Va, Vb, b.mean])[:, team.share(a.dimension)]).R
+    R = parallel_qr(team, np.vstack([Va, Vb, mean])[:, team.share(a.dimension)]).R
     Ga, Gb = R[:, : len(Va)] @ Ga, R[:, len(Va) : -1] @ Gb
     unresolved = spread**2 - float(np.vdot(Gb, Gb))
     if len(Vb) == b.rank or unresolved < 1e-13 * spread**2:  # round-off of the subtraction
@@ -71,13 +74,14 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
     errors = {
         "time": a.time,
         "rank": a.rank,
-        "pathwise_error": None if note else _distance(a, b) / scale,
-        "mean_error": float(np.linalg.norm(a.mean - b.mean)) / scale,
+        "pathwise_error": None if note else _distance(a, b, scale) / unit,
+        "mean_error": float(np.linalg.norm((a.mean - b.mean) / scale)) / unit,
         "covariance_error": float(np.linalg.norm(Ga @ Ga.T - Gb @ Gb.T)) / norm,
-        "best_pathwise_error": float(np.sqrt(tail + unresolved * (not a._full))) / scale,
+        "best_pathwise_error": float(np.sqrt(tail + unresolved * (not a._full))) / unit,
         "best_covariance_error": float(np.linalg.norm(eigenvalues[a.rank :])) / norm,
         "reference_spread": spread,
-        "unresolved": float(unresolved) / scale**2,
+        "unresolved": float(unresolved) / unit**2,
+        "scaled": a._scale is not None or b._scale is not None,
         "note": note,
     }
     return team.agree(errors)
@@ -110,7 +114,7 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
     return None
 
 
-def _distance(a: Snapshot, b: Snapshot) -> float:
+def _distance(a: Snapshot, b: Snapshot, scale: Array) -> float:
     """The root mean square of the distance between each particle's two states."""
     team = a._team
     a._check()
@@ -119,10 +123,10 @@ def _distance(a: Snapshot, b: Snapshot) -> float:
         height = a.dimension
 
         def difference(span: slice) -> Array:
-            return a._tile(span) - b._tile(span)
+            return (a._tile(span) - b._tile(span)) / scale[:, None]
 
     else:
-        rows = np.vstack([a._U, -b._U, a._offset - b._offset])
+        rows = np.vstack([a._U, -b._U, a._offset - b._offset]) / scale
         R = parallel_qr(team, rows[:, team.share(a.dimension)]).R
         height = len(rows)
 

@@ -34,6 +34,7 @@ class PlotData:
     band: Array  # times × (mean, deviation) × entries
     series: dict[str, Any]
     tolerance: float | None
+    particles: int
 
 
 def require_matplotlib() -> None:
@@ -64,6 +65,7 @@ def gather(run: Run, snapshot: Snapshot, entries: Sequence[int] | None) -> PlotD
         band=np.array(band),
         series=run.series,
         tolerance=run.case["method"].get("tolerance"),
+        particles=snapshot.size,
     )
 
 
@@ -154,17 +156,27 @@ def _spectrum(figure: Any, data: PlotData) -> None:
 
 
 def _rank(figure: Any, data: PlotData) -> None:
-    upper, lower = figure.subplots(2, sharex=True)
-    time, discarded = data.series["time"], data.series["discarded"]
-    upper.step(time, data.series["rank"], where="post")
-    upper.set(ylabel="rank in use", ylim=(0, None))
+    figure.set_size_inches(7.2, 5.2)
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(1, 2))
+    series, time = data.series, data.series["time"]
+    upper.step(time, series["rank"], where="post")
+    upper.set(ylabel="rank in use", ylim=(0, 1.1 * series["rank"].max()))
     upper.yaxis.get_major_locator().set_params(integer=True)
-    lower.set(xlabel="time", ylabel="discarded share\nof the variance")
-    if discarded.any():
-        lower.semilogy(time[discarded > 0], discarded[discarded > 0])
-    else:
-        lower.plot(time, discarded)
+    curves = {"low rank": series["error"], "time step": series["step_error"]}
+    if np.isnan(series["error"]).any():  # the next best thing to a measurement
+        curves["√(discarded share)"] = np.sqrt(series["discarded"])
+    sampling = data.particles**-0.5
+    for place, (label, errors) in enumerate(curves.items()):
+        if (errors > 0).any():
+            lower.plot(time, np.where(errors > 0, errors, np.nan), c=f"C{place}", label=label)
+    lower.axhline(sampling, c="C4", ls=":", label="sampling")
     if data.tolerance is not None:
-        lower.axhline(data.tolerance**2, c="0.4", ls="--", label="tolerance²")
-        lower.legend(loc="lower right")
-    figure.suptitle("Rank and discarded share")
+        lower.axhline(data.tolerance, c="0.2", ls="--", label="tolerance")
+    lower.set(xlabel="time", ylabel="error, over the spread", yscale="log")
+    # The first steps lose nothing but round-off, which would squash the rest.
+    ends = [errors[-1] for errors in curves.values() if errors[-1] > 0]
+    low = 1e-2 * min(sampling, data.tolerance or 1.0, *ends)
+    high = max(sampling, data.tolerance or 0.0, *np.nan_to_num(list(curves.values())).max(axis=1))
+    lower.set_ylim(low, 3 * high)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle("Rank and errors")

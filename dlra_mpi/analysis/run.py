@@ -22,13 +22,14 @@ class Run:
     status    finished, stopped, failed, running, or interrupted if its job was killed
     case      the resolved case, with a dictionary for each section
     summary   the figures of `dlra info`
-    series    step, time, rank, discarded and total_variance, at every step
+    series    step, time, rank, discarded, total_variance, error and step_error, at every step
     steps     of the snapshots, like `times`
     """
 
     def __init__(self, directory: Path, team: Team) -> None:
         index, steps = team.decide(_look, directory)
         self._team = team
+        self._format_version: int = index.format_version
         self.directory = directory
         self.status: str = index.status
         self.case: dict[str, Any] = index.case

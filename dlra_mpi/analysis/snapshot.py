@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..base import checks
 from ..base.arrays import Array, Indices, Matrix, apply, dense, length, tile_width, tiles
 from ..base.errors import InputError, bad
-from ..base.qr import principal_axes, triangular_factor
+from ..base.qr import local_qr, principal_axes, triangular_factor
 from ..base.subspace import Cloud
 from ..base.team import Team
 from ..models.drift import read_only
@@ -45,6 +45,9 @@ class Snapshot:
         self.size: int = case["ensemble"]["particles"]  # M
         self.has_particles: bool = self._stored.has_particles
         self.rank: int = self.dimension if self._full else self._stored.shapes["U"][0]
+        # As on a Result. Format 1 measured neither.
+        self.error: float | None = self._stored.record["summary"].get("error")
+        self.step_error: float | None = self._stored.record["summary"].get("step_error")
 
     def __repr__(self) -> str:
         return f"<Snapshot at t = {self.time:g}, step {self.step}, rank {self.rank}>"
@@ -74,6 +77,10 @@ class Snapshot:
     @cached_property
     def _offset(self) -> Array:
         return self._stored.array("offset")
+
+    @cached_property
+    def _scale(self) -> Array | None:
+        return self._stored.array("scale") if self._stored.has_scale else None
 
     def _check(self) -> None:
         """See once that Y, or X, is there and whole. Collective."""
@@ -265,21 +272,27 @@ class Snapshot:
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))
+        if self._scale is not None and not self._full:
+            qr = self._team.decide(local_qr, V)
+            V, root = qr.rows(), qr.R @ root
         axes, values = self._team.decide(principal_axes, root)
         modes = V.T @ axes[:count].T
         largest = modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])]
         return values[:count] ** 2, modes * np.sign(largest)
 
-    def _covariance_root(self, most: int | None = None) -> tuple[Array, Array]:
-        """Orthonormal rows V and a small G with covariance Vᵀ G Gᵀ V. Collective.
+    def _covariance_root(self, most: int | None = None, scale: Any = 1.0) -> tuple[Array, Array]:
+        """Rows V and a small G such that X / scale has the covariance Vᵀ G Gᵀ V. Collective.
 
-        For full order V is the leading subspace: at most `most` rows, and what fits the memory.
+        For full order V is the leading subspace: at most `most` orthonormal rows, and what fits
+        the memory.
         """
         if not self._full:
-            return self._U, self._stored.array("checkpoint/Y_root")
+            return self._U / scale, self._stored.array("checkpoint/Y_root")
         self._check()
         team, d = self._team, self.dimension
-        cloud = Cloud(team, self._tile, self.size, self.mean)
+        cloud = Cloud(
+            team, lambda span: (self._tile(span).T / scale).T, self.size, self.mean / scale
+        )
         if d <= 1024:
             V = np.eye(d)
         else:

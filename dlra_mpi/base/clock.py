@@ -5,11 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-PARTS = ("evaluation", "noise", "solves", "qr", "communication", "output", "other")
+PARTS = ("evaluation", "noise", "solves", "qr", "communication", "shadows", "output", "other")
 
 
 class Clock:
-    """Seconds per part of the work. In nested parts, the innermost one gets the time."""
+    """Seconds per part of the work. In nested parts the innermost one gets the time, but
+    all that the shadows do counts as theirs.
+    """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
@@ -25,7 +27,7 @@ class Clock:
 
     @contextmanager
     def __call__(self, part: str) -> Iterator[None]:
-        previous = self._switch(part)
+        previous = self._switch("shadows" if self._part == "shadows" else part)
         try:
             yield
         finally:

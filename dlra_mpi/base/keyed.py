@@ -5,6 +5,8 @@ The purposes and block sizes are part of the stored format, since they fix the B
 """
 
 import enum
+import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,10 +22,13 @@ class Purpose(enum.IntEnum):
     FILL = 5  # rows of U that carry nothing
     MODEL_CHECK = 6  # test vectors for a model
     WATCH = 7  # directions outside the basis, in which every particle's increment is read
+    BRIDGE = 8  # the Brownian path inside a step
 
 
-def generator(seed: int, purpose: Purpose, step: int = 0, block: int = 0) -> np.random.Generator:
-    key = np.random.SeedSequence(seed, spawn_key=(int(purpose), step, block))
+def generator(
+    seed: int, purpose: Purpose, step: int = 0, block: int = 0, *more: int
+) -> np.random.Generator:
+    key = np.random.SeedSequence(seed, spawn_key=(int(purpose), step, block, *more))
     return np.random.Generator(np.random.SFC64(key))
 
 
@@ -35,9 +40,16 @@ class Normals:
     """
 
     def __init__(
-        self, seed: int, purpose: Purpose, step: int, count: int, total: int, scale: float = 1.0
+        self,
+        seed: int,
+        purpose: Purpose,
+        step: int,
+        count: int,
+        total: int,
+        scale: float = 1.0,
+        more: tuple[int, ...] = (),
     ) -> None:
-        self._key = (seed, purpose, step)
+        self._key, self._more = (seed, purpose, step), more
         self.count = count
         self._total = total
         self._scale = scale
@@ -47,7 +59,7 @@ class Normals:
     def _rows(self, block: int) -> Array:
         if self._held is None or self._held[0] != block:
             size = min(self._block, self._total - block * self._block)
-            rows = generator(*self._key, block).standard_normal((size, self.count))
+            rows = generator(*self._key, block, *self._more).standard_normal((size, self.count))
             self._held = (block, rows)
         return self._held[1]
 
@@ -71,6 +83,54 @@ class Normals:
             block, row = divmod(int(particles[place]), self._block)
             result[:, place] = self._scale * self._rows(block)[row]
         return result
+
+
+class Increments:
+    """ΔW over substep `index` of length dt, where every step has `parts` substeps.
+
+    A Brownian bridge splits a step's increment by each prime factor of `parts` in turn, the
+    largest first. So the parts add up to it, and doubling `parts` refines the same path.
+    """
+
+    def __init__(
+        self, seed: int, index: int, parts: int, count: int, total: int, dt: float
+    ) -> None:
+        step, part = divmod(index, parts)
+        whole = Normals(seed, Purpose.NOISE, step, count, total, math.sqrt(parts * dt) / parts)
+        self._terms, pieces = [whole], 1
+        for prime in _prime_factors(parts):
+            pieces *= prime
+            within = parts // pieces  # substeps in a piece of this level
+            piece = part // within
+            first = piece - piece % prime
+            for other in range(first, first + prime):
+                weight = ((other == piece) - 1 / prime) * math.sqrt(within * dt) / within
+                key = (pieces, other)
+                self._terms.append(Normals(seed, Purpose.BRIDGE, step, count, total, weight, key))
+
+    def _sum(self, read: Callable[[Normals], Array]) -> Array:
+        total = read(self._terms[0])
+        for term in self._terms[1:]:
+            total += read(term)
+        return total
+
+    def span(self, particles: slice) -> Array:
+        return self._sum(lambda term: term.span(particles))
+
+    def at(self, particles: Indices) -> Array:
+        return self._sum(lambda term: term.at(particles))
+
+
+def _prime_factors(number: int) -> list[int]:
+    """The largest first."""
+    factors, prime = [], 2
+    while prime * prime <= number:
+        if number % prime:
+            prime += 1
+        else:
+            factors.append(prime)
+            number //= prime
+    return [number] * (number > 1) + factors[::-1]
 
 
 def shuffled(seed: int, purpose: Purpose, step: int, total: int, count: int) -> Indices:

@@ -74,6 +74,7 @@ class Team:
         if not np.isfinite(packed).all():
             self._note_sent(*arrays)
             spoilt = self.collect(self._first_spoilt)
+            self._first_spoilt = math.inf  # a caller may recover, and meet another one later
             guilty = [index for index, when in enumerate(spoilt) if when == min(spoilt) < math.inf]
             where = name_processes(guilty) if guilty else "all processes together"
             raise NotFiniteError(f"a non-finite value appeared on {where}")

@@ -18,9 +18,18 @@ from .case_model import MODEL_KEYS, ModelBuilder
 KEYS = {
     "model": MODEL_KEYS,
     "initial": ("state", "covariance", "factor", "ensemble", "particles_in"),
-    "time": ("end", "step"),
+    "time": ("end", "step", "substeps"),
     "ensemble": ("particles", "seed"),
-    "method": ("formulation", "tolerance", "rank", "max_rank", "scheme", "linear", "evaluation"),
+    "method": (
+        "formulation",
+        "tolerance",
+        "rank",
+        "max_rank",
+        "scheme",
+        "linear",
+        "evaluation",
+        "shadows",
+    ),
     "output": ("directory", "every", "interval", "keep_particles"),
 }
 _MAX_SIZE = 2**20  # bytes
@@ -154,7 +163,7 @@ def load_case(
 ) -> tuple[SDE, Settings]:
     """`directory` and `flags` come from the command line."""
     case = read_case(path, overrides)
-    for key in KEYS["time"]:
+    for key in ("end", "step"):
         if key not in case["time"]:
             raise InputError(f"time.{key} is missing: add it under [time]")
     output = {key: value for key, value in case["output"].items() if key != "directory"}

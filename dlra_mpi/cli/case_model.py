@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from ..base.arrays import Array, Matrix
 from ..base.errors import InputError, bad, choice, suggestion
 from ..base.faults import describe
+from ..models.components import as_components, as_scale
 from ..models.examples import EXAMPLES
 from ..models.initial import Ensemble, Gaussian, Start
 from ..models.inspection import code_hash
@@ -23,7 +24,18 @@ from ..models.sde import SDE, as_grid
 from ..readers.files import DataFile
 from .user_code import load_function
 
-MODEL_KEYS = ("builtin", "python", "file", "A", "B", "E", "parameters", "grid")
+MODEL_KEYS = (
+    "builtin",
+    "python",
+    "file",
+    "A",
+    "B",
+    "E",
+    "parameters",
+    "grid",
+    "components",
+    "scale",
+)
 _WAYS = ("builtin", "python", "file", "A")
 _HASHED = 2**24  # bytes of an ensemble file, in spaced pieces: no process reads a large one whole
 
@@ -68,9 +80,22 @@ class ModelBuilder:
         sde = copy.copy(sde)
         if "grid" in model:
             sde.grid = as_grid(model["grid"], sde.dimension)
+        self._label(sde, model)
         if initial:
             sde.initial = self._start(initial, sde)
         return sde
+
+    def _label(self, sde: SDE, model: dict[str, Any]) -> None:
+        scale = model.get("scale")
+        if isinstance(scale, str):
+            scale = self._read("model.scale", scale, "vector", "scale")
+        try:
+            if "components" in model:
+                sde.components = as_components(model["components"], sde.dimension)
+            if scale is not None:
+                sde.scale = as_scale(scale, sde.components, sde.dimension)
+        except InputError as error:
+            raise InputError(f"model.{error}") from None
 
     def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
         if not isinstance(given, dict):

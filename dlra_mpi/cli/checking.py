@@ -3,6 +3,7 @@
 import math
 import shutil
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from ..base import checks, machine
 from ..base.errors import NotFiniteError, RunError
 from ..base.machine import size_text
 from ..base.team import Team
-from ..driver.estimate import memory_per_process, snapshot_size
-from ..driver.preflight import check_memory, check_model
+from ..driver.estimate import memory_per_process, particles_size, snapshot_size
+from ..driver.preflight import check_memory, check_model, check_structure
 from ..driver.schedule import Schedule
 from ..driver.settings import Settings
-from ..driver.summary import aligned, describe_method
+from ..driver.summary import aligned, describe_method, speed_up_text
 from ..driver.trial import Trial, try_run
+from ..driver.verdict import speed_advice
 from ..integrators import printed
 from ..models.sde import SDE
 from ..storage import layout
@@ -37,11 +39,19 @@ def check(options: Namespace, comm: Any) -> int:
         if given is None:
             check_memory(team, sde, settings)
         check_model(team, sde, settings)
-        trial = team.decide(_trial, sde, settings)
+        method, advice = team.decide(check_structure, sde, settings)
+        trial = team.decide(_trial, sde, replace(settings, method=method))
     if settings.method.formulation == "stratonovich-printed":
         tell(printed.WARNING)
     assert settings.output is not None
     lines, disk = _estimates(sde, settings, trial, processes)
+    if trial.full_order is not None:
+        full_order = trial.full_order * math.ceil(settings.particles / processes)
+        speed_up = full_order / trial.cost.seconds(processes)
+        lines["speed-up"] = f"about {speed_up_text(speed_up)}"
+        advice += speed_advice(speed_up)
+    if advice:
+        lines["advice"] = "\n".join(advice)
     say(team, aligned({"case": f"{options.case} is valid"} | lines))
 
     folder = settings.output.directory.absolute()
@@ -62,7 +72,7 @@ def _existing(folder: Path) -> Path:
 def _trial(sde: SDE, settings: Settings) -> Trial:
     try:
         with threadpool_limits(1):
-            return try_run(sde, settings)
+            return try_run(sde, settings, machine.memory())
     except NotFiniteError:
         raise RunError(
             "a trial with few particles met a non-finite value. The model returned it, or the "
@@ -80,7 +90,7 @@ def _estimates(
         math.ceil(steps / (output.every or steps)), math.ceil(seconds / output.interval)
     )
     size = snapshot_size(sde, settings, trial.rank)
-    particles = 8 * trial.rank * settings.particles
+    particles = particles_size(sde, settings, trial.rank)
     disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles
     rank = f"{trial.rank}"
     if settings.method.tolerance is not None:

@@ -27,7 +27,8 @@ def info(options: Namespace, comm: Any) -> int:
         snapshots = [
             {"step": step, "time": time} for step, time in zip(run.steps, run.times, strict=True)
         ]
-        facts = {"status": run.status, "format_version": layout.FORMAT_VERSION, **run.summary}
+        facts = {"status": run.status, "format_version": run._format_version}
+        facts |= {"error": None, "step_error": None, **run.summary}
         facts |= {"case": run.case, "snapshots": snapshots, "versions": run.versions}
         say(team, json.dumps(facts, indent=2))
         return 0
@@ -112,6 +113,8 @@ def compare(options: Namespace, comm: Any) -> int:
         "covariance error": with_best("covariance_error"),
         "relative to": f"the reference's spread, {found['reference_spread']:.6g}, and covariance",
     }
+    if found["scaled"]:
+        lines["relative to"] += ", all of X / scale"
     say(team, aligned(lines))
     if found["unresolved"] > 1e-2 * found["covariance_error"]:
         warn(

@@ -48,6 +48,7 @@ builtin = "{name}"
 [time]
 end = {end}
 step = {step}
+# substeps = 2               # halves every step, on the same Brownian paths
 
 [ensemble]
 particles = {particles}
@@ -57,7 +58,8 @@ seed = 1                     # leave it out to draw one
 tolerance = 1e-2             # the rank adapts to it; or give a fixed `rank`
 # formulation = "gramian"    # "full-order" gives a reference with the same noise
 # linear = "trapezoidal"     # or "implicit-euler", "exponential", "explicit"
-{evaluation}
+# shadows = 16               # particles in full order, which measure the errors
+
 [output]
 directory = "out"            # relative to this file
 {every:<28} # steps between snapshots
@@ -75,11 +77,6 @@ def case_text(name: str) -> str:
         for key, parameter in parameters.items()
     )
     end, step, particles, every = _RUNS[name]
-    evaluation = ""
-    if name == "allen-cahn-2d":
-        evaluation = 'evaluation = "sampled"       # or "exact", which costs d·M a step\n'
-    elif "noise" in parameters:
-        evaluation = '# evaluation = "sampled"     # much faster for large d and M\n'
     return _CASE.format(
         title=_title(name),
         name=name,
@@ -87,7 +84,6 @@ def case_text(name: str) -> str:
         end=end,
         step=step,
         particles=particles,
-        evaluation=evaluation,
         every=f"every = {every}",
     )
 

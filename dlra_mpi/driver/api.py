@@ -1,5 +1,6 @@
 """`solve`: a run from Python."""
 
+import logging
 import os
 import warnings
 from dataclasses import replace
@@ -8,10 +9,13 @@ from typing import Any
 from ..base import launch
 from ..base.errors import bad
 from ..base.team import Team
+from ..integrators.method import DEFAULT_SHADOWS
 from ..models.sde import SDE
 from .loop import run
 from .result import Result, Stopped
 from .settings import Settings, resolve_output, resolve_settings
+
+_NOTICEABLE = 10.0  # seconds of a run, from which advice is worth a line in the log
 
 
 def solve(
@@ -27,7 +31,9 @@ def solve(
     max_rank: int | None = None,
     scheme: str | None = None,
     linear: str = "trapezoidal",
-    evaluation: str = "exact",
+    evaluation: str = "auto",
+    shadows: int = DEFAULT_SHADOWS,
+    substeps: int = 1,
     output: str | os.PathLike[str] | None = None,
     every: int | None = None,
     interval: float | str | None = None,
@@ -53,11 +59,10 @@ def solve(
     def resolve() -> Settings:
         if not isinstance(sde, SDE):
             raise bad("sde", sde, "give an SDE")
-        method = {"formulation": formulation, "scheme": scheme, "linear": linear}
+        method: dict[str, Any] = {"formulation": formulation, "scheme": scheme, "linear": linear}
         ranks = {"tolerance": tolerance, "rank": rank, "max_rank": max_rank}
-        settings = resolve_settings(
-            sde, end, step, particles, seed, {**method, **ranks, "evaluation": evaluation}
-        )
+        method |= {**ranks, "evaluation": evaluation, "shadows": shadows}
+        settings = resolve_settings(sde, end, step, particles, seed, method, substeps)
         stored = resolve_output(
             output,
             every=every,
@@ -76,6 +81,9 @@ def solve(
     finally:
         private.Free()  # an error that gets here has reached every process
     result = replace(result, _team=Team(comm))
+    if comm.Get_rank() == 0 and result._index.summary["stepping"]["seconds"] > _NOTICEABLE:
+        for line in result._index.summary["advice"]:  # a script need not print its result
+            logging.getLogger("dlra_mpi").warning("dlra: advice: %s", line)
     if result._index.status == "stopped":
         raise Stopped(result)
     return result

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..integrators.choice import can_sample, sampling_pays
 from ..models.sde import SDE
 from .settings import Settings
 
@@ -15,10 +16,15 @@ def memory_per_process(sde: SDE, settings: Settings, rank: int, processes: int) 
     d, m, n = sde.dimension, sde._noises, math.ceil(settings.particles / processes)
     entries = sum(getattr(A, "nnz", d * d) for A in (sde.linear, sde.mass) if A is not None)
     fixed = _INTERPRETER + 12 * (1 + _FILL * (entries > 6 * d)) * entries + 8 * d * min(m + 8, 64)
-    kept_noise = m if m <= 128 else 0
-    if settings.method.full_order:
+    method, kept_noise = settings.method, m if m <= 128 else 0
+    fixed += 8 * d * 2 * _shadow_vectors(math.ceil(method.shadows / processes))  # twice in a write
+    if method.full_order:
         return fixed + 8 * n * (d + kept_noise)
-    if settings.method.evaluation == "sampled":
+    if method.evaluation == "sampled" or (
+        method.evaluation == "auto"
+        and can_sample(sde, method.formulation)
+        and sampling_pays(sde, settings.particles, rank)
+    ):
         sample = 2 * rank + 4
         long, wide = 2 * rank + (9 * sample + 6 * rank) / processes, 2 * rank + sample
     elif sde.drift is None and not sde._multiplicative:
@@ -28,9 +34,21 @@ def memory_per_process(sde: SDE, settings: Settings, rank: int, processes: int) 
     return fixed + 8 * (d * long + n * (wide + kept_noise))
 
 
+def _shadow_vectors(count: int) -> int:
+    return count + (count + 1) // 2
+
+
+def particles_size(sde: SDE, settings: Settings, rank: int) -> int:
+    """The bytes of a snapshot that `keep_particles` removes. In full order `rank` is d."""
+    shadows = _shadow_vectors(settings.method.shadows)
+    return 8 * (rank * settings.particles + shadows * sde.dimension)
+
+
 def snapshot_size(sde: SDE, settings: Settings, rank: int) -> int:
-    d, M = sde.dimension, settings.particles
-    return 8 * (d * M + 2 * d if settings.method.full_order else rank * (d + M) + 3 * d)
+    vectors = 2 if settings.method.full_order else rank + 3
+    if sde.scale is not None:
+        vectors += 1 if settings.method.full_order else rank + 2
+    return particles_size(sde, settings, rank) + 8 * vectors * sde.dimension
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,30 @@ from ..base.machine import capped_threads
 from ..base.team import Team
 from ..integrators import printed
 from ..integrators.full_order import FullState
-from ..integrators.integrator import AnyState, Integrator
+from ..integrators.integrator import Integrator, RunState
 from ..models.sde import SDE
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.index import Index, continued, no_series, versions
 from .estimate import snapshot_size
 from .pacing import Pacer
-from .preflight import check_memory, check_model, late_print, require_same_past, require_same_run
+from .preflight import (
+    as_stored,
+    check_memory,
+    check_model,
+    check_structure,
+    late_print,
+    require_same_past,
+    require_same_run,
+)
 from .progress import progress_bar
 from .result import Result, result_of
 from .schedule import Schedule
 from .settings import Settings
 from .signals import StopRequest
-from .summary import accuracy_warnings, figures
+from .stopwatch import Stopwatch
+from .summary import figures, shadow_figures
+from .verdict import accuracy_warnings, advice
 
 
 def run(
@@ -66,7 +76,7 @@ def run(
 class Job:
     """One go at a run, from its start or its newest snapshot."""
 
-    state: AnyState
+    state: RunState
     schedule: Schedule
     integrator: Integrator
     index: Index
@@ -82,6 +92,9 @@ class Job:
         self.step, self.time = 0, 0.0
         self._rows: list[list[float]] = []  # of the time series, since the last snapshot
         self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
+        self._advice: list[str] = []  # on the model's structure
+        self._stopwatch = Stopwatch()
+        self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
         self._begun = False
 
     def warn(self, message: str) -> None:
@@ -94,8 +107,11 @@ class Job:
         stored = checkpoint = None
         if self.folder is not None and output is not None:
             stored = self.folder.inspect(output.resume, output.overwrite)
-        check_memory(team, sde, settings)
+        if stored is not None:
+            settings = self.settings = as_stored(settings, stored)
+        room = check_memory(team, sde, settings)
         model = check_model(team, sde, settings)
+        method, self._advice = team.decide(check_structure, sde, settings)
         seed = settings.seed
         if seed is None:
             seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
@@ -109,7 +125,7 @@ class Job:
 
         self.index = Index(case, model, versions=versions() | {"mpi": library_name()})
         self.integrator = Integrator(
-            team, sde, settings.method, settings.particles, seed, settings.end
+            team, sde, method, settings.particles, seed, settings.end, settings.substeps, room
         )
         if checkpoint is None:
             self.schedule = Schedule.fresh(settings.end, settings.step)
@@ -123,7 +139,7 @@ class Job:
             self._note()
 
     def _restore(self, checkpoint: Checkpoint, series: Any) -> None:
-        self.state, self.step, self.time = checkpoint.state, checkpoint.step, checkpoint.time
+        self.step, self.time = checkpoint.step, checkpoint.time
         shift, settings = checkpoint.record["time_shift"], self.settings
         past = checkpoint.record["late_fingerprint"]
         self.team.decide(require_same_past, self.sde, settings, self.time, past)
@@ -131,6 +147,9 @@ class Job:
         self._earlier = self.index.summary = checkpoint.record["summary"]
         self.integrator.events.update(self._earlier["events"])
         self.index.series = continued(series, checkpoint.series)
+        self._stopwatch = Stopwatch(**self._earlier.get("stepping", {}))
+        self._worst_stored = self._earlier.get("worst_snapshot", [])
+        self.state = self.integrator.resume(checkpoint.state, self.time)
 
     def begin(self) -> None:
         if self.folder is not None and self.settings.output is not None:
@@ -153,7 +172,10 @@ class Job:
                 if stop is not None or self.step == steps:
                     break
                 self._advance()
-                bar.set_postfix_str(f"t={self.time:.4g}, rank={self._rank()}", refresh=False)
+                error = self.state.shadows.error
+                shown = f"t={self.time:.4g}, rank={self._rank()}"
+                shown += "" if error is None else f", error={error:.1e}"
+                bar.set_postfix_str(shown, refresh=False)
                 bar.update()
 
         return self._finish(stop)
@@ -170,13 +192,15 @@ class Job:
         for message in accuracy_warnings(self.index.case, self.index.summary):
             self.team.decide(self._warn, message)
         directory = None if self.folder is None else self.folder.path
-        return result_of(self.team, self.state, self.index, directory)
+        return result_of(self.team, self.state.ensemble, self.sde.scale, self.index, directory)
 
     def _advance(self) -> None:
         where = f"in step {self.step + 1}, from t = {self.time:.10g}"
         try:
             dt = self.schedule.length(self.step)
-            self.state = self.integrator.advance(self.state, self.step, self.time, dt)
+            self.state = self._stopwatch.advance(
+                self.integrator, self.state, self.step, self.time, dt
+            )
         except NotFiniteError as error:
             raise RunError(
                 f"{error} {where}. The model returned it, or the step is unstable: shorten the "
@@ -192,28 +216,33 @@ class Job:
         self._note()
 
     def _rank(self) -> int:
-        return self.sde.dimension if isinstance(self.state, FullState) else self.state.rank
+        ensemble = self.state.ensemble
+        return self.sde.dimension if isinstance(ensemble, FullState) else ensemble.rank
 
     def _note(self) -> None:
-        state = self.state
-        if isinstance(state, FullState):
-            discarded, variance = 0.0, float(state.variance.sum())
-        else:
-            discarded, variance = state.discarded, state.moments.variance
-        self._rows.append([self.step, self.time, self._rank(), discarded, variance])
+        ensemble, shadows = self.state.ensemble, self.state.shadows
+        discarded = 0.0 if isinstance(ensemble, FullState) else ensemble.discarded
+        variance = self.integrator.total_variance(self.state)
+        errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
+        self._rows.append([self.step, self.time, self._rank(), discarded, variance, *errors])
 
     def _summarise(self) -> None:
         index, before = self.index, self._earlier.get("seconds", {})
-        index.summary = figures(index.case, index.series) | {
+        summary = figures(index.case, index.series) | self._stopwatch.figures()
+        components = self.integrator.component_errors(self.state)
+        components = components if summary["error"] is not None else {}
+        summary |= shadow_figures(self.state.shadows, components) | {
             "start_rank": self._earlier.get("start_rank", int(index.series[0, 2])),
             "start_discarded": self._earlier.get("start_discarded", float(index.series[0, 3])),
-            "projects_drift": self.settings.method.projects_drift(self.sde),
+            "worst_snapshot": self._worst_stored,
+            "scaled": self.sde.scale is not None,
             "events": dict(self.integrator.events),
             "processes": self.team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
         }
-        index.summary["warnings"] = self.warnings + accuracy_warnings(index.case, index.summary)
-        index.summary = self.team.agree(index.summary)
+        summary["warnings"] = self.warnings + accuracy_warnings(index.case, summary)
+        summary["advice"] = self._advice + advice(index.case, summary)
+        index.summary = self.team.agree(summary)
 
     def _record(self, pacer: Pacer | None) -> None:
         """Move the new rows into the series, and write a snapshot if the run is stored."""
@@ -223,6 +252,7 @@ class Job:
         if self.folder is None or output is None or pacer is None:
             return
         started = time.monotonic()
+        self._worst_stored = max(self._worst_stored, [self.state.shadows.error or 0.0, self.time])
         self._summarise()
         record = {
             "case": index.case,
@@ -232,7 +262,7 @@ class Job:
             "time_shift": self.schedule.shift,
         }
         checkpoint = Checkpoint(self.state, self.step, self.time, record, rows)
-        size = self.folder.write(checkpoint, output.keep_particles)
+        size = self.folder.write(checkpoint, self.sde.scale, output.keep_particles)
         self.folder.update(index)
         pacer.wrote(time.monotonic() - started, size)
 

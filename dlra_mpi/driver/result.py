@@ -11,7 +11,7 @@ from ..base.arrays import Array
 from ..base.team import Team
 from ..integrators.fill import padded
 from ..integrators.full_order import FullState
-from ..integrators.integrator import AnyState, mean_and_variance
+from ..integrators.integrator import AnyState, in_units, mean_and_variance, pick
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 
@@ -29,12 +29,16 @@ class Result:
     variance: Array  # d, with divisor M
     standard_error: Array  # d, of the mean
     rank: int  # d in full order
-    discarded: float  # the share of variance lost to the low rank; an indicator, not a bound
+    error: float | None  # of the low rank: pathwise, over the spread; None if not measured
+    step_error: float | None  # the same for the time step
+    component_errors: dict[str, float]  # `error` of each component, over its own spread
+    speed_up: float | None  # the time that full order would take, over that of this run
+    discarded: float  # the share of variance that the truncations took
     U: Array | None  # k×d; None in full order, like the next two
     Y: Array | None  # k×n, the particles of this process: X[:, shard] = offset + Uᵀ Y
     offset: Array | None
     shard: slice  # the global indices of this process's particles
-    series: dict[str, Any]  # step, time, rank, discarded and total_variance, at every step
+    series: dict[str, Any]  # step, time, rank, discarded, total_variance, error and step_error
     warnings: list[str]
     directory: Path | None
     _state: AnyState = field(kw_only=True)
@@ -43,17 +47,15 @@ class Result:
 
     def particles(self, indices: Any = None) -> Array:
         """These particles, d×n, on every process; by default all M of them. Collective."""
-        count, state = self._index.case["ensemble"]["particles"], self._state
-        chosen = checks.indices("indices", indices, count)
-        if isinstance(state, FullState):
-            return self._team.pick(state.rows.T, count, chosen)
-        return state.rebuild(self._team.pick(state.Y, count, chosen))
+        count = self._index.case["ensemble"]["particles"]
+        return pick(self._team, self._state, count, checks.indices("indices", indices, count))
 
     def __str__(self) -> str:
         return aligned(summary_lines(self._index.case, self._index.status, self._index.summary))
 
     def __repr__(self) -> str:
-        return f"<Result at t = {self.time:g}: rank {self.rank}, discarded {self.discarded:.1e}>"
+        error = "" if self.error is None else f", error {self.error:.1e}"
+        return f"<Result at t = {self.time:g}: rank {self.rank}{error}>"
 
 
 class Stopped(SystemExit):
@@ -67,14 +69,18 @@ class Stopped(SystemExit):
         self.result = result
 
 
-def result_of(team: Team, state: AnyState, index: Index, directory: Path | None) -> Result:
+def result_of(
+    team: Team, state: AnyState, scale: Array | None, index: Index, directory: Path | None
+) -> Result:
     summary, ensemble = index.summary, index.case["ensemble"]
-    mean, variance = mean_and_variance(state)
     U = Y = offset = None
     if not isinstance(state, FullState):
-        shown = padded(state, summary["rank"], ensemble["seed"])
-        U, Y = shown.U, shown.Y
-        offset = np.zeros(len(mean)) if shown.offset is None else shown.offset
+        state = padded(state, summary["rank"], ensemble["seed"])
+    state = in_units(state, scale)
+    mean, variance = mean_and_variance(state)
+    if not isinstance(state, FullState):
+        U, Y = state.U, state.Y
+        offset = np.zeros(len(mean)) if state.offset is None else state.offset
     return Result(
         time=summary["time"],
         steps=summary["step"],
@@ -83,6 +89,10 @@ def result_of(team: Team, state: AnyState, index: Index, directory: Path | None)
         variance=variance,
         standard_error=np.sqrt(variance / ensemble["particles"]),
         rank=summary["rank"],
+        error=summary["error"],
+        step_error=summary["step_error"],
+        component_errors=summary["component_errors"],
+        speed_up=summary["speed_up"],
         discarded=summary["discarded"],
         U=U,
         Y=Y,

@@ -16,6 +16,7 @@ from ..storage.layout import MAX_STEPS
 
 DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
 MAX_PARTICLES = 10**12
+MAX_SUBSTEPS = 4096
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Settings:
     particles: int
     seed: int | None
     method: Method
+    substeps: int = 1
     output: Output | None = None
     # From a case file: its [model] and [initial], and hashes of the files that they name.
     description: dict[str, Any] = field(default_factory=dict)
@@ -48,12 +50,13 @@ class Settings:
             "noises": sde._noises,
             "calculus": sde.calculus,
             "grid": sde.grid and list(sde.grid),
+            "components": sde.components or None,
         }
         output = {} if self.output is None else asdict(self.output)
         sections = {
             "model": model,
             "initial": self.description.get("initial", {}),
-            "time": {"end": self.end, "step": self.step},
+            "time": {"end": self.end, "step": self.step, "substeps": self.substeps},
             "ensemble": {"particles": self.particles, "seed": self.seed},
             "method": asdict(self.method),
             "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")},
@@ -65,11 +68,20 @@ class Settings:
 
 
 def resolve_settings(
-    sde: SDE, end: Any, step: Any, particles: Any, seed: Any, method: dict[str, Any]
+    sde: SDE,
+    end: Any,
+    step: Any,
+    particles: Any,
+    seed: Any,
+    method: dict[str, Any],
+    substeps: Any = 1,
 ) -> Settings:
     end, step = checks.positive("end", end), checks.positive("step", step)
     if end / step > MAX_STEPS:
         raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
+    substeps = checks.whole("substeps", substeps)
+    if substeps > MAX_SUBSTEPS:
+        raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
     given = sde.initial.particles.shape[1] if isinstance(sde.initial, Ensemble) else None
     if particles is None and given is None:
         raise bad("particles", None, "give the size of the ensemble, such as 10000")
@@ -81,7 +93,7 @@ def resolve_settings(
     if particles > MAX_PARTICLES:
         raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")
     seed = None if seed is None else checks.whole("seed", seed, least=0)
-    return Settings(end, step, particles, seed, resolve_method(sde, particles, **method))
+    return Settings(end, step, particles, seed, resolve_method(sde, particles, **method), substeps)
 
 
 def resolve_output(

@@ -1,4 +1,4 @@
-"""What a run says of itself: its figures, its warnings and their text. All local."""
+"""What a run says of itself: its figures, and their text. All local."""
 
 import math
 from typing import Any
@@ -6,71 +6,50 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..integrators.shadows import Shadows
 from ..storage.index import columns_of
-
-FIXED_RANK_LOSS = 1e-3  # the discarded share, about 3% pathwise, above which a fixed rank warns
-DRIFT_LOSS = 0.1  # the same for the sum of the steps' amplitudes, which is a worst case
+from .verdict import error_limit
 
 
 def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
     """The figures at the last row of the time series."""
-    last = {name: column[-1].item() for name, column in columns_of(series[-1:]).items()}
-    particles = case["ensemble"]["particles"]
-    discarded = columns_of(series)["discarded"]
-    variances = columns_of(series[-11:])["total_variance"]
+    columns, particles = columns_of(series), case["ensemble"]["particles"]
+    last = {name: None if np.isnan(c[-1]) else c[-1].item() for name, c in columns.items()}
+    variances, errors = columns["total_variance"][-11:], np.nan_to_num(columns["error"])
+    below = np.flatnonzero(errors <= error_limit(case["method"]))
+    above_from = below[-1] + 1 if len(below) else 0
     return last | {
         "explodes": len(variances) == 11 and bool((variances[1:] > 2 * variances[:-1]).all()),
-        "lost_amplitudes": float(np.sqrt(np.maximum(np.diff(discarded), 0)).sum()),
         "rank": case["method"].get("rank", last["rank"]),
         "rank_in_use": last["rank"],
-        "largest_rank": int(columns_of(series)["rank"].max()),
-        "standard_error": math.sqrt(last["total_variance"] / particles),
+        "largest_rank": int(columns["rank"].max()),
+        "standard_error": math.sqrt(columns["total_variance"][-1] / particles),
+        "sampling_error": 1 / math.sqrt(particles),
+        "largest_error": [float(errors.max()), float(columns["time"][errors.argmax()])],
+        "missed_since": float(columns["time"][above_from]) if above_from < len(errors) else None,
+        "unseen_loss": _unseen_loss(columns["discarded"], errors),
     }
 
 
-def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
-    method, d = case["method"], case["model"]["dimension"]
-    if found["explodes"]:
-        return [
-            "the variance more than doubled in each of the last ten steps, so the step is unstable "
-            "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
-        ]
-    if method["formulation"] == "full-order":
-        return []
-    warnings = []
-    lost = f"discarded {100 * found['discarded']:.2g}% of the variance"
-    most = min(d, case["ensemble"]["particles"])
-    if "rank" in method and found["discarded"] > FIXED_RANK_LOSS:
-        warnings.append(
-            f"the fixed rank = {method['rank']} {lost}, so the result may be badly wrong. Raise "
-            "rank, or give a tolerance in its place and let the rank adapt"
-        )
-    elif (
-        "max_rank" in method
-        and found["largest_rank"] == method["max_rank"] < most
-        and found["discarded"] > method["tolerance"] ** 2
-    ):
-        warnings.append(
-            f"max_rank = {method['max_rank']} {lost}, more than tolerance = {method['tolerance']} "
-            "allows, so the result may be badly wrong. Raise max_rank"
-        )
-    elif (
-        found["projects_drift"]
-        and found["lost_amplitudes"] > max(DRIFT_LOSS, method.get("tolerance", 0))
-        and found["largest_rank"] == method.get("rank", method.get("max_rank")) < most
-    ):
-        key = "rank" if "rank" in method else "max_rank"
-        warnings.append(
-            f"{key} = {method[key]} discarded little in each step, but a lost drift adds up: the "
-            f"error may reach {found['lost_amplitudes']:.0%} of the spread. Raise {key}"
-        )
-    heavy = bool(warnings) and found["discarded"] > 0.5
-    if heavy or found["largest_rank"] > max(64, most // 2) or (warnings and found["rank"] >= 256):
-        warnings.append(
-            f"the solution does not look low rank: it reached rank {found['largest_rank']} of at "
-            f"most {most}. formulation = 'full-order' is exact, and may be faster"
-        )
-    return warnings
+def _unseen_loss(discarded: Array, errors: Array) -> float:
+    """The share of the variance that was lost in other particles than the shadows.
+
+    A step's loss is part of the error after it, so shadows that show less have missed it. Only
+    what they missed by far is added up: their own scatter would add up too.
+    """
+    losses = np.diff(discarded, prepend=0.0)
+    once = losses[losses > 2 * errors**2].max(initial=0.0)
+    return float(max(once, losses[losses > 9 * errors**2].sum()))
+
+
+def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]]) -> dict[str, Any]:
+    return {
+        "measured_since": shadows.since,
+        "not_measured": shadows.note,
+        "relative_spread": shadows.relative_spread,
+        "component_errors": {name: error for name, (error, _) in components.items()},
+        "component_spreads": {name: spread for name, (_, spread) in components.items()},
+    }
 
 
 def describe_method(method: dict[str, Any]) -> str:
@@ -91,13 +70,16 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         f"seed {ensemble['seed']}",
         "method": describe_method(method),
     }
-    if "error" in summary:
+    if isinstance(summary.get("error"), str):  # the cause of a failure
         lines["error"] = summary["error"].replace("\n", " ")
     if "step" not in summary:
         return lines
     lines["status"] += (
         f" at t = {summary['time']:.10g} of {case['time']['end']:.10g}, step {summary['step']}"
     )
+    substeps = case["time"].get("substeps", 1)
+    if substeps > 1:
+        lines["status"] += f", each in {substeps} substeps"
     if method["formulation"] != "full-order":
         if "rank" in method:
             spare = summary["rank_in_use"] < method["rank"]
@@ -115,12 +97,19 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
     lines["standard error"] = (
         f"{summary['standard_error']:.3g} (Monte Carlo, of the mean, in the 2-norm)"
     )
+    lines |= _budget(case, summary)
+    events, steps = summary["events"], summary["step"] * substeps
     if method["evaluation"] == "sampled":
-        events = summary["events"]
-        lines["sampling"] = (
-            f"the sample grew in {events.get('grew', 0)} of {summary['step']} steps; "
+        lines["evaluation"] = (
+            f"the sample grew in {events.get('grew', 0)} of {steps} steps; "
             f"{events.get('exact', 0)} more were evaluated exactly"
         )
+    elif method["evaluation"] == "auto":
+        lines["evaluation"] = f"sampled in {events.get('sampled', 0)} of {steps} steps"
+        if not events.get("sampled"):
+            lines["evaluation"] = "exact in every step"
+        if events.get("exact"):
+            lines["evaluation"] += f"; in {events['exact']} a sample did not suffice"
     seconds, count = summary["seconds"], summary["processes"]
     total = sum(seconds.values())
     shares = ", ".join(
@@ -128,9 +117,45 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         for part, spent in seconds.items()
     )
     lines["time"] = f"{total:.3g} s on {count} process{'es' * (count > 1)}: {shares}"
+    if summary.get("speed_up"):
+        lines["speed-up"] = speed_up_text(summary["speed_up"])
+    if summary.get("advice"):
+        lines["advice"] = "\n".join(summary["advice"])
     return lines
+
+
+def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
+    """The three errors on one scale, and what they rest on."""
+
+    def shown(key: str) -> str:
+        return f"{summary[key]:.1e}" if isinstance(summary.get(key), float) else "not measured"
+
+    method, count = case["method"], case["method"].get("shadows", 0)
+    rank = "none" if method["formulation"] == "full-order" else shown("error")
+    sampling = case["ensemble"]["particles"] ** -0.5
+    lines = {
+        "error budget": f"rank {rank}, time step {shown('step_error')}, sampling {sampling:.1e} "
+        f"(over the spread{' of X / scale' * summary.get('scaled', False)})"
+    }
+    if found := summary.get("component_errors"):
+        listed = ", ".join(f"{name} {error:.1e}" for name, error in found.items())
+        lines["components"] = f"{listed} (error of the rank, over each one's own spread)"
+    facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
+    if summary.get("measured_since"):
+        facts.append(f"errors are measured only from t = {summary['measured_since']:.10g} on")
+    largest, when = summary.get("largest_error", (0.0, 0.0))
+    if largest and when != summary["time"]:
+        facts.append(f"the rank's error was largest at t = {when:.6g}, {largest:.1e}")
+    lines["shadows"] = "; ".join(filter(None, [*facts, summary.get("not_measured")]))
+    return lines
+
+
+def speed_up_text(speed_up: float) -> str:
+    figure = f"{speed_up:,.0f}" if speed_up >= 10 else f"{speed_up:.2g}"
+    return f"{figure} (the time of full order over that of low rank, in the steps)"
 
 
 def aligned(lines: dict[str, str]) -> str:
     width = max(map(len, lines)) + 2
-    return "\n".join(f"{label:<{width}}{text}" for label, text in lines.items())
+    rows = (f"{label:<{width}}{text}" for label, text in lines.items())
+    return "\n".join(row.replace("\n", "\n" + " " * width) for row in rows)

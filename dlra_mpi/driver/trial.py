@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.team import Team
 from ..evaluation.step import State
-from ..integrators.integrator import AnyState, Integrator
+from ..integrators.integrator import Integrator, RunState
 from ..models.sde import SDE
 from .estimate import StepCost
 from .schedule import Schedule
@@ -24,10 +24,11 @@ class Trial:
     rank: int
     steps: int  # that it took to reach this rank
     settled: bool  # whether the rank is fixed, or the trial reached the end of the run
+    full_order: float | None  # seconds for a step of one particle
 
 
 def measure_step(
-    integrator: Integrator, state: AnyState, index: int, t: float, dt: float
+    integrator: Integrator, state: RunState, index: int, t: float, dt: float
 ) -> StepCost:
     """The cost of the quickest of a few such steps, on the integrator's one process."""
     team, costs = integrator.team, []
@@ -35,49 +36,54 @@ def measure_step(
         team.log, team.seconds_alone, before = [], 0.0, team.clock.read()
         state = integrator.advance(state, index + turn, t, dt)
         spent = {part: after - before[part] for part, after in team.clock.read().items()}
-        full = not isinstance(state, State)
-        solves = 0.0 if full else spent["solves"]
+        ensemble = state.ensemble
+        solves = spent["solves"] + spent["shadows"] if isinstance(ensemble, State) else 0.0
         repeated = team.seconds_alone + spent["communication"]
         divided = sum(spent.values()) - solves - repeated
-        vectors = state.rank if isinstance(state, State) else 1
+        vectors = ensemble.rank if isinstance(ensemble, State) else 1
         costs.append(StepCost(divided, solves, vectors, repeated, team.log))
     team.log = None
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
-def try_run(sde: SDE, settings: Settings) -> Trial:
+def try_run(sde: SDE, settings: Settings, room: float) -> Trial:
     """Run a small ensemble until its rank settles, then time a step at two sizes."""
     method, M, d = settings.method, settings.particles, sde.dimension
     schedule, seed = Schedule.fresh(settings.end, settings.step), settings.seed or 0
-    cheap = method.evaluation == "sampled" or (sde.drift is None and not sde._multiplicative)
     few = max(16, min(256, 2**22 // d)) if method.full_order else max(256, 4 * (method.rank or 0))
-    few = min(M, few)
-    many = min(M, max(4 * few, 2**15 if cheap and not method.full_order else 2**24 // d))
+    few = min(M, max(few, method.shadows))
     if not method.full_order:
         method = replace(method, max_rank=method.max_rank and min(method.max_rank, few))
     team, dt = Team(), schedule.length(0)
-    small = Integrator(team, sde, method, few, seed, settings.end)
+    # Shadows would be much of a small full-order trial, and little of its run.
+    stepped = replace(method, shadows=0) if method.full_order else method
+    small = Integrator(team, sde, stepped, few, seed, settings.end, settings.substeps, room)
+    small.stands_for = M
     state, step = small.start(dt), 0
     deadline = time.monotonic() + _PATIENCE
-    while isinstance(state, State) and step < schedule.steps - 1 and time.monotonic() < deadline:
-        if step and state.rank == method.rank:
+    while isinstance(state.ensemble, State) and step < schedule.steps - 1:
+        if (step and state.ensemble.rank == method.rank) or time.monotonic() > deadline:
             break
         state = small.advance(state, step, schedule.time(step), dt)
         step += 1
 
-    t = schedule.time(step)
+    t, ensemble = schedule.time(step), state.ensemble
     cost = measure_step(small, copy.deepcopy(state), step, t, dt)
+    cheap = not method.full_order and (small.events["sampled"] or not sde._nonlinear)
+    many = min(M, max(4 * few, 2**15 if cheap else 2**24 // d))
+    full_order = small.full_order_seconds(state, step, t, dt)
     if many > few:
         # The same particles over again have the same moments, and cost what new ones would.
         copies = max(2, many // few)
-        if isinstance(state, State):
-            state = replace(state, Y=np.tile(state.Y, copies))
+        if isinstance(ensemble, State):
+            ensemble = replace(ensemble, Y=np.tile(ensemble.Y, copies))
         else:
-            state = replace(state, rows=np.tile(state.rows, (copies, 1)))
+            ensemble = replace(ensemble, rows=np.tile(ensemble.rows, (copies, 1)))
         small.particles = copies * few
-        large = measure_step(small, state, step, t, dt)
+        full_order = small.full_order_seconds(state, step, t, dt)
+        large = measure_step(small, replace(state, ensemble=ensemble), step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
         cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))
-    rank = method.rank or (state.rank if isinstance(state, State) else d)
+    rank = method.rank or (ensemble.rank if isinstance(ensemble, State) else d)
     settled = method.tolerance is None or step >= schedule.steps - 1
-    return Trial(cost, rank, step, settled)
+    return Trial(cost, rank, step, settled, full_order)

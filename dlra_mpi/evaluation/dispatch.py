@@ -1,6 +1,6 @@
 """Pick the cheapest sweep that the model's structure allows."""
 
-from .affine import affine_blocks, has_other_noise
+from .affine import affine_blocks
 from .sampled import sampled_factors
 from .step import State, Step
 from .sweep import Request, Sweep
@@ -20,12 +20,12 @@ def sweep(step: Step, state: State, request: Request) -> Sweep:
         factors: list[Factor] | None = None
         vectors = sum(block.size for block in blocks)
         thin = is_thin(vectors, state.rank)
-        if step.sde.drift is None and not has_other_noise(step):
+        if not step.sde._nonlinear:
             factors = [] if thin else None
         elif request.sampled:
             if thin or vectors <= step.sde.dimension // 8:  # more would rival X in size
                 factors = sampled_factors(step, state, request)
-            step.events["exact"] += factors is None
+            step.events["exact" if factors is None else "sampled"] += 1
         if factors is None:
             return tiled_sweep(step, state, request)
         affine = [solved(step, state, block) for block in blocks]

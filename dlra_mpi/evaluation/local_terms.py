@@ -28,6 +28,26 @@ class LocalTerm:
     scale: Callable[[Array, Any], RowValues] | None = None  # g, if the term is g ∘ (B ΔW)
 
 
+def forgiving(term: LocalTerm) -> LocalTerm:
+    """The term, with NaN where it would raise. The next sum then tells every process."""
+
+    def guarded(on_rows: Callable[[Array, Any], RowValues]) -> Callable[[Array, Any], RowValues]:
+        def bound(basis: Array, rows: Any) -> RowValues:
+            values = on_rows(basis, rows)
+
+            def attempt(y: Array, dW: Array) -> Array:
+                try:
+                    return values(y, dW)
+                except Exception:
+                    return np.full((basis[0, rows].size, y.shape[1]), np.nan)
+
+            return attempt
+
+        return bound
+
+    return LocalTerm(guarded(term.increment), term.scale and guarded(term.scale))
+
+
 def require_structure(sde: SDE) -> None:
     """Refuse sampled evaluation of a model that does not say which entries a row depends on."""
 

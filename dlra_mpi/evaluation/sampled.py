@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Indices, add_product, dense, squared_norms, tile_width, tiles
+from ..base.errors import NotFiniteError
 from ..base.keyed import Purpose, generator
 from ..base.qr import parallel_qr, principal_axes
 from ..models.noise import ScaledNoise
-from .local_terms import LocalTerm, local_terms, marked_rows
+from .local_terms import LocalTerm, forgiving, local_terms, marked_rows
 from .probes import BATCH, random_particles
 from .selection import extremes, lookouts, telling_cells, telling_rows
 from .step import State, Step
@@ -112,7 +113,10 @@ class _Sampler:
             fit = self.fit(sample, negligible)
             random = np.setdiff1d(order[size + attempt * BATCH :][:BATCH], used)
             readings, spread = self.coefficients(term, fit, diffusion)
-            suspects = np.union1d(unusual, strays(step, readings[-2:], BATCH)[1])
+            residual, worst = strays(step, readings[-2:], BATCH)
+            if not np.isfinite(residual):
+                return None
+            suspects = np.union1d(unusual, worst)
             tested = np.concatenate([random, np.setdiff1d(suspects, np.union1d(used, random))])
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
@@ -168,7 +172,12 @@ def sampled_factors(step: Step, state: State, request: Request) -> list[Factor] 
     sampler = _Sampler(step, state, request.allowance / len(terms))
     factors = []
     for term in terms:
-        found = sampler.factor(term, request.diffusion)
+        try:
+            found = sampler.factor(forgiving(term) if request.optional else term, request.diffusion)
+        except NotFiniteError:
+            if not request.optional:
+                raise
+            found = None  # the exact step says so, if the model is at fault
         if found is None:
             return None
         factors.append(found)

@@ -1,6 +1,5 @@
 """A low-rank state, and the data of one time step."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, length
-from ..base.keyed import Normals, Purpose
+from ..base.keyed import Increments
 from ..base.moments import Moments
 from ..base.team import Team
 from ..models.calculus import Correction
@@ -34,6 +33,11 @@ class State:
     def rank(self) -> int:
         return len(self.U)
 
+    @property
+    def offset_size(self) -> float:
+        """Its squared norm."""
+        return 0.0 if self.offset is None else float(self.offset @ self.offset)
+
     def rebuild(self, Y: Array) -> Array:
         """The d×n particles that have these coordinates. Local."""
         X = self.U.T @ Y
@@ -48,7 +52,10 @@ class State:
 
 @dataclass
 class Step:
-    """The step from time t to t + dt. `index` counts from 0 and keys its random numbers."""
+    """The step from time t to t + dt. `index` counts from 0 and keys its random numbers.
+
+    With `substeps` above 1 this is one of them, and `index` and dt are those of the substeps.
+    """
 
     team: Team
     sde: SDE
@@ -60,15 +67,16 @@ class Step:
     dt: float
     cache: dict[str, Any] = field(default_factory=dict)  # shared by the steps of one length
     events: Counter[str] = field(default_factory=Counter)  # counted for the summary
+    substeps: int = 1
 
     @cached_property
     def mine(self) -> slice:
         return self.team.share(self.particles)
 
     @cached_property
-    def _normals(self) -> Normals:
-        count, scale = self.sde._noises, math.sqrt(self.dt)
-        return Normals(self.seed, Purpose.NOISE, self.index, count, self.particles, scale)
+    def _normals(self) -> Increments:
+        count = self.sde._noises
+        return Increments(self.seed, self.index, self.substeps, count, self.particles, self.dt)
 
     @cached_property
     def _shard(self) -> Array:

@@ -27,6 +27,7 @@ class Request:
     truncates: bool = False  # the scheme cuts the basis back, so more may be offered if it is free
     allowance: float = 0.0  # the share of the variance that the step may lose
     sampled: bool = False
+    optional: bool = False  # sampling was our choice, so a model that fails under it is no error
 
     @property
     def noise_apart(self) -> bool:

@@ -44,19 +44,27 @@ def measured(team: Team, rows: Array, particles: int, shift: Array) -> FullState
 
 
 def full_step(step: Step, state: FullState) -> FullState:
-    """X⁺ = S X + L⁻¹ (f dt + b ΔW), in place and a tile at a time. Collective."""
-    team, sde, rows = step.team, step.sde, state.rows
-    correction = Correction(sde, step.dt, to_ito(sde))
-    height = sde.dimension * (1 if sde.noise is None else sde.noise._depth())
-    sums = _Sums(state.mean)
-    with team.clock("evaluation"):
-        for span in tiles(len(rows), tile_width(height, least=step.rule.batch)):
-            increments = step.increment(rows[span].T, step.dW(span), correction)
-            with team.clock("solves"):
-                tile = step.rule.advance(rows[span], None if increments is None else increments.T)
-            rows[span] = tile
+    """The next state, in place and a tile at a time. Collective."""
+    rows, sums = state.rows, _Sums(state.mean)
+    with step.team.clock("evaluation"):
+        for span in tiles(len(rows), full_tile(step)):
+            rows[span] = tile = advanced(step, rows[span], step.dW(span))
             sums.add(tile)
-    return sums.state(team, rows, step.particles)
+    return sums.state(step.team, rows, step.particles)
+
+
+def full_tile(step: Step) -> int:
+    """The particles that take a step together."""
+    sde = step.sde
+    height = sde.dimension * (1 if sde.noise is None else sde.noise._depth())
+    return tile_width(height, least=step.rule.batch)
+
+
+def advanced(step: Step, rows: Array, dW: Array) -> Array:
+    """X⁺ = S X + L⁻¹ (f dt + b ΔW), for particles as rows. Local."""
+    increments = step.increment(rows.T, dW, Correction(step.sde, step.dt, to_ito(step.sde)))
+    with step.team.clock("solves"):
+        return step.rule.advance(rows, None if increments is None else increments.T)
 
 
 class _Sums:

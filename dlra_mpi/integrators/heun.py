@@ -12,7 +12,7 @@ from ..evaluation.probes import BATCH, probe, random_particles
 from ..evaluation.step import State, Step
 from ..evaluation.sweep import Frame, Request, Sweep
 from ..evaluation.tiled import witnesses_of
-from .method import Method
+from .method import Method, Plan
 from .schemes import close, family_step
 from .spectrum import whitening
 
@@ -21,11 +21,11 @@ from .spectrum import whitening
 _MOST_TURN = 0.25
 
 
-def heun_step(step: Step, state: State, method: Method, fraction: float) -> State:
+def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     if state.rank < method.rank_limit:
         # Free rows take the noise into the span, where every formulation is the SDE itself.
         growing = replace(method, formulation="gramian", scheme="splitting")
-        return family_step(step, state, growing, fraction)
+        return family_step(step, state, growing, plan)
     team, frame = step.team, Frame(step.team)
     request = Request(advanced=False, noise_in_cross=True, whole=method.dynamics.whole)
 
@@ -64,4 +64,4 @@ def heun_step(step: Step, state: State, method: Method, fraction: float) -> Stat
         offset=None,
         witnesses=witnesses_of(step, probes, U, carried.R),
     )
-    return close(step, state, method, sweep, 0.5 * (dU1 + dU2), 0.0)
+    return close(step, state, method, sweep, 0.5 * (dU1 + dU2))

@@ -13,6 +13,7 @@ from .formulations import FORMULATIONS, SCHEMES, Formulation
 
 DEFAULT_TOLERANCE = 1e-2
 DEFAULT_MAX_RANK = 512  # so that a solution of no low rank cannot grow into a d×d array
+DEFAULT_SHADOWS = 16
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Method:
     rank: int | None = None  # fixed; else `tolerance` and `max_rank` are set
     tolerance: float | None = None
     max_rank: int | None = None
+    shadows: int = 0
 
     @property
     def dynamics(self) -> Formulation:
@@ -37,11 +39,29 @@ class Method:
     def rank_limit(self) -> int:
         return self.rank or self.max_rank or 0
 
+    def allowance(self, sde: SDE, fraction: float) -> float:
+        """The share of the variance that this fraction of a run may lose, if nothing amplifies it.
+
+        Lost noise is independent from step to step, so its squares add up. A lost drift is the
+        same in every step, so its amplitudes do.
+        """
+        assert self.tolerance is not None
+        return self.tolerance**2 * fraction ** (2 if self.projects_drift(sde) else 1)
+
     def projects_drift(self, sde: SDE) -> bool:
         """Whether there is a drift that the linear rule does not carry exactly."""
         explicit = self.linear == "explicit" and sde.linear is not None
         corrected = sde.calculus == "stratonovich" and sde._multiplicative
         return sde.drift is not None or explicit or corrected
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is decided anew for every step."""
+
+    fraction: float  # dt / T, the part of the run's tolerance that the step may use
+    slack: float = 1.0  # what it may lose, over the rule that holds without a measurement
+    sampled: bool = False
 
 
 def resolve_method(
@@ -51,14 +71,16 @@ def resolve_method(
     formulation: Any = "gramian",
     scheme: Any = None,
     linear: Any = "trapezoidal",
-    evaluation: Any = "exact",
+    evaluation: Any = "auto",
     rank: Any = None,
     tolerance: Any = None,
     max_rank: Any = None,
+    shadows: Any = DEFAULT_SHADOWS,
 ) -> Method:
     formulation = choice("formulation", formulation, FORMULATIONS)
     linear = choice("linear", linear, RULES)
-    evaluation = choice("evaluation", evaluation, ("exact", "sampled"))
+    evaluation = choice("evaluation", evaluation, ("auto", "exact", "sampled"))
+    shadows = min(checks.whole("shadows", shadows, least=0), particles)
     if scheme is not None:
         scheme = choice("scheme", scheme, SCHEMES)
     rank = None if rank is None else checks.whole("rank", rank)
@@ -67,7 +89,7 @@ def resolve_method(
         raise bad("tolerance", tolerance, "it is a relative error; give a number below 1")
     if formulation == "full-order":
         # The low-rank settings are left aside, so that one switch turns a case into its reference.
-        return Method(formulation, linear)
+        return Method(formulation, linear, shadows=shadows)
 
     if rank is None:
         tolerance = float(tolerance or DEFAULT_TOLERANCE)
@@ -81,8 +103,8 @@ def resolve_method(
                 raise bad("rank", rank, f"it exceeds the {what}; give at most {most}")
     scheme = _scheme(formulation, scheme, rank)
     if evaluation == "sampled":
-        _check_sampled(sde, formulation)
-    return Method(formulation, linear, scheme, evaluation, rank, tolerance, max_rank)
+        require_sampling(sde, formulation)
+    return Method(formulation, linear, scheme, evaluation, rank, tolerance, max_rank, shadows)
 
 
 def _scheme(formulation: str, scheme: str | None, rank: int | None) -> str:
@@ -112,7 +134,8 @@ def _formulations_for(scheme: str) -> str:
     return ", ".join(name for name, found in FORMULATIONS.items() if scheme in found.schemes)
 
 
-def _check_sampled(sde: SDE, formulation: str) -> None:
+def require_sampling(sde: SDE, formulation: str) -> None:
+    """Refuse sampled evaluation where the formulation or the model does not allow it."""
     dynamics = FORMULATIONS[formulation]
     if not dynamics.samples or (dynamics.normal and isinstance(sde.noise, ScaledNoise)):
         raise bad(

@@ -16,7 +16,7 @@ from ..evaluation.particle_pass import particle_tiles
 from ..evaluation.step import State, Step
 from ..evaluation.sweep import Frame
 from ..evaluation.tiled import tiled_sweep
-from .method import Method
+from .method import Method, Plan
 from .schemes import close, inverse_root, request_for
 from .spectrum import whitening
 
@@ -26,7 +26,7 @@ WARNING = (
 )
 
 
-def printed_step(step: Step, state: State, method: Method, fraction: float) -> State:
+def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Collective."""
     team, frame, noise = step.team, Frame(step.team), step.sde.noise
     dU_of_means: list[Array] = []
@@ -54,10 +54,10 @@ def printed_step(step: Step, state: State, method: Method, fraction: float) -> S
         return 0.5 * step.dt * dY
 
     with team.clock("evaluation"):
-        request = request_for(step, state, method, fraction)
+        request = request_for(step, state, method, plan)
         sweep = tiled_sweep(step, state, request, terms_with_means)
     assert sweep.diffusion is not None
     white = inverse_root(step, state, method, sweep)
     right = white.K.T @ white.of(sweep.cross) + method.dynamics.theta * sweep.diffusion
     dU = frame.normal(right, sweep.U) + dU_of_means[-1]
-    return close(step, state, method, sweep, dU, 0.0)
+    return close(step, state, method, sweep, dU)

@@ -1,6 +1,7 @@
 """One time step of the family of formulations. Everything here is collective."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from ..evaluation.dispatch import sweep as sweep_particles
 from ..evaluation.probes import BATCH
 from ..evaluation.step import State, Step
 from ..evaluation.sweep import Request, Sweep
-from .method import DEFAULT_TOLERANCE, Method
+from .method import DEFAULT_TOLERANCE, Method, Plan
 from .spectrum import Whitening, compound, emptiness, round_off, truncate, whitening
 
 _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
+# Of a row of Y. A Gaussian has 3, its square 15, and an event in a share p of the particles 1/p.
+_MOST_KURTOSIS = 20.0
 SINGULAR = (
     "it needs a regular Gramian, and this one has rank {found} of {rank}. Use 'staggered', which "
     "takes a pseudo-inverse, or a rank that the ensemble fills"
@@ -37,20 +40,17 @@ SCHEMES = {
 }
 
 
-def family_step(step: Step, state: State, method: Method, fraction: float) -> State:
-    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR.
-
-    `fraction` is dt / T, the part of the run's tolerance that this step may use.
-    """
-    request = request_for(step, state, method, fraction)
+def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
+    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
+    request = request_for(step, state, method, plan)
     sweep = sweep_particles(step, state, request)
     white = inverse_root(step, state, method, sweep)
     right = white.of(sweep.cross) + method.dynamics.theta * _diffusion(step, sweep, white)
     dU = white.K.T @ sweep.frame.normal(right, sweep.U)
-    return close(step, state, method, sweep, dU, request.allowance)
+    return close(step, state, method, sweep, dU, request.allowance, max(1.0, plan.slack))
 
 
-def request_for(step: Step, state: State, method: Method, fraction: float) -> Request:
+def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:
     scheme, dynamics = SCHEMES[method.scheme or ""], method.dynamics
     limit = method.rank_limit
     # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
@@ -66,29 +66,23 @@ def request_for(step: Step, state: State, method: Method, fraction: float) -> Re
         normal=0.0 if has_room else dynamics.normal,
         grow_to=min(step.sde.dimension, grow_to),
         truncates=scheme.adapts,
-        allowance=_allowance(step, state, method, fraction),
-        sampled=method.evaluation == "sampled",
+        # Slack never loosens the guards: what they look for, the shadows may not see.
+        allowance=_allowance(step, state, method, plan) * min(1.0, plan.slack),
+        sampled=plan.sampled,
+        optional=method.evaluation == "auto",
     )
 
 
-def _allowance(step: Step, state: State, method: Method, fraction: float) -> float:
+def _allowance(step: Step, state: State, method: Method, plan: Plan) -> float:
     """The share of the variance that a step may lose.
 
-    Lost noise is independent from step to step, so its squares add up. A lost drift is the same in
-    every step, so its amplitudes do: with the rule for noise, the error would grow as dt shrinks.
+    For a fixed rank, the share of its weakest direction stands in for a squared tolerance.
     """
-    if method.tolerance is not None and method.projects_drift(step.sde):
-        return (method.tolerance * fraction) ** 2
-    return fraction * _squared_tolerance(step, state, method)
-
-
-def _squared_tolerance(step: Step, state: State, method: Method) -> float:
-    """For a fixed rank, the share of its weakest direction stands in for a tolerance."""
     if method.tolerance is not None:
-        return method.tolerance**2
+        return method.allowance(step.sde, plan.fraction)
     if state.rank < method.rank_limit:
-        return _TIGHTEST
-    if method.scheme != "augmented" and method.evaluation == "exact":
+        return plan.fraction * _TIGHTEST
+    if method.scheme != "augmented" and not plan.sampled:
         return 0.0  # nothing reads it
 
     def weakest() -> float:
@@ -96,17 +90,13 @@ def _squared_tolerance(step: Step, state: State, method: Method) -> float:
         share = values[-1] ** 2 / variance if variance else 0.0
         return float(np.clip(share, _TIGHTEST, DEFAULT_TOLERANCE**2))
 
-    return step.team.decide(weakest)
-
-
-def offset_size(state: State) -> float:
-    return 0.0 if state.offset is None else float(state.offset @ state.offset)
+    return plan.fraction * step.team.decide(weakest)
 
 
 def inverse_root(step: Step, state: State, method: Method, sweep: Sweep) -> Whitening:
     if sweep.complete:  # Q removes whatever C⁺ would act on
         return Whitening(np.zeros((0, len(sweep.U))), np.zeros(0))
-    white = step.team.decide(whitening, sweep.test, method.dynamics.centred, offset_size(state))
+    white = step.team.decide(whitening, sweep.test, method.dynamics.centred, state.offset_size)
     if method.scheme == "forward" and (found := len(white.K)) < state.rank:
         raise RunError("scheme = 'forward': " + SINGULAR.format(found=found, rank=state.rank))
     return white
@@ -131,9 +121,18 @@ def _diffusion(step: Step, sweep: Sweep, white: Whitening) -> Array | float:
 
 
 def close(
-    step: Step, state: State, method: Method, sweep: Sweep, dU: Array, allowance: float
+    step: Step,
+    state: State,
+    method: Method,
+    sweep: Sweep,
+    dU: Array,
+    allowance: float = 0.0,
+    slack: float = 1.0,
 ) -> State:
-    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions."""
+    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions.
+
+    A loss that is spread over the particles may be `slack` times the allowance.
+    """
     team, frame = step.team, sweep.frame
     shift = None
     if sweep.offset is not None and sweep.mean is not None:
@@ -145,14 +144,20 @@ def close(
 
     qr = frame.qr(sweep.U + dU)
     moments = sweep.moments.mapped(qr.R)
-    floor = round_off(moments, offset_size(state))
+    floor = round_off(moments, state.offset_size)
     if method.tolerance is not None:
         budget = max(0.0, allowance * moments.variance - lost)
         axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, floor)
     elif method.scheme == "forward" or method.rank == step.sde.dimension:
         axes, dropped = np.eye(len(qr.R)), 0.0
     else:
-        axes, dropped = team.decide(_occupied, moments, method.rank_limit, offset_size(state))
+        axes, dropped = team.decide(_occupied, moments, method.rank_limit, state.offset_size)
+    with team.clock("evaluation"):
+        Y = sweep.stack.times(axes @ qr.R @ sweep.mix, shift)
+        if slack > 1:
+            budget = slack * allowance * moments.variance - lost - dropped
+            kept, more = _loosened(step, Y, moments.mapped(axes), budget)
+            axes, Y, dropped = axes[kept], Y[kept], dropped + more
     moments = moments.mapped(axes)
 
     with team.clock("qr"):
@@ -160,11 +165,25 @@ def close(
         if sweep.offset is not None and sweep.mean is not None:
             slab = np.vstack([slab, sweep.offset + frame.slab(sweep.mean)])
     whole = team.join(slab, step.sde.dimension)
-    with team.clock("evaluation"):
-        Y = sweep.stack.times(axes @ qr.R @ sweep.mix, shift)
     offset = None if shift is None else whole[-1]
     discarded = compound(state.discarded, lost + dropped, moments.variance, floor)
     return State(whole[: len(axes)], Y, moments, offset, discarded)
+
+
+def _loosened(step: Step, Y: Array, moments: Moments, budget: float) -> tuple[Any, float]:
+    """Which of these principal rows of Y stay, and the mean square of the others.
+
+    The weakest go within the budget, but not one that sits in few particles: the shadows, whose
+    error has earned this budget, would not notice its loss.
+    """
+    squares = squared_norms(moments.gramian_root)
+    first = step.team.agree(max(1, int(np.sum(np.cumsum(squares[::-1]) > budget))))
+    if first == len(Y):
+        return slice(None), 0.0
+    powers = [np.sum(np.square(np.square(Y[j]) / squares[j])) for j in range(first, len(Y))]
+    kurtosis = step.team.sum(powers)[0] / step.particles
+    kept = np.append(np.ones(first, bool), step.team.agree(kurtosis > _MOST_KURTOSIS))
+    return kept if kept[first:].any() else slice(first), float(squares[~kept].sum())
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:

@@ -13,7 +13,7 @@ from ..evaluation.step import State, Step
 from ..models.initial import Gaussian, start_normals
 from .fill import first_direction, padded
 from .method import Method
-from .schemes import SINGULAR, offset_size
+from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
 
 _THIN = 256  # a Gaussian with up to so many factors is factorised exactly
@@ -29,10 +29,9 @@ class _Factored:
     lost: float = 0.0
 
 
-def low_rank_start(step: Step, method: Method, fraction: float) -> State:
-    """Factorise the initial ensemble. It may lose as much as a step, `fraction` of the run."""
+def low_rank_start(step: Step, method: Method, allowance: float) -> State:
+    """Factorise the initial ensemble. An adaptive rank may lose this share of its variance."""
     team, d = step.team, step.sde.dimension
-    allowance = fraction * (method.tolerance or 0.0) ** 2
     found = _from_gaussian(step) or _from_particles(step, method, allowance)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
@@ -63,7 +62,7 @@ def low_rank_start(step: Step, method: Method, fraction: float) -> State:
         state = replace(state, U=team.agree(state.U))
     elif method.scheme == "forward":
         centred = method.dynamics.centred
-        rank = team.decide(lambda: len(whitening(state.moments, centred, offset_size(state)).K))
+        rank = team.decide(lambda: len(whitening(state.moments, centred, state.offset_size).K))
         if rank < method.rank_limit:
             raise bad("scheme", "forward", SINGULAR.format(found=rank, rank=method.rank))
     return state

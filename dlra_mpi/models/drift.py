@@ -1,5 +1,6 @@
 """Functions of the state, and the structure that they may declare."""
 
+import copy
 import inspect
 import numbers
 from collections.abc import Callable, Sequence
@@ -128,6 +129,24 @@ class Stencil:
                 used = np.unique(part.indices)
                 bases.append(part[:, used] @ basis[:, used].T)
         return lambda t, y: self._evaluate(t, [b @ y for b in bases], [f[rows] for f in fields])
+
+    def _scaled(self, scale: Array, factor: Array) -> "Stencil":
+        """z ↦ factor ∘ term(scale ∘ z), with the same structure."""
+        readers, fields = self._parts(len(scale))
+
+        def function(t: float, *arguments: Array) -> Array:
+            *arguments_of_term, inner, outer = arguments
+            readings = [
+                inner * z if D is None else z
+                for D, z in zip(readers, arguments_of_term, strict=False)
+            ]
+            return outer * self._evaluate(t, readings, arguments_of_term[len(readers) :])
+
+        term = copy.copy(self)
+        term.function, term._sized = function, {}
+        term._reads = [0 if D is None else sp.csr_array(D * scale) for D in readers]
+        term._fields = [*fields, scale, factor]
+        return term
 
 
 class Pointwise(Stencil):

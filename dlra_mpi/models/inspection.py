@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import inspect
+import itertools
 import textwrap
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,9 @@ from .noise import DiagonalNoise, GeneralNoise, LinearNoise, ScaledNoise
 from .sde import SDE
 
 Fingerprint = dict[str, dict[str, Any]]
+USE_FIELDS = (
+    "Pass vectors that vary in space as fields: Pointwise(lambda t, x, c: c * x, fields=[c])"
+)
 
 
 def trial_states(sde: SDE, particles: int) -> Array:
@@ -66,11 +70,32 @@ def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
                 f"{what} is declared entrywise, but an entry of it depends on other entries of x. "
                 "Use Stencil or a plain function for such a drift, GeneralNoise for such a noise"
             )
-    if sampled:
-        if isinstance(sde.drift, Stencil):
-            _check_rows("the drift", sde.drift, X)
-        if isinstance(sde.noise, ScaledNoise):
-            _check_rows("g of the ScaledNoise", sde.noise._pointwise, X)
+    if sampled and (term := needs_all_rows(sde, X)):
+        raise InputError(
+            f"evaluation = 'sampled' gives {term} only some of the rows, and it does not work on "
+            f"those. {USE_FIELDS}"
+        )
+
+
+def needs_all_rows(sde: SDE, X: Array) -> str | None:
+    """The term that declares a structure and does not work on some of the rows, if any."""
+    if isinstance(sde.drift, Stencil) and not _works_on_rows(sde.drift, X):
+        return "the drift"
+    if isinstance(sde.noise, ScaledNoise) and not _works_on_rows(sde.noise._pointwise, X):
+        return "g of the ScaledNoise"
+    return None
+
+
+def is_entrywise(function: Function, X: Array) -> bool:
+    """Whether, at the start, entry i of the function depends on x[i] and on no other entry."""
+    values, rows = np.array(call("the drift", function, 0.0, X)), np.arange(len(X))
+    # Any two rows differ in some bit of their index.
+    for bit, side in itertools.product(range(len(X).bit_length()), (0, 1)):
+        kept = (rows >> bit) % 2 == side
+        mixed = np.where(kept[:, None], X, np.roll(X, 1, axis=1))
+        if not np.allclose(call("the drift", function, 0.0, mixed)[kept], values[kept], 1e-12, 0):
+            return False
+    return bool(np.ptp(values, axis=1).any())
 
 
 def _check_sampler(sampler: Sampler, dimension: int) -> None:
@@ -89,18 +114,13 @@ def _check_sampler(sampler: Sampler, dimension: int) -> None:
         )
 
 
-def _check_rows(what: str, term: Stencil, X: Array) -> None:
+def _works_on_rows(term: Stencil, X: Array) -> bool:
     rows = np.arange(len(X))[::-2]
     try:
-        part = term._on_rows(X.T, rows)(0.0, np.eye(X.shape[1]))
-    except (ValueError, IndexError):
-        part = None
-    if part is None or differ(term(0.0, X)[rows], part):
-        raise InputError(
-            f"evaluation = 'sampled' gives {what} only some of the rows, and it does not work on "
-            "those. Pass vectors that vary in space as fields: "
-            "Pointwise(lambda t, x, c: c * x, fields=[c])"
-        )
+        part = np.array(term._on_rows(X.T, rows)(0.0, np.eye(X.shape[1])))
+    except Exception:  # it has worked on all rows
+        return False
+    return not differ(term(0.0, X)[rows], part)
 
 
 def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
@@ -114,6 +134,8 @@ def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
         "calculus": sde.calculus,
         "noise": f"{type(sde.noise).__name__} {sde._noises}",
     }
+    if sde.scale is not None:
+        arrays["scale"] = [np.log(sde.scale)]
     if isinstance(sde.noise, LinearNoise):
         arrays["noise"] = [*sde.noise.matrices, sde.noise.additive]
     elif isinstance(sde.noise, ScaledNoise):

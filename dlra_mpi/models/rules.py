@@ -22,6 +22,7 @@ class Rule:
         self.solves = solver is not None  # whether L differs from I
         self.propagates = False  # whether S does
         self.batch = 1 if solver is None else solver.batch
+        self.nbytes = 0  # that a rule for another step length would add
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """L⁻¹ v, or L⁻ᵀ v. The result may be the input itself."""
@@ -38,6 +39,8 @@ class _Theta(Rule):
     def __init__(self, sde: SDE, dt: float, theta: float) -> None:
         E = sp.eye_array(sde.dimension, format="csr") if sde.mass is None else sde.mass
         super().__init__(factorise(E - (theta * dt) * sde.linear))
+        assert self._solver is not None
+        self.nbytes = self._solver.nbytes
         self.propagates = True
         self._theta = theta
         self._mass = None if sde.mass is None else sde.mass / theta
@@ -73,7 +76,7 @@ class _Exponential(Rule):
                 f"this rule is dense, so it takes at most {EXPONENTIAL_LIMIT} unknowns unless A "
                 f"and E are diagonal, and the model has {d}; use 'trapezoidal'",
             )
-        self.batch = 64
+        self.batch, self.nbytes = 64, 16 * d * d
         # The exponential of [[Z, I], [0, 0]] holds φ₁(Z), also where Z is singular.
         block = np.zeros((2 * d, 2 * d))
         A = dense(sde.linear)

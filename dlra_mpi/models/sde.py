@@ -1,7 +1,7 @@
 """The model: E dX = (A X + f(t, X)) dt + b(t, X) dW."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Array, Matrix, tile_width, tiles
 from ..base.errors import InputError, bad, choice
+from .components import as_components, as_scale
 from .drift import Function, require_callable
 from .initial import as_start
 from .noise import LinearNoise, Noise
@@ -21,13 +22,15 @@ MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
 class SDE:
     """E dX = (A X + f(t, X)) dt + b(t, X) dW in `dimension` unknowns.
 
-    linear    A, dense or scipy.sparse. Put the stiff part here: it is treated implicitly.
-    mass      E, dense or sparse, and regular.
-    drift     f(t, X) on a d×n block of particles, or a `Pointwise` or `Stencil`.
-    noise     an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`.
-    initial   a point (default 0), a `Gaussian`, a d×M ensemble or a sampler (rng, n) → d×n.
-    calculus  "ito" or "stratonovich": how b dW is meant.
-    grid      (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it.
+    linear      A, dense or scipy.sparse. Put the stiff part here: it is treated implicitly.
+    mass        E, dense or sparse, and regular.
+    drift       f(t, X) on a d×n block of particles, or a `Pointwise` or `Stencil`.
+    noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`.
+    initial     a point (default 0), a `Gaussian`, a d×M ensemble or a sampler (rng, n) → d×n.
+    calculus    "ito" or "stratonovich": how b dW is meant.
+    grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it.
+    components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
+    scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
     """
 
     def __init__(
@@ -41,6 +44,8 @@ class SDE:
         initial: Any = None,
         calculus: str = "ito",
         grid: Sequence[int] | None = None,
+        components: Mapping[str, int] | None = None,
+        scale: Any = None,
     ) -> None:
         d = self.dimension = checks.whole("dimension", dimension)
         if d > MAX_DIMENSION:
@@ -60,6 +65,8 @@ class SDE:
         self.initial = as_start(initial, d)
         self.calculus = choice("calculus", calculus, ("ito", "stratonovich"))
         self.grid = None if grid is None else as_grid(grid, d)
+        self.components = as_components(components, d)
+        self.scale = as_scale(scale, self.components, d)
 
     @property
     def _multiplicative(self) -> bool:
@@ -67,6 +74,11 @@ class SDE:
         if isinstance(self.noise, LinearNoise):
             return bool(self.noise.matrices)
         return self.noise is not None
+
+    @property
+    def _nonlinear(self) -> bool:
+        """Whether a step calls the user's functions."""
+        return self.drift is not None or not isinstance(self.noise, LinearNoise | None)
 
     @cached_property
     def _mass_solver(self) -> Solver | None:

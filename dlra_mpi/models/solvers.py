@@ -16,6 +16,7 @@ class SingularError(ArithmeticError):
 
 class Solver(Protocol):
     batch: int  # the fewest vectors that it solves at full speed
+    nbytes: int  # of its factors
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """A new array with L⁻¹ v, or L⁻ᵀ v, for each row v."""
@@ -28,6 +29,7 @@ class DiagonalSolver:
         if not diagonal.all():
             raise SingularError
         self.inverse = 1.0 / diagonal
+        self.nbytes = self.inverse.nbytes
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         return vectors * self.inverse
@@ -44,6 +46,7 @@ class _Tridiagonal:
             *self._factors, failed = lapack.dgttrf(below, middle, above)
             if failed:
                 raise SingularError
+        self.nbytes = sum(factor.nbytes for factor in self._factors)
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         if not len(vectors):
@@ -74,6 +77,7 @@ class _Sparse:
             self._lu = splu(sp.csc_array(matrix), **options)
         except RuntimeError:
             raise SingularError from None
+        self.nbytes = 12 * int(self._lu.nnz)
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         result = np.empty(vectors.shape)
@@ -91,6 +95,7 @@ class _Dense:
         *self._factors, failed = lapack.dgetrf(matrix)
         if failed:
             raise SingularError
+        self.nbytes = matrix.nbytes
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         if not len(vectors):

@@ -1,6 +1,6 @@
 """Between an integrator's state and the contents of a snapshot. The round trip is exact."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from ..base.arrays import Array, length
 from ..base.moments import Moments
 from ..base.team import Team
 from ..evaluation.step import State
+from ..integrators.feedback import Feedback
 from ..integrators.fill import padded
 from ..integrators.full_order import FullState
-from ..integrators.integrator import AnyState, mean_and_variance
+from ..integrators.integrator import AnyState, RunState, in_units, mean_and_variance
+from ..integrators.shadows import Shadows, halved, with_halves
 from .snapshot import Contents, StoredSnapshot
 from .transfer import Shard
 
@@ -20,32 +22,67 @@ from .transfer import Shard
 class Checkpoint:
     """A state, and where the run stands."""
 
-    state: AnyState
+    state: RunState
     step: int
     time: float
     record: dict[str, Any]  # the case, the model's fingerprint, and the run's counters
     series: Array  # the rows of the time series since the snapshot before
 
 
-def contents_of(team: Team, checkpoint: Checkpoint) -> Contents:
-    """Local."""
-    state, record = checkpoint.state, dict(checkpoint.record)
+def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Contents:
+    """Collective."""
+    state, record = checkpoint.state.ensemble, dict(checkpoint.record)
     case = record["case"]
-    particles = case["ensemble"]["particles"]
-    mean, variance = mean_and_variance(state)
+    particles, d = case["ensemble"]["particles"], case["model"]["dimension"]
+    mean, variance = mean_and_variance(in_units(state, scale))
     arrays = {"mean": mean, "variance": variance, "checkpoint/series": checkpoint.series}
+    if scale is not None:
+        arrays["scale"] = scale
     if isinstance(state, FullState):
         shards = [Shard("X", state.rows.T, particles)]
     else:
         record.update(rows_in_use=state.rank, discarded=state.discarded)
         record.update(has_offset=state.offset is not None)
         state = padded(state, case["method"].get("rank", 0), case["ensemble"]["seed"])
-        d = len(mean)
-        shards = [Shard("U", state.U[:, team.share(d)], d), Shard("Y", state.Y, particles)]
-        arrays["offset"] = np.zeros(d) if state.offset is None else state.offset
+        U, offset = state.U[:, team.share(d)], np.zeros(d) if state.offset is None else state.offset
+        shards = [Shard("Y", state.Y, particles)]
+        if scale is not None:  # a division would not give every bit back
+            shards.append(Shard("checkpoint/U", U, d))
+            arrays["checkpoint/offset"] = offset
+            U, offset = U * scale[team.share(d)], offset * scale
+        shards.append(Shard("U", U, d))
+        arrays["offset"] = offset
         arrays["checkpoint/Y_mean"] = state.moments.mean
         arrays["checkpoint/Y_root"] = state.moments.root
-    return Contents(checkpoint.step, checkpoint.time, shards, arrays, record)
+    shadows = checkpoint.state.shadows
+    of_shadows = _shadow_shards(team, shadows, d)
+    record["feedback"] = asdict(checkpoint.state.feedback)
+    record["shadows"] = {"count": shadows.count, "since": shadows.since, "note": shadows.note}
+    record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
+    return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
+
+
+def _shadow_shards(team: Team, shadows: Shadows, d: int) -> list[Shard]:
+    if shadows.rows is None:
+        return []
+    shards = [Shard("shadows", team.to_slab(shadows.rows, shadows.count), d)]
+    if shadows.halves is not None:
+        spaced = np.zeros(shadows.rows.shape)  # so that they are shared out like the others
+        with_halves(team, shadows.count, spaced)[:] = shadows.halves
+        shards.append(Shard("half_steps", team.to_slab(spaced, shadows.count)[::2], d))
+    return shards
+
+
+def _load_shadows(team: Team, stored: StoredSnapshot) -> Shadows:
+    facts = stored.record.get("shadows")
+    if facts is None:  # format 1
+        return Shadows()
+    mine = team.share(facts["count"])
+    rows, halves = (
+        stored.rows(team, name, span) if name in facts["datasets"] else None
+        for name, span in (("shadows", mine), ("half_steps", halved(mine)))
+    )
+    return Shadows(facts["count"], rows, halves, facts["since"], facts["note"])
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
@@ -54,7 +91,8 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
     n, record = length(team.share(particles)), stored.record
     names = ["mean", "variance", "checkpoint/series"]
     if not stored.full_order:
-        names += ["U", "offset", "checkpoint/Y_mean", "checkpoint/Y_root"]
+        own = "checkpoint/" * stored.has_scale
+        names += [f"{own}U", f"{own}offset", "checkpoint/Y_mean", "checkpoint/Y_root"]
     mean, variance, series, *factors = team.each(lambda: [stored.array(name) for name in names])
     state: AnyState
     if stored.full_order:
@@ -68,4 +106,5 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
         state = State(
             U[:k], Y[:k], moments, offset if record["has_offset"] else None, record["discarded"]
         )
-    return Checkpoint(state, stored.step, stored.time, record, series)
+    whole = RunState(state, _load_shadows(team, stored), Feedback(**record.get("feedback", {})))
+    return Checkpoint(whole, stored.step, stored.time, record, series)

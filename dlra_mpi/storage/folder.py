@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ..base.arrays import Array
 from ..base.errors import InputError, RunError
 from ..base.team import Team
 from . import layout
@@ -96,10 +97,10 @@ class RunFolder:
         for name in layout.DERIVED:
             (self.path / name).unlink(missing_ok=True)
 
-    def write(self, checkpoint: Checkpoint, keep_particles: int | None) -> int:
+    def write(self, checkpoint: Checkpoint, scale: Array | None, keep_particles: int | None) -> int:
         """Write a snapshot, and return its size in bytes."""
         with self.team.clock("output"), self._errors(RunError):
-            contents = contents_of(self.team, checkpoint)
+            contents = contents_of(self.team, checkpoint, scale)
             write_snapshot(self.team, layout.snapshot_path(self.path, checkpoint.step), contents)
             if keep_particles is not None:
                 self.team.decide(self._thin, keep_particles)
@@ -120,6 +121,7 @@ class RunFolder:
         """Local, for any process, and on a best-effort basis: the disk may be the cause."""
         with suppress(OSError, InputError):
             index = read_index(self.path)
+            # Programs have read the cause under this key since before errors were measured.
             index.status, index.summary["error"] = "failed", cause
             write_index(self.path, index)
 

@@ -26,8 +26,11 @@ SERIES = {
     "rank": "rank in use",
     "discarded": "share of variance discarded so far",
     "total_variance": "trace of the covariance",
+    "error": "measured error of the low rank, over the spread",
+    "step_error": "measured error of the time step, over the spread",
 }
 _INTEGERS = ("step", "rank")
+_FORMAT_1_COLUMNS = 5
 
 
 def no_series() -> Array:
@@ -55,6 +58,7 @@ class Index:
     series: Array = field(default_factory=no_series)  # a row for each step, as in SERIES
     summary: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    format_version: int = layout.FORMAT_VERSION  # as it was read
 
 
 def write_index(folder: Path, index: Index) -> None:
@@ -79,9 +83,20 @@ def write_index(folder: Path, index: Index) -> None:
 def read_index(folder: Path) -> Index:
     with layout.reading(folder / layout.RUN_FILE) as file:
         texts = {name: json.loads(file.attrs[name]) for name in ("case", "fingerprint", "summary")}
-        series = np.column_stack([file[name][()] for name in SERIES]).astype(np.float64)
-        stored_versions = json.loads(file.attrs["versions"])
-        return Index(status=file.attrs["status"], series=series, versions=stored_versions, **texts)
+        version = int(file.attrs["format_version"])
+        names = list(SERIES)[: _FORMAT_1_COLUMNS if version == 1 else None]
+        return Index(
+            status=file.attrs["status"],
+            series=_widened(np.column_stack([file[name][()] for name in names])),
+            versions=json.loads(file.attrs["versions"]),
+            format_version=version,
+            **texts,
+        )
+
+
+def _widened(rows: Array) -> Array:
+    """Format 1 measured no errors."""
+    return np.hstack([rows, np.full((len(rows), len(SERIES) - rows.shape[1]), np.nan)])
 
 
 def recovered_index(folder: Path) -> Index | None:
@@ -108,4 +123,4 @@ def recovered_index(folder: Path) -> Index | None:
 
 def continued(series: Array, rows: Array) -> Array:
     """The series up to the last of these rows, which take the place of any that they repeat."""
-    return np.vstack([series[series[:, 0] < rows[0, 0]], rows]) if len(rows) else series
+    return np.vstack([series[series[:, 0] < rows[0, 0]], _widened(rows)]) if len(rows) else series

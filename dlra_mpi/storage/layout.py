@@ -12,7 +12,7 @@ import h5py
 
 from ..base.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE = "run.h5"
 SNAPSHOTS = "snapshots"
 ANALYSIS = "analysis"

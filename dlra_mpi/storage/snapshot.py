@@ -81,13 +81,13 @@ def _record_checksum(step: int, time: float, record: str) -> int:
 
 
 def drop_particles(path: Path) -> None:
-    """Put a copy without Y, or X, in the place of a snapshot. Local."""
+    """Put a copy without Y, or X, and without the shadows in the place of a snapshot. Local."""
     image = io.BytesIO()
     with layout.reading(path) as old, h5py.File(image, "w") as new:
         if "Y" not in old and "X" not in old:
             return
         new.attrs.update(old.attrs)
-        for name in old.keys() - {"Y", "X"}:
+        for name in old.keys() - {"Y", "X", "shadows", "half_steps"}:
             old.copy(name, new)
     layout.write_whole(path, image.getvalue())
 
@@ -104,6 +104,7 @@ class StoredSnapshot:
                 raise self._damaged("its attributes")
             self.record: dict[str, Any] = json.loads(record)
             self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
+            self.has_scale = "scale" in file
         self.full_order = "U" not in self.shapes
         self.particles_name = "X" if self.full_order else "Y"
         self.has_particles = self.particles_name in self.shapes
@@ -117,6 +118,22 @@ class StoredSnapshot:
             if checksum(array) != file[name].attrs["checksum"]:
                 raise self._damaged(name)
         return array
+
+    def rows(self, team: Team, name: str, span: slice) -> Array:
+        """This process's rows of a dataset, of which the processes read all. Collective."""
+
+        def read() -> Array:
+            with layout.reading(self.path) as file:
+                return file[name][span]
+
+        rows = team.each(read)
+        team.decide(self._compare, name, sum(team.collect(checksum(rows, 0, span.start))))
+        return rows
+
+    def _compare(self, name: str, total: int) -> None:
+        with layout.reading(self.path) as file:
+            if total % 2**64 != file[name].attrs["checksum"]:
+                raise self._damaged(name)
 
     def block(self, rows: Any, columns: Any) -> Array:
         """A part of Y, or of X. `verify` says whether it can be trusted."""
@@ -147,9 +164,4 @@ class StoredSnapshot:
                     into[rows, part] = block
             return total
 
-        def compare(total: int) -> None:
-            with layout.reading(self.path) as file:
-                if total % 2**64 != file[name].attrs["checksum"]:
-                    raise self._damaged(name)
-
-        team.decide(compare, sum(team.collect(team.each(read))))
+        team.decide(self._compare, name, sum(team.collect(team.each(read))))

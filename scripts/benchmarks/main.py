@@ -15,11 +15,13 @@ from common import DATA, DATA_HELP, print_table
 
 from dlra_mpi.base.machine import THREAD_VARIABLES, size_text
 from dlra_mpi.driver.estimate import Network, StepCost
+from dlra_mpi.integrators.method import DEFAULT_SHADOWS
 
 Job = dict[str, Any]
 Found = dict[str, Job]  # a job together with what was measured
 RANK = 16
 SAMPLED = {"rank": RANK, "evaluation": "sampled"}
+SHADOWS = {"shadows": DEFAULT_SHADOWS}
 PATHS = ("rail", "sampled", "exact")
 ACCURACY = [(name, rank) for name in ("allen-cahn", "burgers") for rank in (6, 12, 24)]
 
@@ -52,10 +54,13 @@ def plan(data: str | None, shrink: int) -> Found:
     jobs["sampled, full order"] = full_order(jobs["sampled"], 512)
     if importlib.util.find_spec("diffrax"):
         jobs["sampled, diffrax"] = jobs["sampled"] | {"kind": "diffrax"}
-    jobs["exact"] = example(4096 // shrink, 8192 // shrink, {"rank": RANK}, 24, witnesses=64)
+    jobs["exact"] = example(
+        4096 // shrink, 8192 // shrink, {"rank": RANK, "evaluation": "exact"}, 24, witnesses=64
+    )
     jobs["exact, full order"] = full_order(jobs["exact"], 1024)
     for name in (name for name in PATHS if name in jobs):
         job = jobs[name] | {"witnesses": 0}
+        jobs[f"{name}, with shadows"] = job | {"method": job["method"] | SHADOWS}
         jobs[f"{name}, 1 process"] = job | {"processes": 1, "cost": True}
         job |= {"steps": 14, "timed": 4}
         jobs[f"{name}, 10 M"] = job | {"particles": 10 * job["particles"]}
@@ -129,6 +134,7 @@ def print_ratios(found: Found) -> None:
     for name in (*PATHS, "million"):
         add(f"{name}: times faster than full order", f"{name}, full order", name)
         add(f"{name}: times faster than diffrax", f"{name}, diffrax", name)
+        add(f"{name}: time with shadows over that without", f"{name}, with shadows", name)
         add(f"{name}: 2 processes against 1", f"{name}, 1 process", name)
         for size in "dM":
             add(f"{name}: time for ten times {size}", f"{name}, 10 {size}", name)

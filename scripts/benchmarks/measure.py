@@ -16,7 +16,7 @@ from dlra_mpi import SDE
 from dlra_mpi.base.team import Team
 from dlra_mpi.driver.estimate import Network
 from dlra_mpi.driver.trial import measure_step
-from dlra_mpi.integrators.integrator import Integrator
+from dlra_mpi.integrators.integrator import Integrator, pick
 from dlra_mpi.integrators.method import resolve_method
 
 WORLD = MPI.COMM_WORLD
@@ -25,7 +25,7 @@ SEED = 1
 
 def march(team: Team, sde: SDE, job: dict[str, Any], particles: int, **method: Any) -> Any:
     """The integrator, its last state, and the seconds of each step."""
-    dt, resolved = job["dt"], resolve_method(sde, particles, **method)
+    dt, resolved = job["dt"], resolve_method(sde, particles, **{"shadows": 0} | method)
     integrator = Integrator(team, sde, resolved, particles, SEED, job["end"])
     state, seconds = integrator.start(dt), []
     for step in range(job["steps"]):
@@ -53,10 +53,10 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
         # A particle's noise depends on its index alone, so a small full-order run follows the
         # first particles of the large one.
         count = job["witnesses"]
-        X = state.rebuild(team.pick(state.Y, M, np.arange(count)))
+        X = pick(team, state.ensemble, M, np.arange(count))
         _, full, _ = march(team, sde, job, count, formulation="full-order")
-        gap = X - team.pick(full.rows.T, count, np.arange(count))
-        found["error"] = float(np.sqrt(np.sum(gap**2) / count / state.moments.variance))
+        gap = X - pick(team, full.ensemble, count, np.arange(count))
+        found["error"] = float(np.sqrt(np.sum(gap**2) / count / state.ensemble.moments.variance))
     if job.get("cost"):
         step = job["steps"]
         found["cost"] = asdict(measure_step(integrator, state, step, step * job["dt"], job["dt"]))

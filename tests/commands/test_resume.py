@@ -192,8 +192,8 @@ def test_a_run_of_format_1_opens_and_resumes(cli, stored):
 def test_a_newer_format_is_refused(cli, stored):
     for path in Path(stored).rglob("*.h5"):
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 2
+            file.attrs["format_version"] = 3
     before = contents(stored)
     for command in (["info", stored], ["run", f"{stored}.toml", "--resume"]):
-        cli(*command).refused("format version 2", "upgrade")
+        cli(*command).refused("format version 3", "upgrade")
     assert contents(stored) == before

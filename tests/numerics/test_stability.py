@@ -64,7 +64,8 @@ def test_second_moments_stay_bounded_over_10000_steps(scheme):
     random = np.random.default_rng(3)
     turn, B = random.standard_normal((8, 8)), random.standard_normal((8, 2))
     sde = dlra.SDE(8, linear=turn - turn.T - np.eye(8), noise=dlra.AdditiveNoise(B))
-    result = dlra.solve(sde, end=200, step=0.02, particles=400, seed=1, rank=4, scheme=scheme)
+    method = {"rank": 4, "scheme": scheme, "shadows": 0}
+    result = dlra.solve(sde, end=200, step=0.02, particles=400, seed=1, **method)
     bound = np.sum(B**2) / 2
     assert result.steps == 10_000
     # A sample mean of |X|² has a relative standard error of at most √(2/M).
@@ -155,5 +156,5 @@ def test_a_slow_drift_into_a_new_direction_is_kept_at_any_step(dt, evaluation):
     drift = dlra.Stencil(lambda t, x, c: c * (x * x - 1), reads=[-1], fields=[[0, 0.1]])
     sde, exact = dlra.SDE(2, drift=drift, initial=X), np.array([X[0], 0.1 * (X[0] ** 2 - 1)])
     assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation), exact) < 1e-2
-    with pytest.warns(RuntimeWarning, match="a lost drift adds up"):
+    with pytest.warns(RuntimeWarning, match=r"measured error is 0\.\d+ .* Raise rank"):
         assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation, rank=1), exact) > 0.1

@@ -1,0 +1,42 @@
+"""Time the steps of a run, and what they would have taken in full order."""
+
+import statistics
+import time
+from typing import Any
+
+from ..base.arrays import length
+from ..integrators.integrator import Integrator, RunState
+
+
+class Stopwatch:
+    """The leader's times count. The arguments are the totals of the run's earlier goes."""
+
+    def __init__(self, seconds: float = 0.0, full_order: float = 0.0) -> None:
+        self._seconds, self._earlier = seconds, full_order
+        self._steps = 0
+        self._samples: list[float] = []  # of a step in full order
+
+    def advance(
+        self, integrator: Integrator, state: RunState, index: int, t: float, dt: float
+    ) -> RunState:
+        """`integrator.advance`, timed. Collective."""
+        started, team = time.perf_counter(), integrator.team
+        state = integrator.advance(state, index, t, dt)
+        self._seconds += time.perf_counter() - started
+        self._steps += 1
+        # After 1, 2, 4, ... steps, so that it costs next to nothing.
+        if team.leads and self._steps.bit_count() == 1 and not integrator.method.full_order:
+            with team.clock("shadows"):
+                each = integrator.full_order_seconds(state, index, t, dt)
+            if each is not None:
+                self._samples.append(each * length(team.share(integrator.particles)))
+        return state
+
+    def figures(self) -> dict[str, Any]:
+        """Local."""
+        full_order = self._earlier + self._steps * statistics.median(self._samples or [0.0])
+        known = full_order > 0 and bool(self._samples or not self._steps)
+        return {
+            "stepping": {"seconds": self._seconds, "full_order": full_order},
+            "speed_up": full_order / self._seconds if known else None,
+        }

@@ -1,0 +1,128 @@
+"""Warnings and advice, from the figures of a run. All local.
+
+A warning says that the result is less accurate than was asked. Advice says how to get it sooner,
+or which error to work on next.
+"""
+
+import math
+from typing import Any
+
+FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does not have
+# A few shadows cannot tell an error near the tolerance from one beyond it. This share is as far
+# from the tolerance as from half of it.
+_NEAR = 0.7
+_FAR_OFF = 5.0  # a component's own error, over the tolerance
+_ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
+
+
+def error_limit(method: dict[str, Any]) -> float:
+    return float(method.get("tolerance", FIXED_RANK_ERROR))
+
+
+def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+    warnings, method = [], case["method"]
+    if found["explodes"] and (found["step_error"] is None or found["step_error"] > 0.5):
+        warnings.append(
+            "the variance more than doubled in each of the last ten steps, so the step is unstable "
+            "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
+        )
+    if method["formulation"] == "full-order":
+        return warnings
+    if found["error"] is None and found["not_measured"]:
+        warnings.append(
+            f"the error is unknown, as {found['not_measured']}. A full-order run would fail too, "
+            "so the step may be unstable: shorten it, and put stiff terms under an implicit rule"
+        )
+    if miss := _miss(case, found):
+        warnings.append(f"{miss[0]}. {_remedy(case, found, miss[1])}")
+    errors = found["component_errors"]
+    if off := [name for name in errors if errors[name] > _FAR_OFF * error_limit(method)]:
+        listed = ", ".join(f"{errors[name]:.2g} in {name}" for name in off)
+        text = f"the error over a component's own spread is {listed}"
+        if min(errors[name] for name in off) > 3 * found["error"]:
+            sizes = ", ".join(f"{n!r}: {s:.1g}" for n, s in found["component_spreads"].items())
+            warnings.append(f"{text}, as larger ones outweigh it. Try scale = {{{sizes}}}")
+        elif not miss:
+            warnings.append(f"{text}. {_remedy(case, found, max(errors.values()))}")
+    return warnings
+
+
+def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | None:
+    """How the run missed its tolerance, if it did, and the error that is to be brought down."""
+    method, error = case["method"], found["error"] or 0.0
+    limit, adapts = error_limit(method), "tolerance" in method
+
+    def sized(error: float) -> str:
+        if not adapts:
+            return f"{error:.2g} of the spread"
+        return f"{error:.2g}, {error / limit:.2g} times the tolerance of {limit:g}"
+
+    if error > limit:
+        since = f"{'it' if adapts else limit} since t = {found['missed_since']:.6g}"
+        return f"the measured error is {sized(error)}, and has been above {since}", error
+    if adapts and error > _NEAR * limit:
+        unsure = f"which {method['shadows']} shadows cannot tell from a miss"
+        return f"the measured error at t = {found['time']:.6g} is {sized(error)}, {unsure}", error
+    worst, when = found["worst_snapshot"] or (0.0, 0.0)
+    if worst > limit:
+        return f"the measured error was {sized(worst)}, in the snapshot at t = {when:.6g}", worst
+    unseen = math.sqrt(found["unseen_loss"])
+    if unseen > limit and _is_capped(case, found):
+        return (
+            f"the rank discarded {100 * unseen**2:.2g}% of the variance that no shadow saw, so the "
+            f"error may be {sized(unseen)}"
+        ), unseen
+    return None
+
+
+def _most_rank(case: dict[str, Any]) -> int:
+    return int(min(case["model"]["dimension"], case["ensemble"]["particles"]))
+
+
+def _is_capped(case: dict[str, Any], found: dict[str, Any]) -> bool:
+    cap = case["method"].get("rank") or case["method"]["max_rank"]
+    return cap < _most_rank(case) and ("rank" in case["method"] or found["largest_rank"] == cap)
+
+
+def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
+    method, rank, most = case["method"], found["largest_rank"], _most_rank(case)
+    if error * found["relative_spread"] < _ROUND_OFF:
+        return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
+    if "rank" in method:
+        remedy = "Raise rank, or give a tolerance in its place and let the rank adapt"
+        if method["rank"] == most or method["scheme"] == "heun":
+            remedy = (
+                f"'{method['formulation']}' does not take the steps of full order. Shorten the "
+                "step, raise rank, or use 'gramian' with a tolerance"
+            )
+    elif _is_capped(case, found):
+        remedy = f"Raise max_rank, which held the rank at {rank}"
+    else:
+        tighter = 0.3 * method["tolerance"] * min(1.0, method["tolerance"] / error)
+        remedy = f"The dynamics amplify what was dropped earlier: try tolerance = {tighter:.0e}"
+    if rank >= 256 or rank > max(64, most // 2):
+        remedy += (
+            f". The solution does not look low rank, at {rank} of at most {most}: formulation = "
+            "'full-order' is exact, and may be faster"
+        )
+    return remedy
+
+
+def speed_advice(speed_up: float | None) -> list[str]:
+    if speed_up is None or speed_up >= 1:
+        return []
+    return [
+        f"low rank does not pay here: formulation = 'full-order' would be about {1 / speed_up:.2g} "
+        "times as fast, and has no error of the rank"
+    ]
+
+
+def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+    lines = speed_advice(found["speed_up"])
+    others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
+    if (found["step_error"] or 0.0) > 2 * max(others):
+        lines.append(
+            "the time step has the largest error, path by path. To see what it does to the "
+            f"statistics, run again with substeps = {2 * case['time']['substeps']} and compare"
+        )
+    return lines
