@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import reference as ref
 
 import dlra_mpi as dlra
 
@@ -72,6 +73,17 @@ def case(noise, d=6, nonlinear=True, mass=True, strength=0.3):
     return Case(A, E, f, b, declared, nonlinear)
 
 
+def against_full_order(sde, **settings):
+    """A run, and its true error: that of X / scale, from full order on the same paths."""
+    settings = {"seed": 1} | settings
+    result = dlra.solve(sde, **settings)
+    full = dlra.solve(sde, **settings | {"formulation": "full-order", "shadows": 0})
+    scale = 1.0 if sde.scale is None else sde.scale[:, None]
+    return result, ref.pathwise(result.particles() / scale, full.particles() / scale)
+
+
 def final(sde, end, step, seed=1, **settings):
     """The particles at the end, d×M."""
+    if "rank" in settings or settings.get("formulation") == "full-order":
+        settings = {"shadows": 0} | settings  # they would steer nothing
     return dlra.solve(sde, end=end, step=step, seed=seed, **settings).particles()

@@ -7,15 +7,21 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
 
-def increments(seed, step, count, particles, dt):
-    """ΔW, m×M, as docs/file-format.md defines it."""
+def _normals(seed, purpose, step, count, particles, *more):
     block = max(1, min(8192, 32768 // count))
-    keys = (np.random.SeedSequence(seed, spawn_key=(0, step, n)) for n in range(particles))
+    keys = (
+        np.random.SeedSequence(seed, spawn_key=(purpose, step, n, *more)) for n in range(particles)
+    )
     parts = [
         np.random.Generator(np.random.SFC64(key)).standard_normal((block, count))
         for key, _ in zip(keys, range(0, particles, block), strict=False)
     ]
-    return np.sqrt(dt) * np.vstack(parts)[:particles].T
+    return np.vstack(parts)[:particles].T
+
+
+def increments(seed, step, count, particles, dt):
+    """ΔW, m×M, as docs/file-format.md defines it."""
+    return np.sqrt(dt) * _normals(seed, 0, step, count, particles)
 
 
 def kick(b, dW):
@@ -35,12 +41,14 @@ def rule(name, A, E, dt):
     return inverse @ (E + (1 - theta) * dt * A), inverse, 0 * A
 
 
-def full_order(X, A, E, f, b, name, dt, steps, seed):
-    S, inverse, explicit = rule(name, A, E, dt)
+def full_order(X, A, E, f, b, name, dt, steps, seed, primes=()):
+    """With as many substeps as the product of `primes`."""
+    h = dt / np.prod(primes)
+    S, inverse, explicit = rule(name, A, E, h)
     for step in range(steps):
-        t = step * dt
-        dW = increments(seed, step, b(t, X).shape[1], X.shape[1], dt)
-        X = S @ X + inverse @ ((explicit @ X + f(t, X)) * dt + kick(b(t, X), dW))
+        for part, dW in enumerate(bridged(seed, step, b(0, X).shape[1], X.shape[1], dt, primes)):
+            t = step * dt + part * h
+            X = S @ X + inverse @ ((explicit @ X + f(t, X)) * h + kick(b(t, X), dW))
     return X
 
 
@@ -173,3 +181,15 @@ def relative(X, Z):
 def pathwise(X, Z):
     """The distance of the particles, relative to the spread of Z."""
     return np.linalg.norm(X - Z) / np.linalg.norm(Z - Z.mean(axis=1, keepdims=True))
+
+
+def bridged(seed, step, count, particles, dt, primes):
+    """A step's ΔW, split by these primes in turn, as docs/file-format.md defines it."""
+    parts = [increments(seed, step, count, particles, dt)]
+    for prime in primes:
+        pieces = len(parts) * prime
+        z = np.array([_normals(seed, 8, step, count, particles, pieces, j) for j in range(pieces)])
+        z = z.reshape(len(parts), prime, count, particles)
+        noise = (z - z.mean(axis=1, keepdims=True)) * np.sqrt(dt / pieces)
+        parts = (np.array(parts)[:, None] / prime + noise).reshape(pieces, count, particles)
+    return parts

@@ -35,10 +35,14 @@ def _unseen_loss(discarded: Array, errors: Array) -> float:
     """The share of the variance that was lost in other particles than the shadows.
 
     A step's loss is part of the error after it, so shadows that show less have missed it. Only
-    what they missed by far is added up: their own scatter would add up too.
+    what they missed by far is added up: their own scatter would add up too. The rest is taken to
+    decay as their error does.
     """
     losses = np.diff(discarded, prepend=0.0)
-    once = losses[losses > 2 * errors**2].max(initial=0.0)
+    decayed = (
+        losses * np.divide(errors[-1], errors, np.ones(len(errors)), where=errors > errors[-1]) ** 2
+    )
+    once = decayed[losses > 2 * errors**2].max(initial=0.0)
     return float(max(once, losses[losses > 9 * errors**2].sum()))
 
 

@@ -13,7 +13,7 @@ import xarray
 from matplotlib.image import imread
 from support import ROOT, launch, snapshots, stored_X, write_case
 
-from dlra_mpi import __version__
+from dlra_mpi import __version__, open_run
 from dlra_mpi.base.clock import PARTS
 from dlra_mpi.models.examples import EXAMPLES
 
@@ -36,6 +36,7 @@ def test_each_example_runs_and_is_plotted(cli, example):
     settings = [f"model.parameters.{size}", "time.end=0.1", "ensemble.particles=300"]
     done = cli("run", f"{example}.toml", *(f"--set={setting}" for setting in settings)).ok()
     assert all(word in done.out.lower() for word in ("rank", "discarded", "standard error", *PARTS))
+    assert "error=" in done.err
     assert ("100%" in done.err, "warning" in done.err) == (True, False)
     figures = cli("plot", "out").ok().out.split("\n")[:-1]
     assert len(figures) == 5
@@ -63,6 +64,44 @@ def test_info_agrees_with_the_particles(cli):
     assert facts["standard_error"] == pytest.approx(np.sqrt(X.var(axis=1).sum() / 101))
     assert facts["case"]["method"]["scheme"] == "augmented"
     assert [snapshot["step"] for snapshot in facts["snapshots"]] == [0, 2, 4, 6, 8, 10]
+
+
+def test_the_errors_show_wherever_a_run_does(cli):
+    labels = 'components = { left = 20, right = 12 }\nscale = "scale.csv"'
+    np.savetxt("scale.csv", np.repeat([1.0, 0.2], [20, 12]))
+    case = write_case(f'builtin = "allen-cahn"\nparameters.dimension = 32\n{labels}')
+    out = cli("run", case, "--set", "method.shadows=101").ok().out
+    cli("run", case, "-o", "full", "--set", "method.formulation=full-order").ok()
+    true = json.loads(cli("compare", "out", "full", "--json").ok().out)["pathwise_error"]
+    facts, run = json.loads(cli("info", "out", "--json").ok().out), open_run("out")
+    assert facts["error"] == pytest.approx(true, rel=1e-3)  # but for the spread, which is the run's
+    assert list(facts["component_errors"]) == ["left", "right"]
+    cli("analyze", "out").ok()
+    for name in ("error", "step_error"):
+        assert [getattr(snapshot, name) for snapshot in run] == run.series[name][::2].tolist()
+        assert numbers("series", name)[-1] == facts[name]
+    budget = f"rank {facts['error']:.1e}, time step {facts['step_error']:.1e}, sampling 1.0e-01"
+    assert budget in out
+    assert budget in cli("info", "out").ok().out
+
+
+def test_a_run_without_shadows_is_valid_json_and_is_plotted(cli):
+    cli("run", write_case(more="[method]\nshadows = 0")).ok()
+    facts = json.loads(cli("info", "out", "--json").ok().out, parse_constant=pytest.fail)
+    assert (facts["error"], facts["step_error"], open_run("out")[-1].error) == (None, None, None)
+    cli("plot", "out").ok()
+
+
+def test_substeps_show_the_error_of_the_step(cli):
+    case = write_case(end=0.4, step=0.04, more="[method]\ntolerance = 1e-4")
+    for count in (1, 2, 16):
+        cli("run", case, "-o", count, "--set", f"time.substeps={count}").ok()
+    coarse, fine = (
+        json.loads(cli("compare", count, 16, "--json").ok().out)["pathwise_error"] for count in "12"
+    )
+    assert coarse == pytest.approx(ref.pathwise(stored_X("1"), stored_X("16")))
+    assert 1.7 < coarse / fine < 2.5  # strong order 1
+    assert 1 / 2.5 < open_run("1")[-1].step_error / coarse < 2.5
 
 
 def test_a_warning_stays_with_the_run(cli):
@@ -120,6 +159,8 @@ def test_compare_is_pathwise_only_on_shared_noise(cli):
 def test_check_estimates_without_writing(cli):
     out = cli("check", write_case(more="[method]\nrank = 8", particles=20_000), "-n", "4").ok().out
     assert all(word in out for word in ("valid", "memory", "time", "4 processes", "6 snapshots"))
+    speed_up = float(out.split("speed-up")[1].split()[1].replace(",", ""))
+    assert speed_up == 1 or ("'full-order'" in out) == (speed_up < 1)
     assert not Path("out").exists()
     cli("run", "case.toml").ok()
     estimate = float(out.split("disk")[1].split()[1]) * 1e6

@@ -52,6 +52,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
+def test_the_accuracy_survey_runs(here):
+    survey = [sys.executable, ROOT / "scripts/benchmarks/accuracy.py"]
+    out = launch(*survey, "--only", "faint", "--seeds", "1", n=2).ok().out
+    assert re.search(r"\| faint noise \| 0\.\d+ ", out)
+
+
 def test_the_study_runs(here):
     study = [sys.executable, ROOT / "scripts/benchmarks/study.py"]
     out = launch(*study, "--only", "Burgers", "--particles", "40", "--shorten", "20").ok().out

@@ -1,6 +1,7 @@
 """Resuming, extending, replacing and thinning a stored run."""
 
 import errno
+import json
 import shutil
 from pathlib import Path
 
@@ -58,7 +59,10 @@ def test_times_never_repeat_after_a_short_last_step(cli):
         "ensemble.seed=2",
         "ensemble.particles=102",
         "time.step=0.01",
+        "time.substeps=2",
         "method.tolerance=0.1",
+        "method.shadows=8",
+        "method.evaluation=exact",
         "model.parameters.sigma=0.21",
     ],
 )
@@ -90,8 +94,9 @@ def test_changed_data_and_changed_code_are_refused(cli):
         ("drift", lambda c: {"drift": lambda t, X: c * X}),
         ("drift", lambda c: {"drift": lambda t, X: c * (t > 0.5) * X}),
         ("linear part A", lambda c: {"linear": np.array([[-1e30, 0], [1, -c]])}),
+        ("scale", lambda c: {"scale": [1e9, c]}),
     ],
-    ids=["drift", "late drift", "beside a penalty"],
+    ids=["drift", "late drift", "beside a penalty", "scale"],
 )
 def test_a_changed_model_is_refused_in_python(here, part, model):
     def run(c):
@@ -135,6 +140,8 @@ DAMAGE = {
     "empty": lambda path: path.write_bytes(b""),
     "a bit of Y": lambda path: flip_a_bit(path, "Y"),
     "a bit of U": lambda path: flip_a_bit(path, "U"),
+    "a bit of a shadow": lambda path: flip_a_bit(path, "shadows"),
+    "a bit of a half step": lambda path: flip_a_bit(path, "half_steps"),
 }
 
 
@@ -144,7 +151,8 @@ def test_a_damaged_snapshot_is_passed_over_and_kept(cli, damage):
     unbroken, last = stored_X("out"), snapshots("out")[-1]
     DAMAGE[damage](last)
     damaged = last.read_bytes()
-    cli("analyze", "out").refused(last.name, "damaged")
+    if "shadow" not in damage and "half" not in damage:  # only a resume reads those
+        cli("analyze", "out").refused(last.name, "damaged")
     assert f"{last.name} is damaged" in cli("run", "case.toml", "--resume").ok().err
     assert np.array_equal(stored_X("out"), unbroken)
     assert Path(f"{last}.damaged").read_bytes() == damaged
@@ -187,6 +195,35 @@ def test_a_run_of_format_1_opens_and_resumes(cli, stored):
     snapshots(stored)[-1].unlink()
     cli("run", f"{stored}.toml", "--resume").ok()
     assert ref.relative(stored_X(stored), last) < 1e-8
+
+
+def test_a_run_of_format_1_is_measured_from_where_it_resumes(cli, stored):
+    assert "time step not measured" in cli("info", stored).ok().out
+    facts = json.loads(cli("info", stored, "--json").ok().out)
+    assert (facts["format_version"], facts["error"]) == (1, None)
+    cli("plot", stored).ok()
+    for end in (0.08, 0.12, 0.16):
+        done = cli("run", f"{stored}.toml", "--resume", "--set", f"time.end={end}").ok()
+        assert "errors are measured only from t = 0.08 on" in done.out
+        assert "warning" not in done.err
+    run = dlra.open_run(stored)
+    assert "only from t = 0.08 on" in cli("info", stored).ok().out
+    assert run.case["method"]["evaluation"] == "exact"
+    assert np.isnan(run.series["step_error"]).tolist() == [True] * 5 + [False] * 4
+    assert [snapshot.step_error is None for snapshot in run] == [True] * 3 + [False] * 2
+    Path(stored, "run.h5").unlink()
+    assert np.array_equal(dlra.open_run(stored).series["error"], run.series["error"], True)
+
+
+def test_a_run_of_format_2_opens_and_resumes(cli):
+    """These files too must never be written again."""
+    shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)
+    last, X = dlra.open_run("scaled")[-1], stored_X("scaled")
+    assert last.variance == pytest.approx(X.var(axis=1), rel=1e-12)
+    snapshots("scaled")[-1].unlink()
+    cli("run", "scaled.toml", "--resume").ok()
+    assert ref.pathwise(stored_X("scaled"), X) < 1e-2
+    assert dlra.open_run("scaled")[-1].step_error == pytest.approx(last.step_error, rel=1e-2)
 
 
 def test_a_newer_format_is_refused(cli, stored):

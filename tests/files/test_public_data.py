@@ -75,6 +75,18 @@ def test_the_space_station_against_a_lyapunov_solve(cli, data):
     assert np.linalg.norm(covariance_of(cli, data / "iss1R.mat", 20, 0.02) - P) < 3 * error
 
 
+@pytest.mark.parametrize(
+    ("name", "end", "step"), [("building", 10, 0.01), ("iss1R", 10, 0.02), ("rail_371", 4500, 20)]
+)
+def test_the_tolerance_is_met(cli, data, name, end, step):
+    case = write_case(f'file = "{data}/{name}.mat"', end=end, step=step, particles=400, every=10**6)
+    assert "warning" not in cli("run", case).ok().err
+    cli("run", case, "-o", "full", "--set", "method.formulation=full-order").ok()
+    true = ref.pathwise(stored_X("out"), stored_X("full"))
+    assert true < 1e-2
+    assert 1 / 2.5 < dlra.open_run("out")[-1].error / true < 2.5
+
+
 def test_matrix_market_files_equal_the_mat_file(cli, data):
     parts = "\n".join(f'{name} = "{data}/rail_1357_c60.{name}"' for name in "ABE")
     for name, model in (("market", parts), ("mat", f'file = "{data}/rail_1357.mat"')):

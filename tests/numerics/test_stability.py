@@ -157,4 +157,7 @@ def test_a_slow_drift_into_a_new_direction_is_kept_at_any_step(dt, evaluation):
     sde, exact = dlra.SDE(2, drift=drift, initial=X), np.array([X[0], 0.1 * (X[0] ** 2 - 1)])
     assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation), exact) < 1e-2
     with pytest.warns(RuntimeWarning, match=r"measured error is 0\.\d+ .* Raise rank"):
-        assert ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation, rank=1), exact) > 0.1
+        assert (
+            ref.pathwise(final(sde, 1.0, dt, evaluation=evaluation, rank=1, shadows=16), exact)
+            > 0.1
+        )

@@ -23,7 +23,10 @@ def same(world, alone):
     def check(sde, steps=4, **settings):
         result = dlra.solve(sde, end=0.02 * steps, step=0.02, seed=1, **settings)
         X = result.particles()
-        assert ref.relative(X, final(sde, 0.02 * steps, 0.02, comm=alone, **settings)) < 1e-8
+        one = dlra.solve(sde, end=0.02 * steps, step=0.02, seed=1, comm=alone, **settings)
+        assert ref.relative(X, one.particles()) < 1e-8
+        for name in ("error", "step_error", "component_errors"):
+            assert getattr(result, name) == pytest.approx(getattr(one, name), abs=1e-8)
         assert result.mean == pytest.approx(X.mean(axis=1), abs=1e-12 * np.abs(X).max())
         assert result.variance == pytest.approx(X.var(axis=1), abs=1e-12 * np.abs(X).max() ** 2)
         assert np.array_equal(result.U, world.bcast(result.U))
@@ -70,6 +73,39 @@ def test_empty_shards_and_slabs(same, d, particles, method):
 )
 def test_every_start(same, initial):
     same(case("additive").sde(initial), steps=1, particles=301)
+
+
+@pytest.mark.parametrize("shadows", [1, 2, 5])
+@pytest.mark.parametrize(
+    "method", [{}, {"formulation": "three-term", "evaluation": "sampled"}], ids=str
+)
+def test_few_shadows_with_substeps_and_a_scale(same, shadows, method):
+    labels = {"components": {"a": 4, "b": 5}, "scale": {"a": 3, "b": 0.1}}
+    same(
+        case("scaled", 9).sde(1.0, **labels), 2, particles=31, shadows=shadows, substeps=3, **method
+    )
+
+
+@pytest.mark.parametrize("raises", [True, False])
+def test_a_sample_that_fails_on_one_process_is_given_up_by_all(world, raises):
+    def drift(t, x):
+        if t and len(x) < 1000 and world.rank == world.size - 1:
+            return x[len(x)] if raises else np.nan * x
+        return x - x * x * x
+
+    sde, settings = EXAMPLES["allen-cahn"](1000), {"end": 0.04, "step": 0.02, "particles": 2000}
+    sde.drift = dlra.Pointwise(drift)
+    result = dlra.solve(sde, seed=1, **settings)
+    assert "sampled in 1 of 2 steps; in 1 a sample did not suffice" in str(result)
+    assert result.error < 1e-2
+
+
+def test_half_steps_that_fail_on_one_process_are_given_up_by_all(world):
+    def drift(t, X):
+        return X[9] if t == 0.25 and world.rank == 0 else -X
+
+    result = dlra.solve(dlra.SDE(2, drift=drift, initial=1.0), end=1, step=0.5, particles=9, seed=1)
+    assert (result.step_error, result.error < 1e-14) == (None, True)
 
 
 def test_many_noises_whose_blocks_straddle_the_shards(same):

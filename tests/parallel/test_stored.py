@@ -11,6 +11,7 @@ import dlra_mpi as dlra
 
 pytestmark = pytest.mark.mpi
 METHODS = [{}, {"rank": 5}, {"formulation": "three-term"}, {"formulation": "full-order"}]
+SCALE = 3.0 ** np.cos(np.arange(11))
 
 
 @pytest.mark.usefixtures("piece")
@@ -29,15 +30,27 @@ def test_a_snapshot_holds_the_particles_in_global_order(shared, method, particle
 
 @pytest.mark.parametrize(
     "method",
-    [*METHODS, {"evaluation": "sampled"}, {"rank": 3, "formulation": "stratonovich-particles"}],
+    [
+        *METHODS,
+        {"evaluation": "sampled"},
+        {"rank": 3, "formulation": "stratonovich-particles"},
+        {"shadows": 3, "substeps": 2, "tolerance": 0.1, "scale": SCALE[:9]},
+        {"formulation": "three-term", "rank": 4, "scale": SCALE[:9]},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("nonlinear", [True, False])
 def test_a_resumed_run_is_the_unbroken_one(world, alone, shared, method, nonlinear):
-    sde = case("scaled" if nonlinear else "additive", 9, nonlinear).sde(1.0)
+    method = method | {"end": 0.16, "step": 0.02, "particles": 29, "seed": 1, "every": 2}
+    model = case("scaled" if nonlinear else "additive", 9, nonlinear)
+    sde = model.sde(1.0, scale=method.pop("scale", None))
 
     def run(name, **more):
-        return final(sde, 0.16, 0.02, particles=29, output=shared / name, every=2, **method, **more)
+        """The particles, and then the errors of every step."""
+        result = dlra.solve(sde, output=shared / name, **method, **more)
+        errors = np.nan_to_num([result.series["error"], result.series["step_error"]])
+        assert errors[1, 1:].all()
+        return np.append(result.particles(), errors)
 
     def cut(name):
         world.Barrier()
@@ -54,11 +67,13 @@ def test_a_resumed_run_is_the_unbroken_one(world, alone, shared, method, nonline
     assert ref.relative(run("one", resume=True), unbroken) < 1e-8
 
 
+@pytest.mark.parametrize("scale", [None, SCALE], ids=["plain", "scaled"])
 @pytest.mark.parametrize("method", METHODS, ids=str)
-def test_analysis_equals_numpy_on_the_rebuilt_particles(world, shared, method, monkeypatch):
+def test_analysis_equals_numpy_on_the_rebuilt_particles(world, shared, method, scale, monkeypatch):
     monkeypatch.setattr("dlra_mpi.analysis.snapshot.BLOCK", 400)
-    final(case("scaled", 11).sde(1.0), 0.1, 0.02, particles=157, output=shared, every=2, **method)
-    run, X = dlra.open_run(shared, world), stored_X(shared)
+    sde = case("scaled", 11).sde(1.0, scale=scale)
+    X = final(sde, 0.1, 0.02, particles=157, output=shared, every=2, **method)
+    run = dlra.open_run(shared, world)
     last, root = run[-1], np.sqrt(157)
 
     def close(found, expected):
@@ -96,10 +111,12 @@ def test_analysis_equals_numpy_on_the_rebuilt_particles(world, shared, method, m
 
 @pytest.mark.parametrize("reference", [{"formulation": "full-order"}, {"tolerance": 1e-5}], ids=str)
 @pytest.mark.parametrize("formulation", ["gramian", "three-term"])
-def test_compare_equals_numpy(world, shared, formulation, reference):
-    sde = case("scaled", 11).sde(ensemble(11, 157, 3))
+@pytest.mark.parametrize("scale", [None, SCALE], ids=["plain", "scaled"])
+def test_compare_equals_numpy(world, shared, formulation, reference, scale):
+    sde = case("scaled", 11).sde(ensemble(11, 157, 3), scale=scale)
     X = final(sde, 0.2, 0.02, output=shared / "a", formulation=formulation, rank=3)
     Z = final(sde, 0.2, 0.02, output=shared / "b", **reference)
+    X, Z = (X, Z) if scale is None else (X / scale[:, None], Z / scale[:, None])
     found = dlra.compare(shared / "a", shared / "b", comm=world)
     centred = Z - Z.mean(axis=1, keepdims=True)
     tail = np.linalg.svd(centred if formulation == "three-term" else Z, compute_uv=False)[3:]

@@ -1,0 +1,142 @@
+"""With default settings the true error is below the tolerance, or the run says that it is not."""
+
+import re
+
+import numpy as np
+import pytest
+from cases import against_full_order, ensemble, final
+from hard_models import faint, flame, kindling, nerve, transient
+
+import dlra_mpi as dlra
+from dlra_mpi.models.examples import EXAMPLES, allen_cahn
+
+# parameters, end, step, and the highest final rank at tolerance 1e-2
+SMALL = {
+    "allen-cahn": ({"dimension": 96}, 2.0, 0.02, 10),
+    "allen-cahn scaled": ({"dimension": 96, "noise": "scaled"}, 2.0, 0.02, 13),
+    "burgers": ({"dimension": 96}, 1.0, 0.01, 7),
+    "allen-cahn-2d": ({"points": 12}, 1.0, 0.04, None),
+    "advection-diffusion": ({"points": 12}, 2.0, 0.04, None),
+    "gbm": ({"dimension": 60}, 1.0, 0.02, None),
+}
+
+
+def meets(sde, tolerance=1e-2, **settings):
+    result, error = against_full_order(sde, tolerance=tolerance, **settings)
+    assert error < tolerance
+    assert 1 / 2.5 < result.error / error < 2.5
+    assert error > tolerance / 2 or result.warnings == []
+    return result
+
+
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("name", SMALL)
+def test_the_examples(name, tolerance):
+    parameters, end, step, most = SMALL[name]
+    sde = EXAMPLES[name.split()[0]](**parameters)
+    result = meets(sde, tolerance, end=end, step=step, particles=400)
+    if most and tolerance == 1e-2:
+        assert result.rank <= most
+
+
+@pytest.mark.parametrize("path", ["thin", "exact", "sampled"])
+@pytest.mark.parametrize("exponent", range(-10, 1))
+def test_any_spread_in_any_unit(path, exponent):
+    unit = 10 ** np.random.default_rng(-exponent).permutation([-8.0, -3.3, 0, 2.7, 8])[0]
+    sde = faint(10.0**exponent, unit, "linear" if path == "thin" else "drift")
+    evaluation = "auto" if path == "thin" else path
+    meets(sde, 1e-3, end=1, step=0.1, particles=200, evaluation=evaluation)
+
+
+@pytest.mark.parametrize("evaluation", ["exact", "sampled"])
+@pytest.mark.parametrize("method", [{}, {"rank": 12}, {"rank": 12, "scheme": "splitting"}], ids=str)
+@pytest.mark.parametrize("spread", [1e-6, 1e-5, 1e-4])
+def test_a_faint_spread_needs_no_feedback(spread, method, evaluation):
+    """Round-off of the mean, through the inverse Gramian, made these errors of order 1."""
+    settings = {"end": 1, "step": 0.1, "particles": 200, "shadows": 0, "evaluation": evaluation}
+    _, error = against_full_order(faint(spread), **settings, **method)
+    assert error < (1e-5 if method else 1e-2)
+
+
+@pytest.mark.parametrize("spread", [1e-5, 1e-3])
+def test_chaos(spread):
+    meets(flame(spread), end=2 if spread < 1e-4 else 40, step=0.2, particles=300)
+
+
+def test_feedback_tightens_where_a_loss_is_amplified():
+    settings = {"end": 3, "step": 0.02, "particles": 300}
+    blind, error = against_full_order(transient(), shadows=0, **settings)
+    assert error > 1e-2
+    assert meets(transient(), **settings).rank > blind.rank
+
+
+def test_a_cable_in_millivolts_with_its_scale():
+    sde = nerve(100, components={"v": 100, "w": 100}, scale={"v": 100, "w": 1})
+    meets(sde, end=60, step=0.2, particles=200)
+
+
+@pytest.mark.parametrize("evaluation", ["exact", "sampled"])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_reaction_in_one_particle_of_a_thousand(seed, evaluation):
+    sde, settings = kindling(1.2), {"end": 0.4, "step": 0.01, "particles": 3000, "seed": seed}
+    result, error = against_full_order(sde, evaluation=evaluation, **settings)
+    lit = np.flatnonzero(result.particles().max(axis=0) > 1.5)
+    assert 0 < len(lit) <= 6
+    assert lit.min() >= 16  # no shadow knows of it
+    assert error < 1e-2
+
+
+def test_a_start_is_cut_no_further_than_a_step_may():
+    sde = dlra.SDE(60, initial=ensemble(60, 200, 60, spreads=0.8 ** np.arange(60)))
+    meets(sde, end=1, step=1)
+    assert dlra.solve(sde, end=1, step=1, seed=1).error < 0.5e-2
+
+
+def late_growth():
+    """The second unknown is a millionth of the first, until the last steps blow it up."""
+    drift = dlra.Pointwise(lambda t, x, c: c * (t > 0.75) * x, fields=[[0, 210.0]])
+    return dlra.SDE(2, drift=drift, initial=dlra.Gaussian(factor=np.diag([1, 1e-4])))
+
+
+def test_a_miss_says_by_how_much_from_when_and_what_to_try():
+    settings = {"end": 1, "step": 0.1, "particles": 500}
+    with pytest.warns(RuntimeWarning, match="measured error") as caught:
+        result, error = against_full_order(late_growth(), **settings)
+    (text,) = (str(warning.message) for warning in caught)
+    assert error > 1e-2
+    assert f"{result.error / 1e-2:.2g} times the tolerance" in text
+    assert "above it since t = 1." in text
+    tighter = float(re.search(r"try tolerance = (\S+)", text)[1])
+    assert against_full_order(late_growth(), tolerance=tighter, **settings)[1] < 1e-2
+
+
+def test_a_miss_that_has_passed_warns_only_if_a_snapshot_holds_it(tmp_path):
+    rates = np.array([0, 0, -20.0])
+    sde = dlra.SDE(3, linear=np.diag(rates), initial=dlra.Gaussian(factor=np.diag([1, 1, 0.2])))
+    settings = {"end": 1, "step": 0.05, "particles": 200, "seed": 1, "max_rank": 2}
+    settings |= {"linear": "exponential", "tolerance": 0.05}
+    result = dlra.solve(sde, **settings)
+    assert (result.error < 0.025, result.warnings) == (True, [])
+    assert "largest at t = 0," in str(result)
+    with pytest.warns(RuntimeWarning, match="snapshot at t = 0. Raise max_rank"):
+        dlra.solve(sde, output=tmp_path, **settings)
+
+
+def test_a_tolerance_below_round_off_is_named():
+    with pytest.warns(RuntimeWarning, match="That is round-off"):
+        final(faint(1e-10), 1, 0.1, particles=50, tolerance=1e-7)
+
+
+def test_a_long_calm_run_does_not_warn_of_losses_that_have_decayed():
+    sde = allen_cahn(40, modes=16)
+    sde = dlra.SDE(40, linear=30 * sde.linear, noise=sde.noise)
+    result, error = against_full_order(sde, end=20, step=0.02, particles=200, rank=12)
+    assert result.discarded > 0.03**2 > (2 * error) ** 2
+    assert result.warnings == []
+
+
+def test_growth_that_the_step_resolves_is_not_called_unstable():
+    sde = dlra.SDE(1, linear=[[5.0]], initial=dlra.Gaussian(0, 1))
+    result = dlra.solve(sde, end=2, step=0.1, particles=50, seed=1)
+    assert (np.diff(np.log2(result.series["total_variance"])) > 1).all()
+    assert result.warnings == []
