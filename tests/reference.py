@@ -41,15 +41,25 @@ def rule(name, A, E, dt):
     return inverse @ (E + (1 - theta) * dt * A), inverse, 0 * A
 
 
-def full_order(X, A, E, f, b, name, dt, steps, seed, primes=()):
-    """With as many substeps as the product of `primes`."""
-    h = dt / np.prod(primes)
-    S, inverse, explicit = rule(name, A, E, h)
-    for step in range(steps):
-        for part, dW in enumerate(bridged(seed, step, b(0, X).shape[1], X.shape[1], dt, primes)):
-            t = step * dt + part * h
-            X = S @ X + inverse @ ((explicit @ X + f(t, X)) * h + kick(b(t, X), dW))
+def halves(seed, step, dW, dt):
+    """The increments of the half-step shadows, from those of their particles."""
+    bent = _normals(seed, 10, step, *dW.shape) * np.sqrt(dt) / 2
+    return dW / 2 + bent, dW / 2 - bent
+
+
+def march(X, A, E, f, b, name, dt, path):
+    """Steps of length dt with these increments."""
+    S, inverse, explicit = rule(name, A, E, dt)
+    for step, dW in enumerate(path):
+        t = step * dt
+        X = S @ X + inverse @ ((explicit @ X + f(t, X)) * dt + kick(b(t, X), dW))
     return X
+
+
+def full_order(X, A, E, f, b, name, dt, steps, seed):
+    count = b(0, X).shape[1]
+    path = (increments(seed, step, count, X.shape[1], dt) for step in range(steps))
+    return march(X, A, E, f, b, name, dt, path)
 
 
 def derivative(b, X, V):

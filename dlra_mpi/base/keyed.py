@@ -23,6 +23,8 @@ class Purpose(enum.IntEnum):
     MODEL_CHECK = 6  # test vectors for a model
     WATCH = 7  # directions outside the basis, in which every particle's increment is read
     BRIDGE = 8  # the Brownian path inside a step
+    SHADOWS = 9  # which particles have a shadow
+    HALVES = 10  # the shadows' own Brownian path inside a step
 
 
 def generator(

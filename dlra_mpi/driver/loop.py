@@ -31,6 +31,7 @@ from .preflight import (
     late_print,
     require_same_past,
     require_same_run,
+    require_same_shadows,
 )
 from .progress import progress_bar
 from .result import Result, result_of
@@ -143,6 +144,7 @@ class Job:
         shift, settings = checkpoint.record["time_shift"], self.settings
         past = checkpoint.record["late_fingerprint"]
         self.team.decide(require_same_past, self.sde, settings, self.time, past)
+        require_same_shadows(checkpoint.state.shadows.count, settings)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
         self._earlier = self.index.summary = checkpoint.record["summary"]
         self.integrator.events.update(self._earlier["events"])

@@ -116,8 +116,8 @@ def _changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 def require_same_run(stored: Index, case: dict[str, Any], model: Fingerprint) -> None:
     """Refuse to resume with anything changed that the stored part of the run rests on. Local."""
     after = _flat(case)
-    # Format 1 had neither key, and such a run may take on any number of shadows.
-    before = {"time.substeps": 1, "method.shadows": after["method.shadows"]} | _flat(stored.case)
+    # Format 1 had no substeps. Only the snapshot knows whether there are shadows to keep.
+    before = {"time.substeps": 1} | _flat(stored.case) | {"method.shadows": after["method.shadows"]}
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
         for key in _changed_keys(before, after)
@@ -134,6 +134,12 @@ def late_print(sde: SDE, settings: Settings, time: float) -> Fingerprint:
 def require_same_past(sde: SDE, settings: Settings, time: float, stored: Fingerprint) -> None:
     """Local."""
     _refuse([], changed_parts(stored, late_print(sde, settings, time)))
+
+
+def require_same_shadows(stored: int, settings: Settings) -> None:
+    """A run that has none may take some on. Local."""
+    if stored not in (0, settings.method.shadows):
+        _refuse([f"method.shadows was {stored} and is now {settings.method.shadows}"], [])
 
 
 def _refuse(changes: list[str], parts: list[str]) -> None:

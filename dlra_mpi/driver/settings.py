@@ -16,7 +16,7 @@ from ..storage.layout import MAX_STEPS
 
 DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
 MAX_PARTICLES = 10**12
-MAX_SUBSTEPS = 4096
+MAX_SUBSTEPS = 1024
 
 
 @dataclass(frozen=True)

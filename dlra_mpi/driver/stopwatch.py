@@ -34,7 +34,7 @@ class Stopwatch:
 
     def figures(self) -> dict[str, Any]:
         """Local."""
-        full_order = self._earlier + self._steps * statistics.median(self._samples or [0.0])
+        full_order = self._earlier + self._steps * statistics.fmean(self._samples or [0.0])
         known = full_order > 0 and bool(self._samples or not self._steps)
         return {
             "stepping": {"seconds": self._seconds, "full_order": full_order},

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..integrators.shadows import Shadows
 from ..storage.index import columns_of
-from .verdict import error_limit
+from .verdict import error_limit, times
 
 
 def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
@@ -135,7 +135,11 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
         return f"{summary[key]:.1e}" if isinstance(summary.get(key), float) else "not measured"
 
     method, count = case["method"], case["method"].get("shadows", 0)
-    rank = "none" if method["formulation"] == "full-order" else shown("error")
+    rank = (
+        "none"
+        if method["formulation"] == "full-order"
+        else shown("last_error" if "last_error" in summary else "error")
+    )
     sampling = case["ensemble"]["particles"] ** -0.5
     lines = {
         "error budget": f"rank {rank}, time step {shown('step_error')}, sampling {sampling:.1e} "
@@ -155,8 +159,7 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
 
 
 def speed_up_text(speed_up: float) -> str:
-    figure = f"{speed_up:,.0f}" if speed_up >= 10 else f"{speed_up:.2g}"
-    return f"{figure} (the time of full order over that of low rank, in the steps)"
+    return f"{times(speed_up)} (the time of full order over that of low rank, in the steps)"
 
 
 def aligned(lines: dict[str, str]) -> str:

@@ -12,6 +12,7 @@ FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does no
 # from the tolerance as from half of it.
 _NEAR = 0.7
 _FAR_OFF = 5.0  # a component's own error, over the tolerance
+_LOST = 0.5  # an error of the step at which a path has little to do with the true one
 _ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
 
 
@@ -19,9 +20,13 @@ def error_limit(method: dict[str, Any]) -> float:
     return float(method.get("tolerance", FIXED_RANK_ERROR))
 
 
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}" if 10 <= ratio < 1e9 else f"{ratio:.2g}"
+
+
 def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     warnings, method = [], case["method"]
-    if found["explodes"] and (found["step_error"] is None or found["step_error"] > 0.5):
+    if found["explodes"] and (found["step_error"] is None or found["step_error"] > _LOST):
         warnings.append(
             "the variance more than doubled in each of the last ten steps, so the step is unstable "
             "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
@@ -40,8 +45,8 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
         listed = ", ".join(f"{errors[name]:.2g} in {name}" for name in off)
         text = f"the error over a component's own spread is {listed}"
         if min(errors[name] for name in off) > 3 * found["error"]:
-            sizes = ", ".join(f"{n!r}: {s:.1g}" for n, s in found["component_spreads"].items())
-            warnings.append(f"{text}, as larger ones outweigh it. Try scale = {{{sizes}}}")
+            sizes = ", ".join(f"{n} = {s:.1g}" for n, s in found["component_spreads"].items())
+            warnings.append(f"{text}, as larger ones outweigh it. Try the scale {sizes}")
         elif not miss:
             warnings.append(f"{text}. {_remedy(case, found, max(errors.values()))}")
     return warnings
@@ -55,7 +60,7 @@ def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | No
     def sized(error: float) -> str:
         if not adapts:
             return f"{error:.2g} of the spread"
-        return f"{error:.2g}, {error / limit:.2g} times the tolerance of {limit:g}"
+        return f"{error:.2g}, {times(error / limit)} times the tolerance of {limit:g}"
 
     if error > limit:
         since = f"{'it' if adapts else limit} since t = {found['missed_since']:.6g}"
@@ -67,7 +72,7 @@ def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | No
     if worst > limit:
         return f"the measured error was {sized(worst)}, in the snapshot at t = {when:.6g}", worst
     unseen = math.sqrt(found["unseen_loss"])
-    if unseen > limit and _is_capped(case, found):
+    if unseen > limit and (found["error"] is not None or _is_capped(case, found)):
         return (
             f"the rank discarded {100 * unseen**2:.2g}% of the variance that no shadow saw, so the "
             f"error may be {sized(unseen)}"
@@ -100,6 +105,8 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     else:
         tighter = 0.3 * method["tolerance"] * min(1.0, method["tolerance"] / error)
         remedy = f"The dynamics amplify what was dropped earlier: try tolerance = {tighter:.0e}"
+        if found["events"].get("sampled"):
+            remedy += ". If that does not help, try evaluation = 'exact'"
     if rank >= 256 or rank > max(64, most // 2):
         remedy += (
             f". The solution does not look low rank, at {rank} of at most {most}: formulation = "
@@ -112,7 +119,7 @@ def speed_advice(speed_up: float | None) -> list[str]:
     if speed_up is None or speed_up >= 1:
         return []
     return [
-        f"low rank does not pay here: formulation = 'full-order' would be about {1 / speed_up:.2g} "
+        f"low rank does not pay here: formulation = 'full-order' would be about {times(1 / speed_up)} "
         "times as fast, and has no error of the rank"
     ]
 
@@ -120,9 +127,12 @@ def speed_advice(speed_up: float | None) -> list[str]:
 def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     lines = speed_advice(found["speed_up"])
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
-    if (found["step_error"] or 0.0) > 2 * max(others):
+    error = found["step_error"] or 0.0
+    if error > min(2 * max(others), _LOST):
+        what = "is too long to follow single paths, and may be unstable"
+        what = what if error > _LOST else "has the largest error, path by path"
         lines.append(
-            "the time step has the largest error, path by path. To see what it does to the "
-            f"statistics, run again with substeps = {2 * case['time']['substeps']} and compare"
+            f"the time step {what}. To see what it does to the statistics, run again with "
+            f"substeps = {2 * case['time']['substeps']} and compare"
         )
     return lines

@@ -91,12 +91,13 @@ class Step:
             first = self.mine.start
             return self._normals.span(slice(first + span.start, first + span.stop))
 
-    def dW_of(self, particles: Indices) -> Array:
-        """The increments of chosen particles, by global index, on every process. Collective."""
+    def dW_of(self, particles: Indices, wanted: slice = slice(None)) -> Array:
+        """The increments of chosen particles, by global index, or this process's `wanted` part
+        of them. Collective."""
         if self.sde._noises <= _WHOLE_SHARD:
-            return self.team.pick(self.dW(), self.particles, particles)
+            return self.team.pick(self.dW(), self.particles, particles)[:, wanted]
         with self.team.clock("noise"):
-            return self._normals.at(particles)
+            return self._normals.at(particles[wanted])
 
     def increment(self, X: Array, dW: Array, correction: Correction) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""

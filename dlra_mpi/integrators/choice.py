@@ -1,16 +1,17 @@
-"""`evaluation = "auto"`: whether a step is sampled. All local.
+"""`evaluation = "auto"`: whether a step is sampled.
 
 The choice rests on sizes and counts, never on a clock, so that a run can be repeated.
 """
 
-from collections import Counter
-
 from ..base.errors import InputError
+from ..evaluation.step import State, Step
+from ..models.inspection import needs_all_rows
 from ..models.noise import ScaledNoise
 from ..models.sde import SDE
 from .method import require_sampling
 
 _RETRY = 16  # steps between tries, on a model whose fits mostly fail
+_ROWS = 64  # on which a term is tried before each step
 
 
 def can_sample(sde: SDE, formulation: str) -> bool:
@@ -31,6 +32,17 @@ def sampling_pays(sde: SDE, particles: int, rank: int) -> bool:
     return sampled < d * particles * (6 + 0.35 * rank)
 
 
-def worth_a_try(events: Counter[str], index: int) -> bool:
-    """A fit that fails costs a step's time, and the step is then exact all the same."""
-    return events["exact"] <= 2 + events["sampled"] or index % _RETRY == 0
+def is_sampled(step: Step, state: State, particles: int) -> bool:
+    """For a model that `can_sample`, in a run of so many particles. Collective."""
+    events = step.events
+    # A fit that fails costs a step's time, and the step is then exact all the same.
+    hopeless = events["exact"] > 2 + events["sampled"] and step.index % _RETRY
+    if hopeless or not sampling_pays(step.sde, particles, state.rank):
+        return False
+    # A term that reads more than it declares is right on all rows, and may show it only later.
+    if step.team.decide(
+        lambda: needs_all_rows(step.sde, state.rebuild(state.Y[:, :1]), step.t, _ROWS)
+    ):
+        events["exact"] += 1
+        return False
+    return True

@@ -1,6 +1,13 @@
-"""Let what an adaptive step may lose follow the measured error. All local."""
+"""Let what an adaptive step may lose follow the measured error."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, Indices, squared_norms
+from ..base.moments import Moments
+from ..evaluation.step import Step
 
 _AIM = 0.35  # of the tolerance, at the end; the rest is for the scatter of a few shadows
 # The share of that aim at the start, since what is lost early has time to grow. In a linear model
@@ -10,6 +17,9 @@ _HORIZON = 0.2  # of the run: how far a rising error is followed ahead
 _GAIN = 0.7
 _SLOWEST, _FASTEST = 0.1, 2.0  # change of the slack in one step
 _TIGHTEST = 0.01  # of the rule for a drift; an error that still grows is past mending
+# Of a row of Y. A Gaussian has 3, its square 15, and an event in a share p of the particles 1/p.
+_MOST_KURTOSIS = 20.0
+_LEAST_SEEN = 0.15  # a row's mean square in the shadows, over that in all particles
 
 
 @dataclass(frozen=True)
@@ -17,7 +27,7 @@ class Outlook:
     """Where a step stands in its run."""
 
     tolerance: float
-    allowance: float  # by the rule that holds without a measurement
+    share: float  # of tolerance², that the step may lose without a measurement
     fraction: float  # dt / T
     left: float  # the share of the run that remains after the step
     linear: bool
@@ -29,7 +39,7 @@ class Outlook:
     @property
     def most_slack(self) -> float:
         """At which this step alone could use up the aim."""
-        return self.aim**2 / self.allowance
+        return (self.aim / self.tolerance) ** 2 / self.share
 
 
 @dataclass(frozen=True)
@@ -38,10 +48,30 @@ class Feedback:
     error: float = 0.0  # after the last step
 
     def after(self, error: float, outlook: Outlook, loosens: bool) -> "Feedback":
-        """For the next step, now that this error has been measured."""
+        """For the next step, now that this error has been measured. Local."""
         rise = max(0.0, error - self.error) / outlook.fraction
         ahead = error + rise * min(outlook.left, _HORIZON)
         change = (outlook.aim / ahead) ** _GAIN if ahead else _FASTEST
         slack = self.slack * min(max(change, _SLOWEST), _FASTEST)
-        least = _TIGHTEST * (outlook.tolerance * outlook.fraction) ** 2 / outlook.allowance
+        least = _TIGHTEST * outlook.fraction**2 / outlook.share
         return Feedback(max(min(slack, outlook.most_slack if loosens else 1.0), least), error)
+
+
+def loosened(
+    step: Step, Y: Array, moments: Moments, budget: float, shadows: Indices
+) -> tuple[Any, float]:
+    """Which of these principal rows of Y stay, and the mean square of the others. Collective.
+
+    The weakest go within the budget, but not one that sits in few particles, or in others than
+    the shadows: they would not notice its loss.
+    """
+    team, mine, squares = step.team, step.mine, squared_norms(moments.gramian_root)
+    first = team.agree(max(1, int(np.sum(np.cumsum(squares[::-1]) > budget))))
+    if first == len(Y):
+        return slice(None), 0.0
+    here = shadows[(shadows >= mine.start) & (shadows < mine.stop)] - mine.start
+    shares = (np.square(Y[j]) / squares[j] for j in range(first, len(Y)))
+    fourth, seen = team.sum([(share @ share, share[here].sum()) for share in shares])[0].T
+    hidden = (fourth > _MOST_KURTOSIS * step.particles) | (seen < _LEAST_SEEN * len(shadows))
+    kept = np.append(np.ones(first, bool), team.agree(hidden))
+    return kept if kept[first:].any() else slice(first), float(squares[~kept].sum())

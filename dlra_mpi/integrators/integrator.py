@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, length, squared_norms
+from ..base.arrays import Array, Indices, length, squared_norms
 from ..base.errors import InputError
 from ..base.machine import keep_freed_memory
 from ..base.qr import triangular_factor
@@ -119,37 +120,40 @@ class Integrator:
             step = self._step(0, 0.0, dt)
             outlook, allowance = self._outlook(step), 0.0
             if outlook is not None:
-                allowance = outlook.fraction * outlook.tolerance**2
+                share = outlook.fraction
                 if self.method.shadows:
                     feedback = Feedback(min(1.0, outlook.most_slack))
-                    allowance = feedback.slack * outlook.allowance
+                    share = feedback.slack * outlook.share
+                allowance = share * outlook.tolerance**2
             ensemble = low_rank_start(step, self.method, allowance)
         source, mine = self.sde.initial._source(d, M, self.seed), team.share(M)
 
-        def read(span: slice) -> Array:
-            block = np.zeros((d, length(span)))  # no process reads beyond its own particles
-            own = slice(max(span.start, mine.start), min(span.stop, mine.stop))
-            if length(own) > 0:
-                block[:, own.start - span.start : own.stop - span.start] = source(own)
+        def read(chosen: Indices) -> Array:
+            block = np.zeros((d, len(chosen)))  # no process reads beyond its own particles
+            for place, index in enumerate(chosen.tolist()):
+                if mine.start <= index < mine.stop:
+                    block[:, place] = source(slice(index, index + 1))[:, 0]
             return block
 
         state = RunState(ensemble, feedback=feedback)
-        return self._with_shadows(state, lambda span: team.sum(team.each(read, span))[0], 0.0)
+        return self._with_shadows(state, lambda chosen: team.sum(team.each(read, chosen))[0], 0.0)
 
     def resume(self, state: RunState, t: float) -> RunState:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
         if state.shadows.count:
             return self._measured(state)
-        team, M = self.team, self.particles
         return self._with_shadows(
-            state, lambda span: pick(team, state.ensemble, M, np.arange(span.start, span.stop)), t
+            state, partial(pick, self.team, state.ensemble, self.particles), t
         )
 
-    def _with_shadows(self, state: RunState, read: Callable[[slice], Array], t: float) -> RunState:
+    def _with_shadows(
+        self, state: RunState, read: Callable[[Indices], Array], t: float
+    ) -> RunState:
         if not self.method.shadows:
             return state
         with self.team.clock("shadows"):
-            found = shadows.set_out(self.team, self.method.shadows, self.sde.dimension, read, t)
+            members = shadows.choose(self.sde, self.particles, self.method.shadows, self.seed)
+            found = shadows.set_out(self.team, members, self.sde.dimension, read, t)
             return self._measured(replace(state, shadows=found))
 
     def _measured(self, state: RunState) -> RunState:
@@ -163,10 +167,7 @@ class Integrator:
             state = replace(state, ensemble=self._move(step, state))
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
-                    state = self._measured(
-                        replace(state, shadows=self._follow(step, state.shadows))
-                    )
-                    state = replace(state, feedback=self._feedback(step, state))
+                    state = self._follow(step, state)
         return state
 
     def _move(self, step: Step, state: RunState) -> AnyState:
@@ -176,23 +177,24 @@ class Integrator:
         sampled = method.evaluation == "sampled" or (
             method.evaluation == "auto"
             and self._samples
-            and choice.sampling_pays(self.sde, self.stands_for, ensemble.rank)
-            and choice.worth_a_try(self.events, step.index)
+            and choice.is_sampled(step, ensemble, self.stands_for)
         )
-        plan = Plan(step.dt / self.duration, state.feedback.slack, sampled)
+        plan = Plan(step.dt / self.duration, sampled, state.feedback.slack, state.shadows.members)
         return _OWN_STEPS.get(method.formulation, family_step)(step, ensemble, method, plan)
 
-    def _follow(self, step: Step, found: Shadows) -> Shadows:
-        step, halves = replace(step, particles=found.count), []
+    def _follow(self, step: Step, state: RunState) -> RunState:
+        """Bring the shadows level with the ensemble, and steer by what they show."""
+        found = state.shadows
         rule = None if found.halves is None else self._half_rule(step)
         if isinstance(rule, str):
-            found = replace(found, halves=None, note=rule)
-        elif rule is not None:
-            half = replace(step, rule=rule, dt=step.dt / 2, substeps=2 * step.substeps)
-            halves = [
-                replace(half, index=2 * step.index + j, t=step.t + j * half.dt) for j in (0, 1)
-            ]
-        return shadows.follow(step, halves, found)
+            found, rule = replace(found, halves=None, note=rule), None
+        state = self._measured(replace(state, shadows=shadows.follow(step, rule, found)))
+        outlook, error = self._outlook(step), state.shadows.error
+        if outlook is None or error is None:
+            return replace(state, feedback=Feedback())
+        loosens = found.since == 0  # what came before the shadows may have used the tolerance up
+        feedback = self.team.agree(state.feedback.after(error, outlook, loosens))
+        return replace(state, feedback=feedback)
 
     def _outlook(self, step: Step) -> Outlook | None:
         """None unless the rank adapts. Local."""
@@ -200,16 +202,8 @@ class Integrator:
         if tolerance is None:
             return None
         left = max(0.0, 1 - (step.t + step.dt) / self.duration)
-        allowance, linear = self.method.allowance(self.sde, fraction), not self.sde._nonlinear
-        return Outlook(tolerance, allowance, fraction, left, linear)
-
-    def _feedback(self, step: Step, state: RunState) -> Feedback:
-        outlook, error = self._outlook(step), state.shadows.error
-        if outlook is None or error is None:
-            return Feedback()
-        # What came before the shadows may have used the tolerance up.
-        loosens = state.shadows.since == 0
-        return self.team.agree(state.feedback.after(error, outlook, loosens))
+        share, linear = self.method.share(self.sde, fraction), not self.sde._nonlinear
+        return Outlook(tolerance, share, fraction, left, linear)
 
     def total_variance(self, state: RunState) -> float:
         """The trace of the covariance, in the model's units."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base import checks
+from ..base.arrays import Indices
 from ..base.errors import bad, choice
 from ..evaluation.local_terms import require_structure
 from ..models.noise import ScaledNoise
@@ -39,14 +40,13 @@ class Method:
     def rank_limit(self) -> int:
         return self.rank or self.max_rank or 0
 
-    def allowance(self, sde: SDE, fraction: float) -> float:
-        """The share of the variance that this fraction of a run may lose, if nothing amplifies it.
+    def share(self, sde: SDE, fraction: float) -> float:
+        """The share of tolerance² that this fraction of a run may lose, if nothing amplifies it.
 
         Lost noise is independent from step to step, so its squares add up. A lost drift is the
         same in every step, so its amplitudes do.
         """
-        assert self.tolerance is not None
-        return self.tolerance**2 * fraction ** (2 if self.projects_drift(sde) else 1)
+        return fraction ** (2 if self.projects_drift(sde) else 1)
 
     def projects_drift(self, sde: SDE) -> bool:
         """Whether there is a drift that the linear rule does not carry exactly."""
@@ -60,8 +60,9 @@ class Plan:
     """What is decided anew for every step."""
 
     fraction: float  # dt / T, the part of the run's tolerance that the step may use
-    slack: float = 1.0  # what it may lose, over the rule that holds without a measurement
-    sampled: bool = False
+    sampled: bool
+    slack: float  # what it may lose, over the rule that holds without a measurement
+    shadows: Indices  # the particles whose error has earned that slack
 
 
 def resolve_method(

@@ -1,7 +1,6 @@
 """One time step of the family of formulations. Everything here is collective."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from ..evaluation.dispatch import sweep as sweep_particles
 from ..evaluation.probes import BATCH
 from ..evaluation.step import State, Step
 from ..evaluation.sweep import Request, Sweep
+from .feedback import loosened
 from .method import DEFAULT_TOLERANCE, Method, Plan
 from .spectrum import Whitening, compound, emptiness, round_off, truncate, whitening
 
 _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
-# Of a row of Y. A Gaussian has 3, its square 15, and an event in a share p of the particles 1/p.
-_MOST_KURTOSIS = 20.0
 SINGULAR = (
     "it needs a regular Gramian, and this one has rank {found} of {rank}. Use 'staggered', which "
     "takes a pseudo-inverse, or a rank that the ensemble fills"
@@ -47,7 +45,7 @@ def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     white = inverse_root(step, state, method, sweep)
     right = white.of(sweep.cross) + method.dynamics.theta * _diffusion(step, sweep, white)
     dU = white.K.T @ sweep.frame.normal(right, sweep.U)
-    return close(step, state, method, sweep, dU, request.allowance, max(1.0, plan.slack))
+    return close(step, state, method, sweep, dU, request.allowance, plan)
 
 
 def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:
@@ -79,7 +77,7 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan) -> float:
     For a fixed rank, the share of its weakest direction stands in for a squared tolerance.
     """
     if method.tolerance is not None:
-        return method.allowance(step.sde, plan.fraction)
+        return method.tolerance**2 * method.share(step.sde, plan.fraction)
     if state.rank < method.rank_limit:
         return plan.fraction * _TIGHTEST
     if method.scheme != "augmented" and not plan.sampled:
@@ -127,11 +125,11 @@ def close(
     sweep: Sweep,
     dU: Array,
     allowance: float = 0.0,
-    slack: float = 1.0,
+    plan: Plan | None = None,
 ) -> State:
     """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions.
 
-    A loss that is spread over the particles may be `slack` times the allowance.
+    A loss that the shadows see may exceed the allowance, by the plan's slack.
     """
     team, frame = step.team, sweep.frame
     shift = None
@@ -154,9 +152,9 @@ def close(
         axes, dropped = team.decide(_occupied, moments, method.rank_limit, state.offset_size)
     with team.clock("evaluation"):
         Y = sweep.stack.times(axes @ qr.R @ sweep.mix, shift)
-        if slack > 1:
-            budget = slack * allowance * moments.variance - lost - dropped
-            kept, more = _loosened(step, Y, moments.mapped(axes), budget)
+        if plan is not None and plan.slack > 1:
+            budget = plan.slack * allowance * moments.variance - lost - dropped
+            kept, more = loosened(step, Y, moments.mapped(axes), budget, plan.shadows)
             axes, Y, dropped = axes[kept], Y[kept], dropped + more
     moments = moments.mapped(axes)
 
@@ -168,22 +166,6 @@ def close(
     offset = None if shift is None else whole[-1]
     discarded = compound(state.discarded, lost + dropped, moments.variance, floor)
     return State(whole[: len(axes)], Y, moments, offset, discarded)
-
-
-def _loosened(step: Step, Y: Array, moments: Moments, budget: float) -> tuple[Any, float]:
-    """Which of these principal rows of Y stay, and the mean square of the others.
-
-    The weakest go within the budget, but not one that sits in few particles: the shadows, whose
-    error has earned this budget, would not notice its loss.
-    """
-    squares = squared_norms(moments.gramian_root)
-    first = step.team.agree(max(1, int(np.sum(np.cumsum(squares[::-1]) > budget))))
-    if first == len(Y):
-        return slice(None), 0.0
-    powers = [np.sum(np.square(np.square(Y[j]) / squares[j])) for j in range(first, len(Y))]
-    kurtosis = step.team.sum(powers)[0] / step.particles
-    kept = np.append(np.ones(first, bool), step.team.agree(kurtosis > _MOST_KURTOSIS))
-    return kept if kept[first:].any() else slice(first), float(squares[~kept].sum())
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:

@@ -1,4 +1,4 @@
-"""Shadows: the first few particles, followed in full order on the same Brownian paths.
+"""Shadows: a few particles, followed in full order on the same Brownian paths.
 
 Their distance from their low-rank selves is the error of the rank. Every second one is also
 followed in half steps, and its distance from those gives the error of the time step.
@@ -11,34 +11,42 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..base.arrays import Array, length, tile_width, tiles
+from ..base.arrays import Array, Indices, length, tile_width, tiles
 from ..base.faults import describe
+from ..base.keyed import Normals, Purpose, shuffled
 from ..base.team import Team
 from ..evaluation.step import State, Step
 from ..models.components import component_sums
+from ..models.initial import Gaussian
+from ..models.rules import Rule
 from ..models.sde import SDE
 from .full_order import FullState, advanced, full_step, full_tile
 
 NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
-# A step's error over its distance from two half steps: 1.15 for additive noise, 1.41 at strong
-# order ½, and 2 for the error of a drift.
-_STEP_FACTOR = 1.5
-_FAR = 0.5
+# A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
+# additive noise, √2 at strong order ½, and 2 for the error of a drift.
+_STEP_FACTOR = math.sqrt(2)
+_TIMED = 3  # steps of a tile, to time full order
+_FAR = 0.5  # an error from which on the run's own spread cannot be trusted
 
 
 @dataclass(frozen=True)
 class Shadows:
-    """This process's share of `count` shadows, one to a row, and what they last showed."""
+    """This process's share of the shadows, one to a row, and what they last showed."""
 
-    count: int = 0
+    members: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # of all processes
     rows: Array | None = None  # None if nothing is measured
-    halves: Array | None = None  # those of even index, in half steps
+    halves: Array | None = None  # every second one, in half steps
     since: float = 0.0  # the time at which they set out
     note: str = ""  # why `rows` or `halves` is missing
     error: float | None = None
     step_error: float | None = None
     relative_spread: float = 1.0  # the spread over the size of the mean
     squares: Array = field(default_factory=lambda: np.zeros(0))  # the error's, by component
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
 
 
 def halved(span: slice) -> slice:
@@ -50,52 +58,60 @@ def with_halves(team: Team, count: int, rows: Array) -> Array:
     return rows[team.share(count).start % 2 :: 2]
 
 
+def choose(sde: SDE, particles: int, count: int, seed: int) -> Indices:
+    """The first particles of a Gaussian start are a fair sample. A user's own may be in order."""
+    if isinstance(sde.initial, Gaussian):
+        return np.arange(count)
+    return np.sort(shuffled(seed, Purpose.SHADOWS, 0, particles, count))
+
+
 def set_out(
-    team: Team, count: int, dimension: int, read: Callable[[slice], Array], since: float
+    team: Team, members: Indices, dimension: int, read: Callable[[Indices], Array], since: float
 ) -> Shadows:
-    """`read` is collective, and gives a range of particles, d×n, on every process. Collective."""
-    mine = team.share(count)
+    """`read` is collective, and gives chosen particles, d×n, on every process. Collective."""
+    count, mine = len(members), team.share(len(members))
     rows = np.empty((length(mine), dimension))
     for span in tiles(count, tile_width(dimension, 1 << 22)):
-        indices, block = np.arange(span.start, span.stop), read(span)
-        here = (indices >= mine.start) & (indices < mine.stop)
-        rows[indices[here] - mine.start] = block.T[here]
-    return Shadows(count, rows, with_halves(team, count, rows).copy(), since)
+        places, block = np.arange(span.start, span.stop), read(members[span])
+        here = (places >= mine.start) & (places < mine.stop)
+        rows[places[here] - mine.start] = block.T[here]
+    return Shadows(members, rows, with_halves(team, count, rows).copy(), since)
 
 
-def follow(step: Step, halves: list[Step], shadows: Shadows) -> Shadows:
-    """Take the step, and its halves, in place. These Steps have the shadows as their particles.
+def follow(step: Step, half_rule: Rule | None, shadows: Shadows) -> Shadows:
+    """Take the step, and its two halves, in place. Collective.
 
-    A shadow that fails ends the measurement, and not the run. Collective.
+    A shadow that fails ends the measurement, and not the run.
     """
-    team, first = step.team, step.mine.start % 2
-
-    def move(rows: Array | None, parts: list[Step], chosen: slice) -> str:
-        if rows is None or not len(rows):
-            return ""
-        try:
-            for part in parts:
-                for span in tiles(len(rows), full_tile(part)):
-                    stride = chosen.step or 1
-                    wide = slice(stride * span.start, min(stride * span.stop, length(step.mine)))
-                    rows[span] = advanced(part, rows[span], part.dW(wide)[:, chosen])
-        except Exception as error:
-            return f"the model raised {describe(error)}"
-        return "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
-
-    faults = [move(shadows.rows, [step], slice(None))]
-    faults.append(move(shadows.halves, halves, slice(first, None, 2)))
-    whole, half = (
+    team, count, half = step.team, shadows.count, step.dt / 2
+    dW = step.dW_of(shadows.members, team.share(count))
+    faults = [_move(shadows.rows, step, dW), ""]
+    if half_rule is not None:
+        bridge = Normals(step.seed, Purpose.HALVES, step.index, len(dW), count, (half / 2) ** 0.5)
+        bent, middle = bridge.span(halved(team.share(count))), with_halves(team, count, dW.T).T / 2
+        for t, part in ((step.t, middle + bent), (step.t + half, middle - bent)):
+            short = replace(step, rule=half_rule, t=t, dt=half)
+            faults[1] = faults[1] or _move(shadows.halves, short, part)
+    of_whole, of_halves = (
         next(filter(None, found), "") for found in zip(*team.collect(faults), strict=True)
     )
-    if whole:
-        note = f"the shadows failed after t = {step.t:.6g}: {whole}"
-        return Shadows(shadows.count, since=shadows.since, note=note)
-    if half:
-        return replace(
-            shadows, halves=None, note=f"the half steps failed after t = {step.t:.6g}: {half}"
-        )
+    when = f"failed after t = {step.t:.6g}"
+    if of_whole:
+        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {of_whole}")
+    if of_halves:
+        return replace(shadows, halves=None, note=f"the half steps {when}: {of_halves}")
     return shadows
+
+
+def _move(rows: Array | None, step: Step, dW: Array) -> str:
+    """Returns what went wrong, if anything. Local."""
+    assert rows is not None
+    try:
+        for span in tiles(len(rows), full_tile(step)):
+            rows[span] = advanced(step, rows[span], dW[:, span])
+    except Exception as error:
+        return f"the model raised {describe(error)}"
+    return "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
 
 
 def measured(
@@ -111,7 +127,7 @@ def measured(
     weights = 1.0 if sde.scale is None else sde.scale**-2
     gaps, step_gaps = np.zeros((2, sde.dimension))
     if isinstance(state, State):
-        Y = team.pick(state.Y, particles, np.arange(count))[:, team.share(count)]
+        Y = team.pick(state.Y, particles, shadows.members)[:, team.share(count)]
         for span in tiles(len(rows), tile_width(sde.dimension, least=8)):
             gap = Y[:, span].T @ state.U
             gap -= rows[span]
@@ -185,14 +201,11 @@ def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
     if shadows.rows is None or not len(shadows.rows):
         return None
     count = min(full_tile(step), length(step.mine))
-    rows, best = shadows.rows[np.arange(count) % len(shadows.rows)], math.inf
-    for _ in range(2):
-        alone = replace(step, team=Team(), particles=count)
-        state = FullState(rows.copy(), rows[0], rows[0])
-        started = time.perf_counter()
-        try:
-            full_step(alone, state)
-        except Exception:  # the run meets it too, if it matters
-            return None
-        best = min(best, time.perf_counter() - started)
-    return best / count
+    rows = shadows.rows[np.arange(count) % len(shadows.rows)]
+    state, started = FullState(rows, rows[0].copy(), rows[0]), time.perf_counter()
+    try:
+        for _ in range(_TIMED):
+            state = full_step(replace(step, team=Team(), particles=count), state)
+    except Exception:  # the run meets it too, if it matters
+        return None
+    return (time.perf_counter() - started) / (_TIMED * count)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix
+from ..base.arrays import Array, Indices, Matrix
 from ..base.checks import differ
 from ..base.errors import InputError
 from ..base.keyed import Purpose, generator
@@ -77,11 +77,12 @@ def check_functions(sde: SDE, X: Array, sampled: bool) -> None:
         )
 
 
-def needs_all_rows(sde: SDE, X: Array) -> str | None:
-    """The term that declares a structure and does not work on some of the rows, if any."""
-    if isinstance(sde.drift, Stencil) and not _works_on_rows(sde.drift, X):
+def needs_all_rows(sde: SDE, X: Array, t: float = 0.0, count: int | None = None) -> str | None:
+    """The term that declares a structure, if it fails on about `count` rows, or on half of them."""
+    rows = np.arange(len(X) - 1, -1, -max(2, len(X) // (count or len(X))))
+    if isinstance(sde.drift, Stencil) and not _works_on_rows(sde.drift, t, X, rows):
         return "the drift"
-    if isinstance(sde.noise, ScaledNoise) and not _works_on_rows(sde.noise._pointwise, X):
+    if isinstance(sde.noise, ScaledNoise) and not _works_on_rows(sde.noise._pointwise, t, X, rows):
         return "g of the ScaledNoise"
     return None
 
@@ -114,13 +115,12 @@ def _check_sampler(sampler: Sampler, dimension: int) -> None:
         )
 
 
-def _works_on_rows(term: Stencil, X: Array) -> bool:
-    rows = np.arange(len(X))[::-2]
+def _works_on_rows(term: Stencil, t: float, X: Array, rows: Indices) -> bool:
     try:
-        part = np.array(term._on_rows(X.T, rows)(0.0, np.eye(X.shape[1])))
-    except Exception:  # it has worked on all rows
+        part = np.array(term._on_rows(X.T, rows)(t, np.eye(X.shape[1])))
+        return not differ(term(t, X)[rows], part)
+    except Exception:  # if it fails on all rows too, an exact step says so
         return False
-    return not differ(term(0.0, X)[rows], part)
 
 
 def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:

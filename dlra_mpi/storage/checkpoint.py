@@ -56,8 +56,9 @@ def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Cont
         arrays["checkpoint/Y_root"] = state.moments.root
     shadows = checkpoint.state.shadows
     of_shadows = _shadow_shards(team, shadows, d)
+    arrays["checkpoint/members"] = shadows.members.astype(np.float64)
     record["feedback"] = asdict(checkpoint.state.feedback)
-    record["shadows"] = {"count": shadows.count, "since": shadows.since, "note": shadows.note}
+    record["shadows"] = {"since": shadows.since, "note": shadows.note}
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
     return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
 
@@ -77,12 +78,13 @@ def _load_shadows(team: Team, stored: StoredSnapshot) -> Shadows:
     facts = stored.record.get("shadows")
     if facts is None:  # format 1
         return Shadows()
-    mine = team.share(facts["count"])
+    members = team.each(stored.array, "checkpoint/members").astype(np.int64)
+    mine = team.share(len(members))
     rows, halves = (
         stored.rows(team, name, span) if name in facts["datasets"] else None
         for name, span in (("shadows", mine), ("half_steps", halved(mine)))
     )
-    return Shadows(facts["count"], rows, halves, facts["since"], facts["note"])
+    return Shadows(members, rows, halves, facts["since"], facts["note"])
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:

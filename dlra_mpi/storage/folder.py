@@ -121,6 +121,8 @@ class RunFolder:
         """Local, for any process, and on a best-effort basis: the disk may be the cause."""
         with suppress(OSError, InputError):
             index = read_index(self.path)
+            if isinstance(index.summary.get("error"), float):
+                index.summary["last_error"] = index.summary["error"]
             # Programs have read the cause under this key since before errors were measured.
             index.status, index.summary["error"] = "failed", cause
             write_index(self.path, index)

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import logging
 import sys
 import warnings
 from collections.abc import Callable
@@ -72,7 +73,7 @@ def survey(case: Case, seed: int) -> list[dict[str, float]]:
             {
                 "true": true / tolerance,
                 "error": result.error / true,
-                "step": result.step_error / pathwise(full, fine),
+                "step": result.step_error / pathwise(fine, full),
                 "rank": result.rank,
                 "warned": bool(result.warnings),
             }
@@ -99,6 +100,7 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="TEXT", help="models with this in the title")
     options, world = parser.parse_args(), MPI.COMM_WORLD
     warnings.simplefilter("ignore", RuntimeWarning)  # they are counted
+    logging.disable()  # the cases are too small for low rank to pay
     chosen = {title: case for title, case in cases(options.data).items() if options.only in title}
     jobs = list(itertools.product(chosen, range(1, options.seeds + 1)))
     mine = [(title, survey(chosen[title], seed)) for title, seed in jobs[world.rank :: world.size]]

@@ -215,6 +215,11 @@ def test_a_run_of_format_1_is_measured_from_where_it_resumes(cli, stored):
     assert np.array_equal(dlra.open_run(stored).series["error"], run.series["error"], True)
 
 
+def test_a_run_without_shadows_may_take_some_on(cli):
+    cli("run", write_case(), "--set", "method.shadows=0").ok()
+    assert "only from t = 0.2 on" in cli("run", write_case(end=0.4), "--resume").ok().out
+
+
 def test_a_run_of_format_2_opens_and_resumes(cli):
     """These files too must never be written again."""
     shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)

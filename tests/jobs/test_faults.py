@@ -36,11 +36,13 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_on_one_process_ends_all(fault):
+def test_a_fault_on_one_process_ends_all(cli, fault):
     action, words = FAULTS[fault]
     done = dlra("run", write_model(f"if process == 1 and t > 0.09: {action}"), n=3, timeout=40)
     done.refused("process 1", "step 6", *words, status=1)
     assert (open_run("out").status, open_run("out").steps) == ("failed", [0, 2, 4])
+    assert "step 6" in open_run("out").summary["error"]
+    assert f"rank {open_run('out')[-1].error:.1e}" in cli("info", "out").ok().out
 
 
 @pytest.mark.parametrize("processes", [0, 2])

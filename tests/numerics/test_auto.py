@@ -38,6 +38,10 @@ AWKWARD = {
         dlra.Pointwise(lambda t, x: -C * x**3 if t > 0.05 else x),
         "sampled in 3 of 5 steps; in 2 a sample did not suffice",
     ),
+    "a late inflow": (
+        dlra.Stencil(lambda t, x: x + 500 * t * (np.arange(len(x)) == 0)[:, None], [0]),
+        "sampled in 1 of 5 steps; in 4 a sample did not suffice",
+    ),
     "no structure": (lambda t, X: -(X**3) - X.mean(axis=0), "exact in every step"),
 }
 
@@ -45,9 +49,8 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_it_finishes_wherever_exact_does(name):
     drift, text = AWKWARD[name]
-    settings = LARGE | {"end": 0.1}
-    result = dlra.solve(with_drift(drift), **settings)
-    full = dlra.solve(with_drift(drift), formulation="full-order", **settings)
+    result = dlra.solve(with_drift(drift), **LARGE)
+    full = dlra.solve(with_drift(drift), formulation="full-order", **LARGE)
     assert ref.pathwise(result.particles(), full.particles()) < 1e-2
     assert text in str(result)
     assert result.warnings == []

@@ -109,7 +109,7 @@ def test_a_component_that_is_far_off_warns_with_a_scale_that_mends_it(unit):
     with pytest.warns(RuntimeWarning, match="in small, as larger ones outweigh it"):
         result, error = against_full_order(two_fields(unit), **SETTINGS)
     assert error < 1e-2 < 0.05 < result.component_errors["small"]
-    sizes = dict(re.findall(r"'(\w+)': ([^,}]+)", result.warnings[0]))
+    sizes = dict(re.findall(r"(\w+) = ([^,]+)", result.warnings[0]))
     sde = two_fields(unit, scale={name: float(size) for name, size in sizes.items()})
     mended = dlra.solve(sde, **SETTINGS)
     assert (max(mended.component_errors.values()) < 1e-2, mended.warnings) == (True, [])

@@ -7,11 +7,19 @@ from cases import LOW_RANK, NOISES, RULES, against_full_order, case, ensemble, f
 
 import dlra_mpi as dlra
 from dlra_mpi.base.keyed import Increments
-from dlra_mpi.models.examples import allen_cahn
+from dlra_mpi.models.examples import allen_cahn, burgers
 
 
-def dense(model, X, rule, steps=5, primes=()):
-    return ref.full_order(X, model.A, model.E, model.f, model.b, rule, 0.02, steps, 1, primes)
+def dense(model, X, rule, steps, primes=(), count=16):
+    """Full order; the particles with shadows; and the distance of every second from its halves."""
+    M, dt, parts = X.shape[1], 0.02 / np.prod(primes), (model.A, model.E, model.f, model.b, rule)
+    key = np.random.SeedSequence(1, spawn_key=(9, 0, 0))
+    chosen = np.sort(np.random.Generator(np.random.SFC64(key)).choice(M, count, replace=False))
+    m = model.b(0, X).shape[1]
+    path = [dW for step in range(steps) for dW in ref.bridged(1, step, m, M, 0.02, primes)]
+    fine = [h for step, dW in enumerate(path) for h in ref.halves(1, step, dW[:, chosen[::2]], dt)]
+    full = ref.march(X, *parts, dt, path)
+    return full, chosen, full[:, chosen[::2]] - ref.march(X[:, chosen[::2]], *parts, dt / 2, fine)
 
 
 def distance(X, Z, ensemble):
@@ -20,18 +28,20 @@ def distance(X, Z, ensemble):
 
 @pytest.mark.parametrize("formulation", [*LOW_RANK, "full-order"])
 @pytest.mark.parametrize(("place", "noise"), list(enumerate(NOISES)))
-def test_the_errors_are_those_of_the_first_particles(formulation, place, noise):
+def test_the_errors_are_those_of_the_chosen_particles(formulation, place, noise):
     model, X, rule = case(noise), ensemble(6, 60, 4), RULES[place % 4]
     method = {"formulation": formulation, "rank": 4, "linear": rule, "shadows": 7}
     result = dlra.solve(model.sde(X), end=0.1, step=0.02, seed=1, **method)
-    found, full, halves = result.particles(), dense(model, X, rule), dense(model, X, rule, 5, [2])
-    step_error = 1.5 * distance(full[:, :7:2], halves[:, :7:2], found)
+    found, (full, chosen, gap) = result.particles(), dense(model, X, rule, 5, count=7)
+    step_error = 2**0.5 * distance(gap, 0, found)
     assert result.step_error == pytest.approx(step_error, rel=1e-9)
     assert result.series["step_error"][-1] == result.step_error
     if formulation == "full-order":
         assert (result.error, result.speed_up) == (None, None)
     else:
-        assert result.error == pytest.approx(distance(found[:, :7], full[:, :7], found), rel=1e-9)
+        assert result.error == pytest.approx(
+            distance((found - full)[:, chosen], 0, found), rel=1e-9
+        )
         assert result.series["error"][-1] == result.error
 
 
@@ -42,9 +52,21 @@ def test_shadows_in_many_tiles_and_what_the_start_left_out():
     result = dlra.solve(sde, end=0.1, step=0.1, seed=1, rank=3, shadows=99)
     U, Y = ref.factors(X, 3)
     assert result.series["error"][0] == pytest.approx(distance(U.T @ Y, X, U.T @ Y))
-    first, second = 1e-3 * ref.bridged(1, 0, 1, 30, 0.1, [2])
+    X, (first, second) = X[:, ::2], ref.halves(1, 0, ref.increments(1, 0, 1, 30, 0.1)[:, ::2], 0.1)
+    first, second = 1e-3 * first, 1e-3 * second
     gap = (0.9 * X + first + second) - (0.95 * (0.95 * X + first) + second)
-    assert result.step_error == pytest.approx(1.5 * distance(gap[:, ::2], 0, result.particles()))
+    assert result.step_error == pytest.approx(2**0.5 * distance(gap, 0, result.particles()))
+
+
+def test_an_ensemble_in_order_is_sampled_fairly():
+    """The first particles of this sweep are nearly at rest, and have no error of either kind."""
+    sde = burgers(64)
+    X = np.outer(sde.initial.mean, np.linspace(0, 2, 1000))
+    sde = dlra.SDE(64, linear=sde.linear, drift=sde.drift, initial=X)
+    result, error = against_full_order(sde, end=0.3, step=0.01, rank=3)
+    coarse, fine = (final(sde, 0.3, 0.01, formulation="full-order", substeps=n) for n in (1, 16))
+    assert 1 / 2.5 < result.error / error < 2.5
+    assert 1 / 2.5 < result.step_error / ref.pathwise(fine, coarse) < 2.5
 
 
 def test_without_shadows_nothing_is_measured_and_a_fixed_rank_is_unchanged():
@@ -69,7 +91,7 @@ def test_a_state_without_spread_is_measured_against_its_size():
     sde = dlra.SDE(3, drift=lambda t, X: -X, initial=[1e5, 0, 0])
     result = dlra.solve(sde, end=1, step=0.1, particles=5, seed=1)
     assert result.error < 1e-13
-    assert result.step_error == pytest.approx(1.5 * (0.95**20 / 0.9**10 - 1))
+    assert result.step_error == pytest.approx(2**0.5 * (0.95**20 / 0.9**10 - 1))
     assert result.warnings == []
 
 
@@ -90,11 +112,9 @@ def test_the_step_error_against_the_closed_form_of_a_basket(seed):
 def test_substeps_are_short_steps_on_a_brownian_bridge(primes, method):
     model, X, parts = case("scaled"), ensemble(6, 40, 2), int(np.prod(primes))
     result = dlra.solve(model.sde(X), end=0.04, step=0.02, seed=1, substeps=parts, **method)
-    full, halves = (dense(model, X, "trapezoidal", 2, primes + more) for more in ([], [2]))
+    full, _, gap = dense(model, X, "trapezoidal", 2, primes)
     assert ref.pathwise(result.particles(), full) < 1e-9
-    assert result.step_error == pytest.approx(
-        1.5 * distance(full[:, :16:2], halves[:, :16:2], full)
-    )
+    assert result.step_error == pytest.approx(2**0.5 * distance(gap, 0, full))
     assert result.series["step"].tolist() == [0, 1, 2]
 
 

@@ -86,6 +86,17 @@ def test_a_reaction_in_one_particle_of_a_thousand(seed, evaluation):
     assert error < 1e-2
 
 
+def test_shadows_that_see_nothing_earn_no_slack(monkeypatch):
+    """Half of the particles stay at zero, and all the shadows are among them."""
+    monkeypatch.setattr("dlra_mpi.integrators.shadows.choose", lambda *_: np.arange(16))
+    sde = allen_cahn(64, noise="scaled")
+    X = np.outer(sde.initial.mean, np.arange(200) >= 100)
+    sde = dlra.SDE(64, linear=sde.linear, drift=sde.drift, noise=sde.noise, initial=X)
+    result, error = against_full_order(sde, end=1, step=0.01)
+    assert result.error < 1e-10
+    assert error < 1e-3
+
+
 def test_a_start_is_cut_no_further_than_a_step_may():
     sde = dlra.SDE(60, initial=ensemble(60, 200, 60, spreads=0.8 ** np.arange(60)))
     meets(sde, end=1, step=1)

@@ -89,7 +89,7 @@ def test_few_shadows_with_substeps_and_a_scale(same, shadows, method):
 @pytest.mark.parametrize("raises", [True, False])
 def test_a_sample_that_fails_on_one_process_is_given_up_by_all(world, raises):
     def drift(t, x):
-        if t and len(x) < 1000 and world.rank == world.size - 1:
+        if t and x.shape[1] > 1 and len(x) < 1000 and world.rank == world.size - 1:
             return x[len(x)] if raises else np.nan * x
         return x - x * x * x
 
