@@ -105,6 +105,8 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     else:
         tighter = 0.3 * method["tolerance"] * min(1.0, method["tolerance"] / error)
         remedy = f"The dynamics amplify what was dropped earlier: try tolerance = {tighter:.0e}"
+        if not found["scaled"]:
+            remedy += ", or a scale if the unknowns differ in their units"
         if found["events"].get("sampled"):
             remedy += ". If that does not help, try evaluation = 'exact'"
     if rank >= 256 or rank > max(64, most // 2):
@@ -129,8 +131,9 @@ def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
     if error > min(2 * max(others), _LOST):
-        what = "is too long to follow single paths, and may be unstable"
-        what = what if error > _LOST else "has the largest error, path by path"
+        what = "has the largest error, path by path"
+        if error * found["relative_spread"] > _LOST:  # beside the state, and not only its spread
+            what = "is too long to follow single paths, and may be unstable"
         lines.append(
             f"the time step {what}. To see what it does to the statistics, run again with "
             f"substeps = {2 * case['time']['substeps']} and compare"

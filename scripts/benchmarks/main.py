@@ -139,6 +139,9 @@ def print_ratios(found: Found) -> None:
         for size in "dM":
             add(f"{name}: time for ten times {size}", f"{name}, 10 {size}", name)
             add(f"{name}: memory for ten times {size}", f"{name}, 10 {size}", name, "memory")
+        if job := found.get(f"{name}, with shadows"):
+            share = job["parts"]["shadows"]
+            rows.append([f"{name}: the shadows' part over the rest", f"{share / (1 - share):.2f}"])
     for suffix in (", 1 process", ""):
         exact, rate = found[f"exact{suffix}"], found[f"machine{suffix}"]["flops"]
         ideal = 6 * exact["d"] * RANK * exact["particles"] / (rate * exact["processes"])

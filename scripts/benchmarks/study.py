@@ -52,7 +52,7 @@ def study(case: Case, sde: dlra.SDE, particles: int, folder: Path) -> dict[str, 
     def run(name: str, **method: Any) -> Path:
         times = {"end": case.end, "step": case.step}
         stored = {"output": folder / name, "overwrite": True}
-        dlra.solve(sde, particles=particles, seed=1, **times, **stored, **method)
+        dlra.solve(sde, particles=particles, seed=1, **times, shadows=0, **stored, **method)
         return folder / name
 
     def errors(**method: Any) -> Errors:
@@ -63,7 +63,7 @@ def study(case: Case, sde: dlra.SDE, particles: int, folder: Path) -> dict[str, 
         return dlra.compare(path, reference, comm=WORLD)
 
     reference = run("reference", formulation="full-order")
-    found = {"adaptive": [errors(tolerance=tolerance) for tolerance in (1e-1, 1e-2, 1e-3)]}
+    found = {}
     for name, method in METHODS.items():
         if WORLD.rank == 0:
             print(f"{case.title}: {name}", file=sys.stderr, flush=True)
@@ -84,11 +84,6 @@ def print_results(results: dict[str, tuple[Case, dict[str, list[Errors]]]]) -> N
     for title, (case, found) in results.items():
         heads = ["method", *(f"rank {rank}" for rank in case.ranks)]
         print_table(title, heads, ([name, *map(cell, found[name])] for name in (*METHODS, BEST)))
-    rows = (
-        [title, *(cell(e) + (f" (rank {e['rank']})" if e else "") for e in found["adaptive"])]
-        for title, (_, found) in results.items()
-    )
-    print_table("The default", ["model", "tolerance 1e-1", "1e-2", "1e-3"], rows)
 
 
 def draw(results: dict[str, tuple[Case, dict[str, list[Errors]]]], path: Path) -> None:

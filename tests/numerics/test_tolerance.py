@@ -117,7 +117,7 @@ def test_a_miss_says_by_how_much_from_when_and_what_to_try():
     assert error > 1e-2
     assert f"{result.error / 1e-2:.2g} times the tolerance" in text
     assert "above it since t = 1." in text
-    tighter = float(re.search(r"try tolerance = (\S+)", text)[1])
+    tighter = float(re.search(r"try tolerance = ([^,]+)", text)[1])
     assert against_full_order(late_growth(), tolerance=tighter, **settings)[1] < 1e-2
 
 
