@@ -26,11 +26,11 @@ def test_the_tutorial(here):
         for line in text.splitlines():
             program, *arguments = shlex.split(line)
             out += launch(*(MPIEXEC if program == "mpiexec" else [program]), *arguments).ok().out
-    assert float(re.search(r"pathwise error +(\S+)", out)[1]) < 1e-2
+    assert float(re.findall(r"pathwise error +(\S+)", out)[-1]) < 1e-2
     assert all(Path(name).exists() for name in ("band.pdf", "out/plots/paths.png"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/file-format.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/accuracy.md", "docs/file-format.md"])
 def test_python_examples(cli, page):
     cli("run", write_case()).ok()
     code = "\n".join(text for language, text in blocks(page) if language == "python")
