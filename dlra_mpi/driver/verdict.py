@@ -121,8 +121,8 @@ def speed_advice(speed_up: float | None) -> list[str]:
     if speed_up is None or speed_up >= 1:
         return []
     return [
-        f"low rank does not pay here: formulation = 'full-order' would be about {times(1 / speed_up)} "
-        "times as fast, and has no error of the rank"
+        f"low rank does not pay here: formulation = 'full-order' would be about "
+        f"{times(1 / speed_up)} times as fast, and has no error of the rank"
     ]
 
 

@@ -30,7 +30,9 @@ def test_the_tutorial(here):
     assert all(Path(name).exists() for name in ("band.pdf", "out/plots/paths.png"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/accuracy.md", "docs/file-format.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/accuracy.md", "docs/file-format.md"]
+)
 def test_python_examples(cli, page):
     cli("run", write_case()).ok()
     code = "\n".join(text for language, text in blocks(page) if language == "python")

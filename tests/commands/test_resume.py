@@ -218,6 +218,11 @@ def test_a_run_of_format_1_is_measured_from_where_it_resumes(cli, stored):
 def test_a_run_without_shadows_may_take_some_on(cli):
     cli("run", write_case(), "--set", "method.shadows=0").ok()
     assert "only from t = 0.2 on" in cli("run", write_case(end=0.4), "--resume").ok().out
+    # Its earlier error is unknown, so it earns no slack.
+    cli("run", "case.toml", "-o", "blind", "--set", "method.shadows=0").ok()
+    cli("run", "case.toml", "-o", "measured").ok()
+    ranks = [dlra.open_run(name)[-1].rank for name in ("measured", "blind", "out")]
+    assert ranks[0] < ranks[1] <= ranks[2]
 
 
 def test_a_run_of_format_2_opens_and_resumes(cli):

@@ -97,6 +97,29 @@ def test_shadows_that_see_nothing_earn_no_slack(monkeypatch):
     assert error < 1e-3
 
 
+@pytest.mark.parametrize("rare", [True, False])
+def test_a_weak_direction_with_a_rare_event_in_it_is_kept(rare):
+    """It is fed at the end, when there is slack. The shadows see half of it, in either case."""
+    X = np.zeros((3, 4000))
+    X[0] = np.random.default_rng(0).standard_normal(4000)
+
+    def drift(t, X):
+        event = 30.0 * (X[0] > 3.2) if rare else np.cos(5 * X[0])
+        return np.outer([0, 0.04 * (t > 0.975), 0], np.sin(9 * X[0]) + event)
+
+    result = dlra.solve(dlra.SDE(3, drift=drift, initial=X), end=1, step=0.02, seed=1)
+    assert result.rank == 1 + rare
+
+
+@pytest.mark.parametrize(("share", "warnings"), [(0.6, 0), (0.8, 1)])
+def test_an_error_near_the_tolerance_warns(share, warnings):
+    sde = dlra.SDE(2, initial=dlra.Gaussian(factor=np.diag([1, 0.05])))
+    settings = {"end": 1, "step": 1, "particles": 99, "max_rank": 1, "shadows": 99}
+    _, error = against_full_order(sde, **settings)
+    result = dlra.solve(sde, tolerance=error / share, seed=1, **settings)
+    assert ["cannot tell from a miss" in text for text in result.warnings] == [True] * warnings
+
+
 def test_a_start_is_cut_no_further_than_a_step_may():
     sde = dlra.SDE(60, initial=ensemble(60, 200, 60, spreads=0.8 ** np.arange(60)))
     meets(sde, end=1, step=1)
