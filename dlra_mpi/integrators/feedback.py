@@ -16,6 +16,10 @@ _EARLY_IF_LINEAR, _EARLY = 0.4, 0.05
 _HORIZON = 0.2  # of the run: how far a rising error is followed ahead
 _GAIN = 0.7
 _SLOWEST, _FASTEST = 0.1, 2.0  # change of the slack in one step
+_TELLING = 0.5  # of the aim: a smaller error may be round-off, or that of sampling
+_MARGIN = (
+    10.0  # on a growth that was seen: it is too low, as most of what was discarded has decayed
+)
 _TIGHTEST = 0.01  # of the rule for a drift; an error that still grows is past mending
 # Of a row of Y. A Gaussian has 3, its square 15, and an event in a share p of the particles 1/p.
 _MOST_KURTOSIS = 20.0
@@ -46,15 +50,21 @@ class Outlook:
 class Feedback:
     slack: float = 1.0  # as in Plan
     error: float = 0.0  # after the last step
+    growth: float = 1.0  # the most that the squared error has been, over all that was discarded
 
-    def after(self, error: float, outlook: Outlook, loosens: bool) -> "Feedback":
+    def after(self, error: float, discarded: float, outlook: Outlook, loosens: bool) -> "Feedback":
         """For the next step, now that this error has been measured. Local."""
         rise = max(0.0, error - self.error) / outlook.fraction
         ahead = error + rise * min(outlook.left, _HORIZON)
         change = (outlook.aim / ahead) ** _GAIN if ahead else _FASTEST
         slack = self.slack * min(max(change, _SLOWEST), _FASTEST)
         least = _TIGHTEST * outlook.fraction**2 / outlook.share
-        return Feedback(max(min(slack, outlook.most_slack if loosens else 1.0), least), error)
+        growth = self.growth
+        if discarded and error > _TELLING * outlook.aim:
+            growth = max(growth, error**2 / discarded)
+        # Else the slack would build up while nothing is dropped, and then go on one direction.
+        most = outlook.most_slack / (growth * min(growth, _MARGIN))
+        return Feedback(max(min(slack, most, most if loosens else 1.0), least), error, growth)
 
 
 def loosened(

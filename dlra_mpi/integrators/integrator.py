@@ -193,8 +193,9 @@ class Integrator:
         if outlook is None or error is None:
             return replace(state, feedback=Feedback())
         loosens = found.since == 0  # what came before the shadows may have used the tolerance up
-        feedback = self.team.agree(state.feedback.after(error, outlook, loosens))
-        return replace(state, feedback=feedback)
+        assert isinstance(state.ensemble, State)
+        feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
+        return replace(state, feedback=self.team.agree(feedback))
 
     def _outlook(self, step: Step) -> Outlook | None:
         """None unless the rank adapts. Local."""

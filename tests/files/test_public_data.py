@@ -87,6 +87,13 @@ def test_the_tolerance_is_met(cli, data, name, end, step):
     assert 1 / 2.5 < dlra.open_run("out")[-1].error / true < 2.5
 
 
+def test_the_building_never_spends_its_slack_on_a_direction_that_grows(cli, data):
+    """At this tolerance it needs all 48 directions, and the error decays while it has them."""
+    model, method = f'file = "{data}/building.mat"', "[method]\ntolerance = 1e-3"
+    cli("run", write_case(model, method, end=10, step=0.01, particles=200, every=10**6)).ok()
+    assert dlra.open_run("out").series["error"][200:].max() < 0.5e-3
+
+
 def test_matrix_market_files_equal_the_mat_file(cli, data):
     parts = "\n".join(f'{name} = "{data}/rail_1357_c60.{name}"' for name in "ABE")
     for name, model in (("market", parts), ("mat", f'file = "{data}/rail_1357.mat"')):
