@@ -14,23 +14,30 @@
 set -u
 trap : USR1
 
-# The plain id of an array's last task stands for the whole array.
-job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID}}
-job=${job:-${SLURM_JOB_ID:?submit this file with sbatch}}
+# The plain id of an array's last task stands for the whole array. Any other job may have
+# inherited the array variables of the job that submitted it.
+job=${SLURM_JOB_ID:?submit this file with sbatch}
+[ "$job" != "${SLURM_ARRAY_JOB_ID:-}" ] || job=${job}_$SLURM_ARRAY_TASK_ID
 restarts=${SLURM_RESTART_COUNT:-0}
 [ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 
-# --overwrite holds for the first go only: later ones must keep its work.
-mode=--resume
-flags=()
-for flag in "$@"; do
-    if [ "$flag" != --overwrite ]; then flags+=("$flag"); elif ((restarts == 0)); then mode=$flag; fi
-done
 folder=$(dlra run "$@" --print-output) || exit
 
 facts() { dlra info --json -- "$folder" 2>/dev/null; }
 fact() { sed -n "s/^  \"$1\": \"\{0,1\}\([^\",]*\).*/\1/p" <<<"$2"; }
 before=$(facts)
+
+# --overwrite holds until this job has begun a run of its own, which may take several goes. After
+# a requeue, a run that cannot be read may be that one, and is kept.
+mode=--resume
+flags=()
+for flag in "$@"; do
+    if [ "$flag" != --overwrite ]; then
+        flags+=("$flag")
+    elif ((restarts == 0)) || [[ $before && $(fact slurm_job "$before") != "$SLURM_JOB_ID" ]]; then
+        mode=$flag
+    fi
+done
 
 # The signal cannot know how long a large snapshot takes to write; --wall-time does.
 left=$(squeue --noheader --jobs="$job" --format=%L)
@@ -57,7 +64,12 @@ elif [ "$(fact step "$after")" = "$(fact step "$before")" ] && ((restarts >= 3))
     exit 75
 fi
 echo "dlra: requeueing job $job" >&2
-scontrol requeue "$job" || exit 75
+if ! scontrol requeue "$job"; then
+    how="without --overwrite"
+    [[ $mode = --overwrite && $status = untouched ]] && how="as it was"
+    echo "dlra: job $job cannot be requeued here. To go on, submit it again $how" >&2
+    exit 75
+fi
 # Stay until SLURM ends this go, or jobs that depend on it would take it for finished.
 sleep 60
 exit 75

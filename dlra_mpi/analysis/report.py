@@ -14,7 +14,7 @@ from ..base import checks
 from ..base.arrays import Array, Matrix
 from ..storage import layout
 from .run import Run
-from .snapshot import Estimate, Snapshot
+from .snapshot import Estimate, Snapshot, beyond_sample
 
 # Statistics of single entries cost d·M. Beyond this, a spread of entries stands in for all.
 _ALL_ENTRIES = 2e9
@@ -115,6 +115,11 @@ def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishe
         report.notes.append("this snapshot no longer has its particles, so there are no quantiles")
         return
     table["variance_error"] = report.arrays["variance_error"] = snapshot.variances(entries).error
+    if far := [f"{q:.12g}" for q in wishes.quantiles if beyond_sample(q, snapshot.size)]:
+        report.notes.append(
+            f"{snapshot.size} particles do not reach the quantiles {', '.join(far)}: their values "
+            "are those of the outermost ones, with an infinite error. Use more particles"
+        )
     for name, label, levels, statistic in (
         ("quantiles", "quantile_levels", wishes.quantiles, snapshot.quantiles),
         ("exceedance", "thresholds", wishes.thresholds, snapshot.exceedance),

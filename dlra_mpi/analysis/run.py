@@ -1,5 +1,6 @@
 """A stored run, for reading."""
 
+import copy
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, bad
 from ..base.team import Team
 from ..storage import layout, lock
+from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
 from .snapshot import Snapshot
 
@@ -29,10 +31,12 @@ class Run:
     def __init__(self, directory: Path, team: Team) -> None:
         index, steps = team.decide(_look, directory)
         self._team = team
+        self._origin: dict[str, str] = index.origin
         self._format_version: int = index.format_version
         self.directory = directory
         self.status: str = index.status
-        self.case: dict[str, Any] = index.case
+        self._case = index.case
+        self.case: dict[str, Any] = copy.deepcopy(index.case)
         self.summary: dict[str, Any] = index.summary
         self.versions: dict[str, str] = index.versions
         self.series: dict[str, Any] = columns_of(index.series)
@@ -50,7 +54,13 @@ class Run:
     def __getitem__(self, place: int) -> Snapshot:
         if not self.steps:
             raise InputError(f"{self.directory} has no snapshot yet; the run is {self.status}")
-        return Snapshot(layout.snapshot_path(self.directory, self.steps[place]), self._team)
+        snapshot = Snapshot(layout.snapshot_path(self.directory, self.steps[place]), self._team)
+        same_time = snapshot.time == self.times[place]
+        if not (same_time and is_same_run(self._origin, self._case, snapshot._stored.record)):
+            raise InputError(
+                f"{snapshot.path} has been replaced since the run was opened: open the run again"
+            )
+        return snapshot
 
     def __iter__(self) -> Iterator[Snapshot]:
         return (self[place] for place in range(len(self)))

@@ -15,10 +15,16 @@ from ..base.qr import local_qr, principal_axes, triangular_factor
 from ..base.subspace import Cloud
 from ..base.team import Team
 from ..models.drift import read_only
-from ..storage.snapshot import StoredSnapshot
+from ..storage.snapshot import StoredSnapshot, no_particles
 
 BLOCK = 1 << 23  # numbers held at a time: 64 MB
 _UNRESOLVED = 1e-14  # of the variance of a full-order snapshot, that its modes may leave out
+_FEW = 10  # particles beyond a quantile
+_NO_SPREAD = 1e-13  # of an entry: particles that differ by less are the same
+
+
+def beyond_sample(levels: Any, size: int) -> Array:
+    return np.minimum(levels, np.subtract(1, levels)) * size < 1 - 1e-6
 
 
 class Estimate(NamedTuple):
@@ -85,10 +91,7 @@ class Snapshot:
     def _check(self) -> None:
         """See once that Y, or X, is there and whole. Collective."""
         if not self.has_particles:
-            raise InputError(
-                f"{self.path} no longer has its particles (output.keep_particles): use a later "
-                "snapshot for this statistic"
-            )
+            raise no_particles(self.path)
         if not self._verified:
             self._stored.verify(self._team)
             self._verified = True
@@ -164,12 +167,16 @@ class Snapshot:
         """As `numpy.quantile` over the particles: levels × entries.
 
         The error is half the gap between the quantiles one binomial standard error to each side.
+        It is infinite for a level beyond the sample, with no particle to be expected past it.
         """
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
             raise bad("levels", levels, "give probabilities from 0 to 1")
         spread = np.sqrt(q * (1 - q) / self.size)
-        wanted = np.clip(np.concatenate([q, q - spread, q + spread]), 0, 1)
+        tail = np.clip(np.minimum(q, 1 - q), 0.1 / self.size, 0.5)
+        inner = np.minimum(tail + _FEW / self.size, 0.5)
+        inwards = np.where(q < 0.5, inner, 1 - inner)
+        wanted = np.clip(np.concatenate([q, q - spread, q + spread, inwards, [0, 1]]), 0, 1)
 
         def find(values: Array, rows: slice) -> Array:
             values.sort(axis=1)  # faster than a partition at several places
@@ -177,12 +184,25 @@ class Snapshot:
             low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
             return (values[:, low] + (values[:, high] - values[:, low]) * (place - low)).T
 
-        value, below, above = np.split(self._by_rows(self._selector(entries), len(wanted), find), 3)
-        shape = (*np.shape(levels), value.shape[1])
-        return Estimate(value.reshape(shape), ((above - below) / 2).reshape(shape))
+        found = self._by_rows(self._selector(entries), len(wanted), find)
+        (value, below, above, within), (least, most) = np.split(found[:-2], 4), found[-2:]
+        # Few particles make the gap erratic. An exponential tail through ten more is a floor.
+        few = (tail * self.size < _FEW) & (inner > 2 * tail)
+        factor = np.divide(spread / tail, np.log(inner / tail), out=np.zeros(len(q)), where=few)
+        error = np.maximum((above - below) / 2, factor[:, None] * np.abs(value - within))
+        varies = most - least > _NO_SPREAD * np.maximum(np.abs(least), np.abs(most))
+        unknown = beyond_sample(q, self.size)[:, None] & (varies | (self.size == 1))
+        error, shape = (
+            np.where(unknown, np.inf, error),
+            (*np.shape(levels), len(most)),
+        )
+        return Estimate(value.reshape(shape), error.reshape(shape))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
-        """P(X > threshold): thresholds × entries."""
+        """P(X > threshold): thresholds × entries.
+
+        Where no particle exceeds it, or all do, the error is that of one particle, about 1 / M.
+        """
         limits = np.atleast_1d(checks.floats("thresholds", thresholds))
         if limits.ndim != 1 or not limits.size:
             raise bad("thresholds", thresholds, "give a number or a list of them")
@@ -192,7 +212,9 @@ class Snapshot:
 
         p = self._by_rows(self._selector(entries), len(limits), count) / self.size
         p = p.reshape(*np.shape(thresholds), p.shape[1])
-        return Estimate(p, np.sqrt(p * (1 - p) / self.size))
+        one = min(0.5, 1 / self.size)
+        near = np.clip(p, one, 1 - one)
+        return Estimate(p, np.sqrt(near * (1 - near) / self.size))
 
     def _covariance(self, C: Matrix, pairs: bool) -> Estimate:
         """Of C X: the whole matrix if `pairs`, else its diagonal."""
@@ -236,13 +258,13 @@ class Snapshot:
         self._check()
 
         def values(span: slice) -> Array:
-            found = np.asarray(function(read_only(self._tile(span))))
+            found = np.asanyarray(function(read_only(self._tile(span))))
             if found.shape[-1:] != (length(span),):
                 raise InputError(
                     f"the function returned shape {found.shape} for {length(span)} particles: it "
                     "must return a value for each column of X, along its last axis"
                 )
-            return checks.floats("the function's result", found)
+            return checks.floats("the function's result", found, copy=False)
 
         def sums() -> Array:
             total = np.zeros((2, *shift.shape))

@@ -2,13 +2,17 @@
 
 import math
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Indices, Matrix, dense
+from .conventions import GapError, values_of
 from .errors import InputError, bad
+from .precision import float_round_off
 
 
 def whole(setting: str, value: Any, least: int = 1) -> int:
@@ -34,12 +38,26 @@ def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def floats(setting: str, value: Any) -> Matrix:
-    """A finite float64 array, sparse if it came so. Integer types would overflow in products."""
-    if np.ma.is_masked(value):
-        raise InputError(f"{setting} has masked entries: fill or remove them")
+@contextmanager
+def naming(setting: str) -> Iterator[None]:
+    """Say which input the errors of `values_of` are about."""
     try:
-        array = value if sp.issparse(value) else np.asarray(value)
+        yield
+    except InputError as error:
+        link = " has" if isinstance(error, GapError) else ":"
+        raise InputError(f"{setting}{link} {error}") from None
+
+
+def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
+    """A finite float64 array, sparse if it came so. Integer types would overflow in products.
+
+    It is a copy, so that a later change to the user's array changes no model.
+    """
+    try:
+        with naming(setting):
+            array = value if sp.issparse(value) else np.asarray(values_of(value))
+    except InputError:
+        raise
     except ValueError:
         raise bad(setting, value, "its rows differ in length; give a rectangular array") from None
     if array.dtype.kind == "c":
@@ -48,7 +66,7 @@ def floats(setting: str, value: Any) -> Matrix:
         )
     if array.dtype.kind not in "biuf":
         raise bad(setting, value, "give a NumPy array or a scipy.sparse matrix of real numbers")
-    array = array.astype(np.float64, copy=False)
+    array = array.astype(np.float64, copy=copy and not sp.issparse(array))
     if sp.issparse(array):
         array = sp.csr_array(array, copy=True)
         array.sum_duplicates()
@@ -97,7 +115,7 @@ def require_rows(setting: str, shape: tuple[int, ...], dimension: int) -> None:
 
 def vector(setting: str, value: Any, dimension: int) -> Array:
     """A d-vector, from a row, a column or one number for every entry."""
-    array = floats(setting, value)
+    array = floats(setting, value, copy=False)
     if array.shape == ():
         return np.full(dimension, float(array))
     if array.shape not in ((dimension,), (dimension, 1), (1, dimension)):
@@ -117,10 +135,13 @@ def indices(setting: str, value: Any, count: int) -> Indices:
     return array.astype(np.int64) % count
 
 
-def differ(a: Array, b: Array) -> bool:
-    """By more than round-off, where both are finite."""
+def differ(a: Array, b: Array, share: float = 1e-6, floor: float = 0.0) -> bool:
+    """By more than round-off, where both are finite. Single precision has more of it."""
     both = np.isfinite(a) & np.isfinite(b)
-    return bool(both.any() and np.abs(a - b)[both].max() > 1e-6 * np.abs(a[both]).max())
+    gap, size = np.abs(a - b)[both].max(initial=0.0), np.abs(a[both]).max(initial=0.0)
+    if gap <= max(share * size, floor):
+        return False
+    return bool(gap > 1e3 * float_round_off(a[both]) * size)
 
 
 def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
@@ -129,6 +150,8 @@ def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
     A number or an axis of length 1 is broadcast. A missing axis is not, because it could be
     either one.
     """
+    if np.ma.is_masked(value):  # as from np.ma.log: what lies under the mask is no result
+        value = np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         found = "None" if value is None else f"{type(value).__name__} of type {array.dtype}"

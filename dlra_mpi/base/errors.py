@@ -9,6 +9,10 @@ class InputError(ValueError):
     """The model, a setting or a file is wrong. No output has been touched."""
 
 
+class NoRoomError(InputError, MemoryError):
+    """A factorisation does not fit in memory."""
+
+
 class RunError(RuntimeError):
     """A run that had started cannot go on. Its snapshots stay valid."""
 

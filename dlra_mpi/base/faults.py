@@ -21,6 +21,9 @@ def describe(error: BaseException) -> str:
         cause = str(error)
     elif isinstance(error, SystemExit):
         cause = f"the model called sys.exit({error.code!r})"
+    elif isinstance(error, MemoryError):
+        fix = "use more nodes, fewer processes on each, or fewer particles"
+        cause = f"out of memory ({str(error) or 'MemoryError'}): {fix}"
     else:
         cause = f"{type(error).__name__}: {error}"
     return "\n".join([cause, *getattr(error, "__notes__", [])])

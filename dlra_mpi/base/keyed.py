@@ -5,6 +5,7 @@ The purposes and block sizes are part of the stored format, since they fix the B
 """
 
 import enum
+import hashlib
 import math
 from collections.abc import Callable
 
@@ -32,6 +33,13 @@ def generator(
 ) -> np.random.Generator:
     key = np.random.SeedSequence(seed, spawn_key=(int(purpose), step, block, *more))
     return np.random.Generator(np.random.SFC64(key))
+
+
+def stream_mark() -> str:
+    """A hash of some numbers drawn. NumPy does not promise the same ones in every release."""
+    random = generator(0, Purpose.NOISE)
+    draws = (random.standard_normal(64), random.random(64), random.choice(999, 64, replace=False))
+    return hashlib.sha256(np.round(np.hstack(draws), 9).astype("<f8").tobytes()).hexdigest()[:8]
 
 
 class Normals:

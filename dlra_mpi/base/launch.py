@@ -7,7 +7,8 @@ from typing import Any
 from .errors import InputError
 
 # SLURM_NTASKS is no sign of a launch: it is set in the batch script too.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
 _INDICES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
@@ -60,11 +61,30 @@ def world() -> Any:
             f"the launcher started {sign[1]} processes ({sign[0]}={sign[1]}), but each is alone "
             f"in its MPI world, so the launcher does not match the library ({library_name()}). "
             "Use the mpiexec that came with that library, or give srun its protocol, by the flag "
-            "or by SLURM_MPI_TYPE: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI"
+            "or by SLURM_MPI_TYPE: --mpi=pmi2 for MPICH, --mpi=pmix for Open MPI. In the shell "
+            "of a job, put srun or mpiexec before the command"
         )
     return comm
 
 
+def _in_mpi_launch() -> bool:
+    """Whether other processes were started with this one, for this very command.
+
+    A job's shell has the variables of its step too, and MPI would wait there for the other tasks.
+    """
+    task = os.environ.get("SLURM_TASK_PID")
+    if task == str(os.getppid()) and os.isatty(0):
+        return False
+    sign = launched()
+    by_mpi = "PMIX_RANK" in os.environ or (sign is not None and sign[0] != _SLURM_SIZE)
+    return by_mpi or (sign is not None and task == str(os.getpid()))
+
+
+def is_spare() -> bool:
+    """Whether another process does the work of a command that needs only one."""
+    return _in_mpi_launch() and not speaks()
+
+
 def world_if_launched() -> Any:
     """The world under a launcher, else None: reading a run alone needs no MPI library."""
-    return world() if launched() or "PMIX_RANK" in os.environ else None
+    return world() if _in_mpi_launch() else None

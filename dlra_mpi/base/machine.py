@@ -1,15 +1,14 @@
-"""This process's share of its node: BLAS threads and memory."""
+"""This process's share of its node: its cores and BLAS threads."""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be capped)
 from threadpoolctl import ThreadpoolController, threadpool_info
 
-from .errors import InputError
 from .team import Team
 
 THREAD_VARIABLES = (
@@ -84,30 +83,3 @@ def keep_freed_memory() -> None:
     never touched, so it costs nothing, and no setting of the user's is overridden.
     """
     np.empty(31 << 17)
-
-
-def memory() -> int:
-    """Bytes of memory on this node, or the limit of this process's control group if lower."""
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::")[1].split()[0])
-        for level in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                limit = min(limit, int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
-    return limit
-
-
-def size_text(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"
-
-
-def require_memory(what: str, size: float, fix: str) -> None:
-    if size > memory():
-        raise InputError(
-            f"{what} needs {size_text(size)} of memory, and this node has "
-            f"{size_text(memory())}: {fix}"
-        )

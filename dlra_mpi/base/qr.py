@@ -89,11 +89,20 @@ def local_qr(vectors: Array) -> QR:
     # The recursive form is made of matrix products, and twice as fast as scipy.linalg.qr on
     # long vectors. It leaves Q = I − W T Wᵀ, with W below the diagonal.
     size = min(vectors.shape)
-    packed, T, _ = la.lapack.dgeqrt(size, vectors.T)
+    # The pivots collect the round-off of all entries, so the largest go first. An entry that is
+    # zero or tiny in every vector, as on a boundary, then stays so and keeps its sign.
+    sizes = np.einsum("ij,ij->j", vectors, vectors)
+    pivots = np.sort(np.argpartition(-sizes, size - 1)[:size])
+    leaving, coming = np.setdiff1d(np.arange(size), pivots), pivots[pivots >= size]
+    there, back = np.concatenate([leaving, coming]), np.concatenate([coming, leaving])
+    swapped = np.array(vectors, order="C")
+    swapped[:, there] = swapped[:, back]
+    packed, T, _ = la.lapack.dgeqrt(size, swapped.T, overwrite_a=True)
     R, W = np.triu(packed[:size]), packed[:, :size]
     W[:size] = np.tril(W[:size], -1) + np.eye(size)
     rows = -(W[:size] @ T.T) @ W.T
     rows[:, :size] += np.eye(size)
+    rows[:, there] = rows[:, back]
     signs = np.where(np.diag(R) < 0, -1.0, 1.0)
     return QR(signs[:, None] * R, np.diag(signs), rows)
 

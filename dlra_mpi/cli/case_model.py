@@ -17,8 +17,9 @@ from ..base.errors import InputError, bad, choice, suggestion
 from ..base.faults import describe
 from ..models.components import as_components, as_scale
 from ..models.examples import EXAMPLES
-from ..models.initial import Ensemble, Gaussian, Start
-from ..models.inspection import code_hash
+from ..models.fingerprint import Fingerprint, part
+from ..models.initial import Ensemble, Gaussian, Start, as_start
+from ..models.layouts import particle_axes
 from ..models.noise import AdditiveNoise
 from ..models.sde import SDE, as_grid
 from ..readers.files import DataFile
@@ -56,7 +57,7 @@ class ModelBuilder:
     def __init__(self, base: Path, warn: Callable[[str], None]) -> None:
         self._base, self._warn = base, warn
         self.description: dict[str, Any] = {}
-        self.hashes: dict[str, str] = {}
+        self.hashes: Fingerprint = {}
 
     def build(self, model: dict[str, Any], initial: dict[str, Any]) -> SDE:
         ways = [way for way in _WAYS if way in model]
@@ -73,7 +74,7 @@ class ModelBuilder:
         elif way == "python":
             with _setting("model.python", model[way]):
                 build, path = load_function(model[way], self._base, default="build")
-            self.hashes["Python file"] = code_hash(path.read_bytes())
+            self.hashes["Python file"] = part("", path.read_bytes())
             sde = self._call(build, model.get("parameters", {}), record_defaults=False)
         else:
             sde = self._from_matrices(model)
@@ -93,7 +94,7 @@ class ModelBuilder:
             if "components" in model:
                 sde.components = as_components(model["components"], sde.dimension)
             if scale is not None:
-                sde.scale = as_scale(scale, sde.components, sde.dimension)
+                sde.scale = as_scale(scale, sde.components, sde.dimension, sde.grid)
         except InputError as error:
             raise InputError(f"model.{error}") from None
 
@@ -135,7 +136,7 @@ class ModelBuilder:
         """Hash the numbers, so that the same data in another format is no change."""
         entries = matrix.data if sp.issparse(matrix) else matrix.ravel()
         digest = hashlib.sha256(entries[entries != 0].tobytes())
-        self.hashes[f"data in {name}"] = digest.hexdigest()[:16]
+        self.hashes[f"data in {name}"] = part(digest.hexdigest()[:16])
         return matrix
 
     def _from_matrices(self, model: dict[str, Any]) -> SDE:
@@ -160,20 +161,25 @@ class ModelBuilder:
 
     def _from_file(self, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
         file, found = DataFile(spec, self._base), dict(given)
-        if file.variable is not None:
+        inside = "" if file.variable is None else f"{file.variable}."  # a struct, or a group
+        if inside and (name := file.find(inside[:-1])) and file.variables[name].shape:
             raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")
-        for key in "ABE":
-            if key not in found and (name := file.find(key) if key == "E" else file.require(key)):
+        for key in (key for key in "ABE" if key not in found):
+            name = file.find(inside + key) if key == "E" else file.require(inside + key)
+            # MATLAB's own systems have E = [] for the identity.
+            if name and not (key == "E" and file.variables[name].shape == (0, 0)):
                 found[key] = self._noted(f"model.{key}", file.load(name))
         for name, variable in file.variables.items():
             if (
                 "E" not in found
-                and name.lower() in ("m", "mass")
+                and name.lower().replace("/", ".")
+                in (f"{inside}m".lower(), f"{inside}mass".lower())
                 and variable.shape == found["A"].shape
             ):
+                path = spec.removesuffix(f":{file.variable}")
                 raise InputError(
                     f"it has no E, but '{name}' looks like a mass matrix. If it is, add "
-                    f"E = '{spec}:{name}'; if not, give A and B as 'FILE:VARIABLE' in place of file"
+                    f"E = '{path}:{name}'; if not, give A and B as 'FILE:VARIABLE' in place of file"
                 )
         return found
 
@@ -203,38 +209,40 @@ class ModelBuilder:
         try:
             mean = parts["state"] if "state" in parts else getattr(sde.initial, "mean", 0.0)
             start = Gaussian(mean, parts.get("covariance"), factor=factor)
-            start._check(sde.dimension)
+            return as_start(start, sde.dimension, sde.grid)
         except InputError as error:
             given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
             raise InputError(f"{given}: {error}") from None
-        return start
 
     def _ensemble(self, spec: str, layout: Any, sde: SDE) -> Start:
-        file, d = DataFile(spec, self._base), sde.dimension
+        file, d = DataFile(spec, self._base, "ensemble"), sde.dimension
         name = file.choose("ensemble", "X", "x0")
-        shape = file.variables[name].shape
-        if len(shape) != 2:
+        shape, names = file.variables[name].shape, file.variables[name].axes
+        if len(shape) < 2:
             shape = file.load(name).shape  # which says why, if it cannot be used
-        if len(shape) != 2 or d not in shape:
-            raise InputError(f"it has shape {shape}: it must be d×M, or M×d, with d = {d}")
+        axes = particle_axes(shape, d, sde.grid, names)
         if layout is not None:
-            flip = choice("particles_in", layout, ("columns", "rows")) == "rows"
-        else:
-            flip = shape[0] != d
-            if shape == (d, d) and d > 1:
-                self._warn(
-                    f"the initial ensemble {spec} is square, so it could be stored either way "
-                    "round; each column is taken as a particle. Say which it is with "
-                    "initial.particles_in = 'columns' or 'rows'"
-                )
-        start = Ensemble(file.ensemble(name, flip))
+            by_rows = choice("particles_in", layout, ("columns", "rows")) == "rows"
+            axes = [int(not by_rows)] if len(shape) == 2 else [axes[0 if by_rows else -1]]
+        elif len(axes) > 1 and len(shape) > 2:
+            raise InputError(
+                f"it has shape {shape}, so several axes may count the particles. Set "
+                "initial.particles_in = 'rows' for the first, or 'columns' for the last"
+            )
+        elif len(axes) > 1 and d > 1:
+            self._warn(
+                f"the initial ensemble {spec} is square, so it could be stored either way round; "
+                "each column is taken as a particle. Say which it is with initial.particles_in = "
+                "'columns' or 'rows'"
+            )
+        start = Ensemble(file.ensemble(name, axes[-1]))
         start._check(d)
         if isinstance(start.particles, np.ndarray) and _evenly_spaced(start.particles[:, 0]):
             self._warn(
                 f"the first particle of {spec} is evenly spaced. If those are coordinates and no "
                 "particle, remove them from the file"
             )
-        self.hashes["data in initial.ensemble"] = _file_hash(file.path)
+        self.hashes["data in initial.ensemble"] = part(_file_hash(file.path))
         return start
 
 

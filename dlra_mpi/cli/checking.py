@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..base import checks, machine
+from ..base import checks
 from ..base.errors import NotFiniteError, RunError
-from ..base.machine import size_text
+from ..base.memory import memory, memory_text, size_text
 from ..base.team import Team
 from ..driver.estimate import memory_per_process, particles_size, snapshot_size
 from ..driver.preflight import check_memory, check_model, check_structure
 from ..driver.schedule import Schedule
 from ..driver.settings import Settings
-from ..driver.summary import aligned, describe_method, speed_up_text
+from ..driver.summary import aligned, describe_method, describe_size, speed_up_text
 from ..driver.trial import Trial, try_run
 from ..driver.verdict import speed_advice
 from ..integrators import printed
@@ -60,8 +60,8 @@ def check(options: Namespace, comm: Any) -> int:
     free = shutil.disk_usage(_existing(folder)).free
     if disk > free:
         tell(f"only {size_text(free)} are free: raise output.every, or set output.keep_particles")
-    if memory_per_process(sde, settings, trial.rank, processes) > machine.memory():
-        tell(f"one process needs more than this node's {size_text(machine.memory())} of memory")
+    if memory_per_process(sde, settings, trial.rank, processes) > memory():
+        tell(f"one process needs more memory than it has here: {memory_text()}")
     return 0
 
 
@@ -72,7 +72,7 @@ def _existing(folder: Path) -> Path:
 def _trial(sde: SDE, settings: Settings) -> Trial:
     try:
         with threadpool_limits(1):
-            return try_run(sde, settings, machine.memory())
+            return try_run(sde, settings, memory())
     except NotFiniteError:
         raise RunError(
             "a trial with few particles met a non-finite value. The model returned it, or the "
@@ -97,13 +97,13 @@ def _estimates(
         rank = (
             f"about {rank}" if trial.settled else f"{rank} after {trial.steps} steps, and may grow"
         )
-    memory = memory_per_process(sde, settings, trial.rank, processes)
+    peak = memory_per_process(sde, settings, trial.rank, processes)
     where = f"{processes} process{'es' * (processes > 1)}"
     return {
-        "size": f"{sde.dimension:,} unknowns, {settings.particles:,} particles, {steps:,} steps",
+        "size": f"{describe_size(settings.as_case(sde))}, {steps:,} steps",
         "method": describe_method(settings.as_case(sde)["method"]),
         "rank": rank,
-        "memory": f"about {size_text(memory)} a process, on {where}",
+        "memory": f"about {size_text(peak)} a process, on {where}",
         "disk": f"about {size_text(disk)}, in {count} snapshots",
         "time": f"about {_duration(seconds)} on {where} of one core, from a trial step here",
     }, disk

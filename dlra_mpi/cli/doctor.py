@@ -1,4 +1,4 @@
-"""`dlra doctor`: report the set-up, and try an Allreduce and a parallel write."""
+"""`dlra doctor`: report the set-up, and try an Allreduce, a parallel write and a lock."""
 
 import os
 import shutil
@@ -19,10 +19,12 @@ from ..base.errors import InputError
 from ..base.faults import all_or_abort
 from ..base.team import Team
 from ..driver.summary import aligned
+from ..storage import layout
 from ..storage.index import versions
-from ..storage.lock import Lock
+from ..storage.lock import Lock, is_held
 from ..storage.snapshot import Contents, write_snapshot
-from ..storage.transfer import Shard, driver_name
+from ..storage.transfer import Shard
+from ..storage.writers import driver_name
 from .console import say
 
 
@@ -54,7 +56,7 @@ def doctor(options: Namespace, _: Any) -> int:
         lines["processes"] = f"{team.size} on {len(hosts)} host(s), {started}"
         lines["BLAS threads"] = _threads(team)
         lines["Allreduce"] = _try_allreduce(team)
-        lines["parallel write"] = _try_write(team, options.directory)
+        lines |= _try_storage(team, options.directory)
         say(team, aligned(lines))
     return int(any(text.startswith("FAILED") for text in lines.values()))
 
@@ -82,30 +84,48 @@ def _try_allreduce(team: Team) -> str:
     return f"ok: {1e6 * seconds[0]:.0f} µs for 8 B, {1e6 * seconds[1]:.0f} µs for 1 MB"
 
 
-def _try_write(team: Team, place: Path) -> str:
-    width = 1000 * team.size + 1
-    whole = np.arange(3.0 * width).reshape(3, width)
-
-    def read_back(path: Path) -> tuple[bool, bool]:
-        lock = Lock(path.parent)
-        lock.release()
-        with h5py.File(path, "r", locking=False) as file:
-            return np.array_equal(file["Y"][()], whole), lock.effective
-
-    folder = None
+def _try_storage(team: Team, place: Path) -> dict[str, str]:
+    folder, write = None, "parallel write"
     try:
         folder = Path(team.decide(lambda: tempfile.mkdtemp(prefix=".dlra-doctor-", dir=place)))
         if not all(team.collect(folder.is_dir())):
-            return f"FAILED: not every process sees {place.absolute()}; use a shared file system"
-        shard = Shard("Y", whole[:, team.share(width)], width)
-        write_snapshot(team, folder / "trial.h5", Contents(0, 0.0, [shard], {}, {}))
-        same, locks = team.decide(read_back, folder / "trial.h5")
+            fix = "use a shared file system"
+            return {write: f"FAILED: not every process sees {place.absolute()}; {fix}"}
+        return {write: _try_write(team, folder), "locks": _try_lock(team, folder)}
     except OSError as error:
-        return f"FAILED in {place.absolute()}: {error.strerror}"
+        return {write: f"FAILED in {place.absolute()}: {error.strerror}"}
     finally:
         if folder is not None and team.leads:
             shutil.rmtree(folder, ignore_errors=True)
-    if not same:
+
+
+def _try_write(team: Team, folder: Path) -> str:
+    width, path = 1001, folder / "trial.h5"
+    whole = np.arange(1.0 * team.size * width).reshape(-1, width)  # a row for each to write
+    shard = Shard("Y", whole[:, team.share(width)], width)
+    write_snapshot(team, path, Contents(0, 0.0, [shard], {}, {}))
+    if not team.decide(layout.read, path, lambda file: np.array_equal(file["Y"][()], whole)):
         return "FAILED: the file read back differs from what was written"
-    locking = "" if locks else "; the file system has no locks"
-    return f"ok: {driver_name(team)} driver, in {place.absolute()}{locking}"
+    return f"ok: {driver_name(team, path)} driver, in {folder.parent.absolute()}"
+
+
+def _try_lock(team: Team, folder: Path) -> str:
+    """The leader holds the lock of a run, and every other process must find it held."""
+    held: list[Lock] = []
+
+    def take() -> bool:
+        held.append(Lock(folder))
+        return held[0].effective
+
+    effective = team.decide(take)
+    seen = team.collect((socket.gethostname(), is_held(folder)))
+    for lock in held:
+        lock.release()
+    fix = "start only one job on a run"
+    if not effective:
+        return f"WARNING: the file system has no locks; {fix}"
+    if blind := sorted({host for host, sees in seen if not sees}):
+        return f"WARNING: a lock of {seen[0][0]} does not hold on {', '.join(blind[:4])}; {fix}"
+    if (hosts := len({host for host, _ in seen})) == 1:
+        return "they hold on this host; start doctor on two nodes to try them between nodes"
+    return f"they hold between {hosts} hosts"

@@ -17,6 +17,7 @@ from .parser import make_parser
 def main(arguments: Sequence[str] | None = None) -> int:
     request = StopRequest()
     comm: Any = None
+    alone = False  # known to have no partners, whatever the variables of a job say
     try:
         options = make_parser().parse_args(arguments)
         if options.command == "run" and not options.print_output:
@@ -24,8 +25,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.request = request
             comm = launch.world()
             request.listen()  # the MPI library may have taken one over
+        elif options.command in ("run", "info", "init"):  # these have no work to share
+            if launch.is_spare():
+                return 0
+            alone = True
         elif options.command != "doctor":
             comm = launch.world_if_launched()
+            alone = comm is None
         with all_or_abort(comm), exit_as_failure():
             module, function = options.handler.split(".")
             handler = getattr(importlib.import_module(f".{module}", __package__), function)
@@ -38,13 +44,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        if launch.speaks() if comm is None else comm.Get_rank() == 0:
+        if alone or (launch.speaks() if comm is None else comm.Get_rank() == 0):
             sys.stderr.write(report(error))
             sys.stderr.flush()
-        if comm is None:
-            launch.let_the_first_speak()
-        else:
+        if comm is not None:
             comm.Barrier()  # a launcher may kill the rest as soon as one process exits
+        elif not alone:
+            launch.let_the_first_speak()
         return 2 if isinstance(error, InputError) else 1
     finally:
         for number in STOP_SIGNALS if request.signal else ():

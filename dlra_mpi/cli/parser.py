@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -31,6 +32,15 @@ class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         if launch.speaks():
             super()._print_message(message, file)
+
+
+class _Last(argparse.Action):
+    """For a flag that one might expect to add up, and that takes one value only."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        if (before := getattr(options, self.dest)) not in (None, value) and launch.speaks():
+            print(f"dlra: warning: {flag} is repeated, so {before} is left out", file=sys.stderr)
+        setattr(options, self.dest, value)
 
 
 def _indices(text: str) -> list[int]:
@@ -69,7 +79,13 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, handler: str, text: str) -> Any:
         sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
         sub.set_defaults(handler=handler)
-        return sub.add_argument
+
+        def add(*names: str, **options: Any) -> None:
+            if options.get("metavar") == "LIST":  # a flag that is repeated adds to its list
+                options["action"] = "extend"
+            sub.add_argument(*names, **options)
+
+        return add
 
     def case_arguments(add: Any) -> None:
         add("case", type=Path, metavar="CASE.toml", help="the case file")
@@ -115,8 +131,18 @@ def make_parser() -> argparse.ArgumentParser:
     add("--quantiles", type=_numbers, metavar="LIST", help="levels (default 0.05,0.5,0.95)")
     add("--exceed", type=_numbers, default=[], metavar="LIST", help="thresholds c for P(X > c)")
     add("--covariance", type=_indices, default=[], metavar="LIST", help="between these unknowns")
-    add("--outputs", metavar="FILE[:VARIABLE]", help="an r×d matrix C, for the outputs C X")
-    add("--function", metavar="FILE.py:NAME", help="a function of d×n blocks, for its mean")
+    add(
+        "--outputs",
+        action=_Last,
+        metavar="FILE[:VARIABLE]",
+        help="an r×d matrix C, for the outputs C X",
+    )
+    add(
+        "--function",
+        action=_Last,
+        metavar="FILE.py:NAME",
+        help="a function of d×n blocks, for its mean",
+    )
     add("--paths", type=_indices, default=[], metavar="LIST", help="particles to follow in time")
 
     add = command("compare", "reading.compare", "measure the errors of a run against a reference")
@@ -130,7 +156,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--entries", type=_indices, metavar="LIST", help="up to four unknowns for sample paths")
     add("--pdf", action="store_true", help="write PDF in place of PNG")
 
-    command("doctor", "doctor.doctor", "report the set-up; try an Allreduce and a parallel write")(
+    command("doctor", "doctor.doctor", "report the set-up; try an Allreduce, a write and a lock")(
         "directory", nargs="?", type=Path, default=Path(), metavar="DIR", help="where to write"
     )
     return parser

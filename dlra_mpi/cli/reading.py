@@ -12,7 +12,8 @@ from ..analysis.report import analyze as analyze_snapshot
 from ..analysis.run import Run, open_run
 from ..analysis.snapshot import Snapshot
 from ..base import checks
-from ..base.machine import capped_threads, size_text
+from ..base.machine import capped_threads
+from ..base.memory import size_text
 from ..base.team import Team
 from ..driver.summary import aligned, summary_lines
 from ..readers.files import DataFile
@@ -28,6 +29,7 @@ def info(options: Namespace, comm: Any) -> int:
             {"step": step, "time": time} for step, time in zip(run.steps, run.times, strict=True)
         ]
         facts = {"status": run.status, "format_version": run._format_version}
+        facts |= {name: run._origin.get(name) or None for name in ("run_id", "slurm_job")}
         facts |= {"error": None, "step_error": None, **run.summary}
         facts |= {"case": run.case, "snapshots": snapshots, "versions": run.versions}
         say(team, json.dumps(facts, indent=2))

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..base.errors import InputError, NotFiniteError, RunError
 from ..base.faults import all_or_abort, describe, exit_as_failure
-from ..base.launch import library_name
 from ..base.machine import capped_threads
 from ..base.team import Team
 from ..integrators import printed
@@ -20,21 +19,21 @@ from ..integrators.integrator import Integrator, RunState
 from ..models.sde import SDE
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
-from ..storage.index import Index, continued, no_series, versions
+from ..storage.identity import new_origin
+from ..storage.index import Index, continued
 from .estimate import snapshot_size
 from .pacing import Pacer
-from .preflight import (
+from .preflight import check_memory, check_model, check_structure
+from .progress import progress_bar
+from .result import Result, result_of
+from .resuming import (
     as_stored,
-    check_memory,
-    check_model,
-    check_structure,
+    environment,
     late_print,
     require_same_past,
     require_same_run,
     require_same_shadows,
 )
-from .progress import progress_bar
-from .result import Result, result_of
 from .schedule import Schedule
 from .settings import Settings
 from .signals import StopRequest
@@ -118,20 +117,21 @@ class Job:
             seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
         case = replace(settings, seed=seed).as_case(sde)
         if stored is not None:
-            team.decide(require_same_run, stored, case, model)
+            self._doubt(team.decide(require_same_run, sde, stored, case, model))
         if self.folder is not None and output is not None and output.resume:
             checkpoint = self.folder.newest_checkpoint()
         if settings.method.formulation == "stratonovich-printed":
             self.warn(printed.WARNING)
 
-        self.index = Index(case, model, versions=versions() | {"mpi": library_name()})
+        origin = stored.origin if stored else team.agree(new_origin())
+        self.index = Index(case, model, versions=environment(), origin=origin)
         self.integrator = Integrator(
             team, sde, method, settings.particles, seed, settings.end, settings.substeps, room
         )
         if checkpoint is None:
             self.schedule = Schedule.fresh(settings.end, settings.step)
         else:
-            self._restore(checkpoint, no_series() if stored is None else stored.series)
+            self._restore(checkpoint, stored or self.index)
         for step in sorted({self.step, self.schedule.steps - 1}):
             if self.step <= step < self.schedule.steps:
                 self.integrator.prepare(self.schedule.length(step))
@@ -139,16 +139,21 @@ class Job:
             self.state = self.integrator.start(self.schedule.length(0))
             self._note()
 
-    def _restore(self, checkpoint: Checkpoint, series: Any) -> None:
+    def _doubt(self, warning: str) -> None:
+        if warning and warning not in self.warnings:
+            self.warn(warning)
+
+    def _restore(self, checkpoint: Checkpoint, stored: Index) -> None:
         self.step, self.time = checkpoint.step, checkpoint.time
         shift, settings = checkpoint.record["time_shift"], self.settings
         past = checkpoint.record["late_fingerprint"]
-        self.team.decide(require_same_past, self.sde, settings, self.time, past)
+        then = checkpoint.record.get("versions", stored.versions)
+        self._doubt(self.team.decide(require_same_past, self.sde, settings, self.time, past, then))
         require_same_shadows(checkpoint.state.shadows.count, settings)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
         self._earlier = self.index.summary = checkpoint.record["summary"]
         self.integrator.events.update(self._earlier["events"])
-        self.index.series = continued(series, checkpoint.series)
+        self.index.series = continued(stored.series, checkpoint.series)
         self._stopwatch = Stopwatch(**self._earlier.get("stepping", {}))
         self._worst_stored = self._earlier.get("worst_snapshot", [])
         self.state = self.integrator.resume(checkpoint.state, self.time)
@@ -259,6 +264,8 @@ class Job:
         record = {
             "case": index.case,
             "fingerprint": index.fingerprint,
+            "origin": index.origin,
+            "versions": index.versions,
             "summary": index.summary,
             "late_fingerprint": self.team.decide(late_print, self.sde, self.settings, self.time),
             "time_shift": self.schedule.shift,

@@ -10,6 +10,7 @@ from typing import Any
 from ..base import checks
 from ..base.errors import InputError, bad
 from ..integrators.method import Method, resolve_method
+from ..models.fingerprint import Fingerprint
 from ..models.initial import Ensemble
 from ..models.sde import SDE
 from ..storage.layout import MAX_STEPS
@@ -17,6 +18,8 @@ from ..storage.layout import MAX_STEPS
 DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
 MAX_PARTICLES = 10**12
 MAX_SUBSTEPS = 1024
+_WITH_DAYS = re.compile(r"(\d+)-(\d+)(?::(\d+)(?::(\d\d?(?:\.\d+)?))?)?")
+_CLOCK = re.compile(r"()(?:(\d+):)?(\d+):(\d\d?(?:\.\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Settings:
     output: Output | None = None
     # From a case file: its [model] and [initial], and hashes of the files that they name.
     description: dict[str, Any] = field(default_factory=dict)
-    inputs: dict[str, str] = field(default_factory=dict)
+    inputs: Fingerprint = field(default_factory=dict)
 
     def as_case(self, sde: SDE) -> dict[str, Any]:
         """The resolved case that a run records."""
@@ -129,15 +132,17 @@ def resolve_output(
 
 
 def seconds(setting: str, value: Any) -> float:
-    """A duration: seconds, a number with s, m or h, or [D-]H:MM:SS or M:SS as in SLURM."""
+    """A duration: seconds, a number with s, m or h, or as in SLURM M:S, H:M:S, D-H[:M[:S]]."""
     total = math.nan
     if not isinstance(value, str):
         total = checks.real(setting, value)
     elif match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(s|m|min|h)?\s*", value):
         total = float(match[1]) * {"m": 60, "min": 60, "h": 3600}.get(match[2], 1)
-    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d\d?(?:\.\d+)?)", value.strip()):
+    elif match := _WITH_DAYS.fullmatch(value.strip()) or _CLOCK.fullmatch(value.strip()):
         days, hours, minutes, rest = (float(part or 0) for part in match.groups())
         total = ((24 * days + hours) * 60 + minutes) * 60 + rest
     if not total > 0:
-        raise bad(setting, value, "give a positive duration, such as 1:30:00, 90m or 5400 seconds")
+        raise bad(
+            setting, value, "give a positive duration, such as 1:30:00, 2-12, 90m or 5400 (s)"
+        )
     return total

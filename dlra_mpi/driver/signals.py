@@ -24,7 +24,12 @@ class StopRequest:
         """Take over the signals, and return their handlers. Only the main thread can."""
         if threading.current_thread() is not threading.main_thread():
             return {}
-        return {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
+        before: dict[int, Any] = {
+            number: signal.signal(number, self._note) for number in STOP_SIGNALS
+        }
+        for number in STOP_SIGNALS:
+            signal.siginterrupt(number, False)  # MPI-IO fails at an interrupted system call
+        return before
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -56,6 +56,11 @@ def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]])
     }
 
 
+def describe_size(case: dict[str, Any]) -> str:
+    d, m, M = case["model"]["dimension"], case["model"]["noises"], case["ensemble"]["particles"]
+    return f"{d:,} unknowns, {m:,} noise{'s' * (m != 1)}, {M:,} particles"
+
+
 def describe_method(method: dict[str, Any]) -> str:
     if method["formulation"] == "full-order":
         return f"full-order, {method['linear']} rule"
@@ -70,8 +75,7 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
     method, ensemble = case["method"], case["ensemble"]
     lines = {
         "status": status,
-        "size": f"{case['model']['dimension']:,} unknowns, {ensemble['particles']:,} particles, "
-        f"seed {ensemble['seed']}",
+        "size": f"{describe_size(case)}, seed {ensemble['seed']}",
         "method": describe_method(method),
     }
     if isinstance(summary.get("error"), str):  # the cause of a failure

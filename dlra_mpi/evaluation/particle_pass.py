@@ -97,6 +97,7 @@ def particle_pass(
             X = state.rebuild(y)
             a = None if sde.drift is None else call("the drift", sde.drift, t, X)
         if noise is not None and of_noise:
+            a = None if a is None else np.array(a)  # the noise may return the same work array
             values = noise._evaluate(t, X)
             if correction:
                 values = np.array(values)  # the correction calls the user's code again

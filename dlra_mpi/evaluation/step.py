@@ -101,21 +101,19 @@ class Step:
 
     def increment(self, X: Array, dW: Array, correction: Correction) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""
-        sde, total = self.sde, None
-        drifts = [] if sde.drift is None else [call("the drift", sde.drift, self.t, X)]
+        sde, dt = self.sde, self.dt
+        # Each result is used up at once: the user's functions may all return one work array.
+        parts = [] if sde.drift is None else [call("the drift", sde.drift, self.t, X) * dt]
         if self.rule.in_drift is not None:
-            drifts.append(self.rule.in_drift @ X)
+            parts.append((self.rule.in_drift @ X) * dt)
         if sde.noise is not None:
             values = sde.noise._evaluate(self.t, X)
-            total = sde.noise._increment(values, dW)
+            parts.insert(0, sde.noise._increment(values, dW))
             if correction:
-                drifts.append(correction.drift(self.t, X, values))
-        for drift in drifts:
-            if total is None:
-                total = drift * self.dt
-            else:
-                total += drift * self.dt
-        return total
+                parts.append(correction.drift(self.t, X, values) * dt)
+        for part in parts[1:]:
+            parts[0] += part
+        return parts[0] if parts else None
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ on rows that this process holds in full. Local."""

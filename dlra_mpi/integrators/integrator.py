@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, length, squared_norms
-from ..base.errors import InputError
+from ..base.errors import InputError, NotFiniteError, RunError
 from ..base.machine import keep_freed_memory
 from ..base.qr import triangular_factor
 from ..base.team import Team
@@ -18,6 +18,7 @@ from ..models.rules import Rule, make_rule
 from ..models.scaling import scaled
 from ..models.sde import SDE
 from . import choice, shadows
+from .diagnosis import check_independence, lost_sign
 from .feedback import Feedback, Outlook
 from .full_order import FullState, full_start, full_step
 from .heun import heun_step
@@ -164,7 +165,17 @@ class Integrator:
         """The next state. It may take over the particles' memory from this one."""
         for part in range(self.substeps):
             step = self._step(index, t, dt, part)
-            state = replace(state, ensemble=self._move(step, state))
+            if part == 0:
+                last = t + 1.5 * dt > self.duration
+                sampled = self.method.evaluation == "sampled"
+                check_independence(replace(step, index=index), state.ensemble, sampled, last)
+            try:
+                state = replace(state, ensemble=self._move(step, state))
+            except NotFiniteError:
+                before = state.ensemble
+                if isinstance(before, State) and (cause := lost_sign(step, before, self.scale)):
+                    raise RunError(cause) from None
+                raise
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
                     state = self._follow(step, state)

@@ -9,6 +9,7 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import bad, suggestion
+from .layouts import Grid, flattened
 
 _WIDEST = 1e100  # squares of the scaled state must stay finite
 
@@ -31,7 +32,7 @@ def as_components(components: Any, dimension: int) -> dict[str, int]:
     return sizes
 
 
-def as_scale(scale: Any, components: dict[str, int], dimension: int) -> Array | None:
+def as_scale(scale: Any, components: dict[str, int], dimension: int, grid: Grid) -> Array | None:
     """A positive d-vector, from a size for each component or for each unknown."""
     if scale is None:
         return None
@@ -47,7 +48,9 @@ def as_scale(scale: Any, components: dict[str, int], dimension: int) -> Array | 
         sizes = [checks.positive(f"scale.{name}", scale[name]) for name in components]
         vector = np.repeat(sizes, list(components.values()))
     else:
-        vector = np.array(checks.vector("scale", scale, dimension))
+        vector = checks.vector(
+            "scale", flattened(checks.floats("scale", scale), dimension, grid), dimension
+        )
     for place in np.flatnonzero((vector < 1 / _WIDEST) | (vector > _WIDEST))[:1]:
         raise bad(
             "scale",

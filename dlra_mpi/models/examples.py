@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..base import checks
 from ..base.arrays import Array, Matrix
 from ..base.errors import bad, choice
-from ..base.machine import require_memory
+from ..base.memory import require_memory
 from .drift import Pointwise, Stencil
 from .noise import AdditiveNoise, LinearNoise, Noise, ScaledNoise
 from .sde import SDE

@@ -1,21 +1,26 @@
 """The law of the first state. A particle's draw depends on the seed and its global index alone."""
 
+import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..base import checks
 from ..base.arrays import Array, Matrix, dense, length
+from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
+from ..base.precision import rounding
+from .covariance import root
+from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .solvers import bandwidth
 
 Source = Callable[[slice], Array]  # a range of global indices → those particles, d×n
-COVARIANCE_LIMIT = 10_000  # unknowns; a covariance is diagonalised as a dense array
+_COPIED = 1 << 24  # numbers; a larger ensemble stays the user's own array
 
 
 class Start(ABC):
@@ -44,12 +49,13 @@ class Gaussian(Start):
             if covariance.ndim == 2 and min(covariance.shape) > 1:
                 covariance = checks.square("covariance", covariance)
                 if bandwidth(covariance) > 0:
-                    self.factor = _root(covariance)
+                    self.factor = root(covariance)
                     return
                 covariance = covariance.diagonal()
-            if covariance.min() < 0:
+            covariance = dense(covariance)
+            if covariance.min() < 0 and -covariance.min() > rounding(covariance.ravel()).max():
                 raise bad("covariance", float(covariance.min()), "a variance cannot be negative")
-            self._variances = covariance
+            self._variances = np.maximum(covariance, 0.0)
 
     def _parts(self, dimension: int) -> tuple[Array, Matrix]:
         """The mean and the d×r factor."""
@@ -75,41 +81,12 @@ def start_normals(factor: Matrix, particles: int, seed: int) -> Normals:
     return Normals(seed, Purpose.START, 0, factor.shape[1], particles)
 
 
-def _root(covariance: Matrix) -> Array:
-    """A thin factor, by pivoted Cholesky, which leaves no signs or rotations to round-off."""
-    size = covariance.shape[0]
-    if size > COVARIANCE_LIMIT:
-        raise InputError(
-            f"covariance has shape {covariance.shape}: beyond {COVARIANCE_LIMIT} unknowns give "
-            "a factor F with covariance F Fᵀ"
-        )
-    covariance = dense(covariance)
-    spread = np.sqrt(np.abs(np.diag(covariance)))
-    spread[spread == 0] = spread.max() or 1.0
-    # Entries in different units keep their digits. Powers of two scale without round-off.
-    spread = 2.0 ** np.round(np.log2(spread))
-    scaled = covariance / np.outer(spread, spread)
-    if np.abs(scaled - scaled.T).max() > 1e-6:
-        raise InputError("covariance is not symmetric: if it is a factor, pass it as `factor`")
-    upper, order, rank, _ = la.lapack.dpstrf(scaled, tol=1e-13)
-    factor = np.zeros((size, rank))
-    factor[order - 1] = np.triu(upper)[:rank].T
-    if np.abs(scaled - factor @ factor.T).max() > 1e-6:
-        raise InputError(
-            "covariance has a negative eigenvalue: give a positive semi-definite matrix, with all "
-            "its digits, or a factor"
-        )
-    return spread[:, None] * factor
-
-
 class Ensemble(Start):
     """Given particles, d×M. Of a memory map or an h5py dataset, each process reads its share."""
 
     def __init__(self, particles: Any) -> None:
         if sp.issparse(particles):
             particles = sp.csc_array(particles)
-        elif not hasattr(particles, "dtype"):
-            particles = checks.floats("the initial ensemble", particles)
         if len(particles.shape) != 2 or 0 in particles.shape:
             raise checks.wrong_shape("the initial ensemble", particles.shape, "d×M")
         self.particles = particles
@@ -119,8 +96,10 @@ class Ensemble(Start):
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
         def read(span: slice) -> Array:
+            with checks.naming("the initial ensemble"):
+                block = values_of(self.particles, (slice(None), span))
             name = f"the initial ensemble, from particle {span.start} on,"
-            return dense(checks.floats(name, self.particles[:, span]))
+            return dense(checks.floats(name, block, copy=False))
 
         return read
 
@@ -145,7 +124,7 @@ class Sampler(Start):
         def block(number: int) -> Array:
             if number not in held:
                 drawn = self.function(generator(seed, Purpose.START, 0, number), width)
-                drawn = checks.floats("the initial sampler's result", drawn)
+                drawn = checks.floats("the initial sampler's result", drawn, copy=False)
                 if drawn.shape != (dimension, width):
                     wanted = f"(d, n) = ({dimension}, {width})"
                     raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
@@ -161,17 +140,35 @@ class Sampler(Start):
         return read
 
 
-def as_start(initial: Any, dimension: int) -> Start:
-    """Read `SDE(initial=...)`: nothing, a point, a d×M ensemble, a sampler, or a Start."""
+def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
+    """Read `SDE(initial=...)`: nothing, a point, an ensemble, a sampler, or a Start."""
     if initial is None:
         initial = Gaussian()
     elif callable(initial):
         initial = Sampler(initial)
     elif not isinstance(initial, Start):
-        shape = (
-            initial.shape if hasattr(initial, "shape") else checks.floats("initial", initial).shape
-        )
-        is_point = len(shape) < 2 or shape in ((dimension, 1), (1, dimension))
-        initial = Gaussian(initial) if is_point else Ensemble(initial)
+        if not (hasattr(initial, "shape") and (hasattr(initial, "dtype") or axis_names(initial))):
+            initial = checks.floats("initial", initial)
+        is_point = len(initial.shape) < 2 or is_state(initial.shape, dimension, grid)
+        initial = Gaussian(initial) if is_point else _ensemble(initial, dimension, grid)
+    if isinstance(initial, Gaussian):
+        initial = copy.copy(initial)
+        initial.mean = flattened(initial.mean, dimension, grid)
     initial._check(dimension)
     return initial
+
+
+def _ensemble(array: Any, dimension: int, grid: Grid) -> Ensemble:
+    """d×M, unless a grid or the names of its axes say otherwise."""
+    shape, names = tuple(array.shape), axis_names(array)
+    if hasattr(type(array), "copy") and (sp.issparse(array) or math.prod(shape) <= _COPIED):
+        array = copy.deepcopy(array) if isinstance(array, np.ndarray) else array.copy()
+    if len(shape) == 2 and (not names or dimension not in shape):
+        return Ensemble(array)
+    with checks.naming("the initial ensemble"):
+        axes = particle_axes(shape, dimension, grid, names)
+        if len(shape) > 2 and len(axes) > 1:
+            raise InputError(
+                f"it has shape {shape}, so several axes may count the particles: reshape it to d×M"
+            )
+    return Ensemble(Particles(lambda key: values_of(array, key), shape, axes[-1]))

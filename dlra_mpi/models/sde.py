@@ -28,7 +28,8 @@ class SDE:
     noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`.
     initial     a point (default 0), a `Gaussian`, a d×M ensemble or a sampler (rng, n) → d×n.
     calculus    "ito" or "stratonovich": how b dW is meant.
-    grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it.
+    grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it, and a
+                state or an ensemble may be given on it.
     components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
     scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
     """
@@ -62,11 +63,11 @@ class SDE:
             )
         self.noise = noise
         self._noises = 0 if noise is None else noise._count(d)
-        self.initial = as_start(initial, d)
         self.calculus = choice("calculus", calculus, ("ito", "stratonovich"))
         self.grid = None if grid is None else as_grid(grid, d)
+        self.initial = as_start(initial, d, self.grid)
         self.components = as_components(components, d)
-        self.scale = as_scale(scale, self.components, d)
+        self.scale = as_scale(scale, self.components, d, self.grid)
 
     @property
     def _multiplicative(self) -> bool:

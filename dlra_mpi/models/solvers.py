@@ -8,6 +8,8 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from ..base.arrays import Array, Matrix, dense, tiles
+from ..base.errors import NoRoomError
+from ..base.memory import memory_text
 
 
 class SingularError(ArithmeticError):
@@ -75,8 +77,9 @@ class _Sparse:
             }
         try:
             self._lu = splu(sp.csc_array(matrix), **options)
-        except RuntimeError:
-            raise SingularError from None
+        except (RuntimeError, SystemError) as error:
+            # SuperLU reports a failed allocation, or one beyond its 32 bits, in these ways too.
+            raise (SingularError if "singular" in str(error) else MemoryError) from None
         self.nbytes = 12 * int(self._lu.nnz)
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
@@ -110,6 +113,17 @@ def bandwidth(matrix: Matrix) -> int:
 
 def factorise(matrix: Matrix) -> Solver:
     """A solver for the matrix. Raises SingularError if it is singular to working precision."""
+    try:
+        return _factorise(matrix)
+    except MemoryError:
+        raise NoRoomError(
+            f"the factorisation of a matrix of {matrix.shape[0]:,} unknowns ran out of memory; "
+            f"{memory_text()}. Every process makes its own: put fewer processes on a node, or "
+            "raise the limit. SuperLU cannot hold more than about 2³¹ entries at all"
+        ) from None
+
+
+def _factorise(matrix: Matrix) -> Solver:
     width = bandwidth(matrix)
     if width == 0:
         return DiagonalSolver(matrix.diagonal())

@@ -14,19 +14,33 @@ from scipy.io.matlab import MatReadError
 
 from ..base import checks
 from ..base.arrays import Array, Matrix
+from ..base.conventions import GapError
 from ..base.errors import InputError
-from .binary import open_hdf5, open_matlab, open_npy, open_npz
+from ..models.layouts import Particles
+from .hdf5 import open_hdf5
 from .limits import MAX_TEXT, require_text_size
+from .matlab import is_version_4, open_version_4, open_version_5
 from .matrix_market import is_matrix_market, read_matrix_market
+from .netcdf import open_classic
+from .numpy_files import open_npy, open_npz
 from .table import read_table
 from .text import decode
-from .variables import Columns, Variable, loaded
+from .variables import Variable, loaded
 
 _BROKEN = (
     *(OSError, EOFError, ValueError, KeyError, IndexError, TypeError, RuntimeError, OverflowError),
     *(MatReadError, struct.error, zipfile.BadZipFile, zlib.error),
 )
+_PETSC = "in PETSc's binary format: convert it with PetscBinaryIO, and save it as .npz or .npy"
+_R_DATA = "in R's own format: save it with write.csv or Matrix::writeMM"
 _OTHERS = {
+    # A matrix and a vector, with indices of 32 and of 64 bits
+    **{struct.pack(size, mark): _PETSC for size in (">i", ">q") for mark in (1211216, 1211214)},
+    **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\x00\x00\x00"), _R_DATA),
+    b"CDF\x05": "in NetCDF's 64-bit data format, CDF-5: convert it with `nccopy -k nc4`",
+    b"\x0e\x03\x13\x01": "an HDF4 file: convert it with h4toh5",
+    b"PAR1\x15": "a Parquet file: save the table as CSV or .npy",
+    b"ARROW1": "a Feather file: save the table as CSV or .npy",
     b"\x80": "a pickle, which is never loaded: save it as .npy, or with scipy.sparse.save_npz",
     b"\xd0\xcf\x11\xe0": "an old Excel file: save the table as CSV",
     b"BZh": "compressed with bzip2: unpack it",
@@ -40,7 +54,7 @@ class DataFile:
     """A file of arrays, as named by "FILE" or "FILE:VARIABLE" relative to `base`."""
 
     def __init__(self, spec: str, base: Path = Path(), shape: str = "any") -> None:
-        """`shape` is what a text table is expected to be: "vector", "square" or "any"."""
+        """`shape` is what a text table is expected to be, as in `read_table`."""
         self.path, self.variable = locate(spec, base)
         with self._naming():
             self.variables = _open(self.path, shape)
@@ -50,6 +64,8 @@ class DataFile:
         where = f"{self.path}, variable {variable}" if variable else str(self.path)
         try:
             yield
+        except GapError as error:
+            raise InputError(f"{where}: it has {error}") from None
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
         except (FileNotFoundError, NotADirectoryError):
@@ -62,8 +78,22 @@ class DataFile:
             raise InputError(f"{where}: it is damaged or cut off ({error})") from None
 
     def find(self, name: str) -> str | None:
-        """The variable of this name, in any case if that leaves no doubt."""
+        """The variable of this name, in any case if that leaves no doubt. sys.A is a field."""
         name = name.strip("/")
+        if (found := self._find(name)) is not None or "." not in name:
+            return found
+        outer, _, field = name.rpartition(".")
+        if (struct_name := self.find(outer)) is None:  # in HDF5 a struct is a group
+            return self._find(name.replace(".", "/"))
+        variable = self.variables[struct_name]
+        with self._naming(struct_name):
+            if variable.fields is None:
+                variable.load()  # which says why, for an object
+                return None
+            self.variables |= {f"{struct_name}.{n}": v for n, v in variable.fields().items()}
+        return self._find(f"{struct_name}.{field}")
+
+    def _find(self, name: str) -> str | None:
         if name in self.variables:
             return name
         alike = [known for known in self.variables if known.lower() == name.lower()]
@@ -85,36 +115,41 @@ class DataFile:
         return f"it holds {', '.join(names[:20]) or 'nothing'}{more}"
 
     def choose(self, *usual: str) -> str:
-        """The variable that was named, else the only one, else one with a usual name."""
+        """The variable that was named, else the only one with data, else one with a usual name."""
         if self.variable is not None:
             return self.require(self.variable)
-        if len(self.variables) == 1:
-            return next(iter(self.variables))
+        data = [name for name, variable in self.variables.items() if not variable.is_coordinate]
+        if len(data or self.variables) == 1:
+            return next(iter(data or self.variables))
         for name in usual:
-            if (found := self.find(name)) is not None:
-                return found
+            alike = [known for known in data if known.lower() == name.lower()]
+            if name in alike or len(alike) == 1:
+                return name if name in alike else alike[0]
         raise InputError(f"{self.path}: say which variable, as FILE:VARIABLE; {self._listing()}")
 
     def load(self, name: str) -> Matrix:
         """Finite float64, dense or CSR."""
         with self._naming(name):
-            array = checks.floats("it", self.variables[name].load())
+            array = checks.floats("it", self.variables[name].load(), copy=False)
             if 0 in array.shape:
                 raise InputError("it is empty")
             return array
 
-    def ensemble(self, name: str, flip: bool) -> Matrix:
-        """A d×M array, which stays on disk if its format allows."""
+    def ensemble(self, name: str, axis: int) -> Matrix:
+        """The d×M array of the particles along this axis. It stays on disk if the format allows."""
         variable = self.variables[name]
         if variable.block is None:
-            return self.load(name).T if flip else self.load(name)
+            array = self.load(name)
+            if array.ndim > 2:
+                return Particles(array.__getitem__, array.shape, axis)
+            return array if axis else array.T
 
-        def read(rows: slice, columns: slice) -> Array:
+        def read(key: tuple[slice, ...]) -> Array:
             with self._naming(name):
                 assert variable.block is not None
-                return np.asarray(variable.block(rows, columns))
+                return np.asarray(variable.block(key))
 
-        return Columns(read, variable.shape, flip)
+        return Particles(read, variable.shape, axis)
 
 
 def locate(spec: str, base: Path) -> tuple[Path, str | None]:
@@ -142,9 +177,11 @@ def _open(path: Path, shape: str) -> dict[str, Variable]:
     elif h5py.is_hdf5(path) or head.startswith(b"MATLAB 7.3"):
         return open_hdf5(path)
     elif head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or head.startswith(b"MATLAB 5"):
-        return open_matlab(path, 5)
-    elif head[:4] in (b"\x00\x00\x00\x00", b"\x02\x00\x00\x00") and len(head) > 20:
-        return open_matlab(path, 4)
+        return open_version_5(path)
+    elif head.startswith((b"CDF\x01", b"CDF\x02")):
+        return open_classic(path)
+    elif is_version_4(head):
+        return open_version_4(path)
     compressed = head.startswith(b"\x1f\x8b")
     with gzip.open(path) if compressed else open(path, "rb") as stream:
         head = stream.read(1024)
@@ -161,7 +198,7 @@ def _open(path: Path, shape: str) -> dict[str, Variable]:
 def _refuse_known(head: bytes, compressed: bool) -> None:
     if head[257:262] == b"ustar":
         raise InputError("it is a tar archive: unpack it with `tar xf`, and name the file inside")
-    if compressed and head.startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF", b"PK")):
+    if compressed and head.startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF", b"PK", b"CDF")):
         raise InputError("it is a gzipped binary file: unpack it with gunzip")
     if head.lstrip().lower().startswith((b"<!doctype", b"<html")):
         raise InputError("it is a web page: download the file itself")

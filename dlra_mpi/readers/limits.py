@@ -3,7 +3,7 @@
 import math
 
 from ..base.errors import InputError
-from ..base.machine import require_memory, size_text
+from ..base.memory import require_memory, size_text
 from ..models.sde import MAX_DIMENSION
 
 MAX_TEXT = 256 * 2**20  # bytes; parsing takes up to 30 times as much memory

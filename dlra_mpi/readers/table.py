@@ -2,31 +2,29 @@
 
 import csv
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .text import NUMBER, not_a_number, plain, with_e
+from .labels import Row, counts, without_labels
+from .text import DECIMAL_COMMA, NUMBER, is_number, not_a_number, plain, with_e
 
-_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
 # #DIV/0!, #N/A and their translations, and the ### of a column that was too narrow
 _SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|[\s,;])")
 _NO_LABELS = {"nan", "inf", "infinity", "na", "n/a", "null", "none", "true", "false"}
-
-
-@dataclass(frozen=True)
-class _Row:
-    line: int
-    fields: list[str]
+# Quoted text, or the start of a comment. A percent sign starts one only before a word.
+_QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=\s)%+ *(?=[^\W\d]))')
 
 
 def read_table(text: str, shape: str = "any") -> Array:
-    """A 2-D array. `shape` is "vector", "square" or "any", and settles what "1,5" means."""
+    """A 2-D array. `shape` is "vector", "square", "ensemble" or "any": what is expected.
+
+    It settles what "1,5" means, and where a row of labels would go unnoticed.
+    """
     lines = [
-        (number, line)
+        (number, _without_comment(line))
         for number, line in enumerate(plain(text).split("\n"), 1)
         if line.strip(' \t,;"') and not _is_comment(line.lstrip())
     ]
@@ -35,7 +33,7 @@ def read_table(text: str, shape: str = "any") -> Array:
     if not lines:
         raise InputError("it is empty")
     separator = declared[1] if declared else _separator(lines, shape)
-    rows = [_Row(number, _split(line, separator)) for number, line in lines]
+    rows = [_row(number, line, separator) for number, line in lines]
     cells = len(rows[-1].fields)
     if all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:]):
         for row in rows:  # a separator ends every line, or a spreadsheet added empty columns
@@ -44,14 +42,23 @@ def read_table(text: str, shape: str = "any") -> Array:
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
     if first is None:
         raise InputError(f"it holds no numbers; line {rows[0].line} is {lines[0][1][:40]!r}")
-    heading, rows = rows[first - 1].fields if first else [], rows[first:]
-    if len(rows[0].fields) < len(heading) <= cells:
+    heading, rows = rows[first - 1] if first else None, rows[first:]
+    if heading and len(rows[0].fields) < len(heading.fields) <= cells:
         raise not_a_number(rows[0].line, "")  # a column has a name and no values
-    return _without_labels(_numbers(rows, separator), rows, heading)
+    return _numbers(without_labels(rows, heading, shape), separator)
 
 
 def _is_comment(line: str) -> bool:
     return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
+
+
+def _without_comment(line: str) -> str:
+    for match in _QUOTE_OR_COMMENT.finditer(line) if "#" in line or "%" in line else ():
+        before, rest = line[: match.start()], line[match.start() :]
+        in_name = re.match(r"#\d", rest) and re.search(r"[^\W\deEdD]", before)  # run #1
+        if match[1] and not _SHEET_ERROR.match(rest) and not in_name:
+            return before.rstrip()
+    return line
 
 
 def _separator(lines: list[tuple[int, str]], shape: str) -> str | None:
@@ -65,13 +72,15 @@ def _separator(lines: list[tuple[int, str]], shape: str) -> str | None:
     if "," not in sample:
         return None
     words = [line.split() for _, line in data]
-    if not all(_DECIMAL_COMMA.fullmatch(w) or w.lstrip("+-").isdigit() for ws in words for w in ws):
+    if not all(DECIMAL_COMMA.fullmatch(w) or w.lstrip("+-").isdigit() for ws in words for w in ws):
         return ","
     # Every comma could be a decimal comma. It is one unless each line is just "a,b".
     if any(len(ws) > 1 or "," not in ws[0] for ws in words):
         return None
     if len(data) < len(lines) and lines[len(lines) - len(data) - 1][1].count(",") == 1:
         return ","  # the heading has two columns
+    if any(line.count(",") > 1 for _, line in lines[-1:]):
+        return ","  # rows with text labels
     if shape == "vector" and len(data) > 1:
         return None
     if (shape == "vector" and len(data) == 1) or (shape == "square" and len(data) == 2):
@@ -82,25 +91,28 @@ def _separator(lines: list[tuple[int, str]], shape: str) -> str | None:
     )
 
 
-def _split(line: str, separator: str | None) -> list[str]:
+def _row(number: int, line: str, separator: str | None) -> Row:
+    if '"' not in line:
+        return Row(number, [field.strip() for field in line.split(separator)])
     if separator is None:
-        return [word.strip('"') for word in line.split()]
-    fields = line.split(separator)
-    if '"' in line:
+        fields = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+    else:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [field.strip() for field in fields]
+    fields, line = [field.strip() for field in fields], line.strip().rstrip(",;")
+    # A spreadsheet quotes a number for its decimal comma, and R and pandas quote what is text.
+    first = line.startswith('"') and not DECIMAL_COMMA.fullmatch(fields[0])
+    last = line.endswith('"') and not DECIMAL_COMMA.fullmatch(fields[-1])
+    return Row(number, fields, first and not line.endswith('"'), first and last, line.endswith('"'))
 
 
-def _is_number(field: str) -> bool:
-    return bool(NUMBER.fullmatch(field) or _DECIMAL_COMMA.fullmatch(field))
-
-
-def _is_heading(row: _Row, last: _Row) -> bool:
+def _is_heading(row: Row, last: Row) -> bool:
     """A title or column names. A row of data with a slip in it must not pass for one."""
-    fields = [field for field in row.fields if field]
-    if len(row.fields) > 1 and not row.fields[0] and _counts(row.fields[1:]):
+    fields, width = [field for field in row.fields if field], len(last.fields)
+    if len(row.fields) > 1 and not row.fields[0] and counts(row.fields[1:]):
         return True  # pandas: an unnamed index, then numbered columns
-    numbers = sum(map(_is_number, fields))
+    if row.quoted and not last.has_quoted_end:
+        return True  # names, even if they are numbers
+    numeric = list(map(is_number, fields))
     words = [
         field
         for field in fields
@@ -108,16 +120,16 @@ def _is_heading(row: _Row, last: _Row) -> bool:
         and (re.match(r"[(\[]?[^\W\d]\D*($|[\d\W])", field) or re.search(r"\s[^\W\d]{3}", field))
         and not re.fullmatch(r"[OoIl][\d.,eE+-]*[.,]\d+", field)  # O.5 is a typing slip
     ]
-    if numbers:
-        return 0 < numbers <= len(fields) / 2 and bool(words) and len(fields) != len(last.fields)
-    return bool(words)
+    if not words or not any(numeric):
+        return bool(words)
+    if len(fields) == width:  # a named index, then numbered columns
+        return not numeric[0] and is_number(last.fields[0]) and width > 2 and counts(fields[1:])
+    # As many numbers as the other rows have are a row of data, with a remark before or behind.
+    is_data = all(numeric[:width]) or (width > 1 and all(numeric[-width:]))
+    return sum(numeric) <= len(fields) / 2 and not is_data
 
 
-def _counts(fields: list[str]) -> bool:
-    return any(fields == [str(i + start) for i in range(len(fields))] for start in (0, 1))
-
-
-def _numbers(rows: list[_Row], separator: str | None) -> Array:
+def _numbers(rows: list[Row], separator: str | None) -> Array:
     width = len(rows[0].fields)
     commas = [(row.line, field) for row in rows for field in row.fields if "," in field]
     if commas:
@@ -145,22 +157,4 @@ def _numbers(rows: list[_Row], separator: str | None) -> Array:
                 f"every row needs as many{hint}"
             )
         values[:] = with_e(" ".join(fields)).split()
-    return table
-
-
-def _without_labels(table: Array, rows: list[_Row], heading: list[str]) -> Array:
-    """Drop a column of row numbers that the heading marks as one, and refuse unmarked labels."""
-    if min(table.shape) < 2:
-        return table
-    if len(heading) == table.shape[1] and not heading[0]:
-        return table[:, 1:]
-    for what, labels, rest in (
-        ("row", rows[0].fields, table[1:]),
-        ("column", [row.fields[0] for row in rows], table[:, 1:]),
-    ):
-        if len(labels) > 3 and _counts(labels) and (rest != np.round(rest)).any():
-            raise InputError(
-                f"its first {what} counts {', '.join(labels[:3])}, ..., so it may hold labels. "
-                f"Remove it, or write {labels[0]}.0 if these are data"
-            )
     return table

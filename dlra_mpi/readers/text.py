@@ -14,6 +14,7 @@ _MARKS = (
 )
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\u200b": None})
 NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
 
 
 def decode(data: bytes) -> str:
@@ -48,6 +49,10 @@ def plain(text: str) -> str:
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 
+def is_number(field: str) -> bool:
+    return bool(NUMBER.fullmatch(field) or DECIMAL_COMMA.fullmatch(field))
+
+
 def with_e(numbers: str) -> str:
     """Fortran's 1.5D-03 as 1.5e-03."""
     return numbers.replace("D", "e").replace("d", "e")
@@ -59,7 +64,7 @@ def not_a_number(line: int, field: str) -> InputError:
     elif re.fullmatch(r"\(?[\d.eE+ -]*\d[ij]\)?", field):
         cause = "a complex entry: write the system in real and imaginary parts"
     elif not field:
-        cause = "an empty cell: fill it, with 0 if that is meant"
+        cause = "an empty cell: fill it, with 0 if that is meant, or remove it if it is a label"
     else:
-        cause = "not a number: correct or remove it"
+        cause = "not a number: correct it, or remove it if it is a label"
     return InputError(f"line {line} has {field[:40]!r}, {cause}")

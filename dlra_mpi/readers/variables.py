@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from ..base.arrays import Array, Matrix
 from ..base.errors import InputError
+
+COMPLEX = "it has complex entries: write the system in real and imaginary parts"
 
 
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
     load: Callable[[], Matrix]
-    block: Callable[[slice, slice], Array] | None = None  # if a part can be read by itself
+    block: Callable[[tuple[slice, ...]], Array] | None = None  # if a part can be read by itself
+    axes: tuple[str, ...] = ()  # their names, if the format has any
+    is_coordinate: bool = False  # it describes other variables, and is read only if named
+    fields: Callable[[], dict[str, "Variable"]] | None = None  # of a struct
 
 
 def loaded(array: Matrix) -> Variable:
@@ -30,17 +32,8 @@ def refused(cause: str) -> Variable:
     return Variable((), load)
 
 
-class Columns:
-    """A d×M ensemble on disk, which `SDE(initial=...)` reads a few particles at a time."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(
-        self, read: Callable[[slice, slice], Array], shape: tuple[int, ...], flip: bool
-    ) -> None:
-        self._read, self._flip = read, flip
-        self.shape = shape[::-1] if flip else shape
-
-    def __getitem__(self, key: Any) -> Array:
-        rows, columns = key
-        return self._read(columns, rows).T if self._flip else self._read(rows, columns)
+def verified(matrix: Matrix) -> Matrix:
+    """SciPy trusts stored indices, and would read outside its arrays on wrong ones."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,8 +15,16 @@ from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
 from .index import Index, read_index, recovered_index, write_index
 from .layout import DamagedError
-from .lock import Lock
+from .lock import Lock, holder, owner
 from .snapshot import StoredSnapshot, drop_particles, write_snapshot
+
+_FIXES = {
+    errno.ENOSPC: "Free some disk space",
+    errno.EDQUOT: "Free some of your quota, or have it raised",
+    errno.EFBIG: "Raise the limit on the size of a file",
+    errno.ENOMEM: "Use more nodes, or fewer particles",
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Make the folder writable"),
+}
 
 
 class RunFolder:
@@ -25,6 +34,7 @@ class RunFolder:
         self._passed_over: list[Path] = []
         self._thinned_to = -1
         self._was_empty = True
+        self._mark = ""  # by which the folder is known to be this job's
 
     def inspect(self, resume: bool, overwrite: bool) -> Index | None:
         """Lock a run that exists and return its index, if it is to be resumed. Changes nothing."""
@@ -55,6 +65,7 @@ class RunFolder:
     def newest_checkpoint(self) -> Checkpoint | None:
         """The newest snapshot that is whole and has its particles. Changes nothing."""
         team = self.team
+        thinned = False
         for step in reversed(team.decide(layout.snapshot_steps, self.path)):
             path = layout.snapshot_path(self.path, step)
             try:
@@ -63,14 +74,21 @@ class RunFolder:
                     raise DamagedError(f"{path} is damaged (it holds step {stored.step})")
                 if stored.has_particles:
                     return load_checkpoint(team, stored)
-                self._warn(f"{path} has no particles to resume from; it is set aside and kept")
+                thinned = True
             except DamagedError as error:
                 self._warn(f"{error}; it is passed over, and kept as {_spare_name(path).name}")
-            self._passed_over.append(path)
+                self._passed_over.append(path)
+        if thinned:
+            raise InputError(
+                f"cannot resume: no whole snapshot in {self.path} has its particles "
+                "(output.keep_particles). Nothing was changed, and their statistics can still be "
+                "read. Start again in another folder, or with --overwrite"
+            )
         return None
 
     def begin(self, index: Index, overwrite: bool) -> None:
         """Take the folder over. This is the first call that changes it."""
+        self._mark = self.team.agree(uuid.uuid4().hex)
 
         def prepare() -> bool:
             with self._errors(InputError):
@@ -78,6 +96,7 @@ class RunFolder:
                 self._lock = self._lock or Lock(self.path)
                 if self._was_empty and layout.holds_run(self.path):
                     raise InputError(f"another job has written {self.path} since this one started")
+                self._lock.claim(self._mark)
                 layout.remove_partials(self.path)
                 for path in self._passed_over:
                     os.replace(path, _spare_name(path))
@@ -101,24 +120,53 @@ class RunFolder:
         """Write a snapshot, and return its size in bytes."""
         with self.team.clock("output"), self._errors(RunError):
             contents = contents_of(self.team, checkpoint, scale)
-            write_snapshot(self.team, layout.snapshot_path(self.path, checkpoint.step), contents)
+            path = layout.snapshot_path(self.path, checkpoint.step)
+            try:
+                write_snapshot(self.team, path, contents, self._publish)
+            except OSError:
+                self._require_owner()  # a job that takes over removes the half-written file
+                raise
             if keep_particles is not None:
-                self.team.decide(self._thin, keep_particles)
+                self.team.decide(self._thin, keep_particles, checkpoint.step)
         return contents.size
 
-    def _thin(self, keep: int) -> None:
-        for step in layout.snapshot_steps(self.path)[:-keep]:
+    def _publish(self, partial: Path, path: Path) -> None:
+        self._require_owner()
+        layout.publish(partial, path)
+
+    def _is_lost(self) -> bool:
+        return owner(self.path) not in ("", self._mark)
+
+    def _require_owner(self) -> None:
+        if self._is_lost():
+            raise RunError(
+                f"another job has taken over {self.path} ({holder(self.path)}), so this one "
+                "stops. Locks do not hold on this file system: start only one job on a run"
+            )
+
+    def _thin(self, keep: int, newest: int) -> None:
+        for step in [step for step in layout.snapshot_steps(self.path) if step <= newest][:-keep]:
             if step > self._thinned_to:
-                with suppress(DamagedError):  # a damaged file is kept as it is
+                try:
                     drop_particles(layout.snapshot_path(self.path, step))
+                except DamagedError:
+                    pass  # it is kept as it is
+                except InputError:
+                    return  # it cannot be read now, and gets its turn after the next snapshot
                 self._thinned_to = step
 
     def update(self, index: Index) -> None:
+        def write() -> None:
+            self._require_owner()
+            write_index(self.path, index)
+
         with self.team.clock("output"), self._errors(RunError):
-            self.team.decide(write_index, self.path, index)
+            self.team.decide(write)
 
     def mark_failed(self, cause: str) -> None:
         """Local, for any process, and on a best-effort basis: the disk may be the cause."""
+        if self._is_lost():
+            return
         with suppress(OSError, InputError):
             index = read_index(self.path)
             if isinstance(index.summary.get("error"), float):
@@ -137,14 +185,13 @@ class RunFolder:
         try:
             yield
         except OSError as error:
-            cause = (
-                os.strerror(error.errno) if error.errno and error.errno != errno.EIO else str(error)
+            plain = error.errno and error.errno != errno.EIO
+            cause = os.strerror(error.errno or 0) if plain else error.strerror or str(error)
+            fix = _FIXES.get(
+                error.errno or 0, "Check the file system, the disk space and the quota"
             )
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
-            raise kind(
-                f"cannot write to {self.path}: {cause}. Free some disk space or make the folder "
-                f"writable{after}"
-            ) from None
+            raise kind(f"cannot write to {self.path}: {cause}. {fix}{after}") from None
 
 
 def _spare_name(path: Path) -> Path:

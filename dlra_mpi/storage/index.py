@@ -6,6 +6,7 @@ It is replaced whole each time, so it can be read while the run goes on.
 import io
 import json
 import platform
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -15,8 +16,10 @@ import h5py
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import InputError
 from ..version import VERSION
 from . import layout
+from .identity import is_same_run
 from .layout import DamagedError
 from .snapshot import StoredSnapshot
 
@@ -58,6 +61,7 @@ class Index:
     series: Array = field(default_factory=no_series)  # a row for each step, as in SERIES
     summary: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    origin: dict[str, str] = field(default_factory=dict)  # empty for runs of earlier releases
     format_version: int = layout.FORMAT_VERSION  # as it was read
 
 
@@ -66,7 +70,7 @@ def write_index(folder: Path, index: Index) -> None:
     with h5py.File(image, "w") as file:
         file.attrs.update(format_version=layout.FORMAT_VERSION, creator=f"dlra_mpi {VERSION}")
         file.attrs["status"] = index.status
-        for name in ("case", "fingerprint", "summary", "versions"):
+        for name in ("case", "fingerprint", "summary", "versions", "origin"):
             file.attrs[name] = json.dumps(getattr(index, name))
         for name, column in columns_of(index.series).items():
             file.create_dataset(name, data=column).attrs["long_name"] = SERIES[name]
@@ -81,7 +85,7 @@ def write_index(folder: Path, index: Index) -> None:
 
 
 def read_index(folder: Path) -> Index:
-    with layout.reading(folder / layout.RUN_FILE) as file:
+    def parse(file: h5py.File) -> Index:
         texts = {name: json.loads(file.attrs[name]) for name in ("case", "fingerprint", "summary")}
         version = int(file.attrs["format_version"])
         names = list(SERIES)[: _FORMAT_1_COLUMNS if version == 1 else None]
@@ -89,9 +93,12 @@ def read_index(folder: Path) -> Index:
             status=file.attrs["status"],
             series=_widened(np.column_stack([file[name][()] for name in names])),
             versions=json.loads(file.attrs["versions"]),
+            origin=json.loads(file.attrs.get("origin", "{}")),
             format_version=version,
             **texts,
         )
+
+    return layout.read(folder / layout.RUN_FILE, parse)
 
 
 def _widened(rows: Array) -> Array:
@@ -100,25 +107,37 @@ def _widened(rows: Array) -> Array:
 
 
 def recovered_index(folder: Path) -> Index | None:
-    """The index, completed from the snapshots if it is behind them, damaged or missing."""
-    index = None
+    """The index, completed from the snapshots if it is behind them, damaged or missing.
+
+    Refuses a folder that holds files of two runs.
+    """
     try:
         index = read_index(folder) if (folder / layout.RUN_FILE).exists() else None
     except DamagedError:
         index = None
     known = -1 if index is None or not len(index.series) else index.series[-1, 0]
+    foreign = []
     for step in layout.snapshot_steps(folder):
-        if step <= known:
-            continue
-        try:
+        with suppress(DamagedError):
             stored = StoredSnapshot(layout.snapshot_path(folder, step))
-            rows = stored.array("checkpoint/series")
-        except DamagedError:
-            continue
-        index = index or Index(stored.record["case"], stored.record["fingerprint"])
-        index.series = continued(index.series, rows)
-        index.summary = stored.record["summary"]
+            index = index or _index_of(stored.record)
+            if not is_same_run(index.origin, index.case, stored.record):
+                foreign.append(stored.path.name)
+            elif step > known:
+                index.series = continued(index.series, stored.array("checkpoint/series"))
+                index.summary = stored.record["summary"]
+    if foreign:
+        more = f" and {len(foreign) - 5} more" if len(foreign) > 5 else ""
+        raise InputError(
+            f"{folder} holds snapshots of two runs, as after two jobs wrote it at once. Move those "
+            f"of the other run out of {folder / layout.SNAPSHOTS}: {', '.join(foreign[:5])}{more}"
+        )
     return index
+
+
+def _index_of(record: dict[str, Any]) -> Index:
+    later = {name: record.get(name, {}) for name in ("versions", "origin")}
+    return Index(record["case"], record["fingerprint"], **later)
 
 
 def continued(series: Array, rows: Array) -> Array:

@@ -1,16 +1,20 @@
 """Names and the format version of a stored run, and how a file gets its name. All local."""
 
 import errno
+import io
 import os
 import re
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import h5py
 
 from ..base.errors import InputError
+
+T = TypeVar("T")
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.h5"
@@ -26,8 +30,8 @@ DERIVED = (
     *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in ("png", "pdf")),
 )
 MAX_STEPS = 10**9 - 1  # a snapshot's name has nine digits
-# Trouble of the file system, for which a resume must not set a good snapshot aside.
-_PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EMFILE, errno.ENOMEM)
+_FROM_HDF5 = (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError)
+_NO_CAUSE = (None, errno.EINVAL)  # error numbers that do not blame the system
 
 
 class DamagedError(InputError):
@@ -85,26 +89,61 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[h5py.File]:
-    """Open a stored file. Whatever HDF5 finds wrong in it becomes a DamagedError."""
+def read(path: Path, action: Callable[[h5py.File], T]) -> T:
+    """What `action` makes of a stored file. A DamagedError is proof: its bytes are wrong.
+
+    HDF5's errors do not tell damage from a failing disk, or from a file that this process has
+    open in another way. So a failed read is repeated on bytes that Python fetches.
+    """
+    # Stored files never change in place, and many cluster file systems refuse HDF5's locks.
+    with suppress(*_FROM_HDF5), h5py.File(path, "r", locking=False) as file:
+        return action(_supported(path, file))
     try:
-        # Stored files never change in place, and many cluster file systems refuse HDF5's locks.
-        with h5py.File(path, "r", locking=False) as file:
-            version = int(file.attrs["format_version"])
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, and this dlra_mpi reads up to version "
-                    f"{FORMAT_VERSION}: upgrade dlra_mpi"
-                )
-            yield file
-    except InputError:
-        raise
+        with _Bytes(path) as stream:
+            return _read_bytes(path, stream, action)
     except (PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{path} cannot be read: {os.strerror(error.errno or 2)}") from None
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-        if getattr(error, "errno", None) in _PASSING:
-            raise InputError(
-                f"{path} cannot be read now ({error}): try again, and if that fails move it away"
-            ) from None
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read now ({error}): try again, and if that fails move it away"
+        ) from None
+
+
+class _Bytes(io.FileIO):
+    """Keeps an error of the system, which HDF5 would pass on as one of its own."""
+
+    failure: OSError | None = None
+
+    def readinto(self, buffer: Any) -> int:
+        view, count = memoryview(buffer).cast("B"), 0
+        try:
+            while count < len(view) and (more := super().readinto(view[count:])):
+                count += more
+        except OSError as error:
+            self.failure = None if error.errno == errno.EINVAL else error  # a wild address
+            raise
+        return count
+
+
+def _read_bytes(path: Path, stream: _Bytes, action: Callable[[h5py.File], T]) -> T:
+    try:
+        with h5py.File(stream, "r") as file:
+            return action(_supported(path, file))
+    except _FROM_HDF5 as error:
+        if stream.failure is not None:
+            raise stream.failure from None
+        if isinstance(error, InputError) or getattr(error, "errno", None) not in _NO_CAUSE:
+            raise
+        if "memory allocation failed" in str(error):
+            raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM)) from None
         raise DamagedError(f"{path} is damaged ({error})") from None
+
+
+def _supported(path: Path, file: h5py.File) -> h5py.File:
+    version = int(file.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this dlra_mpi reads up to version "
+            f"{FORMAT_VERSION}: upgrade dlra_mpi"
+        )
+    return file

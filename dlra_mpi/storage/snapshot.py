@@ -3,22 +3,25 @@
 import io
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from ..base.arrays import Array, length, tiles
+from ..base.errors import InputError
 from ..base.team import Team
 from . import layout
 from .layout import DamagedError
 from .transfer import Shard, allocate, checksum, reserve, write_shards
 
+T = TypeVar("T")
 _READ_PIECE = 1 << 22  # numbers
+_OF_PARTICLES = {"Y", "X", "shadows", "half_steps"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,12 @@ class Contents:
         return 8 * (shared + sum(array.size for array in self.arrays.values()))
 
 
-def write_snapshot(team: Team, path: Path, contents: Contents) -> None:
+def write_snapshot(
+    team: Team,
+    path: Path,
+    contents: Contents,
+    publish: Callable[[Path, Path], None] = layout.publish,
+) -> None:
     """All processes write one file, which gets its name when it is whole. Collective."""
     shards = contents.shards
     parts = team.collect([checksum(s.local, team.share(s.width).start) for s in shards])
@@ -43,12 +51,11 @@ def write_snapshot(team: Team, path: Path, contents: Contents) -> None:
     partial = team.agree(layout.partial_path(path))
     try:
         offsets = team.decide(_create, partial, contents, sums)
-        team.each(write_shards, team, partial, shards, offsets)
-        team.decide(layout.publish, partial, path)
+        write_shards(team, partial, shards, offsets)
+        team.decide(publish, partial, path)
     except BaseException:
-        if team.leads:
-            with suppress(OSError):
-                partial.unlink()
+        with suppress(OSError):  # by any process, since it may have failed alone
+            partial.unlink()
         raise
 
 
@@ -82,14 +89,26 @@ def _record_checksum(step: int, time: float, record: str) -> int:
 
 def drop_particles(path: Path) -> None:
     """Put a copy without Y, or X, and without the shadows in the place of a snapshot. Local."""
-    image = io.BytesIO()
-    with layout.reading(path) as old, h5py.File(image, "w") as new:
+
+    def thinned(old: h5py.File) -> bytes | None:
         if "Y" not in old and "X" not in old:
-            return
-        new.attrs.update(old.attrs)
-        for name in old.keys() - {"Y", "X", "shadows", "half_steps"}:
-            old.copy(name, new)
-    layout.write_whole(path, image.getvalue())
+            return None
+        image = io.BytesIO()
+        with h5py.File(image, "w") as new:
+            new.attrs.update(old.attrs)
+            for name in old.keys() - _OF_PARTICLES:
+                old.copy(name, new)
+        return image.getvalue()
+
+    if content := layout.read(path, thinned):
+        layout.write_whole(path, content)
+
+
+def no_particles(path: Path) -> InputError:
+    return InputError(
+        f"{path} no longer has its particles (output.keep_particles): use a later snapshot for "
+        "this statistic"
+    )
 
 
 class StoredSnapshot:
@@ -97,51 +116,65 @@ class StoredSnapshot:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with layout.reading(path) as file:
-            self.step, self.time = int(file.attrs["step"]), float(file.attrs["time"])
-            record = file.attrs["record"]
-            if _record_checksum(self.step, self.time, record) != file.attrs["record_checksum"]:
-                raise self._damaged("its attributes")
-            self.record: dict[str, Any] = json.loads(record)
-            self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
-            self.has_scale = "scale" in file
+        layout.read(path, self._describe)
         self.full_order = "U" not in self.shapes
         self.particles_name = "X" if self.full_order else "Y"
         self.has_particles = self.particles_name in self.shapes
 
+    def _describe(self, file: h5py.File) -> None:
+        self.step, self.time = int(file.attrs["step"]), float(file.attrs["time"])
+        record, self._stamp = file.attrs["record"], int(file.attrs["record_checksum"])
+        if _record_checksum(self.step, self.time, record) != self._stamp:
+            raise self._damaged("its attributes")
+        self.record: dict[str, Any] = json.loads(record)
+        self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
+        self.has_scale = "scale" in file
+
     def _damaged(self, what: str) -> DamagedError:
         return DamagedError(f"{self.path} is damaged (the checksum of {what} does not match)")
 
+    def _read(self, name: str, action: Callable[[h5py.Dataset], T]) -> T:
+        """From the file that this object was made for, and no later one of its name."""
+
+        def checked(file: h5py.File) -> T:
+            if file.attrs["record_checksum"] != self._stamp:
+                raise InputError(
+                    f"{self.path} has been replaced since it was opened: open the run again"
+                )
+            if name == self.particles_name and name not in file:
+                raise no_particles(self.path)
+            return action(file[name])
+
+        return layout.read(self.path, checked)
+
     def array(self, name: str) -> Array:
-        with layout.reading(self.path) as file:
-            array: Array = file[name][()]
-            if checksum(array) != file[name].attrs["checksum"]:
+        def verified(dataset: h5py.Dataset) -> Array:
+            array: Array = dataset[()]
+            if checksum(array) != dataset.attrs["checksum"]:
                 raise self._damaged(name)
-        return array
+            return array
+
+        return self._read(name, verified)
 
     def rows(self, team: Team, name: str, span: slice) -> Array:
         """This process's rows of a dataset, of which the processes read all. Collective."""
-
-        def read() -> Array:
-            with layout.reading(self.path) as file:
-                return file[name][span]
-
-        rows = team.each(read)
+        rows: Array = team.each(lambda: self._read(name, lambda dataset: dataset[span]))
         team.decide(self._compare, name, sum(team.collect(checksum(rows, 0, span.start))))
         return rows
 
     def _compare(self, name: str, total: int) -> None:
-        with layout.reading(self.path) as file:
-            if total % 2**64 != file[name].attrs["checksum"]:
-                raise self._damaged(name)
+        if total % 2**64 != self._read(name, lambda dataset: dataset.attrs["checksum"]):
+            raise self._damaged(name)
 
     def block(self, rows: Any, columns: Any) -> Array:
         """A part of Y, or of X. `verify` says whether it can be trusted."""
-        with layout.reading(self.path) as file:
-            dataset = file[self.particles_name]
+
+        def part(dataset: h5py.Dataset) -> Array:
             if isinstance(rows, slice) or isinstance(columns, slice):
                 return dataset[rows, columns]
             return np.array([dataset[row, columns] for row in rows])  # h5py takes one list only
+
+        return self._read(self.particles_name, part)
 
     def _pieces(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
         height, width = self.shapes[self.particles_name]

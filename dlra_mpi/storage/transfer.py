@@ -5,7 +5,7 @@ import errno
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,13 @@ import numpy as np
 from h5py import h5d, h5p, h5s
 
 from ..base import team as messages
-from ..base.arrays import Array, length, share, tiles
+from ..base.arrays import Array, length, tiles
 from ..base.team import Team
+from .writers import Writer, open_writer, write_through_signals
+
+# Numbers. Shorter writes from many nodes fight over the stripes of a parallel file system.
+_LONG_WRITE = 1 << 17
+Piece = tuple[tuple[int, int], Array]  # a corner in the dataset, and the block that starts there
 
 
 @dataclass(frozen=True)
@@ -31,15 +36,24 @@ class Shard:
     def shape(self) -> tuple[int, int]:
         return len(self.local), self.width
 
-    def pieces(self, team: Team) -> Iterator[tuple[tuple[int, int], Array]]:
-        """(corner in the dataset, contiguous block). Every process gets as many, empty or not."""
+    def rounds(self, team: Team) -> Iterator[list[Piece]]:
+        """This process's pieces of each round, each in one stretch of the file. Collective.
+
+        Where its part of a row is short, the processes trade parts for whole rows.
+        """
+        size = max(1, messages.PIECE // 4)
         mine, widest = team.share(self.width), -(-self.width // team.size)
-        rounds = -(-widest // messages.PIECE)
-        for rows in tiles(len(self.local), max(1, messages.PIECE // widest)):
-            for turn in range(rounds):
-                columns = share(length(mine), rounds, turn)
-                block = np.ascontiguousarray(self.local[rows, columns], dtype="<f8")
-                yield (rows.start, mine.start + columns.start), block
+        if widest < _LONG_WRITE and self.width <= messages.PIECE:
+            for rows in tiles(len(self.local), team.size * max(1, size // self.width)):
+                whole = team.to_vectors(self.local[rows], self.width)
+                yield [((rows.start + team.share(length(rows)).start, 0), whole)]
+            return
+        for rows in tiles(len(self.local), max(1, size // widest)):
+            yield [
+                ((row, mine.start + columns.start), self.local[row : row + 1, columns])
+                for row in range(rows.start, rows.stop)
+                for columns in tiles(length(mine), size)
+            ]
 
 
 def checksum(block: Array, first_column: int = 0, first_row: int = 0) -> int:
@@ -71,7 +85,7 @@ def allocate(file: h5py.File, shard: Shard) -> h5py.Dataset:
 
 
 def reserve(path: Path, size: int) -> None:
-    """Claim the disk space, so that a full disk shows here and not inside a collective write.
+    """Claim the disk space, so that a full disk shows here and not inside HDF5.
 
     os.posix_fallocate would fall back to writing every block, from this one process.
     """
@@ -86,86 +100,26 @@ def reserve(path: Path, size: int) -> None:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-def driver_name(team: Team) -> str:
-    if team.size == 1:
-        return "serial"
-    return "mpio" if h5py.get_config().mpi else "MPI-IO"
-
-
 def write_shards(team: Team, path: Path, shards: list[Shard], offsets: dict[str, int]) -> None:
     """Fill the allocated datasets, which start at these byte offsets. Collective."""
-    driver = driver_name(team)
-    if driver == "serial":
-        _write_alone(team, path, shards, offsets)
-    elif driver == "mpio":
-        _write_with_hdf5(team, path, shards)
-    else:
-        _write_with_mpi(team, path, shards, offsets)
-
-
-def _write_alone(team: Team, path: Path, shards: list[Shard], offsets: dict[str, int]) -> None:
-    with open(path, "r+b") as file:
-        for shard in shards:
-            for (row, column), block in shard.pieces(team):
-                file.seek(offsets[shard.name] + 8 * (row * shard.width + column))
-                file.write(block.data)
-
-
-@contextmanager
-def _as_os_error() -> Iterator[None]:
-    from mpi4py import MPI
-
-    try:
-        yield
-    except MPI.Exception as error:
-        raise OSError(errno.EIO, " ".join(error.Get_error_string().split())) from None
-
-
-def _write_with_mpi(team: Team, path: Path, shards: list[Shard], offsets: dict[str, int]) -> None:
-    from mpi4py import MPI
-
-    def write(shard: Shard, corner: tuple[int, int], block: Array) -> None:
-        view, status = MPI.DOUBLE, MPI.Status()
-        if block.size:
-            view = MPI.DOUBLE.Create_vector(len(block), block.shape[1], shard.width).Commit()
-        start = offsets[shard.name] + 8 * (corner[0] * shard.width + corner[1])
-        with _as_os_error():
-            file.Set_view(start, MPI.DOUBLE, view)
-            file.Write_all(block, status)
-        if block.size:
-            view.Free()
-            if status.Get_count(MPI.DOUBLE) != block.size:
-                raise OSError(errno.EIO, "MPI-IO wrote only a part")
-
-    # MPICH reads what comes before a colon in a name as the kind of file system.
-    prefix = "ufs:" if ":" in str(path) and "Open MPI" not in MPI.Get_library_version() else ""
-    with _as_os_error():
-        file = MPI.File.Open(team.comm, prefix + str(path), MPI.MODE_RDWR)
+    writer = open_writer(team, path)
     try:
         for shard in shards:
-            for corner, block in shard.pieces(team):
-                team.each(write, shard, corner, block)
-        with _as_os_error():
-            file.Sync()
-    finally:
-        file.Close()  # all are here: `each` raises on every process or on none
+            for pieces in shard.rounds(team):
+                team.each(_write, writer, shard, offsets[shard.name], pieces)
+    except OSError:  # only `each` raises it, so all processes are here
+        with suppress(OSError):
+            writer.close()
+        raise
+    writer.close()
 
 
-def _write_with_hdf5(team: Team, path: Path, shards: list[Shard]) -> None:
-    transfer = h5p.create(h5p.DATASET_XFER)
-    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with h5py.File(path, "r+", driver="mpio", comm=team.comm) as file:
-        for shard in shards:
-            dataset = file[shard.name].id
-            for corner, block in shard.pieces(team):
-                # h5py's own slicing skips the collective call on a process with nothing to write.
-                target = dataset.get_space()
-                source = h5s.create_simple(block.shape if block.size else (1, 1))
-                if block.size:
-                    target.select_hyperslab(corner, block.shape)
-                else:
-                    target.select_none()
-                    source.select_none()
-                data = block if block.size else np.zeros((1, 1))
-                team.each(dataset.write, source, target, data, None, transfer)
-        file.flush()
+def _write(writer: Writer, shard: Shard, offset: int, pieces: list[Piece]) -> None:
+    try:
+        for (row, column), block in pieces:
+            if block.size:
+                start = offset + 8 * (row * shard.width + column)
+                data = np.ascontiguousarray(block, dtype="<f8")
+                write_through_signals(writer, shard.name, (row, column), data, start)
+    except MemoryError:
+        raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM)) from None

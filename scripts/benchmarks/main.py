@@ -13,7 +13,8 @@ from typing import Any
 
 from common import DATA, DATA_HELP, print_table
 
-from dlra_mpi.base.machine import THREAD_VARIABLES, size_text
+from dlra_mpi.base.machine import THREAD_VARIABLES
+from dlra_mpi.base.memory import size_text
 from dlra_mpi.driver.estimate import Network, StepCost
 from dlra_mpi.integrators.method import DEFAULT_SHADOWS
 

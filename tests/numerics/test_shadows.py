@@ -142,7 +142,7 @@ def test_a_second_factorisation_that_does_not_fit_is_skipped(monkeypatch):
     settings = {"end": 0.2, "step": 0.1, "particles": 30, "seed": 1}
     roomy = dlra.solve(sde, **settings)
     monkeypatch.setattr("dlra_mpi.driver.preflight.memory_per_process", lambda *_: 1e9)
-    monkeypatch.setattr("dlra_mpi.base.machine.memory", lambda: 1e9 + 1.5 * A.nbytes)
+    monkeypatch.setattr("dlra_mpi.driver.preflight.memory", lambda sharing: 1e9 + 1.5 * A.nbytes)
     tight = dlra.solve(sde, **settings)
     assert (roomy.step_error > 0, tight.step_error, tight.error) == (True, None, roomy.error)
     assert "does not fit in memory" in str(tight)

@@ -1,0 +1,112 @@
+"""Open a user's HDF5 file, and see that a virtual dataset has all that it points to."""
+
+import os
+from pathlib import Path
+
+import h5py
+from h5py import h5f, h5s
+
+from .errors import InputError
+
+_DEEPEST = 8  # virtual datasets of virtual datasets; they can form a cycle
+
+
+def open_file(path: Path) -> h5py.File:
+    """Without locks, which clusters may refuse, unless this process has it open with them."""
+    for locking in (False, None, True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "don't match" not in str(error) and "not the same" not in str(error):
+                raise
+    raise InputError("this process has the file open in another way: close it first")
+
+
+def require_sources(dataset: h5py.Dataset, key: tuple[slice, ...] = (), depth: int = 0) -> None:
+    """Of this part, or of all. HDF5 reads fill values, with no error, where it finds none."""
+    if not isinstance(dataset, h5py.Dataset) or not dataset.is_virtual:
+        return
+    if depth > _DEEPEST:
+        raise InputError("its virtual sources form a cycle: write it as a plain dataset")
+    spans = [
+        range(*(key[a] if key else slice(None)).indices(n)) for a, n in enumerate(dataset.shape)
+    ]
+    plist, uncovered = dataset.id.get_create_plist(), dataset.id.get_space()
+    if spans:
+        uncovered.select_hyperslab(tuple(s.start for s in spans), tuple(map(len, spans)))
+    for place in range(plist.get_virtual_count()):
+        file_name, name = plist.get_virtual_filename(place), plist.get_virtual_dsetname(place)
+        target = plist.get_virtual_vspace(place)
+        if "%b" in file_name + name or _is_unlimited(target):
+            raise InputError(
+                "it is a virtual dataset without bounds, whose sources cannot be checked: write it "
+                "as a plain one, with `h5repack -l CONTI`"
+            )
+        if not target.get_select_npoints() or any(
+            last < span.start or first >= span.stop
+            for span, first, last in zip(spans, *target.get_select_bounds(), strict=True)
+        ):
+            continue
+        wanted = plist.get_virtual_srcspace(place)
+        _require_source(dataset, file_name, name.replace("%%", "%"), wanted, target, depth)
+        if target.get_select_type() == h5s.SEL_ALL:
+            uncovered.select_none()
+        elif uncovered.get_select_npoints():
+            uncovered = uncovered.combine_select(target, h5s.SELECT_NOTB)
+    if uncovered.get_select_npoints():
+        raise InputError(
+            "it is a virtual dataset with parts that have no source, where HDF5 would read fill "
+            "values: give every part one"
+        )
+
+
+def _is_unlimited(space: h5s.SpaceID) -> bool:
+    if space.get_select_type() != h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+        return False
+    return any(h5s.UNLIMITED in part for part in space.get_regular_hyperslab())
+
+
+def _require_source(
+    dataset: h5py.Dataset,
+    file_name: str,
+    name: str,
+    wanted: h5s.SpaceID,
+    target: h5s.SpaceID,
+    depth: int,
+) -> None:
+    def missing(why: str) -> InputError:
+        return InputError(
+            f"its source {file_name}:{name} {why}, and HDF5 would read fill values in its place: "
+            "restore it beside this file"
+        )
+
+    own = Path(dataset.file.filename)
+    path = own if file_name == "." else _find(file_name.replace("%%", "%"), own.absolute().parent)
+    if path is None:
+        raise missing("is missing")
+    try:  # in the way that HDF5 will try it
+        opened = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, dataset.file.id.get_access_plist())
+    except OSError as error:
+        raise missing(f"cannot be opened ({error})") from None
+    with h5py.File(opened) as file:
+        source = file.get(name)
+        if not isinstance(source, h5py.Dataset):
+            raise missing("is missing")
+        if wanted.get_select_type() == h5s.SEL_HYPERSLABS:
+            ends = wanted.get_select_bounds()[1]
+            fits = len(ends) == source.ndim and all(map(int.__lt__, ends, source.shape))
+        else:
+            fits = source.size == target.get_select_npoints()
+        if not fits:
+            raise missing(f"has the shape {source.shape}, which does not fit")
+        require_sources(source, depth=depth + 1)
+
+
+def _find(file_name: str, folder: Path) -> Path | None:
+    """The places where HDF5 looks, in its order."""
+    given = Path(file_name)
+    name = Path(given.name) if given.is_absolute() else given
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder)).split(":")
+    places = [given] if given.is_absolute() else []
+    places += [Path(prefix) / name for prefix in prefixes if prefix] + [folder / name, name]
+    return next((place for place in places if place.is_file()), None)

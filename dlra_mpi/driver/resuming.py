@@ -1,0 +1,116 @@
+"""What must be the same for a run to be resumed. All local."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..base.errors import InputError
+from ..base.keyed import stream_mark
+from ..base.launch import library_name
+from ..models.fingerprint import Fingerprint, Leeway, changed_parts, drawn_parts, late_fingerprint
+from ..models.inspection import trial_states
+from ..models.sde import SDE
+from ..storage.index import Index, versions
+from .settings import Settings
+
+_FIXED = ("ensemble.seed", "ensemble.particles", "time.step", "time.substeps")
+_FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
+_OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
+
+
+def environment() -> dict[str, str]:
+    """What a run records of its libraries."""
+    return versions() | {"mpi": library_name(), "random_numbers": stream_mark()}
+
+
+def as_stored(settings: Settings, stored: Index) -> Settings:
+    """A run that is resumed keeps its evaluation, where the choice is left to us. Local."""
+    if settings.method.evaluation != "auto":
+        return settings
+    method = replace(settings.method, evaluation=stored.case["method"]["evaluation"])
+    return replace(settings, method=method)
+
+
+def _flat(case: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in case.items():
+        flat |= (
+            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    before, after = _flat(old), _flat(new)
+    return [
+        key for key in sorted(before.keys() | after.keys()) if before.get(key) != after.get(key)
+    ]
+
+
+def require_same_run(sde: SDE, stored: Index, case: dict[str, Any], model: Fingerprint) -> str:
+    """Refuse a change to what the stored part rests on. Returns a warning, if there is doubt."""
+    after = _flat(case)
+    # Format 1 had no substeps. Only the snapshot knows whether there are shadows to keep.
+    before = {"time.substeps": 1} | _flat(stored.case) | {"method.shadows": after["method.shadows"]}
+    changes = [
+        f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
+        for key in changed_keys(before, after)
+        if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
+    ]
+    return _compare(sde, stored.fingerprint, model, stored.versions, changes)
+
+
+def late_print(sde: SDE, settings: Settings, time: float) -> Fingerprint:
+    """What a snapshot at this time records of the model's functions."""
+    return late_fingerprint(sde, trial_states(sde, settings.particles), time) if time else {}
+
+
+def require_same_past(
+    sde: SDE, settings: Settings, time: float, stored: Fingerprint, then: dict[str, str]
+) -> str:
+    """As `require_same_run`, for a snapshot that the libraries `then` wrote."""
+    return _compare(sde, stored, late_print(sde, settings, time), then, [])
+
+
+def require_same_shadows(stored: int, settings: Settings) -> None:
+    """A run that has none may take some on."""
+    if stored not in (0, settings.method.shadows):
+        raise _refusal([f"method.shadows was {stored} and is now {settings.method.shadows}"])
+
+
+def _compare(
+    sde: SDE, old: Fingerprint, new: Fingerprint, then: dict[str, str], changes: list[str]
+) -> str:
+    now = versions()
+    others = [
+        name for name in ("python", "numpy", "scipy") if then.get(name, now[name]) != now[name]
+    ]
+    moves = ", ".join(f"{name} was {then[name]} and is now {now[name]}" for name in others)
+    redrawn = then.get("random_numbers", _FIRST_STREAM) != stream_mark()
+    leeway = Leeway(
+        _OTHER_ROUND_OFF if {"numpy", "scipy"} & set(others) else Leeway.round_off,
+        other_python="python" in others,
+        redrawn=drawn_parts(sde) if redrawn else None,
+    )
+    parts = [f"the model's {part} changed" for part in changed_parts(old, new, leeway)]
+    if changes or parts:
+        libraries = f". If you did not change it, the libraries did ({moves}): resume with the old"
+        raise _refusal(changes + parts, libraries if parts and others else "")
+    if redrawn:
+        return (
+            f"this NumPy draws other random numbers than the run was stored with"
+            f"{f' ({moves})' * bool(moves)}. The run stays a fair sample, but leaves the paths of "
+            "an unbroken one, and its model could be compared only in part"
+        )
+    if doubted := changed_parts(old, new):
+        return (
+            f"{moves}, so the model's {' and '.join(doubted)} could not be compared exactly. The "
+            "run goes on, as the values agree"
+        )
+    return ""
+
+
+def _refusal(changes: list[str], more: str = "") -> InputError:
+    return InputError(
+        f"cannot resume: {'; '.join(changes)}. Only time.end and [output] may change. Restore the "
+        f"rest, or start a new run in another folder{more}"
+    )

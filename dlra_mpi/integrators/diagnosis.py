@@ -1,0 +1,78 @@
+"""Look at the model on the run's own particles, for faults that show only late. Collective."""
+
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from ..base.arrays import Array, length, tile_width, tiles
+from ..base.errors import RunError
+from ..evaluation.step import State, Step
+from ..models.inspection import functions_of, late_fault
+from .full_order import FullState
+
+_OFTEN, _THEN_EVERY = 16, 8  # steps that are all checked, and the stride after them
+_PATIENCE = 3.0  # seconds to look for the particle that a model failed on
+
+
+def check_independence(step: Step, state: State | FullState, sampled: bool, last: bool) -> None:
+    """End a run whose functions have begun to mix the particles."""
+    if not step.sde._nonlinear or not (
+        last or step.index < _OFTEN or step.index % _THEN_EVERY == 0
+    ):
+        return
+
+    def look() -> str | None:
+        chosen = (step.index + np.arange(2)) % length(step.mine)
+        if isinstance(state, FullState):
+            pair = state.rows[chosen].T
+        else:
+            pair = state.rebuild(state.Y[:, chosen])
+        with np.errstate(all="ignore"):
+            return late_fault(step.sde, step.t, step.dt, np.ascontiguousarray(pair), sampled)
+
+    with step.team.clock("evaluation"):
+        if fault := step.team.decide(look):
+            raise RunError(f"{fault}. It showed at t = {step.t:.6g}; the last steps may be wrong")
+
+
+def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
+    """After a non-finite value: its cause, if that is an entry at or below 0."""
+
+    def search() -> str | None:
+        deadline = time.monotonic() + _PATIENCE
+        with suppress(Exception), np.errstate(all="ignore"):
+            for span in tiles(length(step.mine), tile_width(step.sde.dimension)):
+                if found := _below_zero(step, state.rebuild(state.Y[:, span])):
+                    name, entry, value = found
+                    value *= 1.0 if scale is None else scale[entry]
+                    return (
+                        f"the {name} is not finite at t = {step.t:.6g}, as unknown {entry} of a "
+                        f"particle is {value:.2g}. The truncation to low rank keeps no sign: it "
+                        "can take a positive field just below 0, as a step of the noise can. Guard "
+                        "the function, as in np.log(np.maximum(u, 1e-12)), or solve for log u. A "
+                        "tighter tolerance makes such an entry smaller, but does not rule it out"
+                    )
+                if time.monotonic() > deadline:
+                    break
+        return None
+
+    return next(filter(None, step.team.collect(search())), None)
+
+
+def _below_zero(step: Step, X: Array) -> tuple[str, int, float] | None:
+    """A function that fails on a particle of X, and not once that is made positive. Local."""
+    for name, function in functions_of(step.sde).items():
+        values = function(step.t, X).reshape(len(X), -1, X.shape[1])
+        finite = np.asarray(np.isfinite(values).all(axis=1))
+        for place in np.flatnonzero(~finite.all(axis=0) & (X.min(axis=0) <= 0))[:1]:
+            x = X[:, place]
+            entry = int(np.lexsort((x, finite[:, place] | (x > 0)))[0])
+            raised = np.where(x > 0, x, 1e-9 * (np.abs(x).max() or 1.0))
+            # A state that has blown up overflows for its size, whatever its sign.
+            if (
+                np.abs(x).max() < 1e30
+                and np.isfinite(function(step.t, np.c_[raised, raised])).all()
+            ):
+                return name, entry, float(x[entry])
+    return None

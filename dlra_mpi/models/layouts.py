@@ -1,0 +1,64 @@
+"""States and ensembles in the shapes that users have them: on a grid, or with named axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, Matrix, dense
+from ..base.errors import InputError
+
+Grid = tuple[int, int] | None
+_OF_PARTICLES = ("member", "ens", "realization", "realisation", "number", "particle", "sample")
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
+def is_state(shape: tuple[int, ...], dimension: int, grid: Grid) -> bool:
+    """Whether an array of this shape is one state. Axes of length 1 do not count."""
+    return _squeezed(shape) in (_squeezed((dimension,)), _squeezed(grid or (dimension,)))
+
+
+def flattened(array: Matrix, dimension: int, grid: Grid) -> Matrix:
+    """One state as a vector, row by row. Anything else stays as it is."""
+    return dense(array).ravel() if is_state(array.shape, dimension, grid) else array
+
+
+def particle_axes(
+    shape: tuple[int, ...], dimension: int, grid: Grid, names: tuple[str, ...]
+) -> list[int]:
+    """The axes that may count the particles. Their names decide between several, if they can."""
+    axes = [a for a in range(len(shape)) if is_state(shape[:a] + shape[a + 1 :], dimension, grid)]
+    if len(shape) < 2 or not axes:
+        wanted = f"d×M, or M×d, with d = {dimension}"
+        if grid is not None:
+            wanted += f", or M×{grid[0]}×{grid[1]} as the grid is"
+        elif len(shape) > 2:
+            wanted += ". For M×rows×columns, give the model that grid"
+        raise InputError(f"it has shape {tuple(shape)}: it must be {wanted}")
+    named = [a for a, name in enumerate(names) if any(w in name.lower() for w in _OF_PARTICLES)]
+    if len(named) == 1 and named[0] in axes:
+        return named
+    return axes[-1:] if all(shape[a] == 1 for a in axes) and len(shape) > 2 else axes
+
+
+class Particles:
+    """A d×M view of an array that stays where it is, and is read a few particles at a time."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(
+        self, read: Callable[[tuple[slice, ...]], Any], shape: tuple[int, ...], axis: int
+    ) -> None:
+        self._read, self._axis, self._axes = read, axis, len(shape)
+        self.shape = (math.prod(shape) // max(1, shape[axis]), shape[axis])
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        rows, columns = key
+        spans = tuple(columns if a == self._axis else slice(None) for a in range(self._axes))
+        return np.moveaxis(np.asarray(self._read(spans)), self._axis, -1).reshape(
+            self.shape[0], -1
+        )[rows]
