@@ -135,13 +135,11 @@ def indices(setting: str, value: Any, count: int) -> Indices:
     return array.astype(np.int64) % count
 
 
-def differ(a: Array, b: Array, share: float = 1e-6, floor: float = 0.0) -> bool:
+def differ(a: Array, b: Array) -> bool:
     """By more than round-off, where both are finite. Single precision has more of it."""
     both = np.isfinite(a) & np.isfinite(b)
     gap, size = np.abs(a - b)[both].max(initial=0.0), np.abs(a[both]).max(initial=0.0)
-    if gap <= max(share * size, floor):
-        return False
-    return bool(gap > 1e3 * float_round_off(a[both]) * size)
+    return bool(gap > 1e-6 * size and gap > 1e3 * float_round_off(a[both]) * size)
 
 
 def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -5,6 +5,7 @@ library does that: xarray leaves out valid ranges and default fill values, and n
 only its own objects.
 """
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -61,7 +62,7 @@ def values_of(source: Any, key: Any = ...) -> Any:
 
 def axis_names(source: Any) -> tuple[str, ...]:
     """Those of a NetCDF variable or a labelled array. Else there are none."""
-    if _library(source) == "h5py":
+    if _library(source) == "h5py" and hasattr(source, "dims"):
         scales = (axis[0].name if len(axis) else axis.label for axis in source.dims)
         with suppress(OSError, RuntimeError, KeyError):  # a scale may have been deleted
             return tuple((name or "").rpartition("/")[2] for name in scales)
@@ -75,12 +76,14 @@ def _library(source: Any) -> str:
 
 def _values(source: Any, key: Any) -> Any:
     library = _library(source)
-    if library == "h5py":
+    if library == "h5py" and type(source).__name__.lower().startswith("astype"):
+        source = source._dset  # its attributes hold for the type that is stored
+    if library == "h5py" and hasattr(source, "attrs"):
         from .hdf5 import require_sources
 
         require_sources(source, () if key is ... else key)
-        return unpacked(source[key], source.attrs, _is_netcdf(source))
-    if library == "netCDF4":
+        return unpacked(source[key], source.attrs, is_netcdf(source))
+    if library == "netCDF4" and hasattr(source, "mask"):
         return _of_netcdf4(source, key)
     if library == "h5netcdf":
         return unpacked(np.asarray(source[key]), source.attrs, netcdf=True)
@@ -96,7 +99,7 @@ def _values(source: Any, key: Any) -> Any:
     return found
 
 
-def _is_netcdf(dataset: Any) -> bool:
+def is_netcdf(dataset: Any) -> bool:
     """Whether an h5py dataset is a NetCDF variable."""
     return "_NCProperties" in dataset.file.attrs or any(n in dataset.attrs for n in _NETCDF_MARKS)
 
@@ -118,7 +121,8 @@ def _of_xarray(array: Any, key: Any) -> Array:
         raise InputError(f"it is a Dataset: give one of {', '.join(map(str, array.data_vars))}")
     values, attributes, applied = np.asarray(array[key]), dict(array.attrs), array.encoding
     stored = np.dtype(applied.get("dtype", values.dtype))
-    if stored.kind in "iu" and values.dtype.kind == "f" and "source" in applied:
+    decoded = "source" in applied and not attributes.keys() & set(_PACKING)
+    if stored.kind in "iu" and values.dtype.kind == "f" and decoded:
         # Read from a file and unpacked: the gaps that xarray has left show in the packed numbers.
         packing = {name: applied[name] for name in (*_GAPS, *_PACKING) if name in applied}
         with np.errstate(invalid="ignore"):
@@ -129,10 +133,19 @@ def _of_xarray(array: Any, key: Any) -> Array:
         if np.isfinite(exact).all():
             unpacked(raw, attributes | packing, netcdf=True)
         return values
-    as_stored = "source" in applied and not any(name in applied for name in _PACKING)
-    if not as_stored and not any(name in attributes for name in (*_GAPS, *_PACKING)):
-        attributes = {}  # its range may be that of packed numbers, or of those it was computed from
-    return unpacked(values, attributes, netcdf="source" in applied)
+    if "source" in applied and stored == values.dtype and not applied.keys() & set(_PACKING):
+        return unpacked(values, attributes, netcdf=True)
+    # It was computed, and xarray keeps attributes through arithmetic. They may no longer hold.
+    if values.dtype.kind == "f":
+        if stale := [name for name in _PACKING[:2] if name in attributes]:
+            warnings.warn(
+                f"an array of floats has the attribute {stale[0]}, and is taken as unpacked "
+                "already. If it is, drop its attrs; if not, pass the integers as they are stored",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        attributes = {name: attributes[name] for name in _GAPS if name in attributes}
+    return unpacked(values, attributes, netcdf=False)
 
 
 def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
@@ -154,7 +167,10 @@ def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
             return value.astype(meant) if meant.kind == "f" else value
 
     for name in (name for name in _GAPS if name in given):
-        _refuse(np.isin(raw, like_raw(name)), f"gaps ({name} = {given[name]})")
+        marks = like_raw(name)
+        if meant.kind == "f" and _numbers(name, given[name]).dtype == np.float32:
+            marks = np.append(marks, [float(str(mark)) for mark in _numbers(name, given[name])])
+        _refuse(np.isin(raw, marks), f"gaps ({name} = {given[name]})")
     fill = _DEFAULT_FILLS.get(f"{stored.kind}{stored.itemsize}")
     if fill is not None and "_FillValue" not in given and (netcdf or stored.kind == "f"):
         _refuse(raw.view(stored) == stored.type(fill), "gaps (NetCDF's default fill value)")
@@ -170,7 +186,8 @@ def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
             judged, slack = values, abs(factor)
         low = -np.inf if name == "valid_max" else bounds[0] - slack
         high = np.inf if name == "valid_min" else bounds[-1] + slack
-        _refuse((judged < low) | (judged > high), f"gaps (values beyond {name} = {given[name]})")
+        what = f"gaps (values beyond {name} = {given[name]}; remove that if it no longer holds)"
+        _refuse((judged < low) | (judged > high), what)
     return values
 
 

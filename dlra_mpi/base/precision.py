@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Array
 
-_COARSEST = 1e-3  # of the largest number; with fewer digits the numbers are taken as exact
+_COARSEST = 1e-3  # of a typical number; with fewer digits the numbers are taken as exact
 
 
 def float_round_off(values: Array) -> float:
@@ -13,7 +13,7 @@ def float_round_off(values: Array) -> float:
         return 2.0**-24 if np.array_equal(values.astype(np.float32), values) else 2.0**-53
 
 
-def rounding(values: Array) -> Array:
+def rounding(values: Array, typical: float) -> Array:
     """A bound for each number's error, as of a short binary type or of a few printed digits."""
     sizes = np.abs(values)
     bound = 8 * float_round_off(values) * sizes  # sums in that precision have left some more
@@ -27,7 +27,7 @@ def rounding(values: Array) -> Array:
 
     with np.errstate(over="ignore"):
         if np.array_equal(some.astype(np.float16), some) and not whole(some * 16):
-            bound = np.maximum(2.0**-11 * sizes, min(2.0**-25, _COARSEST * some.max()))
+            bound = np.maximum(2.0**-11 * sizes, min(2.0**-25, _COARSEST * typical))
     leading = 10.0 ** np.floor(np.log10(some))
     # As by %.6g: so many digits of every number
     if digits := next((n for n in range(1, 11) if whole(some / leading * 10.0 ** (n - 1))), 0):
@@ -36,5 +36,5 @@ def rounding(values: Array) -> Array:
     # As by %.6f: so many places for all
     units = (leading.max() * 10.0**-n for n in range(11))
     if unit := next((unit for unit in units if whole(some / unit)), 0.0):
-        bound = np.maximum(bound, unit / 2 * (unit / 2 <= _COARSEST * some.max()))
+        bound = np.maximum(bound, unit / 2 * (unit / 2 <= _COARSEST * typical))
     return bound

@@ -13,6 +13,7 @@ _ONE_PASS = 8.0
 _MOST_PASSES = 4
 # Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
 _SHIFT = 1e-13
+_TINY = 1e-8  # of the largest entry
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,11 @@ class QR:
         return (self.mix if rotation is None else rotation @ self.mix) @ self.base
 
 
-def parallel_qr(team: Team, slab: Array, overwrite: bool = False) -> QR:
-    """Factorise the p×d array whose slab this is; V has min(p, d) rows. Collective.
+def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1) -> QR:
+    """Factorise the p×d array whose slab this is. Collective.
+
+    V has min(p, d) rows, where d leaves out the entries that are 0 in all vectors, if that leaves
+    `least`. Those are then exactly 0 in V too, so a boundary value of 0 cannot turn negative.
 
     Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
     products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
@@ -51,7 +55,7 @@ def parallel_qr(team: Team, slab: Array, overwrite: bool = False) -> QR:
                 reuse = overwrite or attempt > 1
                 slab = la.blas.dtrsm(1.0, factor, slab.T, side=1, overwrite_b=reuse).T
             R = factor @ R
-        stable = _tsqr(team, slab)
+        stable = _tsqr(team, slab, least)
         return QR(stable.R @ R, stable.mix, stable.base)
 
 
@@ -71,15 +75,27 @@ def _cholesky(gram: Array) -> tuple[Array, Array | None] | None:
     return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None
 
 
-def _tsqr(team: Team, slab: Array) -> QR:
+def _tsqr(team: Team, slab: Array, least: int) -> QR:
     def merge(triangles: list[Array]) -> list[tuple[Array, Array]]:
         merged = local_qr(np.vstack(triangles).T)
         ends = np.cumsum([len(triangle) for triangle in triangles])[:-1]
         return [(merged.R, mix) for mix in np.hsplit(merged.rows(), ends)]
 
-    local = local_qr(slab)
+    used = np.asarray(slab.any(axis=0))
+    if team.sum(np.count_nonzero(used))[0] < least:
+        used[:] = True
+    sizes = np.einsum("ij,ij->j", slab, slab)
+    if used.all() and sizes.min(initial=np.inf) >= _TINY**2 * sizes.max(initial=0.0):
+        local = local_qr(slab)
+        base = local.base
+    else:
+        # With the largest entries first, a tiny one such as sin(π) mostly keeps its digits.
+        order = np.flatnonzero(used)[np.argsort(-sizes[used], kind="stable")]
+        local = local_qr(slab[:, order])
+        base = np.zeros((len(local.base), len(used)))
+        base[:, order] = local.base
     R, mix = team.consult(local.R, merge)
-    return QR(R, mix @ local.mix, local.base)
+    return QR(R, mix @ local.mix, base)
 
 
 def local_qr(vectors: Array) -> QR:
@@ -89,20 +105,11 @@ def local_qr(vectors: Array) -> QR:
     # The recursive form is made of matrix products, and twice as fast as scipy.linalg.qr on
     # long vectors. It leaves Q = I − W T Wᵀ, with W below the diagonal.
     size = min(vectors.shape)
-    # The pivots collect the round-off of all entries, so the largest go first. An entry that is
-    # zero or tiny in every vector, as on a boundary, then stays so and keeps its sign.
-    sizes = np.einsum("ij,ij->j", vectors, vectors)
-    pivots = np.sort(np.argpartition(-sizes, size - 1)[:size])
-    leaving, coming = np.setdiff1d(np.arange(size), pivots), pivots[pivots >= size]
-    there, back = np.concatenate([leaving, coming]), np.concatenate([coming, leaving])
-    swapped = np.array(vectors, order="C")
-    swapped[:, there] = swapped[:, back]
-    packed, T, _ = la.lapack.dgeqrt(size, swapped.T, overwrite_a=True)
+    packed, T, _ = la.lapack.dgeqrt(size, vectors.T)
     R, W = np.triu(packed[:size]), packed[:, :size]
     W[:size] = np.tril(W[:size], -1) + np.eye(size)
     rows = -(W[:size] @ T.T) @ W.T
     rows[:, :size] += np.eye(size)
-    rows[:, there] = rows[:, back]
     signs = np.where(np.diag(R) < 0, -1.0, 1.0)
     return QR(signs[:, None] * R, np.diag(signs), rows)
 

@@ -127,9 +127,11 @@ class ModelBuilder:
             raise InputError(f"the model's function returned {sde!r:.60}: it must return an SDE")
         return sde
 
-    def _read(self, name: str, spec: Any, shape: str, *usual: str) -> Matrix:
+    def _read(
+        self, name: str, spec: Any, shape: str, *usual: str, size: int | None = None
+    ) -> Matrix:
         with _setting(name, spec):
-            file = DataFile(spec, self._base, shape)
+            file = DataFile(spec, self._base, shape, size)
             return self._noted(name, file.load(file.choose(*usual)))
 
     def _noted(self, name: str, matrix: Matrix) -> Matrix:
@@ -140,11 +142,11 @@ class ModelBuilder:
         return matrix
 
     def _from_matrices(self, model: dict[str, Any]) -> SDE:
-        found = {
-            key: self._read(f"model.{key}", model[key], "any" if key == "B" else "square", key)
-            for key in "ABE"
-            if key in model
-        }
+        found: dict[str, Matrix] = {}
+        for key in (key for key in "ABE" if key in model):
+            shape = "any" if key == "B" else "square"
+            size = next(iter(found["A"].shape), 1) if "A" in found else None
+            found[key] = self._read(f"model.{key}", model[key], shape, key, size=size)
         if "file" in model:
             with _setting("model.file", model["file"]):
                 found = self._from_file(model["file"], found)
@@ -199,8 +201,9 @@ class ModelBuilder:
         ):
             if key in initial:
                 value = initial[key]
-                named = isinstance(value, str)
-                parts[key] = self._read(f"initial.{key}", value, shape, *usual) if named else value
+                if isinstance(value, str):
+                    value = self._read(f"initial.{key}", value, shape, *usual, size=sde.dimension)
+                parts[key] = value
         if "state" not in parts and not isinstance(sde.initial, Gaussian):
             raise InputError("initial.state is missing: the model's own start has no mean to use")
         factor = parts.get("factor")
@@ -215,7 +218,7 @@ class ModelBuilder:
             raise InputError(f"{given}: {error}") from None
 
     def _ensemble(self, spec: str, layout: Any, sde: SDE) -> Start:
-        file, d = DataFile(spec, self._base, "ensemble"), sde.dimension
+        file, d = DataFile(spec, self._base, "ensemble", sde.dimension), sde.dimension
         name = file.choose("ensemble", "X", "x0")
         shape, names = file.variables[name].shape, file.variables[name].axes
         if len(shape) < 2:

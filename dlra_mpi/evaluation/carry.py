@@ -33,13 +33,13 @@ def carry(step: Step, state: State, extra: Sequence[Array] = ()) -> Carried:
         slab = rows[:, columns]
     offset = None if state.offset is None else slab[k:].copy()
     with team.clock("qr"):
-        basis = parallel_qr(team, np.vstack([slab[:k], *extra]), overwrite=True)
+        basis = parallel_qr(team, np.vstack([slab[:k], *extra]), overwrite=True, least=k)
         erased = team.decide(lambda: _erased(basis.R[:k, :k])) if step.rule.propagates else None
         if erased is None:
             return Carried(basis, basis.R, offset)
         # Keep the old directions in place of the erased ones, so that round-off does not choose.
         kept = slab[:k] + erased @ state.U[:, columns]
-        basis = parallel_qr(team, np.vstack([kept, *extra]), overwrite=True)
+        basis = parallel_qr(team, np.vstack([kept, *extra]), overwrite=True, least=k)
         R = basis.R.copy()
         R[:k, :k] = team.sum(basis.rows()[:k] @ slab[:k].T)[0]
         return Carried(basis, R, offset)

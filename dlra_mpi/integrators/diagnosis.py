@@ -15,8 +15,11 @@ _OFTEN, _THEN_EVERY = 16, 8  # steps that are all checked, and the stride after 
 _PATIENCE = 3.0  # seconds to look for the particle that a model failed on
 
 
-def check_independence(step: Step, state: State | FullState, sampled: bool, last: bool) -> None:
-    """End a run whose functions have begun to mix the particles."""
+def check_independence(
+    step: Step, state: State | FullState, sampled: bool, duration: float
+) -> None:
+    """End a run whose functions have begun to mix the particles. `step` is a whole one."""
+    last = step.t + 1.5 * step.dt > duration
     if not step.sde._nonlinear or not (
         last or step.index < _OFTEN or step.index % _THEN_EVERY == 0
     ):
@@ -29,7 +32,7 @@ def check_independence(step: Step, state: State | FullState, sampled: bool, last
         else:
             pair = state.rebuild(state.Y[:, chosen])
         with np.errstate(all="ignore"):
-            return late_fault(step.sde, step.t, step.dt, np.ascontiguousarray(pair), sampled)
+            return late_fault(step.sde, step.t, duration, np.ascontiguousarray(pair), sampled)
 
     with step.team.clock("evaluation"):
         if fault := step.team.decide(look):

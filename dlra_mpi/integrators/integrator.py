@@ -166,9 +166,11 @@ class Integrator:
         for part in range(self.substeps):
             step = self._step(index, t, dt, part)
             if part == 0:
-                last = t + 1.5 * dt > self.duration
-                sampled = self.method.evaluation == "sampled"
-                check_independence(replace(step, index=index), state.ensemble, sampled, last)
+                whole, sampled = (
+                    replace(step, index=index, dt=dt),
+                    self.method.evaluation == "sampled",
+                )
+                check_independence(whole, state.ensemble, sampled, self.duration)
             try:
                 state = replace(state, ensemble=self._move(step, state))
             except NotFiniteError:

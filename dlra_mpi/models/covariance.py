@@ -9,6 +9,7 @@ from ..base.precision import rounding
 
 COVARIANCE_LIMIT = 10_000  # unknowns; a covariance is factorised as a dense array
 _CLOSE = 1e-6  # of the scaled entries
+_FEW_ERRORS = 16  # by which an entry may move, when the directions within the rounding are dropped
 
 
 def root(covariance: Matrix) -> Array:
@@ -42,7 +43,8 @@ def _cholesky(covariance: Array, variances: Array) -> Array | None:
 
 def _without_rounding(covariance: Array) -> Array:
     """Rounding the entries of a matrix of low rank gives it small eigenvalues of both signs."""
-    errors, diagonal = rounding(covariance), np.abs(np.diag(covariance))
+    diagonal = np.abs(np.diag(covariance))
+    errors = rounding(covariance, float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0)
     # A variance that is small beside its own rounding must not be scaled up.
     variances = np.maximum(diagonal, np.diag(errors) * np.abs(covariance).max() / errors.max())
     spread = _spread(variances)
@@ -50,14 +52,14 @@ def _without_rounding(covariance: Array) -> Array:
     if (np.abs(scaled - scaled.T) > np.maximum(_CLOSE, errors + errors.T)).any():
         raise InputError("covariance is not symmetric: if it is a factor, pass it as `factor`")
     values, vectors = la.eigh((scaled + scaled.T) / 2)
-    # No eigenvalue moves by more than the norm of the errors.
-    if -values[0] > max(_CLOSE, errors.sum(axis=1).max()):
+    kept = values > max(-2 * values[0], 1e-13 * values[-1])
+    cleaned = vectors[:, kept] * np.sqrt(values[kept])
+    if np.abs(cleaned @ cleaned.T - scaled).max() > max(_CLOSE, _FEW_ERRORS * errors.max()):
         raise InputError(
             f"covariance has a negative eigenvalue, {values[0] / np.abs(values).max():.1e} of the "
             "largest, which the rounding of its numbers does not explain: give a positive "
             "semi-definite matrix, with all its digits, or a factor"
         )
-    kept = values > max(-2 * values[0], 1e-13 * values[-1])
-    cleaned = spread[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    cleaned *= spread[:, None]
     factor = _cholesky(cleaned @ cleaned.T, variances)
     return cleaned if factor is None else factor

@@ -14,7 +14,6 @@ from ..base.arrays import Array, Matrix, dense, length
 from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
-from ..base.precision import rounding
 from .covariance import root
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .solvers import bandwidth
@@ -52,10 +51,9 @@ class Gaussian(Start):
                     self.factor = root(covariance)
                     return
                 covariance = covariance.diagonal()
-            covariance = dense(covariance)
-            if covariance.min() < 0 and -covariance.min() > rounding(covariance.ravel()).max():
+            if covariance.min() < 0:
                 raise bad("covariance", float(covariance.min()), "a variance cannot be negative")
-            self._variances = np.maximum(covariance, 0.0)
+            self._variances = covariance
 
     def _parts(self, dimension: int) -> tuple[Array, Matrix]:
         """The mean and the d×r factor."""

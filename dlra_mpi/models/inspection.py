@@ -30,7 +30,8 @@ _NEEDS_ROWS = (
     "evaluation = 'sampled' gives {term} only some of the rows, and it does not work on those. "
     + USE_FIELDS
 )
-_LATE = 1e-5  # a run is ended only by a difference well above that which the first check allows
+_LATE = 1e-4  # of an entry: well above round-off, also in single precision
+_FELT = 3e-3  # of the change of a neighbour
 
 
 def trial_states(sde: SDE, particles: int) -> Array:
@@ -78,7 +79,7 @@ def _declared_entrywise(sde: SDE) -> dict[str, tuple[str, Function]]:
     return found
 
 
-def late_fault(sde: SDE, t: float, dt: float, pair: Array, sampled: bool) -> str | None:
+def late_fault(sde: SDE, t: float, duration: float, pair: Array, sampled: bool) -> str | None:
     """As `check_functions`, at time t and for two particles of the run, d×2.
 
     The first particle meets two neighbours in turn. It keeps its place in a block of one shape,
@@ -87,21 +88,29 @@ def late_fault(sde: SDE, t: float, dt: float, pair: Array, sampled: bool) -> str
     first = pair[:, 0]
     # The second neighbour keeps every other entry of the first particle, to try the rows too.
     other, moved = np.column_stack([first, first]), slice(int(len(first) > 1), None, 2)
-    other[moved, 1] += 0.01 * np.abs(first[moved]) + np.abs(first - pair[:, 1])[moved] / 2
-    floor = 1e-12 * np.abs(first).max()
+    change = np.abs(first) / 4 + np.abs(first - pair[:, 1]) / 2
+    other[moved, 1] += change[moved]
+    # A coupling counts if it could add up over the run. An inner iteration that stops when the
+    # whole block has converged gives a weaker one.
+    felt = _FELT * np.maximum(change, np.median(change) or change.max() or 1.0)
     relied_on = {"drift": sampled, "noise": sampled or sde.calculus == "stratonovich"}
     for name, function in functions_of(sde).items():
         try:
             a, b = np.array(function(t, pair)), function(t, other)
         except (Exception, SystemExit):  # the run meets it too, if it matters
             continue
-        least = floor / (dt if name == "drift" else dt**0.5)
-        if differ(a[..., 0], b[..., 0], _LATE, least):
+        least = felt / (duration if name == "drift" else duration**0.5)
+        if _felt(a[..., 0], b[..., 0], least):
             return _MIXES_COLUMNS.format(name=name)
         declared = _declared_entrywise(sde).get(name) if len(first) > 1 else None
-        if declared and relied_on[name] and differ(a[::2, 0], b[::2, 1], _LATE, least):
+        if declared and relied_on[name] and _felt(a[::2, 0], b[::2, 1], least[::2]):
             return _MIXES_ROWS.format(what=declared[0])
     return None
+
+
+def _felt(a: Array, b: Array, least: Array) -> bool:
+    """Entry by entry, lest a large one hide the others."""
+    return bool((np.abs(a - b).T > np.maximum(least, _LATE * np.abs(a).T)).any())
 
 
 def needs_all_rows(sde: SDE, X: Array, t: float = 0.0, count: int | None = None) -> str | None:

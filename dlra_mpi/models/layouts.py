@@ -1,6 +1,7 @@
 """States and ensembles in the shapes that users have them: on a grid, or with named axes."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,10 @@ from ..base.arrays import Array, Matrix, dense
 from ..base.errors import InputError
 
 Grid = tuple[int, int] | None
-_OF_PARTICLES = ("member", "ens", "realization", "realisation", "number", "particle", "sample")
+_OF_PARTICLES = re.compile(
+    r"((ens|ensemble)_?)?(member|reali[sz]ation|particle|sample|draw)s?(_id)?|ens|ensemble|number",
+    re.IGNORECASE,
+)
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -39,7 +43,7 @@ def particle_axes(
         elif len(shape) > 2:
             wanted += ". For M×rows×columns, give the model that grid"
         raise InputError(f"it has shape {tuple(shape)}: it must be {wanted}")
-    named = [a for a, name in enumerate(names) if any(w in name.lower() for w in _OF_PARTICLES)]
+    named = [a for a, name in enumerate(names) if _OF_PARTICLES.fullmatch(name)]
     if len(named) == 1 and named[0] in axes:
         return named
     return axes[-1:] if all(shape[a] == 1 for a in axes) and len(shape) > 2 else axes

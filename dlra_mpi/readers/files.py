@@ -53,11 +53,13 @@ _OTHERS = {
 class DataFile:
     """A file of arrays, as named by "FILE" or "FILE:VARIABLE" relative to `base`."""
 
-    def __init__(self, spec: str, base: Path = Path(), shape: str = "any") -> None:
-        """`shape` is what a text table is expected to be, as in `read_table`."""
+    def __init__(
+        self, spec: str, base: Path = Path(), shape: str = "any", size: int | None = None
+    ) -> None:
+        """`shape` and `size` are what a text table is expected to be, as in `read_table`."""
         self.path, self.variable = locate(spec, base)
         with self._naming():
-            self.variables = _open(self.path, shape)
+            self.variables = _open(self.path, shape, size)
 
     @contextmanager
     def _naming(self, variable: str = "") -> Iterator[None]:
@@ -164,7 +166,7 @@ def beside(base: Path, name: str) -> Path:
     return Path.home() / name[2:] if name.startswith("~/") else base / name
 
 
-def _open(path: Path, shape: str) -> dict[str, Variable]:
+def _open(path: Path, shape: str, size: int | None) -> dict[str, Variable]:
     if path.exists() and not path.is_file():
         raise InputError("it is not a file")
     with open(path, "rb") as file:
@@ -191,7 +193,9 @@ def _open(path: Path, shape: str) -> dict[str, Variable]:
     require_text_size(len(data))
     text = decode(data)
     return {
-        "": loaded(read_matrix_market(text) if is_matrix_market(text) else read_table(text, shape))
+        "": loaded(
+            read_matrix_market(text) if is_matrix_market(text) else read_table(text, shape, size)
+        )
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix
-from ..base.conventions import axis_names, text_of, values_of
+from ..base.conventions import axis_names, is_netcdf, text_of, values_of
 from ..base.hdf5 import open_file
 from .limits import require_size
 from .matlab import not_numeric
@@ -37,7 +37,8 @@ def open_hdf5(path: Path) -> dict[str, Variable]:
             elif not isinstance(item, h5py.Dataset):
                 found[name] = _matlab_sparse(path, name, item)
             elif not text_of(item.attrs.get("NAME")).startswith(_BARE_DIMENSION):
-                describes = item.is_scale or name.rpartition("/")[2] in describing
+                describes = name.rpartition("/")[2] in describing
+                describes = describes or (item.is_scale and is_netcdf(item))
                 variable = replace(_dataset(path, name, item), is_coordinate=describes)
                 found[name.replace(_RENAMED, "")] = variable
     return found

@@ -6,18 +6,26 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.errors import InputError
 from .text import is_number, with_e
 
-_INDEX_NAMES = re.compile(
-    r"(.*[ _.])?(index|idx|id|row|node|dof|cell|vertex|point|member|particle|sample|run|label|name|"
-    r"rowid|rowname|rn|no|nr)s?\.?([ _.](id|no|nr|number))?|unnamed: \d+|level_\d+|\.\.\.\d+",
+_IDS = (
+    r"(.*[ _.])?(index|idx|id)|node|dof|vertex|row|rowid|rowname|unnamed: \d+|level_\d+|\.\.\.\d+"
+)
+_ID_NAME = re.compile(_IDS, re.IGNORECASE)
+# These may also be what is counted, as in the number of cells.
+_INDEX_NAME = re.compile(
+    rf"{_IDS}|(cell|point|member|particle|sample|run|label|name|node)s?([ _.](no|nr|number))?|rn",
     re.IGNORECASE,
+)
+_COORDINATE_NAME = re.compile(
+    r"[xyzijkt]|lat|lon|latitude|longitude|depth|height|level|time|date|year", re.IGNORECASE
 )
 # Missing, logical and complex entries, and the errors of a spreadsheet
 _NO_LABEL = re.compile(r"|[+-]?(nan|inf|na|n/a|null|none|true|false)|#.*|\(?[\d.e+-]+[ij]\)?", re.I)
-_NO_INDEX = "index=False in pandas, row.names=FALSE in R"
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
+_NO_INDEX = "index=False in pandas, row.names=FALSE in R"
 
 
 @dataclass(frozen=True)
@@ -33,119 +41,142 @@ def counts(fields: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
     return any(all(f == str(i) for i, f in enumerate(fields, start)) for start in starts)
 
 
+def names_labels(name: str) -> bool:
+    return bool(_INDEX_NAME.fullmatch(name) or _COORDINATE_NAME.fullmatch(name))
+
+
 def _all_whole(fields: list[str]) -> bool:
+    """Written as integers."""
     return all(map(_WHOLE.fullmatch, fields))
 
 
-def _stems(names: list[str]) -> set[str]:
-    """u1 and u2 have the one stem u#."""
-    return {re.sub(r"\d+", "#", name) for name in names}
+def _values(fields: list[str]) -> Array:
+    return np.array([with_e(field.replace(",", ".")) for field in fields], dtype=float)
 
 
 def _is_series(names: list[str]) -> bool:
-    return len(_stems(names)) == 1 and "#" in next(iter(_stems(names)))
+    """As u1, u2, u3."""
+    stems = {re.sub(r"\d+", "#", name) for name in names}
+    return len(stems) == 1 and "#" in stems.pop()
 
 
-def without_labels(rows: list[Row], heading: Row | None, shape: str) -> list[Row]:
-    """The rows without their labels. `shape` is as in `read_table`."""
-    names, width = heading.fields if heading else [], len(rows[0].fields)
+def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int | None) -> list[Row]:
+    """The rows without their labels. `shape` and `size` are as in `read_table`."""
+    width = len(rows[0].fields)
     if any(len(row.fields) != width for row in rows):
         rest = {len(row.fields) for row in rows[1:]}
-        if len(rest) == 1 and rest.pop() > width and counts(rows[0].fields, (0,)) and width > 1:
+        if len(rest) == 1 and rest.pop() > width > 1 and counts(rows[0].fields, (0,)):
             raise _doubt("row", rows[0].fields, "header=False and index=False in pandas")
         return rows  # the caller says which row is wrong
-    quoted = all(row.quoted_first for row in rows)
-    if 1 < len(names) < width - 1 and _all_whole([f for row in rows for f in row.fields[:2]]):
-        # Unnamed levels of an index, or a title. Only the former leave every row its own label.
-        labels = [tuple(map(int, row.fields[:2])) for row in rows]
-        if (
-            len(rows) > 1
-            and labels[0] in ((0, 0), (1, 1))
-            and all(a < b for a, b in pairwise(labels))
-        ):
-            raise _doubt("column", [row.fields[0] for row in rows], _NO_INDEX)
+
+    def fits(columns: int) -> bool:
+        """Whether so many columns are just what is expected, so that none can be labels."""
+        if shape == "vector":  # on a grid
+            return columns * len(rows) == size
+        return columns == len(rows) if shape == "square" else columns == size != len(rows)
+
+    names = heading.fields if heading else []
+    by_r = heading is not None and heading.quoted
     dropped = 0
     while dropped < width - 1:
         column = [row.fields[dropped] for row in rows]
         if len(names) == width:
             name, others = names[dropped], names[dropped + 1 :]
-        else:
-            name, others = None, names if len(names) == width - 1 and not dropped else []
-        marked = (quoted and not dropped) or _is_marked(name, others, heading, column)
-        if not marked:
-            if not (shape == "square" and len(rows) == width - dropped):
-                _refuse_column(name, others, column, [row.fields[-1] for row in rows])
+            marked = not name or (
+                not fits(width - dropped) and _is_index(name, others, column, by_r)
+            )
+        else:  # R gives the labels no cell in the heading
+            short = len(names) == width - 1 and not dropped
+            marked = short and counts(column) and (by_r or (width > 2 and _is_series(names)))
+        if not marked and (dropped or not all(row.quoted_first for row in rows)):
             break
         dropped += 1
     if dropped:
         rows = [Row(row.line, row.fields[dropped:]) for row in rows]
-    if heading is None and not (shape == "square" and len(rows) == width - dropped):
-        _refuse_row(rows, shape)
+        names = names[dropped:] if len(names) == width else names
+    if len(rows) > 1 and width - dropped > 1:
+        if not fits(width - dropped):
+            _refuse_columns(rows, names, had_index=dropped > 0)
+        height = width - dropped if shape == "square" else size
+        if (
+            heading is None
+            and len(rows) != height
+            and not (shape == "vector" and fits(width - dropped))
+        ):
+            _refuse_row(rows, shape)
     return rows
 
 
-def _is_marked(name: str | None, others: list[str], heading: Row | None, column: list[str]) -> bool:
-    """Whether the heading leaves no doubt that this column holds labels."""
-    if name is None:  # R gives the labels no cell in the heading
-        return bool(others and heading and heading.quoted and counts(column)) or (
-            len(others) > 1 and _is_series(others) and counts(column)
-        )
-    if not name:
-        return True
+def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bool:
+    """Whether this column's name and content leave no doubt that it holds labels."""
     if not any(map(is_number, column)):
-        return len(set(column)) == len(column) > 1 and not any(map(_is_missing, column))
-    if name == "X" and heading and heading.quoted and _is_series(others) and counts(column):
-        return True  # R's name for row numbers that it has read back
-    if not _INDEX_NAMES.fullmatch(name) or _stems([name]) <= _stems(others):
+        return len(set(column)) == len(column) > 1 and not any(map(_NO_LABEL.fullmatch, column))
+    if name == "X" and by_r and _is_series(others):  # row numbers that R has read back
+        return counts(column)
+    if not _INDEX_NAME.fullmatch(name) or _is_series([name, *others]):
         return False
-    return _all_whole(column) and all(a < b for a, b in pairwise(map(int, column)))
+    if not all(map(is_number, column)) or (_values(column) % 1).any():
+        return False
+    steps = np.diff(_values(column))
+    sure = _ID_NAME.fullmatch(name) or _is_series(others)
+    return bool((steps > 0).all() if sure else (steps == 1).all() and _values(column)[0] in (0, 1))
 
 
-def _is_missing(field: str) -> bool:
-    return bool(_NO_LABEL.fullmatch(field))
-
-
-def _refuse_column(name: str | None, others: list[str], column: list[str], last: list[str]) -> None:
-    if len(column) < 2 or not all(map(is_number, column)):
-        return
-    if name is not None and _is_series([name, *others]) and not counts(column):
-        return
-    values = np.array([with_e(field.replace(",", ".")) for field in column], dtype=float)
-    steps, whole = np.diff(values), _all_whole(column)
-    ordered = (steps >= 0).all() and steps.any()
-    distinct = len(set(column)) == len(column)
+def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
+    width = len(rows[0].fields)
+    first, second, last = ([row.fields[place] for row in rows] for place in (0, 1, -1))
+    if not all(map(is_number, first)):
+        return  # the caller names that field
+    steps, whole = np.diff(_values(first)), _all_whole(first)
+    monotonic = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+    distinct = whole and len(set(first)) == len(first)
     stands_out = whole and not any(map(_WHOLE.fullmatch, last))
-    if name is not None and not _is_series([name, *others]):
+
+    if len(names) == width and not _is_series(names):
+        suspects = [place for place, name in enumerate(names) if names_labels(name)]
+        if len(suspects) == width:  # as x, y, z: they cannot all be labels
+            suspects = [place for place in suspects if _INDEX_NAME.fullmatch(names[place])]
         evenly = len(steps) > 2 and np.ptp(steps) < 0.01 * abs(steps[0])
-        monotonic = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
-        odd = _is_series(others) and (monotonic or (whole and (distinct or ordered)))
-        if _INDEX_NAMES.fullmatch(name) or odd or evenly or counts(column) or (whole and monotonic):
+        odd = _is_series(names[1:]) and (monotonic or distinct)
+        if not had_index and (odd or evenly or counts(first) or (whole and monotonic)):
+            suspects.insert(0, 0)
+        for place in suspects[:1]:
+            shown = ", ".join(row.fields[place] for row in rows[:3])
             raise InputError(
-                f"its first column, {name[:30]!r}, may hold labels or coordinates: "
-                f"{', '.join(column[:3])}, .... Remove it; if these are data, remove the heading"
+                f"its column {names[place][:30]!r} may hold labels or coordinates: {shown}, and so "
+                "on. Remove it; if these are data, remove the heading"
             )
-    short_heading = name is None and len(others) > 1 and whole and distinct
-    if (
-        short_heading
-        or (counts(column) and (len(column) > 2 or stands_out))
-        or (stands_out and len(column) > 2 and (distinct or ordered))
-    ):
-        raise _doubt("column", column, _NO_INDEX)
+    if len(names) == width and _is_series(names) and not counts(first):
+        return
+    if 1 < len(names) == width - 1 and (distinct or monotonic or _is_series(names)):
+        raise InputError(
+            f"its heading has no name for the first column, which may hold labels. Remove that "
+            f"column ({_NO_INDEX}); if these are data, remove the heading"
+        )
+    # Two levels of an index give every row its own pair, in order.
+    both = whole and _all_whole(second)
+    pairs = [(int(row.fields[0]), int(row.fields[1])) for row in rows] if both else []
+    levels = (
+        width > 2
+        and pairs[:1] in ([(0, 0)], [(1, 1)])
+        and all(a < b for a, b in pairwise(pairs))
+        and (1 < len(names) < width - 1 or (stands_out and len(rows) > 2))
+    )
+    counted = counts(first) and (len(first) > 2 or stands_out)
+    if levels or counted or (stands_out and distinct and len(first) > 2):
+        raise _doubt("column", first, _NO_INDEX)
 
 
 def _refuse_row(rows: list[Row], shape: str) -> None:
-    """A header of numbers. Only an ensemble has no length by which one more row would show."""
+    """A header of numbers. In an ensemble it would pass for one more particle."""
     first = rows[0].fields
-    if len(rows) < 2 or len(first) < 2 or not _all_whole(first):
+    if not _all_whole(first) or not all(map(is_number, rows[1].fields + rows[-1].fields)):
         return
-    if not all(map(is_number, rows[1].fields + rows[-1].fields)):
-        return  # the caller names that field
     stands_out = not any(map(_WHOLE.fullmatch, rows[-1].fields))
     decimals = any(not _all_whole(row.fields) for row in rows[1:])
-    rising = all(a < b for a, b in pairwise(map(int, first)))
     if shape == "ensemble":
-        suspect = counts(first, (0,)) or (decimals and counts(first))
-        suspect = suspect or (stands_out and len(set(first)) == len(first) > 2 - rising)
+        rising = len(first) > 2 and all(a < b for a, b in pairwise(map(int, first)))
+        suspect = counts(first, (0,)) or (decimals and counts(first)) or (stands_out and rising)
     else:
         suspect = counts(first) and decimals and (len(first) > 2 or stands_out)
     if suspect:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .labels import Row, counts, without_labels
+from .labels import Row, counts, names_labels, without_labels
 from .text import DECIMAL_COMMA, NUMBER, is_number, not_a_number, plain, with_e
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
@@ -15,13 +15,14 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
 _SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|[\s,;])")
 _NO_LABELS = {"nan", "inf", "infinity", "na", "n/a", "null", "none", "true", "false"}
 # Quoted text, or the start of a comment. A percent sign starts one only before a word.
-_QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=\s)%+ *(?=[^\W\d]))')
+_QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=[.,;|])#(?=\s)|(?<=\s)%+ *(?=[^\W\d]))')
 
 
-def read_table(text: str, shape: str = "any") -> Array:
+def read_table(text: str, shape: str = "any", size: int | None = None) -> Array:
     """A 2-D array. `shape` is "vector", "square", "ensemble" or "any": what is expected.
 
-    It settles what "1,5" means, and where a row of labels would go unnoticed.
+    That settles what "1,5" means. With `size`, the length of one of the sides, it also shows where
+    there is no room for labels.
     """
     lines = [
         (number, _without_comment(line))
@@ -42,10 +43,31 @@ def read_table(text: str, shape: str = "any") -> Array:
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
     if first is None:
         raise InputError(f"it holds no numbers; line {rows[0].line} is {lines[0][1][:40]!r}")
-    heading, rows = rows[first - 1] if first else None, rows[first:]
+    heading, rows = _heading(rows[:first]), rows[first:]
     if heading and len(rows[0].fields) < len(heading.fields) <= cells:
         raise not_a_number(rows[0].line, "")  # a column has a name and no values
-    return _numbers(without_labels(rows, heading, shape), separator)
+    heading = heading or _commented_heading(text, rows[0], separator)
+    return _numbers(without_labels(rows, heading, shape, size), separator)
+
+
+def _heading(rows: list[Row]) -> Row | None:
+    """The names of the columns. A title or a row of units may start with an empty cell too."""
+    for row in reversed(rows):
+        named = [bool(field) for field in row.fields]
+        above = any(
+            len(r.fields) == len(named) and all(r.fields) for r in rows if r.line < row.line
+        )
+        if named[0] or not (above or named != sorted(named)):
+            return row
+    return None
+
+
+def _commented_heading(text: str, first: Row, separator: str | None) -> Row | None:
+    """NumPy writes a header as a comment. It counts if it names a column of labels."""
+    above = text.split("\n", first.line)[first.line - 2] if first.line > 1 else ""
+    row = _row(first.line - 1, above.lstrip("#% "), separator)
+    is_heading = _is_comment(above) and len(row.fields) == len(first.fields)
+    return row if is_heading and any(map(names_labels, row.fields)) else None
 
 
 def _is_comment(line: str) -> bool:
@@ -57,7 +79,7 @@ def _without_comment(line: str) -> str:
         before, rest = line[: match.start()], line[match.start() :]
         in_name = re.match(r"#\d", rest) and re.search(r"[^\W\deEdD]", before)  # run #1
         if match[1] and not _SHEET_ERROR.match(rest) and not in_name:
-            return before.rstrip()
+            return before.rstrip().removesuffix(",").removesuffix(";")
     return line
 
 
@@ -110,7 +132,7 @@ def _is_heading(row: Row, last: Row) -> bool:
     fields, width = [field for field in row.fields if field], len(last.fields)
     if len(row.fields) > 1 and not row.fields[0] and counts(row.fields[1:]):
         return True  # pandas: an unnamed index, then numbered columns
-    if row.quoted and not last.has_quoted_end:
+    if (row.quoted and not last.has_quoted_end) or (row.quoted_first and not row.fields[0]):
         return True  # names, even if they are numbers
     numeric = list(map(is_number, fields))
     words = [

@@ -118,7 +118,8 @@ def recovered_index(folder: Path) -> Index | None:
     known = -1 if index is None or not len(index.series) else index.series[-1, 0]
     foreign = []
     for step in layout.snapshot_steps(folder):
-        with suppress(DamagedError):
+        # One that the index knows is checked again when it is read, and may be out of reach now.
+        with suppress(InputError if step <= known else DamagedError):
             stored = StoredSnapshot(layout.snapshot_path(folder, step))
             index = index or _index_of(stored.record)
             if not is_same_run(index.origin, index.case, stored.record):

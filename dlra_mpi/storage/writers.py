@@ -7,7 +7,7 @@ ever, while a failed independent one can be told to all.
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,7 +18,7 @@ from ..base.team import Team
 from .lock import has_range_locks
 
 _TOLD_APART = (errno.EDQUOT, errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EINTR)
-_TRIES = 5  # of a write that signals interrupt
+_TRIES = 3  # of a write that signals interrupt
 
 
 class Writer(Protocol):
@@ -127,8 +127,11 @@ def _as_os_error() -> Iterator[None]:
 
 
 def write_through_signals(writer: Writer, *arguments: Any) -> None:
-    """MPI-IO gives up at a signal that the script handles. Local."""
-    for _ in range(_TRIES - 1):
-        with suppress(InterruptedError):
-            return writer.write(*arguments)
-    return writer.write(*arguments)
+    """MPI-IO gives up at a signal that the script handles, and may not say why. Local."""
+    for left in reversed(range(_TRIES)):
+        try:
+            writer.write(*arguments)
+            break
+        except OSError as error:
+            if error.errno not in (errno.EINTR, errno.EIO) or not left:
+                raise

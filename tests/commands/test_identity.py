@@ -66,6 +66,13 @@ def test_a_read_error_that_hdf5_hides_is_no_damage(here, monkeypatch):
     assert contents("out") == before
 
 
+def test_an_old_snapshot_that_is_out_of_reach_blocks_nothing_else(here):
+    solve()
+    snapshots("out")[1].unlink()
+    Path("out/snapshots/step-000000001.h5").symlink_to("on tape")
+    assert solve(resume=True, end=0.5).steps == dlra.open_run("out")[-1].step == 5
+
+
 def test_snapshots_without_particles_are_not_set_aside(here):
     solve(keep_particles=1)
     snapshots("out")[-1].write_bytes(b"")

@@ -111,6 +111,28 @@ def test_an_array_that_was_computed_from_a_file_has_left_its_range_behind():
         assert start(xarray.load_dataarray("u.nc") - 273)[:, 0].tolist() == [7, 17]
 
 
+def test_an_array_that_was_unpacked_by_hand_is_not_unpacked_again():
+    write(np.int16([100, 200]), PACKED)
+    raw = xarray.load_dataarray("u.nc", mask_and_scale=False)
+    for unpacked in (raw * 0.001 + 288, raw.copy(data=[288.1, 288.2])):
+        unpacked.attrs = raw.attrs
+        with pytest.warns(RuntimeWarning, match="taken as unpacked"):
+            assert start(unpacked)[:, 0] == pytest.approx([288.1, 288.2], rel=1e-14)
+
+
+def test_a_missing_value_in_a_shorter_type_than_its_variable():
+    with h5py.File("u.nc", "w") as file:
+        file.create_dataset("u", data=[1, 1e20]).attrs["missing_value"] = np.float32(1e20)
+    with pytest.raises(dlra.InputError, match="gaps"):
+        read()
+
+
+def test_a_converted_view_of_an_h5py_ensemble():
+    write(np.int16([[100, 0, 0], [200, 0, 0]]), PACKED, axes=("x", "member"))
+    with h5py.File("u.nc") as file:
+        assert start(file["u0"].astype("f8"))[:, 0] == pytest.approx([288.1, 288.2], rel=1e-14)
+
+
 @pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4", "scipy"])
 @pytest.mark.parametrize("coordinates", [{}, {"state": [5, 6]}, {"x0": ("state", [5, 6])}], ids=str)
 def test_no_dimension_or_coordinate_is_taken_for_the_variable(engine, coordinates):
@@ -163,6 +185,8 @@ def test_named_axes_settle_a_square_ensemble():
     X = np.arange(9.0).reshape(3, 3)
     assert np.array_equal(start(xarray.DataArray(X, dims=("member", "x")), 3), X.T)
     assert np.array_equal(start(xarray.DataArray(X, dims=("x", "member")), 3), X)
+    for name in ("dimension", "node_number", "sample_point"):
+        assert np.array_equal(start(xarray.DataArray(X, dims=(name, "n")), 3), X)
 
 
 def test_a_gap_in_a_late_particle_is_found_before_any_output(cli):

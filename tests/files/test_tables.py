@@ -119,6 +119,11 @@ def test_r(call, text, expected):
         "x,u1,u2\n0.0,1,0\n0.1,0,0\n0.4,0,1\n",
         "depth,wind,heat\n0.5,1,0\n1.0,0,0\n1.5,0,1\n2.0,1,1\n",
         "i,j,u1\n0,0,0.5\n0,1,0.2\n1,0,0.7\n",
+        "lat,lon,u1,u2\n0.5,1.5,1,0\n0.5,2.5,0,0\n1.5,1.5,0,1\n",
+        "node,x,y,u1,u2\n0,0.5,1.5,1,0\n1,0.5,2.5,0,0\n2,1.5,1.5,0,1\n",
+        "u1,u2,node\n1,0,0\n0,0,1\n0,1,2\n",
+        "u1 u2\n0.1 1 0\n0.5 0 0\n0.6 0 1\n",
+        "cells,virus\n1,0.5\n3,0.2\n7,0.1\n",
     ],
 )
 def test_what_may_be_labels_is_refused(text):
@@ -131,6 +136,8 @@ def test_what_may_be_labels_is_refused(text):
     [
         ("0,1,0\n1,0,1\n2,-3,0.5\n", "square"),
         ("1,2,3\n4,5,6\n", "any"),
+        ("0,0.5\n0,0.25\n1,0.5\n1,0.75\n", "any"),
+        ("100,250,30\n0.5,0.1,0.2\n", "ensemble"),
         ("0,0\n1,0.5\n0,0\n", "any"),
         ("0.0,1,2\n0.5,0.1,0.2\n", "ensemble"),
         ("0.0,0.5\n1,0.1\n2,0.2\n", "any"),
@@ -139,6 +146,27 @@ def test_what_may_be_labels_is_refused(text):
 def test_data_that_happen_to_count_are_kept(text, shape):
     expected = np.loadtxt(text.splitlines(), delimiter=",")
     assert np.array_equal(read_table(text, shape), expected)
+
+
+@pytest.mark.parametrize(
+    "heading", ["S,I,R", "cells,virus,NO", "x,v,a", "u1,u2,u3\n,m/s,K", ",A title,", "# x,v,a"]
+)
+def test_columns_that_are_just_the_unknowns_are_no_labels(heading):
+    X = np.array([[1, 20, 0.5], [3, 30, 0.25], [7, 40, 0.5], [9, 50, 0.75]])
+    text = "\n".join([heading, *(",".join(f"{x:g}" for x in row) for row in X)])
+    assert np.array_equal(read_table(text, "ensemble", 3), X)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# node,u1,u2\n0.0e+00,1.0e+00,5.0e-01\n1.0e+00,0.0e+00,2.0e+00\n",
+        '"",0.5,1.5\n"a",1,0.5\n"b",0,2\n',
+        "u1,u2\n1,0.5,# note\n0,2.# note\n",
+    ],
+)
+def test_other_headings_and_comments(text):
+    assert read_table(text).tolist() == [[1, 0.5], [0, 2]]
 
 
 def test_the_summary_gives_the_number_of_noises(cli):

@@ -25,6 +25,8 @@ from dlra_mpi import open_run
 
 pytestmark = pytest.mark.usefixtures("here")
 SMALL = 'builtin = "allen-cahn"\nparameters.dimension = 16'
+# As with the h5py wheel, also where the tests have one that is built for MPI
+SERIAL_H5PY = "import h5py, types\nh5py.get_config = lambda: types.SimpleNamespace(mpi=False)\n"
 WAITS = "while t > 0.09 and not os.path.exists('go') and 'FIRST' in os.environ: time.sleep(0.01)"
 
 
@@ -55,7 +57,7 @@ def test_a_full_quota_inside_a_write_ends_all_with_the_cause(cli, disk, particle
 
 def test_a_script_can_catch_a_write_that_fails_on_one_process(disk):
     Path("script.py").write_text(
-        "import dlra_mpi as dlra\n"
+        f"{SERIAL_H5PY}import dlra_mpi as dlra\n"
         "try:\n"
         "    dlra.solve(dlra.SDE(3, initial=1), end=1, step=1, particles=20_000, output='out')\n"
         "except dlra.RunError as error:\n"
@@ -63,6 +65,7 @@ def test_a_script_can_catch_a_write_that_fails_on_one_process(disk):
     )
     full = disk(WRITE_FILE="step-000000001", WRITE_ERRNO=errno.ENOSPC)
     assert launch(*full, sys.executable, "script.py", n=2, timeout=40).ok().out.count("caught") == 2
+    assert np.array_equal(stored_X("out"), np.ones((3, 20_000)))
 
 
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGALRM"])
@@ -133,7 +136,7 @@ def test_doctor_sees_a_lock_that_does_not_reach_another_process(disk):
 def test_rows_of_more_than_2_to_the_31_particles_are_written():
     """Only the last few columns of each process are real, in a file that is mostly a hole."""
     Path("script.py").write_text(
-        "import h5py, numpy as np, pathlib\n"
+        f"{SERIAL_H5PY}import numpy as np, pathlib\n"
         "from mpi4py import MPI\n"
         "from dlra_mpi.base.team import Team\n"
         "from dlra_mpi.storage.transfer import Shard, allocate, write_shards\n"

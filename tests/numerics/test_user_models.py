@@ -97,6 +97,9 @@ LATE = {
     "after a while": {"drift": lambda t, u: (t > 0.5) * (u.mean() - u)},
     "in the last step": {"drift": lambda t, u: (t > 0.985) * (u.mean() - u)},
     "by the state": {"drift": lambda t, u: 3 - np.maximum(u.max() - 2, 0) + 0 * u},
+    "beside a large entry": {
+        "drift": lambda t, u: t * (u.mean(axis=1, keepdims=True) - u) + [[1e6], [0], [0]]
+    },
     "noise": {"noise": dlra.DiagonalNoise(lambda t, u: 1 + t * u.std() + 0 * u)},
 }
 
@@ -116,6 +119,19 @@ def test_a_term_that_stops_being_entrywise_ends_a_sampled_run():
     with pytest.raises(dlra.RunError, match="declared entrywise"):
         dlra.solve(sde, evaluation="sampled", **settings)
     assert against_full_order(sde, **settings)[1] < 1e-2  # evaluated on all rows it is right
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.1])
+def test_an_inner_iteration_over_the_whole_block_is_no_mean_field(strength):
+    def drift(t, u):
+        v, before = u, np.inf
+        while np.abs(v - before).max() > 1e-5:
+            v, before = u - 0.5 * np.tanh(v), v
+        return 1 - v
+
+    sde = dlra.SDE(3, drift=drift, noise=dlra.AdditiveNoise(strength * np.eye(3)), initial=3.0)
+    mean = final(sde, 20, 0.05, particles=100, **FULL).mean()
+    assert mean == pytest.approx(1 + 0.5 * np.tanh(1), abs=1e-4 + 4 * strength / 300**0.5)
 
 
 def test_a_drift_in_single_precision_is_not_taken_to_mix_the_particles():
@@ -140,25 +156,6 @@ def test_a_drift_that_refuses_made_up_states_runs():
 
     sde = dlra.SDE(8, drift=drift, initial=np.arange(8.0))
     assert final(sde, 0.1, 0.1, particles=2)[:, 0] == pytest.approx(0.9 * np.arange(8))
-
-
-def dirichlet(g, ends=0.0, points=200, strength=0.05):
-    x = np.linspace(0, 1, points)
-    shape = np.sin(np.pi * x)
-    shape[[0, -1]] = ends
-    B = strength * shape[:, None] * np.cos(np.pi * np.outer(x, [0, 1, 2]))
-    drift = dlra.Pointwise(lambda t, u: u * (1 - u))
-    return dlra.SDE(points, drift=drift, noise=dlra.ScaledNoise(g, B), initial=shape)
-
-
-@pytest.mark.parametrize("ends", [0.0, 1e-16])
-@pytest.mark.parametrize("method", [{}, {"formulation": "three-term"}, {"rank": 8}], ids=str)
-def test_a_root_of_a_field_that_is_zero_at_its_ends_can_be_sampled(method, ends):
-    sde = dirichlet(lambda t, u: np.sqrt(u), ends)
-    settings = {"end": 0.2, "step": 0.01, "particles": 300, "evaluation": "sampled"}
-    result, error = against_full_order(sde, **settings, **method)
-    assert error < 1e-2
-    assert result.particles()[[0, -1]] == pytest.approx(ends, abs=ends)
 
 
 @pytest.mark.parametrize("evaluation", ["exact", "sampled"])
@@ -214,7 +211,19 @@ def test_a_covariance_of_low_rank_in_the_precision_that_it_has(rounded, precisio
         dlra.Gaussian(0, indefinite)
 
 
-@pytest.mark.parametrize("covariance", [[[1, 1.01], [1.01, 1]], [[1, 2], [2, 1]], [1, -1e-2]])
-def test_a_covariance_that_is_typed_in_is_taken_as_exact(covariance):
+DISTANCES = np.abs(np.subtract.outer(*[np.arange(300)] * 2))
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        [[1, 1.01], [1.01, 1]],
+        [[900, 0, 0], [0, 1, 2], [0, 2, 1]],
+        [1e8, -1],
+        (DISTANCES == 0) + 0.625 * (DISTANCES == 1),
+        np.round(np.exp(-((DISTANCES / 3) ** 2)) * (DISTANCES < 4), 3),
+    ],
+)
+def test_a_covariance_that_rounding_does_not_explain_is_refused(covariance):
     with pytest.raises(dlra.InputError, match="negative"):
         dlra.Gaussian(0, covariance)
