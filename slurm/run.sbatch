@@ -30,14 +30,14 @@ before=$(facts)
 # --overwrite holds until this job has begun a run of its own, which may take several goes. After
 # a requeue, a run that cannot be read may be that one, and is kept.
 mode=--resume
+overwrite=0
 flags=()
 for flag in "$@"; do
-    if [ "$flag" != --overwrite ]; then
-        flags+=("$flag")
-    elif ((restarts == 0)) || [[ $before && $(fact slurm_job "$before") != "$SLURM_JOB_ID" ]]; then
-        mode=$flag
-    fi
+    if [ "$flag" = --overwrite ]; then overwrite=1; else flags+=("$flag"); fi
 done
+if ((restarts == 0)) || [[ $before && $(fact slurm_job "$before") != "$SLURM_JOB_ID" ]]; then
+    ((overwrite)) && mode=--overwrite
+fi
 
 # The signal cannot know how long a large snapshot takes to write; --wall-time does.
 left=$(squeue --noheader --jobs="$job" --format=%L)
@@ -55,7 +55,9 @@ after=$(facts)
 status=untouched
 [ "$after" = "$before" ] || status=$(fact status "$after")
 if [ "$status" = finished ]; then
-    exit 0
+    ((overwrite == 0)) || [ "$(fact slurm_job "$after")" = "$SLURM_JOB_ID" ] && exit 0
+    echo "dlra: the old run in $folder was not replaced; submit the job again" >&2
+    exit 1
 elif [ "$status" != stopped ] && ((code != 128 + $(kill -l USR1))); then
     echo "dlra: the run failed, so job $job is not requeued; the cause is above" >&2
     exit $((code ? code : 1))

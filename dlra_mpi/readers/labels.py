@@ -97,6 +97,8 @@ def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int |
     if len(rows) > 1 and width - dropped > 1:
         if not fits(width - dropped):
             _refuse_columns(rows, names, had_index=dropped > 0)
+        elif len(names) == width - dropped and _is_series(names):
+            _require_order(names)
         height = width - dropped if shape == "square" else size
         if (
             heading is None
@@ -165,6 +167,18 @@ def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
     counted = counts(first) and (len(first) > 2 or stands_out)
     if levels or counted or (stands_out and distinct and len(first) > 2):
         raise _doubt("column", first, _NO_INDEX)
+
+
+def _require_order(names: list[str]) -> None:
+    """Columns count by their place. Sorted as text, u10 comes before u2."""
+    numbers = [int(re.findall(r"\d+", name)[-1]) for name in names]
+    if numbers != sorted(numbers) and counts([str(number) for number in sorted(numbers)]):
+        early, late = next(pair for pair in pairwise(numbers) if pair[0] > pair[1])
+        raise InputError(
+            f"its column {names[numbers.index(early)][:30]!r} comes before "
+            f"{names[numbers.index(late)][:30]!r}, and unknowns are taken in the file's order. "
+            "Sort the columns by number; if this order is meant, remove the heading"
+        )
 
 
 def _refuse_row(rows: list[Row], shape: str) -> None:

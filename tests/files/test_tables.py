@@ -169,6 +169,12 @@ def test_other_headings_and_comments(text):
     assert read_table(text).tolist() == [[1, 0.5], [0, 2]]
 
 
+def test_numbered_unknowns_that_were_sorted_as_text_are_refused():
+    frame = pd.DataFrame(np.full((3, 11), 0.5), columns=[f"u{i}" for i in range(11)])
+    with pytest.raises(InputError, match="'u10' comes before 'u2'"):
+        read_table(frame.sort_index(axis=1).to_csv(), "ensemble", 11)
+
+
 def test_the_summary_gives_the_number_of_noises(cli):
     Path("B.csv").write_text("node,u1,u2\n0,1,0\n1,0,0\n2,0,0\n3,0,1\n")
     np.save("A.npy", -np.eye(4))

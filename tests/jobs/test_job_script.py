@@ -45,6 +45,16 @@ def test_overwrite_holds_until_the_job_has_begun_its_own_run(cli):
     assert open_run("out").steps == [0, 1, 2, 3]
 
 
+def test_an_old_run_that_could_not_be_read_after_a_requeue_is_not_taken_for_the_new(cli):
+    cli("run", write_case()).ok()
+    Path("bin").mkdir()
+    fails_once = '[[ $1 = info && ! -e failed ]] && { touch failed; exit 2; }'
+    Path("bin/dlra").write_text(f'#!/bin/bash\n{fails_once}\nexec "{BIN}/dlra" "$@"\n')
+    Path("bin/dlra").chmod(0o755)
+    done = go("--overwrite", SLURM_RESTART_COUNT="1")
+    assert (done.status, "was not replaced" in done.err) == (1, True)
+
+
 @pytest.mark.parametrize(("array", "job"), [("5", "7"), ("7", "7_2")], ids=["inherited", "own"])
 def test_a_job_requeues_itself_and_no_other(array, job):
     write_case()

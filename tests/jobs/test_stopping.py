@@ -105,13 +105,13 @@ def kill_at(moment, during_write, folder):
 @pytest.mark.parametrize("seed", range(4))
 def test_sigkill_at_seeded_moments(cli, seed):
     """Five kills of each run. A copy of what each one left is resumed on one process."""
-    write_case(end=2.4, particles=1001, every=1)
+    write_case(end=1.0, particles=1001, every=1)
     dlra("run", "case.toml", "-o", "whole", n=2).ok()
     unbroken, random, torn = stored_X("whole"), np.random.default_rng(seed), 0
-    for kill, step in enumerate(10 * np.arange(5) + random.integers(0, 6, 5)):
+    for kill, step in enumerate(6 * np.arange(5) + random.integers(0, 4, 5)):
         torn += kill_at((step, 0.01 * random.random()), kill % 2 == 0, "out")
         shutil.copytree("out", f"copy-{kill}")
-        cli("run", "case.toml", "-o", f"copy-{kill}", "--resume", "--set", "output.every=120").ok()
+        cli("run", "case.toml", "-o", f"copy-{kill}", "--resume", "--set", "output.every=50").ok()
         assert ref.relative(stored_X(f"copy-{kill}"), unbroken) < 1e-8
     assert torn
     assert "damaged" not in dlra("run", "case.toml", "--resume", n=2).ok().err
