@@ -49,10 +49,7 @@ def require_sources(dataset: h5py.Dataset, key: tuple[slice, ...] = (), depth: i
             continue
         wanted = plist.get_virtual_srcspace(place)
         _require_source(dataset, file_name, name.replace("%%", "%"), wanted, target, depth)
-        if target.get_select_type() == h5s.SEL_ALL:
-            uncovered.select_none()
-        elif uncovered.get_select_npoints():
-            uncovered = uncovered.combine_select(target, h5s.SELECT_NOTB)
+        _subtract(uncovered, target)
     if uncovered.get_select_npoints():
         raise InputError(
             "it is a virtual dataset with parts that have no source, where HDF5 would read fill "
@@ -64,6 +61,17 @@ def _is_unlimited(space: h5s.SpaceID) -> bool:
     if space.get_select_type() != h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
         return False
     return any(h5s.UNLIMITED in part for part in space.get_regular_hyperslab())
+
+
+def _subtract(space: h5s.SpaceID, part: h5s.SpaceID) -> None:
+    if part.get_select_type() == h5s.SEL_ALL or not space.get_select_npoints():
+        space.select_none()
+    elif part.is_regular_hyperslab():
+        start, stride, count, block = part.get_regular_hyperslab()
+        space.select_hyperslab(start, count, stride, block, h5s.SELECT_NOTB)
+    else:
+        for first, last in part.get_select_hyper_blocklist():
+            space.select_hyperslab(tuple(first), tuple(last - first + 1), op=h5s.SELECT_NOTB)
 
 
 def _require_source(

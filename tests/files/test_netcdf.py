@@ -251,6 +251,17 @@ def test_a_virtual_dataset_with_a_missing_source_is_refused(loss):
         start(file["X"])
 
 
+def test_a_virtual_dataset_whose_sources_interleave():
+    layout = h5py.VirtualLayout((2, 6), "f8")
+    with h5py.File("all.h5", "w") as file:
+        for name, columns in (("a", [0, 1, 4]), ("b", [2, 3, 5])):
+            file[name] = np.array([columns, columns], float)
+            layout[:, columns] = h5py.VirtualSource(".", name, shape=(2, 3))
+        file.create_virtual_dataset("X", layout)
+    with h5py.File("all.h5") as file:
+        assert read("all.h5:X").tolist() == start(file["X"]).tolist() == [list(range(6))] * 2
+
+
 def test_a_mass_matrix_behind_a_broken_link_is_not_left_out(cli):
     with h5py.File("system.h5", "w") as file:
         file.update(A=-np.eye(2), B=np.eye(2), E=h5py.ExternalLink("gone.h5", "E"))

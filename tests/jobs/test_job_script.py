@@ -48,7 +48,7 @@ def test_overwrite_holds_until_the_job_has_begun_its_own_run(cli):
 def test_an_old_run_that_could_not_be_read_after_a_requeue_is_not_taken_for_the_new(cli):
     cli("run", write_case()).ok()
     Path("bin").mkdir()
-    fails_once = '[[ $1 = info && ! -e failed ]] && { touch failed; exit 2; }'
+    fails_once = "[[ $1 = info && ! -e failed ]] && { touch failed; exit 2; }"
     Path("bin/dlra").write_text(f'#!/bin/bash\n{fails_once}\nexec "{BIN}/dlra" "$@"\n')
     Path("bin/dlra").chmod(0o755)
     done = go("--overwrite", SLURM_RESTART_COUNT="1")

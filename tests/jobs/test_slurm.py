@@ -90,6 +90,13 @@ def test_a_failed_run_is_not_requeued():
     assert "KeyError: 'boom'" in logs()
 
 
+def test_a_job_that_may_not_requeue_asks_to_be_submitted_again():
+    job = submit("run.sbatch", write_case(), "--wall-time", "0.001", options=["--no-requeue"])
+    assert states(job) == [("FAILED", 0)], logs()
+    assert "submit it again" in logs()
+    assert open_run("out").status == "stopped"
+
+
 def test_a_launch_without_mpi_fails_the_job():
     assert states(submit("run.sbatch", write_case(), protocol="none")) == [("FAILED", 0)], logs()
     assert not Path("out").exists()
