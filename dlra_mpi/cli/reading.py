@@ -63,7 +63,7 @@ def analyze(options: Namespace, comm: Any) -> int:
     def wishes() -> Wishes:
         outputs = function = None
         if options.outputs is not None:
-            file = DataFile(options.outputs, size=snapshot.dimension)
+            file = DataFile(options.outputs, shape="ensemble", size=snapshot.dimension)
             outputs = file.load(file.choose("C"))
             outputs = outputs.T if outputs.shape == (snapshot.dimension, 1) else outputs
         if options.function is not None:

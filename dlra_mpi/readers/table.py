@@ -22,7 +22,7 @@ def read_table(text: str, shape: str = "any", size: int | None = None) -> Array:
     """A 2-D array. `shape` is "vector", "square", "ensemble" or "any": what is expected.
 
     That settles what "1,5" means. With `size`, the length of one of the sides, it also shows where
-    there is no room for labels.
+    there is no room for labels. An ensemble, like a matrix of outputs, may have any number of rows.
     """
     lines = [
         (number, _without_comment(line))

@@ -175,6 +175,12 @@ def test_numbered_unknowns_that_were_sorted_as_text_are_refused():
         read_table(frame.sort_index(axis=1).to_csv(), "ensemble", 11)
 
 
+def test_a_header_of_numbers_is_not_one_more_output(cli):
+    cli("run", write_case(end=0.02)).ok()
+    pd.DataFrame(np.eye(2, 32, dtype=int)).to_csv("C.csv", index=False)
+    cli("analyze", "out", "--outputs", "C.csv").refused("first row", "labels")
+
+
 def test_the_summary_gives_the_number_of_noises(cli):
     Path("B.csv").write_text("node,u1,u2\n0,1,0\n1,0,0\n2,0,0\n3,0,1\n")
     np.save("A.npy", -np.eye(4))
