@@ -14,13 +14,13 @@ from ..base.errors import InputError, bad
 from ..base.qr import local_qr, principal_axes, triangular_factor
 from ..base.subspace import Cloud
 from ..base.team import Team
+from ..integrators.shadows import NO_SPREAD
 from ..models.drift import read_only
 from ..storage.snapshot import StoredSnapshot, no_particles
 
 BLOCK = 1 << 23  # numbers held at a time: 64 MB
 _UNRESOLVED = 1e-14  # of the variance of a full-order snapshot, that its modes may leave out
 _FEW = 10  # particles beyond a quantile
-_NO_SPREAD = 1e-13  # of an entry: particles that differ by less are the same
 
 
 def beyond_sample(levels: Any, size: int) -> Array:
@@ -190,13 +190,10 @@ class Snapshot:
         few = (tail * self.size < _FEW) & (inner > 2 * tail)
         factor = np.divide(spread / tail, np.log(inner / tail), out=np.zeros(len(q)), where=few)
         error = np.maximum((above - below) / 2, factor[:, None] * np.abs(value - within))
-        varies = most - least > _NO_SPREAD * np.maximum(np.abs(least), np.abs(most))
+        varies = most - least > NO_SPREAD * np.maximum(np.abs(least), np.abs(most))
         unknown = beyond_sample(q, self.size)[:, None] & (varies | (self.size == 1))
-        error, shape = (
-            np.where(unknown, np.inf, error),
-            (*np.shape(levels), len(most)),
-        )
-        return Estimate(value.reshape(shape), error.reshape(shape))
+        shape = (*np.shape(levels), len(most))
+        return Estimate(value.reshape(shape), np.where(unknown, np.inf, error).reshape(shape))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
         """P(X > threshold): thresholds × entries.

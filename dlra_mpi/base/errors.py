@@ -45,7 +45,11 @@ def choice(setting: str, value: Any, known: Iterable[str]) -> str:
     return value
 
 
+def some_of(items: Sequence[Any], most: int) -> str:
+    """The first few, and how many more there are."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest
+
+
 def name_processes(indices: Sequence[int]) -> str:
-    shown = ", ".join(str(index) for index in indices[:8])
-    rest = f" and {len(indices) - 8} more" if len(indices) > 8 else ""
-    return f"process{'es' if len(indices) > 1 else ''} {shown}{rest}"
+    return f"process{'es' if len(indices) > 1 else ''} {some_of(indices, 8)}"

@@ -94,6 +94,10 @@ class Team:
         with self._message("allgather", 0):
             return self.comm.allgather(item) if self.size > 1 else [item]
 
+    def first(self, reason: str | None) -> str | None:
+        """The reason of the first process that has one."""
+        return next(filter(None, self.collect(reason)), None)
+
     def agree(self, value: T) -> T:
         """The leader's value, for one that round-off could make differ between processes."""
         with self._message("broadcast", 0):

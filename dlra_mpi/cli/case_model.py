@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix
+from ..base.arrays import Matrix
 from ..base.errors import InputError, bad, choice, suggestion
 from ..base.faults import describe
 from ..models.components import as_components, as_scale
@@ -23,6 +23,7 @@ from ..models.layouts import particle_axes
 from ..models.noise import AdditiveNoise
 from ..models.sde import SDE, as_grid
 from ..readers.files import DataFile
+from ..readers.labels import evenly_spaced
 from .user_code import load_function
 
 MODEL_KEYS = (
@@ -240,18 +241,13 @@ class ModelBuilder:
             )
         start = Ensemble(file.ensemble(name, axes[-1]))
         start._check(d)
-        if isinstance(start.particles, np.ndarray) and _evenly_spaced(start.particles[:, 0]):
+        if isinstance(start.particles, np.ndarray) and evenly_spaced(start.particles[:, 0]):
             self._warn(
                 f"the first particle of {spec} is evenly spaced. If those are coordinates and no "
                 "particle, remove them from the file"
             )
         self.hashes["data in initial.ensemble"] = part(_file_hash(file.path))
         return start
-
-
-def _evenly_spaced(values: Array) -> bool:
-    steps = np.diff(values)
-    return len(steps) > 2 and bool(np.ptp(steps) < 0.01 * abs(steps[0]))
 
 
 def _file_hash(path: Path) -> str:

@@ -18,15 +18,14 @@ _PATIENCE = 3.0  # seconds to look for the particle that a model failed on
 def check_independence(
     step: Step, state: State | FullState, sampled: bool, duration: float
 ) -> None:
-    """End a run whose functions have begun to mix the particles. `step` is a whole one."""
-    last = step.t + 1.5 * step.dt > duration
-    if not step.sde._nonlinear or not (
-        last or step.index < _OFTEN or step.index % _THEN_EVERY == 0
-    ):
+    """End a run whose functions have begun to mix the particles. `step` is a first substep."""
+    index = step.index // step.substeps
+    last = step.t + 1.5 * step.dt * step.substeps > duration
+    if not step.sde._nonlinear or not (last or index < _OFTEN or index % _THEN_EVERY == 0):
         return
 
     def look() -> str | None:
-        chosen = (step.index + np.arange(2)) % length(step.mine)
+        chosen = (index + np.arange(2)) % length(step.mine)
         if isinstance(state, FullState):
             pair = state.rows[chosen].T
         else:
@@ -60,7 +59,7 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
                     break
         return None
 
-    return next(filter(None, step.team.collect(search())), None)
+    return step.team.first(search())
 
 
 def _below_zero(step: Step, X: Array) -> tuple[str, int, float] | None:

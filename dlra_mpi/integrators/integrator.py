@@ -98,7 +98,7 @@ class Integrator:
         if step.dt not in self._half_rules:
             self._half_rules.clear()
             rule = self.team.each(make)
-            why_not = next(filter(None, self.team.collect(isinstance(rule, str) and rule)), None)
+            why_not = self.team.first(rule if isinstance(rule, str) else None)
             self._half_rules[step.dt] = why_not or rule
         return self._half_rules[step.dt]
 
@@ -163,14 +163,10 @@ class Integrator:
 
     def advance(self, state: RunState, index: int, t: float, dt: float) -> RunState:
         """The next state. It may take over the particles' memory from this one."""
+        sampled = self.method.evaluation == "sampled"
+        check_independence(self._step(index, t, dt), state.ensemble, sampled, self.duration)
         for part in range(self.substeps):
             step = self._step(index, t, dt, part)
-            if part == 0:
-                whole, sampled = (
-                    replace(step, index=index, dt=dt),
-                    self.method.evaluation == "sampled",
-                )
-                check_independence(whole, state.ensemble, sampled, self.duration)
             try:
                 state = replace(state, ensemble=self._move(step, state))
             except NotFiniteError:

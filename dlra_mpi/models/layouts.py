@@ -52,8 +52,6 @@ def particle_axes(
 class Particles:
     """A d×M view of an array that stays where it is, and is read a few particles at a time."""
 
-    dtype = np.dtype(np.float64)
-
     def __init__(
         self, read: Callable[[tuple[slice, ...]], Any], shape: tuple[int, ...], axis: int
     ) -> None:
@@ -63,6 +61,5 @@ class Particles:
     def __getitem__(self, key: tuple[slice, slice]) -> Array:
         rows, columns = key
         spans = tuple(columns if a == self._axis else slice(None) for a in range(self._axes))
-        return np.moveaxis(np.asarray(self._read(spans)), self._axis, -1).reshape(
-            self.shape[0], -1
-        )[rows]
+        block = np.moveaxis(np.asarray(self._read(spans)), self._axis, -1)
+        return block.reshape(self.shape[0], -1)[rows]

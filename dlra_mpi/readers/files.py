@@ -15,7 +15,7 @@ from scipy.io.matlab import MatReadError
 from ..base import checks
 from ..base.arrays import Array, Matrix
 from ..base.conventions import GapError
-from ..base.errors import InputError
+from ..base.errors import InputError, some_of
 from ..models.layouts import Particles
 from .hdf5 import open_hdf5
 from .limits import MAX_TEXT, require_text_size
@@ -112,9 +112,7 @@ class DataFile:
     def _listing(self) -> str:
         if list(self.variables) == [""]:
             return "it holds one array without a name"
-        names = list(self.variables)
-        more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-        return f"it holds {', '.join(names[:20]) or 'nothing'}{more}"
+        return f"it holds {some_of(list(self.variables), 20) or 'nothing'}"
 
     def choose(self, *usual: str) -> str:
         """The variable that was named, else the only one with data, else one with a usual name."""

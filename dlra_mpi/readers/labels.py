@@ -1,6 +1,7 @@
 """Row and column labels in a table. Those that are marked as such go; a doubt is refused."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -54,6 +55,11 @@ def _values(fields: list[str]) -> Array:
     return np.array([with_e(field.replace(",", ".")) for field in fields], dtype=float)
 
 
+def evenly_spaced(values: Array) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 2 and bool(np.ptp(steps) < 0.01 * abs(steps[0]))
+
+
 def _is_series(names: list[str]) -> bool:
     """As u1, u2, u3."""
     stems = {re.sub(r"\d+", "#", name) for name in names}
@@ -76,37 +82,41 @@ def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int |
         return columns == len(rows) if shape == "square" else columns == size != len(rows)
 
     names = heading.fields if heading else []
-    by_r = heading is not None and heading.quoted
-    dropped = 0
-    while dropped < width - 1:
-        column = [row.fields[dropped] for row in rows]
-        if len(names) == width:
-            name, others = names[dropped], names[dropped + 1 :]
-            marked = not name or (
-                not fits(width - dropped) and _is_index(name, others, column, by_r)
-            )
-        else:  # R gives the labels no cell in the heading
-            short = len(names) == width - 1 and not dropped
-            marked = short and counts(column) and (by_r or (width > 2 and _is_series(names)))
-        if not marked and (dropped or not all(row.quoted_first for row in rows)):
-            break
-        dropped += 1
+    dropped = _marked_columns(rows, heading, fits)
     if dropped:
         rows = [Row(row.line, row.fields[dropped:]) for row in rows]
         names = names[dropped:] if len(names) == width else names
-    if len(rows) > 1 and width - dropped > 1:
-        if not fits(width - dropped):
-            _refuse_columns(rows, names, had_index=dropped > 0)
-        elif len(names) == width - dropped and _is_series(names):
-            _require_order(names)
-        height = width - dropped if shape == "square" else size
-        if (
-            heading is None
-            and len(rows) != height
-            and not (shape == "vector" and fits(width - dropped))
-        ):
-            _refuse_row(rows, shape)
+        width -= dropped
+    if len(rows) < 2 or width < 2:
+        return rows
+    if not fits(width):
+        _refuse_columns(rows, names, had_index=dropped > 0)
+    elif len(names) == width and _is_series(names):
+        _require_order(names)
+    # A square or a grid that fits has no room for a row of labels either.
+    rows_fit = (shape in ("square", "vector") and fits(width)) or (
+        shape != "square" and len(rows) == size
+    )
+    if heading is None and not rows_fit:
+        _refuse_row(rows, shape)
     return rows
+
+
+def _marked_columns(rows: list[Row], heading: Row | None, fits: Callable[[int], bool]) -> int:
+    """How many of the first columns are labels beyond doubt."""
+    names, width = heading.fields if heading else [], len(rows[0].fields)
+    by_r = heading is not None and heading.quoted
+    for place in range(width - 1):
+        column = [row.fields[place] for row in rows]
+        if len(names) == width:
+            name, others = names[place], names[place + 1 :]
+            marked = not name or (not fits(width - place) and _is_index(name, others, column, by_r))
+        else:  # R gives the labels no cell in the heading
+            short = len(names) == width - 1 and not place
+            marked = short and counts(column) and (by_r or (width > 2 and _is_series(names)))
+        if not marked and (place or not all(row.quoted_first for row in rows)):
+            return place
+    return max(0, width - 1)
 
 
 def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bool:
@@ -117,11 +127,11 @@ def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bo
         return counts(column)
     if not _INDEX_NAME.fullmatch(name) or _is_series([name, *others]):
         return False
-    if not all(map(is_number, column)) or (_values(column) % 1).any():
+    if not all(map(is_number, column)) or ((values := _values(column)) % 1).any():
         return False
-    steps = np.diff(_values(column))
-    sure = _ID_NAME.fullmatch(name) or _is_series(others)
-    return bool((steps > 0).all() if sure else (steps == 1).all() and _values(column)[0] in (0, 1))
+    if _ID_NAME.fullmatch(name) or _is_series(others):
+        return bool((np.diff(values) > 0).all())
+    return bool((np.diff(values) == 1).all() and values[0] in (0, 1))
 
 
 def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
@@ -129,7 +139,8 @@ def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
     first, second, last = ([row.fields[place] for row in rows] for place in (0, 1, -1))
     if not all(map(is_number, first)):
         return  # the caller names that field
-    steps, whole = np.diff(_values(first)), _all_whole(first)
+    values, whole = _values(first), _all_whole(first)
+    steps = np.diff(values)
     monotonic = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
     distinct = whole and len(set(first)) == len(first)
     stands_out = whole and not any(map(_WHOLE.fullmatch, last))
@@ -138,9 +149,10 @@ def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
         suspects = [place for place, name in enumerate(names) if names_labels(name)]
         if len(suspects) == width:  # as x, y, z: they cannot all be labels
             suspects = [place for place in suspects if _INDEX_NAME.fullmatch(names[place])]
-        evenly = len(steps) > 2 and np.ptp(steps) < 0.01 * abs(steps[0])
         odd = _is_series(names[1:]) and (monotonic or distinct)
-        if not had_index and (odd or evenly or counts(first) or (whole and monotonic)):
+        if not had_index and (
+            odd or evenly_spaced(values) or counts(first) or (whole and monotonic)
+        ):
             suspects.insert(0, 0)
         for place in suspects[:1]:
             shown = ", ".join(row.fields[place] for row in rows[:3])

@@ -32,18 +32,18 @@ def not_numeric(kind: str) -> Variable:
     return refused(f"it is a MATLAB {kind}: save the array as a variable of its own{example}")
 
 
-def _header_4(head: bytes) -> tuple[int, int] | None:
-    """The bytes of the version 4 variable that starts so, and its kind. None if it is none."""
+def _size_4(head: bytes) -> int | None:
+    """The bytes of the version 4 variable that starts so. None if it is none."""
     for machine, order in enumerate("<>" if len(head) >= 20 else ""):
         code, rows, columns, imaginary, name = struct.unpack(f"{order}5I", head[:20])
         precision, kind = divmod(code - 1000 * machine, 10)
         if 0 <= precision < 6 and kind < 3 and imaginary < 2 and 0 < name < 1000:
-            return 20 + name + rows * columns * (1 + imaginary) * _ITEM_SIZES[precision], kind
+            return 20 + name + rows * columns * (1 + imaginary) * _ITEM_SIZES[precision]
     return None
 
 
 def is_version_4(head: bytes) -> bool:
-    return _header_4(head) is not None
+    return _size_4(head) is not None
 
 
 def open_version_4(path: Path) -> dict[str, Variable]:
@@ -51,9 +51,9 @@ def open_version_4(path: Path) -> dict[str, Variable]:
     with open(path, "rb") as file:
         while place < size:
             file.seek(place)
-            if (header := _header_4(file.read(20))) is None:
+            if (count := _size_4(file.read(20))) is None:
                 break
-            place += header[0]
+            place += count
     _require_end(place, size)
     return {
         name: not_numeric(kind) if kind == "char" else _array(path, name, shape, kind == "sparse")

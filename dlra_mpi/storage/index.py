@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.errors import InputError, some_of
 from ..version import VERSION
 from . import layout
 from .identity import is_same_run
@@ -128,10 +128,9 @@ def recovered_index(folder: Path) -> Index | None:
                 index.series = continued(index.series, stored.array("checkpoint/series"))
                 index.summary = stored.record["summary"]
     if foreign:
-        more = f" and {len(foreign) - 5} more" if len(foreign) > 5 else ""
         raise InputError(
             f"{folder} holds snapshots of two runs, as after two jobs wrote it at once. Move those "
-            f"of the other run out of {folder / layout.SNAPSHOTS}: {', '.join(foreign[:5])}{more}"
+            f"of the other run out of {folder / layout.SNAPSHOTS}: {some_of(foreign, 5)}"
         )
     return index
 

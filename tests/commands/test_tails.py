@@ -37,6 +37,20 @@ def test_the_error_of_a_quantile_or_an_exceedance_reaches_the_truth(normals, lev
     assert exceedance.error.min() > 0.99 / M
 
 
+@pytest.mark.parametrize("side", [1, -1], ids=["lower", "upper"])
+def test_the_errors_in_an_exponential_tail_are_those_of_the_closed_form(here, side):
+    """The particles sit at the quantiles of P(X < x) = exp(x). The outermost have no gaps."""
+    count, place = 2001, 2
+    level, x = place / (count - 1), np.log(np.maximum(np.arange(count), 1) / (count - 1))
+    x[: 2 * place + 1] = x[place]
+    sde = dlra.SDE(1, initial=side * x[None])
+    dlra.solve(sde, end=1, step=1, formulation="full-order", output="out")
+    snapshot = dlra.open_run("out")[-1]
+    error = snapshot.quantiles(level if side == 1 else 1 - level).error
+    assert error == pytest.approx(np.sqrt((1 - level) / level / count), rel=1e-3)
+    assert snapshot.exceedance(side * 99).error == pytest.approx(1 / count, rel=1e-3)
+
+
 def test_particles_that_are_all_the_same_have_exact_quantiles(cli):
     cli("run", write_case()).ok()
     assert dlra.open_run("out")[0].quantiles([0, 1e-6]).error.max() < 1e-14

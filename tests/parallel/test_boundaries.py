@@ -1,4 +1,4 @@
-"""An unknown that is 0 in every particle stays 0, so that a root of it can be taken."""
+"""An unknown that is 0 in every particle stays 0, and a model's late faults reach every process."""
 
 import numpy as np
 import pytest
@@ -32,3 +32,20 @@ def test_a_root_of_a_field_that_is_zero_in_places(start, method):
     assert error < 1e-2
     ends = result.particles()[[0, -1]]
     assert (ends > 0).all() if start == "tiny ends" else not ends.any()
+
+
+@pytest.mark.parametrize(
+    ("drift", "cause"),
+    [
+        (lambda t, u: t * (u.mean() - u), "Mean-field"),
+        (lambda t, u: 0 * np.log(u) - 1, "keeps no sign"),
+    ],
+    ids=["mean field", "below zero"],
+)
+@pytest.mark.parametrize("particles", [1, 7], ids=["empty shards", "uneven"])
+def test_a_late_fault_is_raised_on_every_process(drift, cause, particles):
+    """Only the last particle falls below 0."""
+    X = np.full((3, particles), 9.0)
+    X[1, -1] = 0.25
+    with pytest.raises(dlra.RunError, match=cause):
+        dlra.solve(dlra.SDE(3, drift=drift, initial=X), end=1, step=0.1, particles=particles)
