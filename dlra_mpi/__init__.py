@@ -15,10 +15,13 @@ if TYPE_CHECKING:
     from .base.errors import InputError, RunError
     from .driver.api import solve
     from .driver.result import Result, Stopped
-    from .models.drift import Pointwise, Stencil
     from .models.initial import Gaussian
-    from .models.noise import AdditiveNoise, DiagonalNoise, GeneralNoise, LinearNoise, ScaledNoise
     from .models.sde import SDE
+    from .models.terms.diagonal_noise import DiagonalNoise
+    from .models.terms.general_noise import GeneralNoise
+    from .models.terms.linear_noise import AdditiveNoise, LinearNoise
+    from .models.terms.scaled_noise import ScaledNoise
+    from .models.terms.structured import Pointwise, Stencil, Term
 
 # Names load on first use, so that the command can listen for signals before NumPy has loaded.
 _HOMES = {
@@ -28,16 +31,13 @@ _HOMES = {
     "base.errors": ["InputError", "RunError"],
     "driver.api": ["solve"],
     "driver.result": ["Result", "Stopped"],
-    "models.drift": ["Pointwise", "Stencil"],
     "models.initial": ["Gaussian"],
-    "models.noise": [
-        "AdditiveNoise",
-        "DiagonalNoise",
-        "GeneralNoise",
-        "LinearNoise",
-        "ScaledNoise",
-    ],
     "models.sde": ["SDE"],
+    "models.terms.diagonal_noise": ["DiagonalNoise"],
+    "models.terms.general_noise": ["GeneralNoise"],
+    "models.terms.linear_noise": ["AdditiveNoise", "LinearNoise"],
+    "models.terms.scaled_noise": ["ScaledNoise"],
+    "models.terms.structured": ["Pointwise", "Stencil", "Term"],
 }
 __all__ = [
     "SDE",
@@ -56,6 +56,7 @@ __all__ = [
     "Snapshot",
     "Stencil",
     "Stopped",
+    "Term",
     "__version__",
     "compare",
     "open_run",

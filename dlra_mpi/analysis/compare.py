@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..base.machine import capped_threads
-from ..base.qr import parallel_qr
+from ..base.parallel.machine import capped_threads
+from ..integrators.formulations import FORMULATIONS
 from ..integrators.shadows import spread_or_size
 from .run import Run, open_run
 from .snapshot import Snapshot
@@ -66,7 +67,7 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
         unresolved = 0.0
     eigenvalues = np.linalg.svd(Gb, compute_uv=False) ** 2
     norm = float(np.linalg.norm(eigenvalues)) or 1.0
-    has_offset = first.case["method"]["formulation"] == "three-term"
+    has_offset = FORMULATIONS[first.case["method"]["formulation"]].offset
     moments = Gb if has_offset else np.column_stack([R[:, -1], Gb])
     tail = np.sum(np.linalg.svd(moments, compute_uv=False)[a.rank :] ** 2)
 

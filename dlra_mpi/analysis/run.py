@@ -11,7 +11,7 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad
-from ..base.team import Team
+from ..base.parallel.team import Team
 from ..storage import layout, lock
 from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index

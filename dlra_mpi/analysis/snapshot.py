@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import checks
+from ..base.algebra.qr import local_qr, principal_axes, triangular_factor
+from ..base.algebra.subspace import Cloud
 from ..base.arrays import Array, Indices, Matrix, apply, dense, length, tile_width, tiles
 from ..base.errors import InputError, bad
-from ..base.qr import local_qr, principal_axes, triangular_factor
-from ..base.subspace import Cloud
-from ..base.team import Team
+from ..base.parallel.team import Team
 from ..integrators.shadows import NO_SPREAD
-from ..models.drift import read_only
+from ..models.calls import read_only
 from ..storage.snapshot import StoredSnapshot, no_particles
 
 BLOCK = 1 << 23  # numbers held at a time: 64 MB
@@ -287,7 +287,7 @@ class Snapshot:
 
     def modes(self, count: int | None = None) -> tuple[Array, Array]:
         """Eigenvalues of the covariance, largest first, and its eigenvectors as columns."""
-        count = None if count is None else checks.whole("count", count)
+        count = None if count is None else checks.integer("count", count)
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))

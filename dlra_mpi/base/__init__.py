@@ -1,1 +1,1 @@
-"""The base layer: processes, partition, parallel QR, moments and keyed random numbers."""
+"""The base layer. Its own modules are serial; MPI is in `parallel`, and the state in `state`."""

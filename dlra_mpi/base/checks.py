@@ -15,7 +15,7 @@ from .errors import InputError, bad
 from .precision import float_round_off
 
 
-def whole(setting: str, value: Any, least: int = 1) -> int:
+def integer(setting: str, value: Any, least: int = 1) -> int:
     """An integer. A float such as 1e5 passes, since people write counts that way."""
     if _is_real(value) and math.isfinite(value) and value == int(value) and value >= least:
         return int(value)
@@ -46,6 +46,17 @@ def naming(setting: str) -> Iterator[None]:
     except InputError as error:
         link = " has" if isinstance(error, GapError) else ":"
         raise InputError(f"{setting}{link} {error}") from None
+
+
+@contextmanager
+def within(name: str) -> Iterator[None]:
+    """Say which term of a sum an error is about. A lone term has no index in its name."""
+    try:
+        yield
+    except InputError as error:
+        if "[" in name:
+            error.args = (f"{name}: {error}",)
+        raise
 
 
 def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
@@ -92,9 +103,12 @@ def square(setting: str, value: Any, dimension: int | None = None) -> Matrix:
     if matrix.shape != (size, size):
         wanted = f"({size}, {size}), as the dimension is {size}" if dimension else "square"
         raise wrong_shape(setting, matrix.shape, wanted)
-    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) <= max(size, 0.05 * size**2):
-        return sp.csr_array(matrix)
-    return matrix
+    return sparse_if_empty(matrix)
+
+
+def sparse_if_empty(matrix: Matrix) -> Matrix:
+    few = max(len(matrix), 0.05 * matrix.size) if isinstance(matrix, np.ndarray) else 0
+    return sp.csr_array(matrix) if few and np.count_nonzero(matrix) <= few else matrix
 
 
 def columns(setting: str, value: Any) -> Matrix:

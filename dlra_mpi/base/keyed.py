@@ -22,7 +22,7 @@ class Purpose(enum.IntEnum):
     SKETCH = 4  # the first factorisation of an ensemble
     FILL = 5  # rows of U that carry nothing
     MODEL_CHECK = 6  # test vectors for a model
-    WATCH = 7  # directions outside the basis, in which every particle's increment is read
+    RESIDUALS = 7  # directions in which every particle's residual is read
     BRIDGE = 8  # the Brownian path inside a step
     SHADOWS = 9  # which particles have a shadow
     HALVES = 10  # the shadows' own Brownian path inside a step
@@ -106,8 +106,8 @@ class Increments:
         self, seed: int, index: int, parts: int, count: int, total: int, dt: float
     ) -> None:
         step, part = divmod(index, parts)
-        whole = Normals(seed, Purpose.NOISE, step, count, total, math.sqrt(parts * dt) / parts)
-        self._terms, pieces = [whole], 1
+        undivided = Normals(seed, Purpose.NOISE, step, count, total, math.sqrt(parts * dt) / parts)
+        self._terms, pieces = [undivided], 1
         for prime in _prime_factors(parts):
             pieces *= prime
             within = parts // pieces  # substeps in a piece of this level

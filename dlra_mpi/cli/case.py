@@ -10,7 +10,7 @@ from typing import Any
 
 from ..base.errors import InputError, bad, suggestion
 from ..driver.settings import Settings, resolve_output, resolve_settings
-from ..models.sde import SDE
+from ..models.model import Model
 from ..readers.files import beside
 from ..readers.text import decode
 from .case_model import MODEL_KEYS, ModelBuilder
@@ -27,6 +27,7 @@ KEYS = {
         "max_rank",
         "scheme",
         "linear",
+        "linear_solver",
         "evaluation",
         "shadows",
     ),
@@ -160,7 +161,7 @@ def load_case(
     warn: Callable[[str], None],
     directory: Path | None = None,
     **flags: Any,
-) -> tuple[SDE, Settings]:
+) -> tuple[Model, Settings]:
     """`directory` and `flags` come from the command line."""
     case = read_case(path, overrides)
     for key in ("end", "step"):
@@ -172,15 +173,15 @@ def load_case(
     with case_names():
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
     builder = ModelBuilder(path.parent, warn)
-    sde = builder.build(case["model"], case["initial"])
+    model = Model.of(builder.build(case["model"], case["initial"]))
     ensemble = case["ensemble"]
     with case_names():
         settings = resolve_settings(
-            sde,
+            model,
             **case["time"],
             particles=ensemble.get("particles"),
             seed=ensemble.get("seed"),
             method=case["method"],
         )
     description = {"model": builder.description, "initial": case["initial"]}
-    return sde, replace(settings, output=stored, description=description, inputs=builder.hashes)
+    return model, replace(settings, output=stored, description=description, inputs=builder.hashes)

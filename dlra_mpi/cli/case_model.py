@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..base import checks
 from ..base.arrays import Matrix
 from ..base.errors import InputError, bad, choice, suggestion
-from ..base.faults import describe
+from ..base.parallel.faults import describe
 from ..models.components import as_components, as_scale
 from ..models.examples import EXAMPLES
 from ..models.fingerprint import Fingerprint, part
 from ..models.initial import Ensemble, Gaussian, Start, as_start
 from ..models.layouts import particle_axes
-from ..models.noise import AdditiveNoise
 from ..models.sde import SDE, as_grid
+from ..models.terms.linear_noise import AdditiveNoise
 from ..readers.files import DataFile
 from ..readers.labels import evenly_spaced
 from .user_code import load_function
@@ -240,7 +241,7 @@ class ModelBuilder:
                 "'columns' or 'rows'"
             )
         start = Ensemble(file.ensemble(name, axes[-1]))
-        start._check(d)
+        checks.require_rows("the initial ensemble", start.particles.shape, d)
         if isinstance(start.particles, np.ndarray) and evenly_spaced(start.particles[:, 0]):
             self._warn(
                 f"the first particle of {spec} is evenly spaced. If those are coordinates and no "

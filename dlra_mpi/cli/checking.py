@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..base import checks
 from ..base.errors import NotFiniteError, RunError
 from ..base.memory import memory, memory_text, size_text
-from ..base.team import Team
+from ..base.parallel.team import Team
 from ..driver.estimate import memory_per_process, particles_size, snapshot_size
 from ..driver.preflight import check_memory, check_model, check_structure
 from ..driver.schedule import Schedule
@@ -22,8 +22,7 @@ from ..driver.settings import Settings
 from ..driver.summary import aligned, describe_method, describe_size, speed_up_text
 from ..driver.trial import Trial, try_run
 from ..driver.verdict import speed_advice
-from ..integrators import printed
-from ..models.sde import SDE
+from ..models.model import Model
 from ..storage import layout
 from .case import case_names, load_case
 from .console import say, warn
@@ -33,23 +32,25 @@ def check(options: Namespace, comm: Any) -> int:
     team = Team(comm)
     tell = partial(warn, team)
     given = options.processes
-    processes = team.size if given is None else checks.whole("--processes", given)
-    sde, settings = team.each(load_case, options.case, options.set, tell, options.output)
+    processes = team.size if given is None else checks.integer("--processes", given)
+    model, settings = team.each(load_case, options.case, options.set, tell, options.output)
     with case_names(), np.errstate(over="ignore", invalid="ignore"):
         if given is None:
-            check_memory(team, sde, settings)
-        check_model(team, sde, settings)
-        method, advice = team.decide(check_structure, sde, settings)
-        trial = team.decide(_trial, sde, replace(settings, method=method))
-    if settings.method.formulation == "stratonovich-printed":
-        tell(printed.WARNING)
+            check_memory(team, model, settings)
+        check_model(team, model, settings)
+        method, advice = team.decide(check_structure, model, settings)
+        trial = team.decide(_trial, model, replace(settings, method=method))
+    if warning := settings.method.formulation.warning:
+        tell(warning)
     assert settings.output is not None
-    lines, disk = _estimates(sde, settings, trial, processes)
+    lines, disk = _estimates(model, settings, trial, processes)
     if trial.full_order is not None:
         full_order = trial.full_order * math.ceil(settings.particles / processes)
         speed_up = full_order / trial.cost.seconds(processes)
         lines["speed-up"] = f"about {speed_up_text(speed_up)}"
         advice += speed_advice(speed_up)
+    if trial.solver:
+        lines["solver"] = trial.solver
     if advice:
         lines["advice"] = "\n".join(advice)
     say(team, aligned({"case": f"{options.case} is valid"} | lines))
@@ -60,7 +61,7 @@ def check(options: Namespace, comm: Any) -> int:
     free = shutil.disk_usage(_existing(folder)).free
     if disk > free:
         tell(f"only {size_text(free)} are free: raise output.every, or set output.keep_particles")
-    if memory_per_process(sde, settings, trial.rank, processes) > memory():
+    if memory_per_process(model, settings, trial.rank, processes) > memory():
         tell(f"one process needs more memory than it has here: {memory_text()}")
     return 0
 
@@ -69,10 +70,10 @@ def _existing(folder: Path) -> Path:
     return next(place for place in (folder, *folder.parents) if place.exists())
 
 
-def _trial(sde: SDE, settings: Settings) -> Trial:
+def _trial(model: Model, settings: Settings) -> Trial:
     try:
         with threadpool_limits(1):
-            return try_run(sde, settings, memory())
+            return try_run(model, settings, memory())
     except NotFiniteError:
         raise RunError(
             "a trial with few particles met a non-finite value. The model returned it, or the "
@@ -81,7 +82,7 @@ def _trial(sde: SDE, settings: Settings) -> Trial:
 
 
 def _estimates(
-    sde: SDE, settings: Settings, trial: Trial, processes: int
+    model: Model, settings: Settings, trial: Trial, processes: int
 ) -> tuple[dict[str, str], int]:
     assert settings.output is not None
     steps, output = Schedule.fresh(settings.end, settings.step).steps, settings.output
@@ -89,19 +90,19 @@ def _estimates(
     count = 1 + max(
         math.ceil(steps / (output.every or steps)), math.ceil(seconds / output.interval)
     )
-    size = snapshot_size(sde, settings, trial.rank)
-    particles = particles_size(sde, settings, trial.rank)
+    size = snapshot_size(model, settings, trial.rank)
+    particles = particles_size(model, settings, trial.rank)
     disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles
     rank = f"{trial.rank}"
     if settings.method.tolerance is not None:
         rank = (
             f"about {rank}" if trial.settled else f"{rank} after {trial.steps} steps, and may grow"
         )
-    peak = memory_per_process(sde, settings, trial.rank, processes)
+    peak = memory_per_process(model, settings, trial.rank, processes)
     where = f"{processes} process{'es' * (processes > 1)}"
     return {
-        "size": f"{describe_size(settings.as_case(sde))}, {steps:,} steps",
-        "method": describe_method(settings.as_case(sde)["method"]),
+        "size": f"{describe_size(settings.as_case(model))}, {steps:,} steps",
+        "method": describe_method(settings.as_case(model)["method"]),
         "rank": rank,
         "memory": f"about {size_text(peak)} a process, on {where}",
         "disk": f"about {size_text(disk)}, in {count} snapshots",

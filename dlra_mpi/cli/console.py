@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.team import Team
+from ..base.parallel.team import Team
 
 
 def say(team: Team, text: str) -> None:

@@ -14,10 +14,10 @@ import h5py
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from ..base import launch, machine
 from ..base.errors import InputError
-from ..base.faults import all_or_abort
-from ..base.team import Team
+from ..base.parallel import launch, machine
+from ..base.parallel.faults import all_or_abort
+from ..base.parallel.team import Team
 from ..driver.summary import aligned
 from ..storage import layout
 from ..storage.index import versions

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from ..base import launch
 from ..base.errors import InputError
-from ..base.faults import all_or_abort, exit_as_failure, report
+from ..base.parallel import launch
+from ..base.parallel.faults import all_or_abort, exit_as_failure, report
 from ..driver.signals import STOP_SIGNALS, StopRequest
 from .parser import make_parser
 

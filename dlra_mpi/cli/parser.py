@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..base import launch
 from ..base.errors import InputError
+from ..base.parallel import launch
 from ..version import VERSION
 
 _EPILOG = """\

@@ -12,9 +12,9 @@ from ..analysis.report import analyze as analyze_snapshot
 from ..analysis.run import Run, open_run
 from ..analysis.snapshot import Snapshot
 from ..base import checks
-from ..base.machine import capped_threads
 from ..base.memory import size_text
-from ..base.team import Team
+from ..base.parallel.machine import capped_threads
+from ..base.parallel.team import Team
 from ..driver.summary import aligned, summary_lines
 from ..readers.files import DataFile
 from ..storage import layout
@@ -70,7 +70,7 @@ def analyze(options: Namespace, comm: Any) -> int:
             function = options.function, load_function(options.function, Path(), "function")[0]
         return Wishes(
             entries=options.entries,
-            modes=checks.whole("--modes", options.modes),
+            modes=checks.integer("--modes", options.modes),
             quantiles=options.quantiles or Wishes.quantiles,
             thresholds=options.exceed,
             covariance=options.covariance,

@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-from ..base.team import Team
+from ..base.parallel.team import Team
 from ..driver import loop
 from ..driver.result import STOPPED
 from ..driver.summary import aligned, summary_lines
@@ -20,11 +20,11 @@ def run(options: Namespace, comm: Any) -> int:
         return 0
     tell = partial(warn, team)
     flags = {name: getattr(options, name) for name in ("resume", "overwrite", "wall_time")}
-    sde, settings = team.each(
+    model, settings = team.each(
         lambda: load_case(options.case, options.set, tell, options.output, **flags)
     )
     with case_names():
-        result = loop.run(comm, sde, settings, tell, not options.quiet, options.request)
+        result = loop.run(comm, model, settings, tell, not options.quiet, options.request)
     index = result._index
     lines = summary_lines(index.case, index.status, index.summary)
     say(team, aligned(lines | {"output": str(result.directory)}))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError, choice
-from ..base.team import Team
+from ..base.parallel.team import Team
 from ..driver.summary import aligned
 from ..models.examples import EXAMPLES
 from .console import say, writing
@@ -17,17 +17,24 @@ from .console import say, writing
 _RUNS = {
     "allen-cahn": (2.0, 0.01, 8192, 5),
     "allen-cahn-2d": (1.0, 0.01, 8192, 10),
+    "allen-cahn-3d": (1.0, 0.02, 10000, 10),
+    "fitzhugh-nagumo": (60.0, 0.2, 8192, 30),
     "burgers": (1.0, 0.005, 8192, 10),
+    "navier-stokes": (2.0, 0.025, 20000, 10),
     "advection-diffusion": (2.0, 0.01, 20000, 10),
     "gbm": (1.0, 0.004, 20000, 10),
 }
 _MEANINGS = {
     "dimension": "unknowns",
-    "points": "grid points on a side; the unknowns are its square",
+    "points": "grid points on a side",
+    "cells": "of the cable; each has a voltage v and a recovery w",
+    "threshold": "a, the voltage above which it fires",
+    "recovery": "the rate of w",
+    "sine_transform": "solve by it, in place of a factorisation or an iteration",
     "diffusion": "the coefficient of the Laplacian",
     "viscosity": "the coefficient of the Laplacian",
     "sigma": "the strength of the noise",
-    "modes": "sine modes in the noise, in each direction",
+    "modes": "modes in the noise, in each direction",
     "noise": 'or "scaled": proportional to the state',
     "velocity": "the top speed of the vortex",
     "sources": "each has a noise of its own",

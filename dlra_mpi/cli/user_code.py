@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError
-from ..base.faults import describe
+from ..base.parallel.faults import describe
 from ..readers.files import locate
 
 

@@ -6,10 +6,11 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from ..base import launch
 from ..base.errors import bad
-from ..base.team import Team
+from ..base.parallel import launch
+from ..base.parallel.team import Team
 from ..integrators.method import DEFAULT_SHADOWS
+from ..models.model import Model
 from ..models.sde import SDE
 from .loop import run
 from .result import Result, Stopped
@@ -31,6 +32,7 @@ def solve(
     max_rank: int | None = None,
     scheme: str | None = None,
     linear: str = "trapezoidal",
+    linear_solver: str = "auto",
     evaluation: str = "auto",
     shadows: int = DEFAULT_SHADOWS,
     substeps: int = 1,
@@ -56,13 +58,14 @@ def solve(
     if not isinstance(comm, launch.library().Intracomm) or not comm:
         raise bad("comm", comm, "give an mpi4py communicator that this process belongs to")
 
-    def resolve() -> Settings:
+    def resolve() -> tuple[Model, Settings]:
         if not isinstance(sde, SDE):
             raise bad("sde", sde, "give an SDE")
         method: dict[str, Any] = {"formulation": formulation, "scheme": scheme, "linear": linear}
         ranks = {"tolerance": tolerance, "rank": rank, "max_rank": max_rank}
         method |= {**ranks, "evaluation": evaluation, "shadows": shadows}
-        settings = resolve_settings(sde, end, step, particles, seed, method, substeps)
+        method["linear_solver"], model = linear_solver, Model.of(sde)
+        settings = resolve_settings(model, end, step, particles, seed, method, substeps)
         stored = resolve_output(
             output,
             every=every,
@@ -72,12 +75,12 @@ def solve(
             overwrite=overwrite,
             wall_time=wall_time,
         )
-        return replace(settings, output=stored)
+        return model, replace(settings, output=stored)
 
     # A communicator of its own keeps the run's messages apart from the caller's.
     private = comm.Dup()
     try:
-        result = run(private, sde, Team(private).each(resolve), _warn, progress)
+        result = run(private, *Team(private).each(resolve), _warn, progress)
     finally:
         private.Free()  # an error that gets here has reached every process
     result = replace(result, _team=Team(comm))

@@ -4,17 +4,17 @@ import math
 from dataclasses import dataclass
 
 from ..integrators.choice import can_sample, sampling_pays
-from ..models.sde import SDE
+from ..models.model import Model
 from .settings import Settings
 
 _INTERPRETER = 120e6  # bytes: Python, NumPy, SciPy, HDF5 and MPI
 _FILL = 6  # entries of the sparse factors for each one of the matrix, typical of 2-D meshes
 
 
-def memory_per_process(sde: SDE, settings: Settings, rank: int, processes: int) -> float:
+def memory_per_process(model: Model, settings: Settings, rank: int, processes: int) -> float:
     """The peak in bytes, counted from the arrays that a step holds at once."""
-    d, m, n = sde.dimension, sde._noises, math.ceil(settings.particles / processes)
-    entries = sum(getattr(A, "nnz", d * d) for A in (sde.linear, sde.mass) if A is not None)
+    d, m, n = model.dimension, model.noises, math.ceil(settings.particles / processes)
+    entries = sum(getattr(A, "nnz", d * d) for A in model.linear.matrices)
     fixed = _INTERPRETER + 12 * (1 + _FILL * (entries > 6 * d)) * entries + 8 * d * min(m + 8, 64)
     method, kept_noise = settings.method, m if m <= 128 else 0
     fixed += 8 * d * 2 * _shadow_vectors(math.ceil(method.shadows / processes))  # twice in a write
@@ -22,12 +22,15 @@ def memory_per_process(sde: SDE, settings: Settings, rank: int, processes: int) 
         return fixed + 8 * n * (d + kept_noise)
     if method.evaluation == "sampled" or (
         method.evaluation == "auto"
-        and can_sample(sde, method.formulation)
-        and sampling_pays(sde, settings.particles, rank)
+        and can_sample(model, method.formulation)
+        and sampling_pays(model, settings.particles, rank)
     ):
         sample = 2 * rank + 4
         long, wide = 2 * rank + (9 * sample + 6 * rank) / processes, 2 * rank + sample
-    elif sde.drift is None and not sde._multiplicative:
+        structures = filter(None, (term.structure for term in model.terms))
+        readings = sum(len(found.reads) * found.points for found in structures) / d
+        long += (rank * (readings - 1) + 9 * sample * (model.depth - 1)) / processes
+    elif not model.drifts and not model.multiplicative:
         long, wide = 2 * rank + 4 * (rank + kept_noise) / processes, 2 * rank
     else:
         long, wide = 12 * (rank + 8) + 100, 4 * rank + 16
@@ -38,17 +41,17 @@ def _shadow_vectors(count: int) -> int:
     return count + (count + 1) // 2
 
 
-def particles_size(sde: SDE, settings: Settings, rank: int) -> int:
+def particles_size(model: Model, settings: Settings, rank: int) -> int:
     """The bytes of a snapshot that `keep_particles` removes. In full order `rank` is d."""
     shadows = _shadow_vectors(settings.method.shadows)
-    return 8 * (rank * settings.particles + shadows * sde.dimension)
+    return 8 * (rank * settings.particles + shadows * model.dimension)
 
 
-def snapshot_size(sde: SDE, settings: Settings, rank: int) -> int:
+def snapshot_size(model: Model, settings: Settings, rank: int) -> int:
     vectors = 2 if settings.method.full_order else rank + 3
-    if sde.scale is not None:
+    if model.scale is not None:
         vectors += 1 if settings.method.full_order else rank + 2
-    return particles_size(sde, settings, rank) + 8 * vectors * sde.dimension
+    return particles_size(model, settings, rank) + 8 * vectors * model.dimension
 
 
 @dataclass(frozen=True)

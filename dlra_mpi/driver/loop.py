@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, NotFiniteError, RunError
-from ..base.faults import all_or_abort, describe, exit_as_failure
-from ..base.machine import capped_threads
-from ..base.team import Team
-from ..integrators import printed
-from ..integrators.full_order import FullState
+from ..base.parallel.faults import all_or_abort, describe, exit_as_failure
+from ..base.parallel.machine import capped_threads
+from ..base.parallel.team import Team
+from ..base.state.ensemble import FullState
 from ..integrators.integrator import Integrator, RunState
-from ..models.sde import SDE
+from ..models.model import Model
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.identity import new_origin
@@ -44,7 +43,7 @@ from .verdict import accuracy_warnings, advice
 
 def run(
     comm: Any,
-    sde: SDE,
+    model: Model,
     settings: Settings,
     warn: Callable[[str], None],
     progress: bool = False,
@@ -52,7 +51,7 @@ def run(
 ) -> Result:
     """Run to the end, or until told to stop. The leader passes warnings to `warn`."""
     team, request = Team(comm), request or StopRequest()
-    job = Job(team, sde, settings, warn)
+    job = Job(team, model, settings, warn)
     with ExitStack() as stack:
         stack.callback(job.release)
         if settings.output is not None:
@@ -82,9 +81,9 @@ class Job:
     index: Index
 
     def __init__(
-        self, team: Team, sde: SDE, settings: Settings, warn: Callable[[str], None]
+        self, team: Team, model: Model, settings: Settings, warn: Callable[[str], None]
     ) -> None:
-        self.team, self.sde, self.settings = team, sde, settings
+        self.team, self.model, self.settings = team, model, settings
         self._warn = warn
         self.warnings: list[str] = []
         output = settings.output
@@ -103,30 +102,30 @@ class Job:
 
     def prepare(self) -> None:
         """Check everything, and reach the first state. No output is touched."""
-        team, sde, settings, output = self.team, self.sde, self.settings, self.settings.output
+        team, model, settings, output = self.team, self.model, self.settings, self.settings.output
         stored = checkpoint = None
         if self.folder is not None and output is not None:
             stored = self.folder.inspect(output.resume, output.overwrite)
         if stored is not None:
             settings = self.settings = as_stored(settings, stored)
-        room = check_memory(team, sde, settings)
-        model = check_model(team, sde, settings)
-        method, self._advice = team.decide(check_structure, sde, settings)
+        room = check_memory(team, model, settings)
+        prints = check_model(team, model, settings)
+        method, self._advice = team.decide(check_structure, model, settings)
         seed = settings.seed
         if seed is None:
             seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
-        case = replace(settings, seed=seed).as_case(sde)
+        case = replace(settings, seed=seed).as_case(model)
         if stored is not None:
-            self._doubt(team.decide(require_same_run, sde, stored, case, model))
+            self._doubt(team.decide(require_same_run, model, stored, case, prints))
         if self.folder is not None and output is not None and output.resume:
             checkpoint = self.folder.newest_checkpoint()
-        if settings.method.formulation == "stratonovich-printed":
-            self.warn(printed.WARNING)
+        if warning := settings.method.formulation.warning:
+            self.warn(warning)
 
         origin = stored.origin if stored else team.agree(new_origin())
-        self.index = Index(case, model, versions=environment(), origin=origin)
+        self.index = Index(case, prints, versions=environment(), origin=origin)
         self.integrator = Integrator(
-            team, sde, method, settings.particles, seed, settings.end, settings.substeps, room
+            team, model, method, settings.particles, seed, settings.end, settings.substeps, room
         )
         if checkpoint is None:
             self.schedule = Schedule.fresh(settings.end, settings.step)
@@ -148,7 +147,9 @@ class Job:
         shift, settings = checkpoint.record["time_shift"], self.settings
         past = checkpoint.record["late_fingerprint"]
         then = checkpoint.record.get("versions", stored.versions)
-        self._doubt(self.team.decide(require_same_past, self.sde, settings, self.time, past, then))
+        self._doubt(
+            self.team.decide(require_same_past, self.model, settings, self.time, past, then)
+        )
         require_same_shadows(checkpoint.state.shadows.count, settings)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
         self._earlier = self.index.summary = checkpoint.record["summary"]
@@ -172,7 +173,7 @@ class Job:
             while True:
                 due = self.step % every == 0 or self.step == steps
                 if pacer is not None and self.step < steps:
-                    late, stop = pacer.check(snapshot_size(self.sde, self.settings, self._rank()))
+                    late, stop = pacer.check(snapshot_size(self.model, self.settings, self._rank()))
                     due = due or late or stop is not None
                 if due and self._rows:
                     self._record(pacer)
@@ -199,7 +200,7 @@ class Job:
         for message in accuracy_warnings(self.index.case, self.index.summary):
             self.team.decide(self._warn, message)
         directory = None if self.folder is None else self.folder.path
-        return result_of(self.team, self.state.ensemble, self.sde.scale, self.index, directory)
+        return result_of(self.team, self.state.ensemble, self.model.scale, self.index, directory)
 
     def _advance(self) -> None:
         where = f"in step {self.step + 1}, from t = {self.time:.10g}"
@@ -224,7 +225,7 @@ class Job:
 
     def _rank(self) -> int:
         ensemble = self.state.ensemble
-        return self.sde.dimension if isinstance(ensemble, FullState) else ensemble.rank
+        return self.model.dimension if isinstance(ensemble, FullState) else ensemble.rank
 
     def _note(self) -> None:
         ensemble, shadows = self.state.ensemble, self.state.shadows
@@ -242,7 +243,8 @@ class Job:
             "start_rank": self._earlier.get("start_rank", int(index.series[0, 2])),
             "start_discarded": self._earlier.get("start_discarded", float(index.series[0, 3])),
             "worst_snapshot": self._worst_stored,
-            "scaled": self.sde.scale is not None,
+            "scaled": self.model.scale is not None,
+            "solver": self.integrator.rules.description,
             "events": dict(self.integrator.events),
             "processes": self.team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
@@ -267,11 +269,11 @@ class Job:
             "origin": index.origin,
             "versions": index.versions,
             "summary": index.summary,
-            "late_fingerprint": self.team.decide(late_print, self.sde, self.settings, self.time),
+            "late_fingerprint": self.team.decide(late_print, self.model, self.settings, self.time),
             "time_shift": self.schedule.shift,
         }
         checkpoint = Checkpoint(self.state, self.step, self.time, record, rows)
-        size = self.folder.write(checkpoint, self.sde.scale, output.keep_particles)
+        size = self.folder.write(checkpoint, self.model.scale, output.keep_particles)
         self.folder.update(index)
         pacer.wrote(time.monotonic() - started, size)
 

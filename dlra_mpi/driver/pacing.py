@@ -3,7 +3,7 @@
 import signal
 import time
 
-from ..base.team import Team
+from ..base.parallel.team import Team
 from .settings import Output
 from .signals import StopRequest
 

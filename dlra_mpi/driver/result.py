@@ -8,10 +8,9 @@ import numpy as np
 
 from ..base import checks
 from ..base.arrays import Array
-from ..base.team import Team
+from ..base.parallel.team import Team
+from ..base.state.ensemble import AnyState, FullState, in_units, mean_and_variance, pick
 from ..integrators.fill import padded
-from ..integrators.full_order import FullState
-from ..integrators.integrator import AnyState, in_units, mean_and_variance, pick
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 

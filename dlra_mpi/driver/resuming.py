@@ -5,14 +5,15 @@ from typing import Any
 
 from ..base.errors import InputError
 from ..base.keyed import stream_mark
-from ..base.launch import library_name
+from ..base.parallel.launch import library_name
 from ..models.fingerprint import Fingerprint, Leeway, changed_parts, drawn_parts, late_fingerprint
 from ..models.inspection import trial_states
-from ..models.sde import SDE
+from ..models.model import Model
 from ..storage.index import Index, versions
 from .settings import Settings
 
 _FIXED = ("ensemble.seed", "ensemble.particles", "time.step", "time.substeps")
+_FREE = ("method.shadows", "method.linear_solver")  # all solvers give the same steps
 _FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
 _OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
 
@@ -46,29 +47,29 @@ def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     ]
 
 
-def require_same_run(sde: SDE, stored: Index, case: dict[str, Any], model: Fingerprint) -> str:
+def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: Fingerprint) -> str:
     """Refuse a change to what the stored part rests on. Returns a warning, if there is doubt."""
     after = _flat(case)
     # Format 1 had no substeps. Only the snapshot knows whether there are shadows to keep.
-    before = {"time.substeps": 1} | _flat(stored.case) | {"method.shadows": after["method.shadows"]}
+    before = {"time.substeps": 1} | _flat(stored.case) | {key: after[key] for key in _FREE}
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
         for key in changed_keys(before, after)
         if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
     ]
-    return _compare(sde, stored.fingerprint, model, stored.versions, changes)
+    return _compare(model, stored.fingerprint, prints, stored.versions, changes)
 
 
-def late_print(sde: SDE, settings: Settings, time: float) -> Fingerprint:
+def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
     """What a snapshot at this time records of the model's functions."""
-    return late_fingerprint(sde, trial_states(sde, settings.particles), time) if time else {}
+    return late_fingerprint(model, trial_states(model, settings.particles), time) if time else {}
 
 
 def require_same_past(
-    sde: SDE, settings: Settings, time: float, stored: Fingerprint, then: dict[str, str]
+    model: Model, settings: Settings, time: float, stored: Fingerprint, then: dict[str, str]
 ) -> str:
     """As `require_same_run`, for a snapshot that the libraries `then` wrote."""
-    return _compare(sde, stored, late_print(sde, settings, time), then, [])
+    return _compare(model, stored, late_print(model, settings, time), then, [])
 
 
 def require_same_shadows(stored: int, settings: Settings) -> None:
@@ -78,7 +79,7 @@ def require_same_shadows(stored: int, settings: Settings) -> None:
 
 
 def _compare(
-    sde: SDE, old: Fingerprint, new: Fingerprint, then: dict[str, str], changes: list[str]
+    model: Model, old: Fingerprint, new: Fingerprint, then: dict[str, str], changes: list[str]
 ) -> str:
     now = versions()
     others = [
@@ -89,7 +90,7 @@ def _compare(
     leeway = Leeway(
         _OTHER_ROUND_OFF if {"numpy", "scipy"} & set(others) else Leeway.round_off,
         other_python="python" in others,
-        redrawn=drawn_parts(sde) if redrawn else None,
+        redrawn=drawn_parts(model) if redrawn else None,
     )
     parts = [f"the model's {part} changed" for part in changed_parts(old, new, leeway)]
     if changes or parts:
@@ -111,6 +112,6 @@ def _compare(
 
 def _refusal(changes: list[str], more: str = "") -> InputError:
     return InputError(
-        f"cannot resume: {'; '.join(changes)}. Only time.end and [output] may change. Restore the "
-        f"rest, or start a new run in another folder{more}"
+        f"cannot resume: {'; '.join(changes)}. Only time.end, method.linear_solver and [output] "
+        f"may change. Restore the rest, or start a new run in another folder{more}"
     )

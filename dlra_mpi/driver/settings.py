@@ -9,10 +9,10 @@ from typing import Any
 
 from ..base import checks
 from ..base.errors import InputError, bad
-from ..integrators.method import Method, resolve_method
+from ..integrators.method import Method
+from ..integrators.resolving import resolve_method
 from ..models.fingerprint import Fingerprint
-from ..models.initial import Ensemble
-from ..models.sde import SDE
+from ..models.model import Model
 from ..storage.layout import MAX_STEPS
 
 DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
@@ -46,22 +46,22 @@ class Settings:
     description: dict[str, Any] = field(default_factory=dict)
     inputs: Fingerprint = field(default_factory=dict)
 
-    def as_case(self, sde: SDE) -> dict[str, Any]:
+    def as_case(self, model: Model) -> dict[str, Any]:
         """The resolved case that a run records."""
-        model = self.description.get("model", {}) | {
-            "dimension": sde.dimension,
-            "noises": sde._noises,
-            "calculus": sde.calculus,
-            "grid": sde.grid and list(sde.grid),
-            "components": sde.components or None,
+        facts = self.description.get("model", {}) | {
+            "dimension": model.dimension,
+            "noises": model.noises,
+            "calculus": model.calculus,
+            "grid": model.grid and list(model.grid),
+            "components": model.components or None,
         }
         output = {} if self.output is None else asdict(self.output)
         sections = {
-            "model": model,
+            "model": facts,
             "initial": self.description.get("initial", {}),
             "time": {"end": self.end, "step": self.step, "substeps": self.substeps},
             "ensemble": {"particles": self.particles, "seed": self.seed},
-            "method": asdict(self.method),
+            "method": self.method.as_case(),
             "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")},
         }
         return {
@@ -71,7 +71,7 @@ class Settings:
 
 
 def resolve_settings(
-    sde: SDE,
+    model: Model,
     end: Any,
     step: Any,
     particles: Any,
@@ -82,21 +82,23 @@ def resolve_settings(
     end, step = checks.positive("end", end), checks.positive("step", step)
     if end / step > MAX_STEPS:
         raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
-    substeps = checks.whole("substeps", substeps)
+    substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
-    given = sde.initial.particles.shape[1] if isinstance(sde.initial, Ensemble) else None
+    given = model.initial.particles
     if particles is None and given is None:
         raise bad("particles", None, "give the size of the ensemble, such as 10000")
-    particles = checks.whole("particles", given if particles is None else particles)
+    particles = checks.integer("particles", given if particles is None else particles)
     if given not in (None, particles):
         raise bad(
             "particles", particles, f"the initial ensemble has {given}; give that, or leave it out"
         )
     if particles > MAX_PARTICLES:
         raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")
-    seed = None if seed is None else checks.whole("seed", seed, least=0)
-    return Settings(end, step, particles, seed, resolve_method(sde, particles, **method), substeps)
+    seed = None if seed is None else checks.integer("seed", seed, least=0)
+    return Settings(
+        end, step, particles, seed, resolve_method(model, particles, **method), substeps
+    )
 
 
 def resolve_output(
@@ -122,9 +124,9 @@ def resolve_output(
         raise InputError("resume keeps a run and overwrite replaces it: give only one")
     return Output(
         Path(directory),
-        None if every is None else checks.whole("every", every),
+        None if every is None else checks.integer("every", every),
         DEFAULT_INTERVAL if interval is None else seconds("interval", interval),
-        None if keep_particles is None else checks.whole("keep_particles", keep_particles),
+        None if keep_particles is None else checks.integer("keep_particles", keep_particles),
         resume,
         overwrite,
         None if wall_time is None else seconds("wall_time", wall_time),

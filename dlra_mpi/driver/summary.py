@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..integrators.shadows import Shadows
 from ..storage.index import columns_of
-from .verdict import error_limit, times
+from .verdict import error_limit, is_full_order, times
 
 
 def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
@@ -62,8 +62,8 @@ def describe_size(case: dict[str, Any]) -> str:
 
 
 def describe_method(method: dict[str, Any]) -> str:
-    if method["formulation"] == "full-order":
-        return f"full-order, {method['linear']} rule"
+    if is_full_order(method):
+        return f"{method['formulation']}, {method['linear']} rule"
     return (
         f"{method['formulation']}, {method['scheme']} scheme, {method['linear']} rule, "
         f"{method['evaluation']} evaluation"
@@ -88,7 +88,7 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
     substeps = case["time"].get("substeps", 1)
     if substeps > 1:
         lines["status"] += f", each in {substeps} substeps"
-    if method["formulation"] != "full-order":
+    if not is_full_order(method):
         if "rank" in method:
             spare = summary["rank_in_use"] < method["rank"]
             detail = "fixed" + (f"; {summary['rank_in_use']} in use" if spare else "")
@@ -118,6 +118,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
             lines["evaluation"] = "exact in every step"
         if events.get("exact"):
             lines["evaluation"] += f"; in {events['exact']} a sample did not suffice"
+    if summary.get("solver"):
+        lines["solver"] = summary["solver"]
     seconds, count = summary["seconds"], summary["processes"]
     total = sum(seconds.values())
     shares = ", ".join(
@@ -141,7 +143,7 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
     method, count = case["method"], case["method"].get("shadows", 0)
     rank = (
         "none"
-        if method["formulation"] == "full-order"
+        if is_full_order(method)
         else shown("last_error" if "last_error" in summary else "error")
     )
     sampling = case["ensemble"]["particles"] ** -0.5

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.team import Team
-from ..evaluation.step import State
+from ..base.parallel.team import Team
+from ..base.state.ensemble import State
 from ..integrators.integrator import Integrator, RunState
-from ..models.sde import SDE
+from ..models.model import Model
 from .estimate import StepCost
 from .schedule import Schedule
 from .settings import Settings
@@ -25,6 +25,7 @@ class Trial:
     steps: int  # that it took to reach this rank
     settled: bool  # whether the rank is fixed, or the trial reached the end of the run
     full_order: float | None  # seconds for a step of one particle
+    solver: str  # its description
 
 
 def measure_step(
@@ -46,9 +47,9 @@ def measure_step(
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
-def try_run(sde: SDE, settings: Settings, room: float) -> Trial:
+def try_run(model: Model, settings: Settings, room: float) -> Trial:
     """Run a small ensemble until its rank settles, then time a step at two sizes."""
-    method, M, d = settings.method, settings.particles, sde.dimension
+    method, M, d = settings.method, settings.particles, model.dimension
     schedule, seed = Schedule.fresh(settings.end, settings.step), settings.seed or 0
     few = max(16, min(256, 2**22 // d)) if method.full_order else max(256, 4 * (method.rank or 0))
     few = min(M, max(few, method.shadows))
@@ -57,7 +58,7 @@ def try_run(sde: SDE, settings: Settings, room: float) -> Trial:
     team, dt = Team(), schedule.length(0)
     # Shadows would be much of a small full-order trial, and little of its run.
     stepped = replace(method, shadows=0) if method.full_order else method
-    small = Integrator(team, sde, stepped, few, seed, settings.end, settings.substeps, room)
+    small = Integrator(team, model, stepped, few, seed, settings.end, settings.substeps, room)
     small.stands_for = M
     state, step = small.start(dt), 0
     deadline = time.monotonic() + _PATIENCE
@@ -69,9 +70,8 @@ def try_run(sde: SDE, settings: Settings, room: float) -> Trial:
 
     t, ensemble = schedule.time(step), state.ensemble
     cost = measure_step(small, copy.deepcopy(state), step, t, dt)
-    cheap = not method.full_order and (small.events["sampled"] or not sde._nonlinear)
+    cheap = not method.full_order and (small.events["sampled"] or not model.nonlinear)
     many = min(M, max(4 * few, 2**15 if cheap else 2**24 // d))
-    full_order = small.full_order_seconds(state, step, t, dt)
     if many > few:
         # The same particles over again have the same moments, and cost what new ones would.
         copies = max(2, many // few)
@@ -80,10 +80,10 @@ def try_run(sde: SDE, settings: Settings, room: float) -> Trial:
         else:
             ensemble = replace(ensemble, rows=np.tile(ensemble.rows, (copies, 1)))
         small.particles = copies * few
-        full_order = small.full_order_seconds(state, step, t, dt)
         large = measure_step(small, replace(state, ensemble=ensemble), step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
         cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))
+    full_order = small.full_order_seconds(state, step, t, dt)
     rank = method.rank or (ensemble.rank if isinstance(ensemble, State) else d)
     settled = method.tolerance is None or step >= schedule.steps - 1
-    return Trial(cost, rank, step, settled, full_order)
+    return Trial(cost, rank, step, settled, full_order, small.rules.description)

@@ -7,6 +7,9 @@ or which error to work on next.
 import math
 from typing import Any
 
+from ..integrators.formulations import FORMULATIONS
+from ..integrators.schemes import SCHEMES
+
 FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does not have
 # A few shadows cannot tell an error near the tolerance from one beyond it. This share is as far
 # from the tolerance as from half of it.
@@ -14,6 +17,10 @@ _NEAR = 0.7
 _FAR_OFF = 5.0  # a component's own error, over the tolerance
 _LOST = 0.5  # an error of the step at which a path has little to do with the true one
 _ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
+
+
+def is_full_order(method: dict[str, Any]) -> bool:
+    return FORMULATIONS[method["formulation"]].full_order
 
 
 def error_limit(method: dict[str, Any]) -> float:
@@ -31,7 +38,7 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
             "the variance more than doubled in each of the last ten steps, so the step is unstable "
             "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
         )
-    if method["formulation"] == "full-order":
+    if is_full_order(method):
         return warnings
     if found["error"] is None and found["not_measured"]:
         warnings.append(
@@ -95,7 +102,7 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
     if "rank" in method:
         remedy = "Raise rank, or give a tolerance in its place and let the rank adapt"
-        if method["rank"] == most or method["scheme"] == "heun":
+        if method["rank"] == most or not SCHEMES[method["scheme"]].as_full_order:
             remedy = (
                 f"'{method['formulation']}' does not take the steps of full order. Shorten the "
                 "step, raise rank, or use 'gramian' with a tolerance"

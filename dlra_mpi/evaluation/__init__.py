@@ -1,1 +1,1 @@
-"""The evaluation layer: the expectations that a step needs, for each structure of model."""
+"""The evaluation layer: the expectations that a step needs, by the thin, sampled or tiled path."""

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.algebra.qr import QR, parallel_qr, principal_axes
 from ..base.arrays import Array
-from ..base.qr import QR, parallel_qr, principal_axes
-from .step import State, Step
+from ..base.state.ensemble import State
+from .step import Step
 
 _ERASED = 1e-8  # a direction that S shrinks by this much more than others is left to round-off
 
@@ -24,13 +25,7 @@ class Carried:
 def carry(step: Step, state: State, extra: Sequence[Array] = ()) -> Carried:
     """Factorise S Uᵀ together with the slabs in `extra`. Collective."""
     team, k = step.team, state.rank
-    rows, columns = state.with_offset(), team.share(step.sde.dimension)
-    if step.rule.propagates:
-        with team.clock("solves"):
-            vectors = step.rule.advance(rows[team.share(len(rows))])
-        slab = team.to_slab(vectors, len(rows))
-    else:
-        slab = rows[:, columns]
+    slab, columns = step.propagate(state.with_offset()), team.share(step.model.dimension)
     offset = None if state.offset is None else slab[k:].copy()
     with team.clock("qr"):
         basis = parallel_qr(team, np.vstack([slab[:k], *extra]), overwrite=True, least=k)

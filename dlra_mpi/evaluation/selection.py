@@ -9,23 +9,29 @@ from scipy.special import ndtr
 
 from ..base.arrays import Array, Indices, tile_width, tiles
 from ..base.keyed import Normals, Purpose, shuffled
-from .step import State, Step
+from ..base.state.ensemble import State
+from .step import Step
 
+BATCH = 8  # particles that are probed together
 _CANDIDATES = 16  # rows per basis vector that go to the pivoted QR; they miss with odds e^−16
 _FLAT = 1e-12  # a coordinate that varies by less, relative to the state, has no true extremes
 
 
-def telling_rows(step: Step, basis: Array, more: float = 1.0) -> Indices:
-    """For the slab of p orthonormal vectors: p rows by pivoted QR, and `more` · p at random.
+def random_particles(step: Step, count: int) -> Indices:
+    """Local."""
+    return shuffled(step.seed, Purpose.PROBES, step.index, step.particles, count)
+
+
+def telling_rows(step: Step, basis: Array, mine: slice, total: int, more: float) -> Indices:
+    """For the slab `mine` of p orthonormal vectors: p rows by pivoted QR, and `more` · p at random.
 
     The QR sees only candidates, drawn in proportion to their leverage. Those span the vectors
-    with near certainty, and there are O(p) of them, however large d is.
+    with near certainty, and there are O(p) of them, however long the vectors are.
     """
-    team, d, p = step.team, step.sde.dimension, len(basis)
-    mine = team.share(d)
-    if "lots" not in step.cache:
-        step.cache["lots"] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, d).span(mine)[0])
-    lots = step.cache["lots"]
+    team, p, key = step.team, len(basis), (total, mine.start, mine.stop)
+    if key not in step.reused.lots:
+        step.reused.lots[key] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, total).span(mine)[0])
+    lots = step.reused.lots[key]
     chosen = np.flatnonzero(lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis))
     # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
     offer = (chosen + mine.start, basis[:, chosen] * (1 + 0.01 * lots[chosen]))
@@ -34,20 +40,21 @@ def telling_rows(step: Step, basis: Array, more: float = 1.0) -> Indices:
         rows = np.concatenate([rows for rows, _ in offers])
         columns = np.hstack([columns for _, columns in offers])
         pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
-        random = shuffled(step.seed, Purpose.ROWS, step.index + 1, d, math.ceil(more * p))
+        random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
         return [np.union1d(rows[pivots], random)] * team.size
 
     return team.consult(offer, pivot)
 
 
-def telling_cells(step: Step, state: State, more: float = 1.0) -> Indices:
-    """Rows that tell the state. An event that has once been seen has its cell among them."""
-    return telling_rows(step, state.U[:, step.team.share(step.sde.dimension)], more)
+def telling_unknowns(step: Step, state: State, more: float) -> Indices:
+    """Those that tell the state. An event that has once been seen has its place among them."""
+    d = step.model.dimension
+    return telling_rows(step, state.U[:, step.team.share(d)], step.team.share(d), d, more)
 
 
-def lookouts(step: Step, state: State, cells: Indices) -> Array:
-    """Directions in Y in which to look for unusual particles: its rows, and X at these cells."""
-    directions = np.vstack([np.eye(state.rank), state.U[:, cells].T])
+def varying(step: Step, state: State, directions: Array) -> Array:
+    """Of the rows of Y and these unit-sized directions in it, those that have true extremes."""
+    directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     floor = _FLAT * np.linalg.norm(state.moments.gramian_root)
     return directions[step.team.agree(spread > floor)]

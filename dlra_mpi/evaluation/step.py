@@ -1,6 +1,7 @@
-"""A low-rank state, and the data of one time step."""
+"""The data of one time step: its time, its noise, its terms and its solves."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,45 +10,23 @@ import numpy as np
 
 from ..base.arrays import Array, Indices, length
 from ..base.keyed import Increments
-from ..base.moments import Moments
-from ..base.team import Team
-from ..models.calculus import Correction
-from ..models.drift import call
-from ..models.rules import Rule
-from ..models.sde import SDE
+from ..base.parallel.team import Team
+from ..base.state.ensemble import State
+from ..models.linear.rules import Rule
+from ..models.model import Model
+from ..models.operators import Operator
+from ..models.terms.drift import LinearDrift
+from ..models.terms.protocol import Block, ModelTerm, Stage, evaluate
 
-_WHOLE_SHARD = 64  # up to this many noises, a process keeps all its increments of a step
+_KEPT_NOISES = 64  # up to this many, a process keeps all its increments of a step
 
 
-@dataclass(frozen=True)
-class State:
-    """X = offset + Uᵀ Y. U (k×d) is whole on every process; Y (k×n) holds its n particles."""
+@dataclass
+class Reused:
+    """What the steps of one length work out once."""
 
-    U: Array
-    Y: Array
-    moments: Moments  # of Y, over all particles
-    offset: Array | None = None  # three-term only
-    discarded: float = 0.0  # the share of variance lost so far
-
-    @property
-    def rank(self) -> int:
-        return len(self.U)
-
-    @property
-    def offset_size(self) -> float:
-        """Its squared norm."""
-        return 0.0 if self.offset is None else float(self.offset @ self.offset)
-
-    def rebuild(self, Y: Array) -> Array:
-        """The d×n particles that have these coordinates. Local."""
-        X = self.U.T @ Y
-        if self.offset is not None:
-            X += self.offset[:, None]
-        return X
-
-    def with_offset(self) -> Array:
-        """U, with the offset as one more row if there is one."""
-        return self.U if self.offset is None else np.vstack([self.U, self.offset])
+    solved: dict[str, Array] = field(default_factory=dict)  # the slab of L⁻¹B, by the term's name
+    lots: dict[tuple[int, ...], Array] = field(default_factory=dict)  # see `telling_rows`
 
 
 @dataclass
@@ -58,14 +37,14 @@ class Step:
     """
 
     team: Team
-    sde: SDE
+    model: Model
     rule: Rule
     particles: int
     seed: int
     index: int
     t: float
     dt: float
-    cache: dict[str, Any] = field(default_factory=dict)  # shared by the steps of one length
+    reused: Reused = field(default_factory=Reused)
     events: Counter[str] = field(default_factory=Counter)  # counted for the summary
     substeps: int = 1
 
@@ -75,7 +54,7 @@ class Step:
 
     @cached_property
     def _normals(self) -> Increments:
-        count = self.sde._noises
+        count = self.model.noises
         return Increments(self.seed, self.index, self.substeps, count, self.particles, self.dt)
 
     @cached_property
@@ -86,7 +65,7 @@ class Step:
         """The Brownian increments, m×n, of a range of this process's particles. Local."""
         span = span or slice(0, length(self.mine))
         with self.team.clock("noise"):
-            if self.sde._noises <= _WHOLE_SHARD:
+            if self.model.noises <= _KEPT_NOISES:
                 return self._shard[:, span]
             first = self.mine.start
             return self._normals.span(slice(first + span.start, first + span.stop))
@@ -94,26 +73,27 @@ class Step:
     def dW_of(self, particles: Indices, wanted: slice = slice(None)) -> Array:
         """The increments of chosen particles, by global index, or this process's `wanted` part
         of them. Collective."""
-        if self.sde._noises <= _WHOLE_SHARD:
+        if self.model.noises <= _KEPT_NOISES:
             return self.team.pick(self.dW(), self.particles, particles)[:, wanted]
         with self.team.clock("noise"):
             return self._normals.at(particles[wanted])
 
-    def increment(self, X: Array, dW: Array, correction: Correction) -> Array | None:
+    @cached_property
+    def _terms(self) -> list[ModelTerm]:
+        A = self.rule.in_drift
+        return self.model.terms if A is None else [LinearDrift(A), *self.model.terms]
+
+    def stage(self, full: float = 0.0, outside: float = 0.0, U: Array | None = None) -> Stage:
+        """The start of the step, with the Itô drift plus these weights of a `Correction`. Local."""
+        return Stage(self.t, self.dt, self.model.correction(self.dt, full, outside, U))
+
+    def increment(self, stage: Stage, X: Array, dW: Array) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""
-        sde, dt = self.sde, self.dt
-        # Each result is used up at once: the user's functions may all return one work array.
-        parts = [] if sde.drift is None else [call("the drift", sde.drift, self.t, X) * dt]
-        if self.rule.in_drift is not None:
-            parts.append((self.rule.in_drift @ X) * dt)
-        if sde.noise is not None:
-            values = sde.noise._evaluate(self.t, X)
-            parts.insert(0, sde.noise._increment(values, dW))
-            if correction:
-                parts.append(correction.drift(self.t, X, values) * dt)
-        for part in parts[1:]:
-            parts[0] += part
-        return parts[0] if parts else None
+        return evaluate(self._terms, stage, X, dW).increment(self.dt)
+
+    def blocks(self, stage: Stage, state: State) -> list[Block]:
+        """The same in thin factors, for the terms that are affine. Local."""
+        return [block for term in self._terms for block in term.blocks(stage, state)]
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ on rows that this process holds in full. Local."""
@@ -121,19 +101,43 @@ class Step:
             return self.rule.solve(vectors, transposed)
 
     def solve_whole(self, whole: Array) -> Array:
-        """The slab of L⁻¹ v for rows that every process holds; each solves a share. Collective."""
-        team = self.team
-        if not self.rule.solves:
-            return whole[:, team.share(self.sde.dimension)]
-        return team.to_slab(self.solve(whole[team.share(len(whole))]), len(whole))
+        """The slab of L⁻¹ v for rows that every process holds. Collective."""
+        return self._shared_out(self.rule.solve if self.rule.solves else None, whole)
 
-    def solve_slab(self, slab: Array, transposed: bool = False) -> Array:
-        """The slab of L⁻¹ v or L⁻ᵀ v, from the slab of v. Collective."""
-        if not self.rule.solves:
+    def propagate(self, whole: Array) -> Array:
+        """The slab of S v for rows that every process holds. Collective."""
+        return self._shared_out(self.rule.advance if self.rule.propagates else None, whole)
+
+    def _shared_out(self, work: Callable[[Array], Array] | None, whole: Array) -> Array:
+        team, count = self.team, len(whole)
+        if work is None:
+            return whole[:, team.share(self.model.dimension)]
+        order, back = self._dealt(count)
+        with team.clock("solves"):
+            vectors = work(whole[np.arange(count)[order][team.share(count)]])
+        return team.to_slab(vectors, count)[back]
+
+    def solve_slab(
+        self, slab: Array, transposed: bool = False, first: Operator | None = None
+    ) -> Array:
+        """The slab of L⁻¹ v or L⁻ᵀ v, from that of v, or of a w with v = first w. Collective."""
+        if not self.rule.solves and first is None:
             return slab
-        vectors = self.team.to_vectors(slab, self.sde.dimension)
-        return self.team.to_slab(self.solve(vectors, transposed), len(slab))
+        team, (order, back) = self.team, self._dealt(len(slab))
+        vectors = team.to_vectors(slab[order], first.shape[1] if first else self.model.dimension)
+        vectors = vectors if first is None else first.of_rows(vectors)
+        return team.to_slab(self.solve(vectors, transposed), len(slab))[back]
+
+    def _dealt(self, count: int) -> tuple[Any, Any]:
+        """An order in which to share out rows, and its inverse.
+
+        The last rows of a basis are the roughest, and take an iteration longest. So they go round.
+        """
+        if self.team.size == 1 or self.rule.solver is None or not self.rule.solver.iterates:
+            return slice(None), slice(None)
+        order = np.argsort(np.arange(count) % self.team.size, kind="stable")
+        return order, np.argsort(order)
 
     def adjoint(self, slab: Array) -> Array:
         """The whole W with W z = V L⁻¹ z, so that no particle needs a solve. Collective."""
-        return self.team.join(self.solve_slab(slab, transposed=True), self.sde.dimension)
+        return self.team.join(self.solve_slab(slab, transposed=True), self.model.dimension)

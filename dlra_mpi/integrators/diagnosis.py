@@ -7,9 +7,9 @@ import numpy as np
 
 from ..base.arrays import Array, length, tile_width, tiles
 from ..base.errors import RunError
-from ..evaluation.step import State, Step
-from ..models.inspection import functions_of, late_fault
-from .full_order import FullState
+from ..base.state.ensemble import FullState, State
+from ..evaluation.step import Step
+from ..models.inspection import late_fault
 
 _OFTEN, _THEN_EVERY = 16, 8  # steps that are all checked, and the stride after them
 _PATIENCE = 3.0  # seconds to look for the particle that a model failed on
@@ -21,7 +21,7 @@ def check_independence(
     """End a run whose functions have begun to mix the particles. `step` is a first substep."""
     index = step.index // step.substeps
     last = step.t + 1.5 * step.dt * step.substeps > duration
-    if not step.sde._nonlinear or not (last or index < _OFTEN or index % _THEN_EVERY == 0):
+    if not step.model.nonlinear or not (last or index < _OFTEN or index % _THEN_EVERY == 0):
         return
 
     def look() -> str | None:
@@ -31,7 +31,7 @@ def check_independence(
         else:
             pair = state.rebuild(state.Y[:, chosen])
         with np.errstate(all="ignore"):
-            return late_fault(step.sde, step.t, duration, np.ascontiguousarray(pair), sampled)
+            return late_fault(step.model, step.t, duration, np.ascontiguousarray(pair), sampled)
 
     with step.team.clock("evaluation"):
         if fault := step.team.decide(look):
@@ -44,7 +44,7 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
     def search() -> str | None:
         deadline = time.monotonic() + _PATIENCE
         with suppress(Exception), np.errstate(all="ignore"):
-            for span in tiles(length(step.mine), tile_width(step.sde.dimension)):
+            for span in tiles(length(step.mine), tile_width(step.model.dimension)):
                 if found := _below_zero(step, state.rebuild(state.Y[:, span])):
                     name, entry, value = found
                     value *= 1.0 if scale is None else scale[entry]
@@ -64,8 +64,8 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
 
 def _below_zero(step: Step, X: Array) -> tuple[str, int, float] | None:
     """A function that fails on a particle of X, and not once that is made positive. Local."""
-    for name, function in functions_of(step.sde).items():
-        values = function(step.t, X).reshape(len(X), -1, X.shape[1])
+    for term in step.model.nonlinear:
+        values = term.values(step.t, X).reshape(len(X), -1, X.shape[1])
         finite = np.asarray(np.isfinite(values).all(axis=1))
         for place in np.flatnonzero(~finite.all(axis=0) & (X.min(axis=0) <= 0))[:1]:
             x = X[:, place]
@@ -74,7 +74,7 @@ def _below_zero(step: Step, X: Array) -> tuple[str, int, float] | None:
             # A state that has blown up overflows for its size, whatever its sign.
             if (
                 np.abs(x).max() < 1e30
-                and np.isfinite(function(step.t, np.c_[raised, raised])).all()
+                and np.isfinite(term.values(step.t, np.c_[raised, raised])).all()
             ):
-                return name, entry, float(x[entry])
+                return term.name, entry, float(x[entry])
     return None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, squared_norms
-from ..base.moments import Moments
+from ..base.state.moments import Moments
 from ..evaluation.step import Step
 
 _AIM = 0.35  # of the tolerance, at the end; the rest is for the scatter of a few shadows
@@ -17,9 +17,8 @@ _HORIZON = 0.2  # of the run: how far a rising error is followed ahead
 _GAIN = 0.7
 _SLOWEST, _FASTEST = 0.1, 2.0  # change of the slack in one step
 _TELLING = 0.5  # of the aim: a smaller error may be round-off, or that of sampling
-_MARGIN = (
-    10.0  # on a growth that was seen: it is too low, as most of what was discarded has decayed
-)
+# On a growth that was seen: it is too low, as most of what was discarded has decayed.
+_MARGIN = 10.0
 _TIGHTEST = 0.01  # of the rule for a drift; an error that still grows is past mending
 # Of a row of Y. A Gaussian has 3, its square 15, and an event in a share p of the particles 1/p.
 _MOST_KURTOSIS = 20.0

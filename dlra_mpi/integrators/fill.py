@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..base.algebra.qr import local_qr
 from ..base.arrays import Array
 from ..base.keyed import Purpose, generator
-from ..base.moments import Moments
-from ..base.qr import local_qr
-from ..evaluation.step import State, Step
-from ..models.calculus import Correction, to_ito
+from ..base.state.ensemble import State
+from ..base.state.moments import Moments
+from ..evaluation.step import Step
 
 
 def first_direction(step: Step, state: State) -> State:
     """Give a state of rank 0 one direction that the dynamics will use. Collective."""
-    team, d = step.team, step.sde.dimension
+    team, d = step.team, step.model.dimension
 
     def direction() -> Array:
         random = generator(step.seed, Purpose.FILL)
-        dW = step.dt**0.5 * random.standard_normal((step.sde._noises, 1))
+        dW = step.dt**0.5 * random.standard_normal((step.model.noises, 1))
         X = state.rebuild(np.zeros((0, 1)))
-        kick = step.increment(X, dW, Correction(step.sde, step.dt, to_ito(step.sde)))
+        kick = step.increment(step.stage(), X, dW)
         if kick is None or not kick.any() or not np.isfinite(kick).all():
             return random.standard_normal((1, d))
         return step.solve(kick.T / np.abs(kick).max())

@@ -1,34 +1,38 @@
-"""The low-rank dynamics. Five are one family, and differ only in this table:
+"""The dynamics that a user can choose. Five are one family, and differ only in their row."""
 
-dY = U â dt + U b dW,        C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt
-"""
+from ..base.state.ensemble import FullState
+from ..evaluation.step import Step
+from . import printed
+from .family import family_step
+from .full_order import full_step
+from .heun import heun_step
+from .method import Formulation, Method, Plan
+from .schemes import AUGMENTED, FORWARD, HEUN, SPLITTING, STAGGERED
 
-from dataclasses import dataclass
-
-_FIXED_RANK = ("staggered", "forward")
-_ALL = (*_FIXED_RANK, "splitting", "augmented")
-
-
-@dataclass(frozen=True)
-class Formulation:
-    schemes: tuple[str, ...]  # the first is the default for a fixed rank
-    theta: float = 1.0
-    centred: bool = False  # the U equation uses Y and â minus their means
-    offset: bool = False  # X = offset + UᵀY with E[Y] = 0
-    whole: float = 0.0  # â = a + whole · Σ Db_q[b_q] + normal · Σ Db_q[Q b_q]
-    normal: float = 0.0
-    samples: bool = True  # whether evaluation = "sampled" is possible
+_FIXED_RANK = (STAGGERED, FORWARD)
+_ALL = (*_FIXED_RANK, SPLITTING, AUGMENTED)
 
 
-FORMULATIONS = {
-    "do": Formulation(_FIXED_RANK, theta=0.0),
-    "gramian": Formulation(_ALL),
-    "mean-covariance": Formulation(_FIXED_RANK, centred=True),
-    "three-term": Formulation(_ALL, centred=True, offset=True),
-    "stratonovich": Formulation(_FIXED_RANK, theta=0.5, normal=-0.5),
-    # These have a step of their own.
-    "stratonovich-particles": Formulation(("heun",), whole=-0.5, samples=False),
-    "stratonovich-printed": Formulation(_FIXED_RANK, theta=0.5, whole=-0.5, samples=False),
-    "full-order": Formulation(()),
-}
-SCHEMES = (*_ALL, "heun")
+def _unreduced(step: Step, state: FullState, method: Method, plan: Plan) -> FullState:
+    return full_step(step, state)
+
+
+_ROWS = (
+    Formulation("do", family_step, _FIXED_RANK, theta=0.0),
+    Formulation("gramian", family_step, _ALL),
+    Formulation("mean-covariance", family_step, _FIXED_RANK, centred=True),
+    Formulation("three-term", family_step, _ALL, centred=True, offset=True),
+    Formulation("stratonovich", family_step, _FIXED_RANK, theta=0.5, outside=-0.5),
+    Formulation("stratonovich-particles", heun_step, (HEUN,), full=-0.5, tiled=True),
+    Formulation(
+        "stratonovich-printed",
+        printed.printed_step,
+        _FIXED_RANK,
+        theta=0.5,
+        full=-0.5,
+        tiled=True,
+        warning=printed.WARNING,
+    ),
+    Formulation("full-order", _unreduced, ()),
+)
+FORMULATIONS = {row.name: row for row in _ROWS}

@@ -1,31 +1,20 @@
 """`full-order`: no reduction, with the same time rule and the same Brownian increments."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..base.arrays import Array, length, tile_width, tiles
-from ..base.team import Team
+from ..base.parallel.team import Team
+from ..base.state.ensemble import FullState
 from ..evaluation.step import Step
-from ..models.calculus import Correction, to_ito
-from ..models.sde import SDE
+from ..models.model import Model
 
 
-@dataclass(frozen=True)
-class FullState:
-    """This process's particles, one to a row (n×d), which is how the solvers want them."""
-
-    rows: Array
-    mean: Array
-    variance: Array
-
-
-def full_start(team: Team, sde: SDE, particles: int, seed: int) -> FullState:
+def full_start(team: Team, model: Model, particles: int, seed: int) -> FullState:
     """Collective."""
-    mine, d = team.share(particles), sde.dimension
+    mine, d = team.share(particles), model.dimension
 
     def read() -> Array:
-        rows, source = np.empty((length(mine), d)), sde.initial._source(d, particles, seed)
+        rows, source = np.empty((length(mine), d)), model.initial.source(particles, seed)
         for span in tiles(len(rows), tile_width(d, 1 << 22)):
             rows[span] = source(slice(mine.start + span.start, mine.start + span.stop)).T
         return rows
@@ -55,14 +44,12 @@ def full_step(step: Step, state: FullState) -> FullState:
 
 def full_tile(step: Step) -> int:
     """The particles that take a step together."""
-    sde = step.sde
-    height = sde.dimension * (1 if sde.noise is None else sde.noise._depth())
-    return tile_width(height, least=step.rule.batch)
+    return tile_width(step.model.dimension * step.model.depth, least=step.rule.batch)
 
 
 def advanced(step: Step, rows: Array, dW: Array) -> Array:
     """X⁺ = S X + L⁻¹ (f dt + b ΔW), for particles as rows. Local."""
-    increments = step.increment(rows.T, dW, Correction(step.sde, step.dt, to_ito(step.sde)))
+    increments = step.increment(step.stage(), rows.T, dW)
     with step.team.clock("solves"):
         return step.rule.advance(rows, None if increments is None else increments.T)
 

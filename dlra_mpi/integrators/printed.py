@@ -11,13 +11,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.moments import Moments
-from ..evaluation.particle_pass import particle_tiles
-from ..evaluation.step import State, Step
-from ..evaluation.sweep import Frame
-from ..evaluation.tiled import tiled_sweep
+from ..base.state.ensemble import State
+from ..base.state.moments import Moments
+from ..evaluation.frame import Frame
+from ..evaluation.step import Step
+from ..evaluation.tiled.particle_pass import particle_tiles
+from ..evaluation.tiled.sweep import tiled_sweep
+from ..models.terms.noise import NoiseTerm
+from .closing import close
+from .family import inverse_root, request_for
 from .method import Method, Plan
-from .schemes import close, inverse_root, request_for
 from .spectrum import whitening
 
 WARNING = (
@@ -28,36 +31,35 @@ WARNING = (
 
 def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Collective."""
-    team, frame, noise = step.team, Frame(step.team), step.sde.noise
+    team, frame = step.team, Frame(step.team)
     dU_of_means: list[Array] = []
 
-    def columns(q: int) -> Iterator[tuple[slice, Array]]:
-        assert noise is not None
+    def columns(noise: NoiseTerm, q: int) -> Iterator[tuple[slice, Array]]:
         for span in particle_tiles(step):
-            yield span, noise._column(noise._evaluate(step.t, state.rebuild(state.Y[:, span])), q)
+            yield span, noise.column(noise.values(step.t, state.rebuild(state.Y[:, span])), q)
 
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
         """The two terms with E[Y b_qᵀ]. Each noise takes two passes, so one k×d array is held."""
         K = team.decide(lambda: whitening(moments, centred=False)).K
         inverse, dY, dU = K.T @ K, np.zeros_like(Y), np.zeros_like(U)
-        for q in range(step.sde._noises):
-            Yb = np.zeros((len(Y), step.sde.dimension))
-            for span, b in columns(q):
+        for noise, q in ((b, q) for b in step.model.noise_terms for q in range(b.count)):
+            Yb = np.zeros((len(Y), step.model.dimension))
+            for span, b in columns(noise, q):
                 Yb += Y[:, span] @ b.T
             Yb = step.solve_whole(team.sum(Yb)[0] / step.particles)
-            weights = inverse @ frame.normal(Yb, U)
+            weights = inverse @ frame.outside(Yb, U)
             dU += frame.inner(U, Yb) @ weights
             W, fitted = step.adjoint(weights), frame.inner(weights, Yb) @ inverse
-            for span, b in columns(q):
+            for span, b in columns(noise, q):
                 dY[:, span] += W @ b - fitted @ Y[:, span]
         dU_of_means.append(step.dt * dU)
         return 0.5 * step.dt * dY
 
     with team.clock("evaluation"):
         request = request_for(step, state, method, plan)
-        sweep = tiled_sweep(step, state, request, terms_with_means)
-    assert sweep.diffusion is not None
-    white = inverse_root(step, state, method, sweep)
-    right = white.K.T @ white.of(sweep.cross) + method.dynamics.theta * sweep.diffusion
-    dU = frame.normal(right, sweep.U) + dU_of_means[-1]
-    return close(step, state, method, sweep, dU)
+        advanced, E = tiled_sweep(step, state, request, terms_with_means)
+    assert E.diffusion is not None
+    white = inverse_root(step, state, method, E)
+    right = white.K.T @ white.of(E.cross) + method.formulation.theta * E.diffusion
+    dU = frame.outside(right, advanced.U) + dU_of_means[-1]
+    return close(step, state, method, advanced, dU)

@@ -12,15 +12,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..base.arrays import Array, Indices, length, tile_width, tiles
-from ..base.faults import describe
 from ..base.keyed import Normals, Purpose, shuffled
-from ..base.team import Team
-from ..evaluation.step import State, Step
+from ..base.parallel.faults import describe
+from ..base.parallel.team import Team
+from ..base.state.ensemble import FullState, State
+from ..evaluation.step import Step
 from ..models.components import component_sums
-from ..models.initial import Gaussian
-from ..models.rules import Rule
-from ..models.sde import SDE
-from .full_order import FullState, advanced, full_step, full_tile
+from ..models.linear.rules import Rule
+from ..models.model import Model
+from .full_order import advanced, full_step, full_tile
 
 NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
 # A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
@@ -58,9 +58,9 @@ def with_halves(team: Team, count: int, rows: Array) -> Array:
     return rows[team.share(count).start % 2 :: 2]
 
 
-def choose(sde: SDE, particles: int, count: int, seed: int) -> Indices:
+def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
     """The first particles of a Gaussian start are a fair sample. A user's own may be in order."""
-    if isinstance(sde.initial, Gaussian):
+    if model.initial.gaussian() is not None:
         return np.arange(count)
     return np.sort(shuffled(seed, Purpose.SHADOWS, 0, particles, count))
 
@@ -92,12 +92,12 @@ def follow(step: Step, half_rule: Rule | None, shadows: Shadows) -> Shadows:
         for t, part in ((step.t, middle + bent), (step.t + half, middle - bent)):
             short = replace(step, rule=half_rule, t=t, dt=half)
             faults[1] = faults[1] or _move(shadows.halves, short, part)
-    of_whole, of_halves = (
+    of_steps, of_halves = (
         next(filter(None, found), "") for found in zip(*team.collect(faults), strict=True)
     )
     when = f"failed after t = {step.t:.6g}"
-    if of_whole:
-        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {of_whole}")
+    if of_steps:
+        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {of_steps}")
     if of_halves:
         return replace(shadows, halves=None, note=f"the half steps {when}: {of_halves}")
     return shadows
@@ -115,20 +115,20 @@ def _move(rows: Array | None, step: Step, dW: Array) -> str:
 
 
 def measured(
-    team: Team, sde: SDE, particles: int, state: State | FullState, shadows: Shadows
+    team: Team, model: Model, particles: int, state: State | FullState, shadows: Shadows
 ) -> Shadows:
     """The shadows with their errors against this state, over its spread. Collective.
 
-    `sde` is the model that was stepped. If it has a scale, the norm takes that out.
+    `model` is the model that was stepped. If it has a scale, the norm takes that out.
     """
     rows, count = shadows.rows, shadows.count
     if rows is None:
         return shadows
-    weights = 1.0 if sde.scale is None else sde.scale**-2
-    gaps, step_gaps = np.zeros((2, sde.dimension))
+    weights = 1.0 if model.scale is None else model.scale**-2
+    gaps, step_gaps = np.zeros((2, model.dimension))
     if isinstance(state, State):
         Y = team.pick(state.Y, particles, shadows.members)[:, team.share(count)]
-        for span in tiles(len(rows), tile_width(sde.dimension, least=8)):
+        for span in tiles(len(rows), tile_width(model.dimension, least=8)):
             gap = Y[:, span].T @ state.U
             gap -= rows[span]
             if state.offset is not None:
@@ -139,10 +139,10 @@ def measured(
     else:
         variance, size = (float(np.sum(weights * v)) for v in (state.variance, state.mean**2))
     if shadows.halves is not None:
-        for whole, half in zip(with_halves(team, count, rows), shadows.halves, strict=True):
-            step_gaps += np.square(whole - half)
+        for row, half in zip(with_halves(team, count, rows), shadows.halves, strict=True):
+            step_gaps += np.square(row - half)
     total, step_total, squares = team.sum(
-        gaps.sum(), np.sum(weights * step_gaps), component_sums(gaps, sde.components)
+        gaps.sum(), np.sum(weights * step_gaps), component_sums(gaps, model.components)
     )
     if team.agree(bool(_is_far(float(total) / count, variance, count))):
         variance = float(_own_variances(team, rows, count).sum())
@@ -158,14 +158,14 @@ def measured(
 
 
 def by_component(
-    team: Team, sde: SDE, shadows: Shadows, mean: Array, variance: Array, scale: Array | None
+    team: Team, model: Model, shadows: Shadows, mean: Array, variance: Array, scale: Array | None
 ) -> dict[str, tuple[float, float]]:
     """Each component's error over its own spread, and the spread of one of its unknowns.
 
     The arguments are those of X / scale, and the spread is in the units of X. Collective.
     """
     assert shadows.rows is not None
-    parts, found = sde.components, {}
+    parts, found = model.components, {}
     own = _own_variances(team, shadows.rows, shadows.count)
     units = np.ones(len(mean)) if scale is None else scale
     sums = np.array([component_sums(v, parts) for v in (variance, own, mean**2, units)]).T
@@ -196,7 +196,7 @@ def _own_variances(team: Team, rows: Array, count: int) -> Array:
 def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
     """The time that full order takes for one particle in this step. Local.
 
-    A few shadows would show the overhead of the calls, so copies of them fill a whole tile.
+    A few shadows would show the overhead of the calls, so copies of them fill a tile.
     """
     if shadows.rows is None or not len(shadows.rows):
         return None

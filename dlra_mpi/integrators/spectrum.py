@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.algebra.qr import principal_axes, singular_triples
 from ..base.arrays import Array
-from ..base.moments import Moments
-from ..base.qr import principal_axes, singular_triples
+from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
 
 ROUND_OFF = 1e-14  # of the size of the state, in singular values

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.algebra.qr import QR, parallel_qr
+from ..base.algebra.subspace import Cloud
 from ..base.arrays import Array, dense, length
 from ..base.errors import bad
-from ..base.moments import Moments, Stack, measure
-from ..base.qr import QR, parallel_qr
-from ..base.subspace import Cloud
-from ..evaluation.step import State, Step
-from ..models.initial import Gaussian, start_normals
+from ..base.state.ensemble import State
+from ..base.state.moments import Moments, Stack, measure
+from ..evaluation.step import Step
+from ..models.initial import start_normals
 from .fill import first_direction, padded
 from .method import Method
 from .schemes import SINGULAR
@@ -31,14 +32,14 @@ class _Factored:
 
 def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     """Factorise the initial ensemble. An adaptive rank may lose this share of its variance."""
-    team, d = step.team, step.sde.dimension
+    team, d = step.team, step.model.dimension
     found = _from_gaussian(step) or _from_particles(step, method, allowance)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
     floor = round_off(moments)
     offset = shift = None
-    if method.dynamics.offset:
+    if method.formulation.offset:
         offset = team.join(found.basis.rows(moments.mean[None]), d)[0]
         moments, shift = moments.centred(), of_stack.mean
 
@@ -60,23 +61,22 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     if method.rank == d:  # with a complete basis nothing is ever lost
         state = padded(state, d, step.seed)
         state = replace(state, U=team.agree(state.U))
-    elif method.scheme == "forward":
-        centred = method.dynamics.centred
+    elif method.scheme and method.inverts:
+        centred = method.formulation.centred
         rank = team.decide(lambda: len(whitening(state.moments, centred, state.offset_size).K))
         if rank < method.rank_limit:
-            raise bad("scheme", "forward", SINGULAR.format(found=rank, rank=method.rank))
+            raise bad("scheme", method.scheme.name, SINGULAR.format(found=rank, rank=method.rank))
     return state
 
 
 def _from_gaussian(step: Step) -> _Factored | None:
     """X = [mean, F] [1; ξ], for a point or a Gaussian with few factors."""
-    team, sde = step.team, step.sde
-    if not isinstance(sde.initial, Gaussian):
+    team, model = step.team, step.model
+    parts = model.initial.gaussian()
+    if parts is None or parts[1].shape[1] > _THIN:
         return None
-    mean, factor = sde.initial._parts(sde.dimension)
-    if factor.shape[1] > _THIN:
-        return None
-    rows = team.share(sde.dimension)
+    mean, factor = parts
+    rows = team.share(model.dimension)
     basis = parallel_qr(team, np.vstack([mean[rows], dense(factor[rows]).T]))
     normals = start_normals(factor, step.particles, step.seed).span(step.mine)
     stack = Stack([np.ones((1, length(step.mine))), normals])
@@ -85,8 +85,8 @@ def _from_gaussian(step: Step) -> _Factored | None:
 
 def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:
     """X ≈ [x₀, Vᵀ] [1; Y], where V spans most of X minus its first particle x₀."""
-    team, d, M = step.team, step.sde.dimension, step.particles
-    source = step.sde.initial._source(d, M, step.seed)
+    team, d, M = step.team, step.model.dimension, step.particles
+    source = step.model.initial.source(M, step.seed)
     (first,) = team.sum(team.each(lambda: source(slice(0, 1))[:, 0] if team.leads else np.zeros(d)))
     cloud = Cloud(team, source, M, first)
     most = 2 * method.rank_limit + 16

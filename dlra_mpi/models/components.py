@@ -21,7 +21,7 @@ def as_components(components: Any, dimension: int) -> dict[str, int]:
         isinstance(name, str) and name and name.isprintable() for name in components
     ):
         raise bad("components", components, "give each part's name and its number of unknowns")
-    sizes = {name: checks.whole(f"components.{name}", size) for name, size in components.items()}
+    sizes = {name: checks.integer(f"components.{name}", size) for name, size in components.items()}
     if sum(sizes.values()) != dimension:
         raise bad(
             "components",
@@ -58,6 +58,16 @@ def as_scale(scale: Any, components: dict[str, int], dimension: int, grid: Grid)
             f"entry {place} is {vector[place]:g}; give positive sizes, from 1e-100 to 1e100",
         )
     return vector
+
+
+def component_span(setting: str, name: str, components: dict[str, int]) -> slice:
+    """The unknowns of the component that this setting names."""
+    if not components:
+        raise bad(setting, name, "it names a component; give the SDE its `components`")
+    if name not in components:
+        raise bad(setting, name, f"it is no component; {suggestion(name, components)}")
+    end = dict(zip(components, accumulate(components.values()), strict=True))[name]
+    return slice(end - components[name], end)
 
 
 def component_sums(values: Array, components: dict[str, int]) -> Array:

@@ -13,53 +13,56 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix
 from ..base.keyed import Purpose, generator
-from .drift import Stencil
-from .initial import Ensemble, Gaussian
-from .inspection import functions_of
-from .noise import DiagonalNoise, GeneralNoise, LinearNoise, ScaledNoise
-from .sde import SDE
+from .initial import Initial
+from .model import Model
+from .operators import Operator, trial_columns
 
 # For each part its "text" and its "sums"; for code also the hash of its "source" as it is typed.
 Fingerprint = dict[str, dict[str, Any]]
 _HASH = 16  # digits
+_OPERATORS = "set of operators in the {}"
 
 
-def fingerprint(sde: SDE, X: Array, times: tuple[float, ...]) -> Fingerprint:
+def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint:
     """A few numbers and hashes for each part of the model, to tell whether it has changed."""
+    A, E = model.linear.A, model.linear.E
+    of_A = A and (_images(A) if A.matrix is None else A.matrix)
     arrays: dict[str, list[Matrix]] = {
-        "linear part A": [sde.linear, _unit_rows(sde.linear)],
-        "mass matrix E": [sde.mass, _unit_rows(sde.mass)],
+        "linear part A": [of_A, _unit_rows(of_A)],
+        "mass matrix E": [E, _unit_rows(E)],
+        "initial state": _of_start(model.initial, X),
     }
-    texts = {
-        "dimension": str(sde.dimension),
-        "calculus": sde.calculus,
-        "noise": f"{type(sde.noise).__name__} {sde._noises}",
-    }
-    if sde.scale is not None:
-        arrays["scale"] = [np.log(sde.scale)]
-    if isinstance(sde.noise, LinearNoise):
-        arrays["noise"] = [*sde.noise.matrices, sde.noise.additive]
-    elif isinstance(sde.noise, ScaledNoise):
-        arrays["noise"] = [sde.noise.B]
-    functions = {} if sde.drift is None else {"drift": sde.drift}
-    if isinstance(sde.noise, ScaledNoise | DiagonalNoise | GeneralNoise):
-        functions["noise"] = sde.noise.b if isinstance(sde.noise, GeneralNoise) else sde.noise.g
-    for name, function in functions_of(sde).items():
-        arrays.setdefault(name, []).extend(_attempt(function, t, X) for t in times)
-    if isinstance(sde.initial, Gaussian):
-        arrays["initial state"] = list(sde.initial._parts(sde.dimension))
-    else:
-        arrays["initial state"] = [X]
-    if isinstance(sde.initial, Ensemble):
-        count = sde.initial.particles.shape[1]
-        source = sde.initial._source(sde.dimension, count, 0)
-        spread = np.unique(np.linspace(0, count - 1, 8).astype(int))
-        arrays["initial state"] += [source(slice(j, j + 1)) for j in spread]
+    texts = {"dimension": str(model.dimension), "calculus": model.calculus}
+    if not model.noise_terms:
+        texts["noise"] = "NoneType 0"
+    if model.scale is not None:
+        arrays["scale"] = [np.log(model.scale)]
+    code = {}
+    for term in model.terms:
+        record = term.record()
+        texts[term.name], code[term.name] = record.kind, _source(record.code)
+        values = [] if term.affine else [_attempt(term.values, t, X) for t in times]
+        arrays[term.name] = [*record.arrays, *values]
+        if record.operators:  # where the function is flat, its values say nothing of them
+            arrays[_OPERATORS.format(term.name)] = [_images(L) for L in record.operators]
     return {
-        name: part(texts.get(name, ""), _source(functions.get(name)))
+        name: part(texts.get(name, ""), code.get(name))
         | {"sums": [_sketch(a) for a in arrays.get(name, [])]}
         for name in sorted(arrays.keys() | texts.keys())
     }
+
+
+def _images(operator: Operator) -> Array:
+    return operator(trial_columns(operator.shape[1], 4))
+
+
+def _of_start(initial: Initial, X: Array) -> list[Matrix]:
+    if (parts := initial.gaussian()) is not None:
+        return list(parts)
+    if (count := initial.particles) is None:
+        return [X]
+    source, spread = initial.source(count, 0), np.unique(np.linspace(0, count - 1, 8).astype(int))
+    return [X, *(source(slice(j, j + 1)) for j in spread)]
 
 
 def part(text: str, code: str | bytes | None = None) -> dict[str, Any]:
@@ -71,12 +74,12 @@ def part(text: str, code: str | bytes | None = None) -> dict[str, Any]:
     return {"text": text + first, "source": text + second, "sums": []}
 
 
-def late_fingerprint(sde: SDE, X: Array, time: float) -> Fingerprint:
+def late_fingerprint(model: Model, X: Array, time: float) -> Fingerprint:
     """The functions at two times before this one, for terms that set in after the start."""
     times = (0.382 * time, 0.786 * time)
     return {
-        name: {"text": "", "sums": [_sketch(_attempt(function, t, X)) for t in times]}
-        for name, function in functions_of(sde).items()
+        term.name: {"text": "", "sums": [_sketch(_attempt(term.values, t, X)) for t in times]}
+        for term in model.nonlinear
     }
 
 
@@ -112,7 +115,6 @@ def _sketch(matrix: Matrix | None) -> list[float] | None:
 
 def _source(function: Any) -> str | None:
     """The code of a named function, where Python can find it."""
-    function = function.function if isinstance(function, Stencil) else function
     if getattr(function, "__name__", "") == "<lambda>" or _is_built_in(function):
         return None
     try:
@@ -128,9 +130,12 @@ def _is_built_in(function: Any) -> bool:
     return str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
 
 
-def drawn_parts(sde: SDE) -> set[str]:
+def drawn_parts(model: Model) -> set[str]:
     """The parts whose sums are taken of random states."""
-    return {*functions_of(sde), *([] if isinstance(sde.initial, Gaussian) else ["initial state"])}
+    names, A = [term.name for term in model.nonlinear], model.linear.A
+    names += [_OPERATORS.format(name) for name in names]
+    names += ["linear part A"] * (A is not None and A.matrix is None)
+    return {*names, *["initial state"] * (model.initial.gaussian() is None)}
 
 
 @dataclass(frozen=True)

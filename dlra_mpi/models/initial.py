@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
 from .covariance import root
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
-from .solvers import bandwidth
+from .linear.direct import bandwidth
+from .operators import rows_divided
 
 Source = Callable[[slice], Array]  # a range of global indices → those particles, d×n
 _COPIED = 1 << 24  # numbers; a larger ensemble stays the user's own array
@@ -136,6 +138,51 @@ class Sampler(Start):
             return np.hstack(blocks)[:, span.start - first * width :][:, : length(span)]
 
         return read
+
+
+@dataclass(frozen=True)
+class Initial:
+    """A start as a run holds it, for a model of this dimension. All local."""
+
+    start: Start
+    dimension: int
+    scale: Array | None = None  # that the particles are divided by
+
+    def source(self, particles: int, seed: int) -> Source:
+        source, scale = self.start._source(self.dimension, particles, seed), self.scale
+        return source if scale is None else lambda span: source(span) / scale[:, None]
+
+    def gaussian(self) -> tuple[Array, Matrix] | None:
+        """The mean and the d×r factor, for a point or a Gaussian."""
+        return self.start._parts(self.dimension) if isinstance(self.start, Gaussian) else None
+
+    @property
+    def particles(self) -> int | None:
+        """Their number, for a given ensemble."""
+        return self.start.particles.shape[1] if isinstance(self.start, Ensemble) else None
+
+    def scaled(self, scale: Array) -> "Initial":
+        if (parts := self.gaussian()) is None:
+            return replace(self, scale=scale)
+        factor = rows_divided(parts[1], scale) if parts[1].shape[1] else None
+        return replace(self, start=Gaussian(parts[0] / scale, factor=factor))
+
+    def check_sampler(self) -> None:
+        if not isinstance(self.start, Sampler):
+            return
+        span = slice(0, self.start.width(self.dimension))
+
+        def draw(seed: int) -> Array:
+            return self.source(span.stop, seed)(span)
+
+        first = draw(0)
+        varies = np.ptp(first, axis=1).any()
+        repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
+        if repeats or checks.differ(first, draw(0)):
+            raise InputError(
+                "the initial sampler does not draw from the generator that it is given. It is "
+                "called a block at a time, so it must use `rng` alone, as in rng.random((d, n))"
+            )
 
 
 def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:

@@ -1,20 +1,22 @@
 """The model: E dX = (A X + f(t, X)) dt + b(t, X) dW."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import scipy.sparse as sp
 
 from ..base import checks
-from ..base.arrays import Array, Matrix, tile_width, tiles
-from ..base.errors import InputError, bad, choice
+from ..base.arrays import Matrix, dense
+from ..base.errors import bad, choice
+from .calls import Function
 from .components import as_components, as_scale
-from .drift import Function, require_callable
 from .initial import as_start
-from .noise import LinearNoise, Noise
-from .solvers import DiagonalSolver, SingularError, Solver, factorise
+from .linear.part import linear_part
+from .terms.drift import Drift
+from .terms.noise import Noise, NoiseTerm, noise_term
+from .terms.protocol import ModelTerm, Place
 
 MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
 
@@ -22,10 +24,14 @@ MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
 class SDE:
     """E dX = (A X + f(t, X)) dt + b(t, X) dW in `dimension` unknowns.
 
-    linear      A, dense or scipy.sparse. Put the stiff part here: it is treated implicitly.
-    mass        E, dense or sparse, and regular.
-    drift       f(t, X) on a d×n block of particles, or a `Pointwise` or `Stencil`.
-    noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`.
+    linear      A, the stiff part, which is treated implicitly: a dense or sparse matrix, a vector
+                for a diagonal, a `LinearOperator`, or a function of a block of columns.
+    mass        E, regular: a dense or sparse matrix, or a vector for a diagonal.
+    solver      a function of c that returns an operator for (E − c A)⁻¹, such as by an FFT.
+    drift       f(t, X) on a d×n block of particles, or a `Term`, `Stencil` or `Pointwise`; or a
+                list of them, for their sum.
+    noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`;
+                or a list of them, independent of each other.
     initial     a point (default 0), a `Gaussian`, a d×M ensemble or a sampler (rng, n) → d×n.
     calculus    "ito" or "stratonovich": how b dW is meant.
     grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it, and a
@@ -40,73 +46,64 @@ class SDE:
         *,
         linear: Any = None,
         mass: Any = None,
-        drift: Function | None = None,
-        noise: Noise | None = None,
+        solver: Callable[[float], Any] | None = None,
+        drift: Function | Sequence[Function] | None = None,
+        noise: Noise | Sequence[Noise] | None = None,
         initial: Any = None,
         calculus: str = "ito",
         grid: Sequence[int] | None = None,
         components: Mapping[str, int] | None = None,
         scale: Any = None,
     ) -> None:
-        d = self.dimension = checks.whole("dimension", dimension)
+        d = self.dimension = checks.integer("dimension", dimension)
         if d > MAX_DIMENSION:
             raise bad("dimension", d, f"the limit is {MAX_DIMENSION} unknowns")
-        self.linear: Matrix = None if linear is None else checks.square("linear (A)", linear, d)
-        self.mass: Matrix = None if mass is None else checks.square("mass (E)", mass, d)
-        if drift is not None:
-            require_callable("drift", drift)
-        self.drift = drift
-        if noise is not None and not isinstance(noise, Noise):
-            raise InputError(
-                f"noise is a {type(noise).__name__}: declare its kind, as AdditiveNoise(B), "
-                "LinearNoise, ScaledNoise, DiagonalNoise or GeneralNoise"
-            )
-        self.noise = noise
-        self._noises = 0 if noise is None else noise._count(d)
+        if not callable(linear):
+            linear = _square_or_diagonal("linear (A)", linear, d)
+        if callable(mass):
+            raise bad("mass (E)", mass, "give its entries, as a sparse matrix or a diagonal")
+        self.linear: Any = linear
+        self.mass: Matrix = _square_or_diagonal("mass (E)", mass, d)
+        self.solver = solver
+        self.drift = list(drift) if isinstance(drift, list | tuple) else drift
+        self.noise = list(noise) if isinstance(noise, list | tuple) else noise
         self.calculus = choice("calculus", calculus, ("ito", "stratonovich"))
         self.grid = None if grid is None else as_grid(grid, d)
         self.initial = as_start(initial, d, self.grid)
         self.components = as_components(components, d)
         self.scale = as_scale(scale, self.components, d, self.grid)
+        # Refuse what does not fit here, where the user can see which line it is about.
+        linear_part(d, self.linear, self.mass, solver)
+        terms_of(self)
 
-    @property
-    def _multiplicative(self) -> bool:
-        """Whether b depends on the state."""
-        if isinstance(self.noise, LinearNoise):
-            return bool(self.noise.matrices)
-        return self.noise is not None
 
-    @property
-    def _nonlinear(self) -> bool:
-        """Whether a step calls the user's functions."""
-        return self.drift is not None or not isinstance(self.noise, LinearNoise | None)
+def _square_or_diagonal(setting: str, value: Any, dimension: int) -> Matrix | None:
+    if value is None:
+        return None
+    matrix = checks.floats(setting, value, copy=False)
+    if matrix.shape == (dimension,):
+        matrix = sp.diags_array(dense(matrix))
+    return checks.square(setting, matrix, dimension)
 
-    @cached_property
-    def _mass_solver(self) -> Solver | None:
-        try:
-            return None if self.mass is None else factorise(self.mass)
-        except SingularError:
-            raise InputError(
-                "the mass matrix E is singular, so the system has algebraic constraints and is no "
-                "ordinary SDE: eliminate the constrained unknowns first"
-            ) from None
 
-    @cached_property
-    def _mass_inverse_diagonal(self) -> Array:
-        d, solver = self.dimension, self._mass_solver
-        if solver is None or isinstance(solver, DiagonalSolver):
-            return np.ones(d) if solver is None else solver.inverse
-        return np.concatenate(
-            [
-                solver.solve(np.eye(span.stop - span.start, d, span.start))[:, span].diagonal()
-                for span in tiles(d, tile_width(d, least=8))
-            ]
-        )
+def terms_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm]]:
+    """The drifts and the noises. Each noise takes the Brownian motions after the last one's."""
+
+    def placed(kind: str, given: Any) -> Iterator[tuple[Any, Place]]:
+        items = given if isinstance(given, list | tuple) else [given] * (given is not None)
+        for index, item in enumerate(items):
+            name = f"{kind}[{index}]" if len(items) > 1 else kind
+            yield item, Place(name, sde.dimension, sde.components)
+
+    noises: list[NoiseTerm] = []
+    for item, place in placed("noise", sde.noise):
+        noises.append(noise_term(item, replace(place, first_noise=sum(b.count for b in noises))))
+    return [Drift(item, place) for item, place in placed("drift", sde.drift)], noises
 
 
 def as_grid(grid: Any, dimension: int) -> tuple[int, int]:
     if isinstance(grid, Sequence) and len(grid) == 2:
-        rows, columns = (checks.whole("grid", size) for size in grid)
+        rows, columns = (checks.integer("grid", size) for size in grid)
         if math.prod((rows, columns)) == dimension:
             return rows, columns
     raise bad("grid", grid, f"give (rows, columns) whose product is the dimension, {dimension}")

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, length
-from ..base.moments import Moments
-from ..base.team import Team
-from ..evaluation.step import State
+from ..base.parallel.team import Team
+from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance
+from ..base.state.moments import Moments
 from ..integrators.feedback import Feedback
 from ..integrators.fill import padded
-from ..integrators.full_order import FullState
-from ..integrators.integrator import AnyState, RunState, in_units, mean_and_variance
+from ..integrators.integrator import RunState
 from ..integrators.shadows import Shadows, halved, with_halves
 from .snapshot import Contents, StoredSnapshot
 from .transfer import Shard

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..base.arrays import Array
 from ..base.errors import InputError, RunError
-from ..base.team import Team
+from ..base.parallel.team import Team
 from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
 from .index import Index, read_index, recovered_index, write_index

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.arrays import Array, length, tiles
 from ..base.errors import InputError
-from ..base.team import Team
+from ..base.parallel.team import Team
 from . import layout
 from .layout import DamagedError
 from .transfer import Shard, allocate, checksum, reserve, write_shards

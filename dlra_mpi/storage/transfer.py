@@ -14,9 +14,9 @@ import h5py
 import numpy as np
 from h5py import h5d, h5p, h5s
 
-from ..base import team as messages
 from ..base.arrays import Array, length, tiles
-from ..base.team import Team
+from ..base.parallel import team as messages
+from ..base.parallel.team import Team
 from .writers import Writer, open_writer, write_through_signals
 
 # Numbers. Shorter writes from many nodes fight over the stripes of a parallel file system.

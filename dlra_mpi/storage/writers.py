@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import h5py
 
 from ..base.arrays import Array
-from ..base.team import Team
+from ..base.parallel.team import Team
 from .lock import has_range_locks
 
 _TOLD_APART = (errno.EDQUOT, errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EINTR)

@@ -1,11 +1,16 @@
 """What the benchmark and the study share."""
 
+import json
 import os
+import resource
+import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from dlra_mpi import SDE, AdditiveNoise
+from dlra_mpi.base.parallel.machine import THREAD_VARIABLES
 from dlra_mpi.models.examples import EXAMPLES
 from dlra_mpi.readers.files import DataFile
 
@@ -21,6 +26,24 @@ def model(name: str, **parameters: Any) -> SDE:
     A, B = file.load("A"), file.load("B")
     E = file.load("E") if file.find("E") else None
     return SDE(A.shape[0], linear=A, mass=E, noise=AdditiveNoise(B))
+
+
+def worker(script: str, job: dict[str, Any]) -> dict[str, Any]:
+    """What a script here prints as JSON for this job, under mpiexec with one thread a process."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), json.dumps(job)]
+    done = subprocess.run(
+        ["mpiexec", "-n", str(job["processes"]), *command],
+        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1"),
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=1800,
+    )
+    return json.loads(done.stdout)
+
+
+def peak_memory(comm: Any) -> int:
+    """Of the process that has used most, in bytes."""
+    return max(comm.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
 
 
 def print_table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

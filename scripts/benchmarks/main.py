@@ -2,18 +2,15 @@
 
 import argparse
 import importlib.util
-import json
-import os
 import platform
 import re
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-from common import DATA, DATA_HELP, print_table
+from common import DATA, DATA_HELP, print_table, worker
+from whole_runs import print_whole_runs
 
-from dlra_mpi.base.machine import THREAD_VARIABLES
 from dlra_mpi.base.memory import size_text
 from dlra_mpi.driver.estimate import Network, StepCost
 from dlra_mpi.integrators.method import DEFAULT_SHADOWS
@@ -75,15 +72,7 @@ def plan(data: str | None, shrink: int) -> Found:
 
 
 def measure(job: Job) -> Job:
-    worker = [sys.executable, str(Path(__file__).with_name("measure.py")), json.dumps(job)]
-    done = subprocess.run(
-        ["mpiexec", "-n", str(job["processes"]), *worker],
-        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1"),
-        stdout=subprocess.PIPE,
-        check=True,
-        timeout=1800,
-    )
-    found = job | json.loads(done.stdout)
+    found = job | worker("measure.py", job)
     if "stands_for" in job:
         found["seconds"] *= job["stands_for"] / job["particles"]
     return found
@@ -191,12 +180,17 @@ def main() -> None:
     parser.add_argument("--data", default=DATA, help=DATA_HELP)
     parser.add_argument("--rounds", type=int, default=3, help="the best of so many counts")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the command")
+    parser.add_argument("--only", choices=("steps", "runs"), help="single steps, or whole runs")
     options = parser.parse_args()
+    print(f"{processor()}; 2 processes of one thread each, unless a row says 1.")
+    if options.only != "steps":
+        print_whole_runs(options.quick)
+    if options.only == "runs":
+        return
     if options.data is None:
         print("The rail is left out: give --data.", file=sys.stderr)
     shrink = 16 if options.quick else 1
     found = best_of(plan(options.data, shrink), 1 if options.quick else options.rounds)
-    print(f"{processor()}; 2 processes of one thread each, unless a row says 1.")
     print_steps(found)
     print_ratios(found)
     print_scaling(found)

@@ -2,22 +2,23 @@
 
 import json
 import os
-import resource
 import sys
 import time
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from common import model
+from common import model, peak_memory
 from mpi4py import MPI
 
 from dlra_mpi import SDE
-from dlra_mpi.base.team import Team
+from dlra_mpi.base.parallel.team import Team
+from dlra_mpi.base.state.ensemble import pick
 from dlra_mpi.driver.estimate import Network
 from dlra_mpi.driver.trial import measure_step
-from dlra_mpi.integrators.integrator import Integrator, pick
-from dlra_mpi.integrators.method import resolve_method
+from dlra_mpi.integrators.integrator import Integrator
+from dlra_mpi.integrators.resolving import resolve_method
+from dlra_mpi.models.model import Model
 
 WORLD = MPI.COMM_WORLD
 SEED = 1
@@ -25,8 +26,9 @@ SEED = 1
 
 def march(team: Team, sde: SDE, job: dict[str, Any], particles: int, **method: Any) -> Any:
     """The integrator, its last state, and the seconds of each step."""
-    dt, resolved = job["dt"], resolve_method(sde, particles, **{"shadows": 0} | method)
-    integrator = Integrator(team, sde, resolved, particles, SEED, job["end"])
+    dt, held = job["dt"], Model.of(sde)
+    resolved = resolve_method(held, particles, **{"shadows": 0} | method)
+    integrator = Integrator(team, held, resolved, particles, SEED, job["end"])
     state, seconds = integrator.start(dt), []
     for step in range(job["steps"]):
         if step == job["steps"] - job["timed"]:
@@ -45,7 +47,7 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
     parts = team.clock.read()
     found = {
         "seconds": min(seconds[-job["timed"] :]),
-        "memory": peak_memory(),
+        "memory": peak_memory(WORLD),
         "parts": {part: spent / sum(parts.values()) for part, spent in parts.items()},
         "events": dict(integrator.events),
     }
@@ -100,7 +102,7 @@ def diffrax_euler(job: dict[str, Any]) -> dict[str, Any]:
         best = min(best, (seconds / (int(counts[0]) * batch * d), batch))
     seconds = best[0] * d * job["particles"] / WORLD.size
     sizes = {"particles": best[1] * WORLD.size, "stands_for": job["particles"]}
-    return {"seconds": seconds, "memory": peak_memory(), "dt": dt} | sizes
+    return {"seconds": seconds, "memory": peak_memory(WORLD), "dt": dt} | sizes
 
 
 def machine(job: dict[str, Any]) -> dict[str, Any]:
@@ -122,10 +124,6 @@ def timed(task: Any, repeats: int) -> float:
         task()
         best = min(best, WORLD.allreduce(time.perf_counter() - started, MPI.MAX))
     return float(best)
-
-
-def peak_memory() -> int:
-    return WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
 
 
 if __name__ == "__main__":

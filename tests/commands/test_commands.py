@@ -32,7 +32,8 @@ def numbers(name, column):
 def test_each_example_runs_and_is_plotted(cli, example):
     assert example in cli("init").ok().out
     cli("init", example).ok()
-    size = "points=12" if "points" in Path(f"{example}.toml").read_text() else "dimension=40"
+    text = Path(f"{example}.toml").read_text()
+    size = next(s for s in ("points=12", "cells=20", "dimension=40") if f"\n{s[:-3]} =" in text)
     settings = [f"model.parameters.{size}", "time.end=0.1", "ensemble.particles=300"]
     done = cli("run", f"{example}.toml", *(f"--set={setting}" for setting in settings)).ok()
     assert all(word in done.out.lower() for word in ("rank", "discarded", "standard error", *PARTS))

@@ -27,9 +27,10 @@ LAYERS = (
 
 def test_imports_point_one_way():
     for place, layer in enumerate(LAYERS):
-        for path in (ROOT / "dlra_mpi" / layer).glob("*.py"):
+        for path in (ROOT / "dlra_mpi" / layer).rglob("*.py"):
+            to_top = len(path.relative_to(ROOT / "dlra_mpi").parts)
             for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                if isinstance(node, ast.ImportFrom) and node.level == to_top:
                     assert node.module.split(".")[0] in (*LAYERS[:place], "version"), path
 
 
@@ -49,7 +50,8 @@ def test_the_public_names():
     """A name that is here stays, for the programs that use it."""
     promised = (
         "SDE AdditiveNoise LinearNoise ScaledNoise DiagonalNoise GeneralNoise Pointwise Stencil "
-        "Gaussian solve Result Stopped open_run Run Snapshot Estimate compare InputError RunError"
+        "Term Gaussian solve Result Stopped open_run Run Snapshot Estimate compare InputError "
+        "RunError"
     )
     assert all(getattr(dlra_mpi, name).__doc__ for name in promised.split())
     assert set(dlra_mpi.__all__) == {*promised.split(), "__version__"}

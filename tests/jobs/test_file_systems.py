@@ -138,7 +138,7 @@ def test_rows_of_more_than_2_to_the_31_particles_are_written():
     Path("script.py").write_text(
         f"{SERIAL_H5PY}import numpy as np, pathlib\n"
         "from mpi4py import MPI\n"
-        "from dlra_mpi.base.team import Team\n"
+        "from dlra_mpi.base.parallel.team import Team\n"
         "from dlra_mpi.storage.transfer import Shard, allocate, write_shards\n"
         "team, width, path = Team(MPI.COMM_WORLD), 2**31 + 8, pathlib.Path('wide.h5')\n"
         "team.share = lambda total: slice(total - 8 + 4 * team.index, total - 4 + 4 * team.index)\n"

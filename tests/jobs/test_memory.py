@@ -40,13 +40,13 @@ def test_the_limit_of_a_process(flag):
 
 def test_a_factorisation_that_runs_out_of_memory_says_so():
     Path("script.py").write_text(
-        "import re, resource, scipy.sparse as sp, dlra_mpi as dlra\n"
-        "from dlra_mpi.models.rules import make_rule\n"
+        "import re, resource, scipy.sparse as sp\n"
+        "from dlra_mpi.models.linear.direct import factorise\n"
         "line = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(50, 50))\n"
-        "sde = dlra.SDE(50**3, linear=sp.kronsum(sp.kronsum(line, line), line))\n"
+        "matrix = sp.kronsum(sp.kronsum(line, line), line, format='csr')\n"
         "used = 1024 * int(re.search(r'VmSize:\\s*(\\d+)', open('/proc/self/status').read())[1])\n"
         "resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, -1))\n"
-        "make_rule('trapezoidal', sde, 0.1)\n"
+        "factorise(matrix)\n"
     )
     last = launch(sys.executable, "script.py").err.splitlines()[-1]
     assert "125,000 unknowns ran out of memory; `ulimit -v`" in last
@@ -66,7 +66,7 @@ def test_no_way_of_superlu_to_run_out_is_a_singular_matrix(monkeypatch, part, er
     def fails(*arguments, **options):
         raise error
 
-    monkeypatch.setattr("dlra_mpi.models.solvers.splu", fails)
+    monkeypatch.setattr("dlra_mpi.models.linear.direct.splu", fails)
     matrix = sp.diags_array([np.full(40, 2.0), np.ones(35)], offsets=[0, 5])
     with pytest.raises(dlra.InputError, match="ran out of memory"):
         dlra.solve(dlra.SDE(40, **{part: matrix}), end=1, step=0.5, particles=2)

@@ -116,7 +116,7 @@ def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_c
         return value
 
     monkeypatch.setattr(time, "perf_counter", lambda: spent[0])
-    monkeypatch.setattr("dlra_mpi.base.team.Team.agree", agree)
+    monkeypatch.setattr("dlra_mpi.base.parallel.team.Team.agree", agree)
     result = dlra.solve(with_drift(dlra.Pointwise(drift)), substeps=2, **LARGE)
     timed = result._index.summary["stepping"]
     assert timed["full_order"] == pytest.approx(1e-3 * D * 2500 * 10)

@@ -28,4 +28,4 @@ def shared(world, tmp_path):
 def piece(request, monkeypatch):
     """Also with transfers of 7 numbers, which takes the path of arrays above 2 GiB."""
     if request.param:
-        monkeypatch.setattr("dlra_mpi.base.team.PIECE", request.param)
+        monkeypatch.setattr("dlra_mpi.base.parallel.team.PIECE", request.param)

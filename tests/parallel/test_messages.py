@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dlra_mpi.base.qr import parallel_qr
-from dlra_mpi.base.team import Team
+from dlra_mpi.base.algebra.qr import parallel_qr
+from dlra_mpi.base.parallel.team import Team
 
 pytestmark = pytest.mark.mpi
 

@@ -12,6 +12,9 @@ pytestmark = pytest.mark.mpi
 SMALL = {
     "allen-cahn": {"dimension": 61},
     "allen-cahn-2d": {"points": 7, "noise": "scaled"},
+    "allen-cahn-3d": {"points": 4, "sine_transform": True},
+    "fitzhugh-nagumo": {"cells": 31},
+    "navier-stokes": {"points": 10},
     "burgers": {"dimension": 61},
     "advection-diffusion": {"points": 7},
     "gbm": {"dimension": 23},

@@ -1,0 +1,1 @@
+"""Factorisations of long vectors that are shared out over the processes."""

@@ -1,0 +1,137 @@
+"""Parallel QR of p long vectors, of which every process holds a slab."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array
+from ..parallel.team import Team
+
+# A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
+_ONE_PASS = 8.0
+_MOST_PASSES = 4
+# Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
+_SHIFT = 1e-13
+_TINY = 1e-8  # of the largest entry
+
+
+@dataclass(frozen=True)
+class QR:
+    """Aᵀ = Vᵀ R with orthonormal rows V = mix @ base; R is triangular with a diagonal ≥ 0.
+
+    V stays factored, so that a later rotation of it costs one product with the long vectors.
+    """
+
+    R: Array
+    mix: Array
+    base: Array
+
+    def rows(self, rotation: Array | None = None) -> Array:
+        """The slab of `rotation @ V`. Local."""
+        return (self.mix if rotation is None else rotation @ self.mix) @ self.base
+
+
+def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1) -> QR:
+    """Factorise the p×d array whose slab this is. Collective.
+
+    V has min(p, d) rows, where d leaves out the entries that are 0 in all vectors, if that leaves
+    `least`. Those are then exactly 0 in V too, so a boundary value of 0 cannot turn negative.
+
+    Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
+    products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
+    """
+    with team.clock("qr"):
+        R = np.eye(len(slab))
+        for attempt in range(1, _MOST_PASSES + 1):
+            gram, dimension = team.sum(slab @ slab.T, slab.shape[1])
+            found = team.decide(_cholesky, gram) if len(slab) <= dimension else None
+            if found is None:
+                break
+            factor, inverse = found
+            if inverse is not None:
+                return QR(factor @ R, inverse.T, slab)
+            if slab.size:
+                reuse = overwrite or attempt > 1
+                slab = la.blas.dtrsm(1.0, factor, slab.T, side=1, overwrite_b=reuse).T
+            R = factor @ R
+        stable = _tsqr(team, slab, least)
+        return QR(stable.R @ R, stable.mix, stable.base)
+
+
+def _cholesky(gram: Array) -> tuple[Array, Array | None] | None:
+    """R, and its inverse if this pass is the last. None if a vector is zero."""
+    norms = np.sqrt(np.diag(gram))
+    if norms.min() < 1e-140:
+        return None
+    scaled = gram / np.outer(norms, norms)
+    spectrum = np.linalg.eigvalsh(scaled)
+    least, most = spectrum[0], spectrum[-1]
+    shift = max(0.0, _SHIFT * most - least)
+    factor, failed = la.lapack.dpotrf(scaled + shift * np.eye(len(gram)))
+    if failed:
+        return None
+    last = most <= _ONE_PASS**2 * least
+    return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None
+
+
+def _tsqr(team: Team, slab: Array, least: int) -> QR:
+    def merge(triangles: list[Array]) -> list[tuple[Array, Array]]:
+        merged = local_qr(np.vstack(triangles).T)
+        ends = np.cumsum([len(triangle) for triangle in triangles])[:-1]
+        return [(merged.R, mix) for mix in np.hsplit(merged.rows(), ends)]
+
+    used = np.asarray(slab.any(axis=0))
+    if team.sum(np.count_nonzero(used))[0] < least:
+        used[:] = True
+    sizes = np.einsum("ij,ij->j", slab, slab)
+    if used.all() and sizes.min(initial=np.inf) >= _TINY**2 * sizes.max(initial=0.0):
+        local = local_qr(slab)
+        base = local.base
+    else:
+        # With the largest entries first, a tiny one such as sin(π) mostly keeps its digits.
+        order = np.flatnonzero(used)[np.argsort(-sizes[used], kind="stable")]
+        local = local_qr(slab[:, order])
+        base = np.zeros((len(local.base), len(used)))
+        base[:, order] = local.base
+    R, mix = team.consult(local.R, merge)
+    return QR(R, mix @ local.mix, base)
+
+
+def local_qr(vectors: Array) -> QR:
+    """Householder QR of vectors that this process holds whole. Local."""
+    if vectors.size == 0:
+        return QR(np.zeros((0, len(vectors))), np.zeros((0, 0)), vectors[:0])
+    # The recursive form is made of matrix products, and twice as fast as scipy.linalg.qr on
+    # long vectors. It leaves Q = I − W T Wᵀ, with W below the diagonal.
+    size = min(vectors.shape)
+    packed, T, _ = la.lapack.dgeqrt(size, vectors.T)
+    R, W = np.triu(packed[:size]), packed[:, :size]
+    W[:size] = np.tril(W[:size], -1) + np.eye(size)
+    rows = -(W[:size] @ T.T) @ W.T
+    rows[:, :size] += np.eye(size)
+    signs = np.where(np.diag(R) < 0, -1.0, 1.0)
+    return QR(signs[:, None] * R, np.diag(signs), rows)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """A small R with RᵀR = matrixᵀ matrix. Local."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """All left singular vectors as rows, with signs fixed, and as many singular values. Local."""
+    return singular_triples(matrix)[:2]
+
+
+def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `principal_axes`, and the right singular vectors as rows. Local."""
+    rows, width = matrix.shape
+    if width < rows:
+        matrix = np.hstack([matrix, np.zeros((rows, rows - width))])
+    try:
+        left, values, right = la.svd(matrix, full_matrices=False, check_finite=False)
+    except la.LinAlgError:  # the fast driver fails to converge on rare inputs
+        left, values, right = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(rows)])[:, None]
+    return left.T * signs, values, right[:, :width] * signs

@@ -1,0 +1,52 @@
+"""How a sweep stores long vectors. Methods are collective unless marked."""
+
+from ..base.algebra.qr import QR, local_qr, parallel_qr
+from ..base.arrays import Array, squared_norms
+from ..base.parallel.team import Team
+
+
+class Frame:
+    """Long vectors as slabs."""
+
+    def __init__(self, team: Team) -> None:
+        self.team = team
+
+    def inner(self, A: Array, B: Array) -> Array:
+        """A Bᵀ."""
+        return self.team.sum(A @ B.T)[0]
+
+    def squared_norms(self, A: Array) -> Array:
+        return self.team.sum(squared_norms(A))[0]
+
+    def qr(self, A: Array) -> QR:
+        return parallel_qr(self.team, A)
+
+    def slab(self, A: Array) -> Array:
+        """Local."""
+        return A
+
+    def outside(self, A: Array, U: Array) -> Array:
+        """A Q, with Q = I − UᵀU."""
+        return A - self.inner(A, U) @ U
+
+
+class CoordinateFrame(Frame):
+    """Long vectors as their few coordinates in a basis that holds the whole step."""
+
+    def __init__(self, team: Team, basis: QR) -> None:
+        super().__init__(team)
+        self._basis = basis
+
+    def inner(self, A: Array, B: Array) -> Array:
+        return A @ B.T
+
+    def squared_norms(self, A: Array) -> Array:
+        return squared_norms(A)
+
+    def qr(self, A: Array) -> QR:
+        with self.team.clock("qr"):
+            return self.team.decide(lambda: local_qr(A))
+
+    def slab(self, A: Array) -> Array:
+        with self.team.clock("qr"):
+            return self._basis.rows(A)

@@ -1,0 +1,1 @@
+"""The thin path: the increment is a product of thin factors, and X is never formed."""

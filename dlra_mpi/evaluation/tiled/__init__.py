@@ -1,0 +1,1 @@
+"""The tiled path: every particle is evaluated in full, a tile at a time."""

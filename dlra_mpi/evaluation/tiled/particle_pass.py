@@ -1,0 +1,153 @@
+"""One pass over cache-sized tiles of particles: form a tile, evaluate, advance its Y, add up."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...base.arrays import Array, length, tile_width, tiles
+from ...base.state.ensemble import State
+from ...base.state.moments import Moments, Stack, from_sums, local_sums
+from ...models.terms.protocol import Contribution, Stage, evaluate
+from ..request import Wanted
+from ..step import Step
+from ..sweep import Cross
+
+
+@dataclass(frozen=True)
+class Target:
+    """The basis that increments are projected on, and the coordinates that they are added to."""
+
+    V: Array  # its slab
+    Y: Array  # this process's coordinates in it
+    shift: Array  # E[Y], or near E[Ỹ] if T is Ỹ
+    nudge: Array | None = None  # a further increment of Y
+    sketch: Array | None = None  # the slab of further directions, in which increments are read
+
+
+@dataclass(frozen=True)
+class Passed:
+    """The advanced coordinates, and slabs of the expectations with L⁻¹ applied."""
+
+    Y: Array
+    moments: Moments
+    cross: Cross
+    diffusion: Array | None
+    noise_cross: Cross | None
+    mean: Array | None  # E[Δ], if the state has an offset
+    sketched: Array  # each particle's increment along the directions of the sketch
+
+
+def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
+    """Tiles of this process's particles, narrow enough for X or for an array of this height."""
+    height = height or step.model.dimension * step.model.depth
+    # Under 64 columns the products with U run at the speed of memory, which is worse than
+    # leaving the cache.
+    least = max(1, min(64, (1 << 23) // height))
+    return tiles(length(step.mine), tile_width(height, 1 << 16, least))
+
+
+class _Sums:
+    """Σ [T; 1] zᵀ over the tiles, for a part z of the increment that has `size` rows."""
+
+    def __init__(self, rank: int, size: int, wanted: Wanted, mean: bool, is_noise: bool) -> None:
+        self.apart = is_noise and not wanted.noise_in_cross
+        self._crossed, self._mean = not self.apart or wanted.noise_apart, mean
+        self.total, self.used = np.zeros((rank + 1, size)), False
+
+    def add(self, T_and_ones: Array, z: Array) -> None:
+        self.used = True
+        if self._crossed:
+            self.total += T_and_ones @ z.T  # not SciPy's dgemm, whose threads would fight NumPy's
+        elif self._mean:
+            self.total[-1] += z @ T_and_ones[-1]
+
+
+def particle_pass(step: Step, state: State, stage: Stage, wanted: Wanted, target: Target) -> Passed:
+    """Ỹ = Y + V Δ, with Δ evaluated at `state`. Collective, with one Allreduce.
+
+    X is formed only for the terms that are not affine.
+    """
+    V, Y, shift, dt = target.V, target.Y, target.shift, stage.dt
+    k, d, nonlinear = len(V), step.model.dimension, step.model.nonlinear
+    W = step.adjoint(V if target.sketch is None else np.vstack([V, target.sketch]))
+    blocks = step.blocks(stage, state)
+    projected = [W @ block.vectors().T for block in blocks]
+    sums_of = partial(_Sums, k, wanted=wanted, mean=state.offset is not None)
+    of_blocks = [sums_of(block.size, is_noise=block.spread is not None) for block in blocks]
+    of_drift, of_noise = sums_of(d, is_noise=False), sums_of(d, is_noise=True)
+    diffusion = np.zeros((k, d)) if wanted.diffusion else None
+
+    advanced = np.zeros((len(W), Y.shape[1]))
+    advanced[:k] = Y if target.nudge is None else Y + target.nudge
+    height = None if nonlinear else sum(block.size for block in blocks) + k
+    for span in particle_tiles(step, height):
+        y, dW, new = state.Y[:, span], step.dW(span), advanced[:, span]
+        parts = [(sums, block.z(y, dW)) for sums, block in zip(of_blocks, blocks, strict=True)]
+        for WF, (_, z) in zip(projected, parts, strict=True):
+            new += WF @ z
+        found = Contribution()
+        if nonlinear:
+            found = evaluate(
+                nonlinear, stage, state.rebuild(y), dW, W[:k] if wanted.diffusion else None
+            )
+        if diffusion is not None and found.diffusion is not None:
+            diffusion += found.diffusion
+        if found.kick is not None and wanted.noise_in_cross:
+            found = Contribution(kick=found.increment(dt))  # so the two share their products
+        for sums, part, factor in ((of_noise, found.kick, 1.0), (of_drift, found.drift, dt)):
+            if part is not None:
+                new += factor * (W @ part)
+                parts.append((sums, part))
+        T = np.ones((k + 1, length(span)))
+        np.subtract(new[:k] if wanted.advanced else Y[:, span], shift[:, None], out=T[:k])
+        for sums, z in parts:
+            sums.add(T, z)
+
+    # Σ (T − shift) Δᵀ over Σ Δ, for the terms of `cross` and for the noise that is kept apart.
+    totals = np.zeros((2, k + 1, d))
+    for sums, factor in ((of_drift, dt), (of_noise, 1.0)):
+        if sums.used:
+            totals[int(sums.apart)] += factor * sums.total
+    if diffusion is not None:
+        diffusion *= dt
+    for block, WF, sums in zip(blocks, projected, of_blocks, strict=True):
+        F = block.vectors()
+        totals[int(sums.apart)] += sums.total @ F
+        if diffusion is not None and block.spread is not None:
+            diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
+    return _assemble(step, wanted, state.offset is not None, advanced, shift, totals, diffusion)
+
+
+def _assemble(
+    step: Step,
+    wanted: Wanted,
+    mean: bool,
+    rows: Array,
+    shift: Array,
+    totals: Array,
+    diffusion: Array | None,
+) -> Passed:
+    k, M = len(shift), step.particles
+    Y, stack = rows[:k], Stack([rows[:k]])
+    first, second, crosses, sums, *diffusions = step.team.sum(
+        *local_sums(stack, shift),
+        totals[: 1 + wanted.noise_apart, :k],
+        totals[: 1 + (wanted.noise_apart or mean), k],
+        *([] if diffusion is None else [diffusion]),
+    )
+    moments = from_sums(step.team, stack, M, shift, first, second)
+    if wanted.advanced:
+        crosses = crosses - first[:, None] / M * sums[: len(crosses), None]
+    slab = step.solve_whole(np.vstack([crosses[0], *diffusions, *crosses[1:], sums]) / M)
+    means = slab[-len(sums) :]
+    return Passed(
+        Y,
+        moments,
+        cross=Cross(slab[:k], means[0]),
+        diffusion=slab[k : 2 * k] if diffusions else None,
+        noise_cross=Cross(slab[2 * k : 3 * k], means[1]) if wanted.noise_apart else None,
+        mean=means.sum(axis=0, keepdims=True) if mean else None,
+        sketched=rows[k:],
+    )

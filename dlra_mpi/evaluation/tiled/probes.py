@@ -1,0 +1,90 @@
+"""Probes, a few particles evaluated in full: they supply new directions, and show what is lost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.algebra.qr import parallel_qr, principal_axes
+from ...base.arrays import Array, Indices
+from ...base.state.ensemble import State
+from ...models.terms.protocol import Stage
+from ..frame import Frame
+from ..request import Growth
+from ..selection import BATCH, extremes, random_particles, telling_unknowns, varying
+from ..step import Step
+
+# A direction weaker than these shares of the strongest new one, or of the increments, would be
+# chosen by round-off, and the result would depend on the process count.
+_WEAKEST_NEW = 1e-5
+_WEAKEST_OF_INCREMENT = 1e-13
+
+
+@dataclass(frozen=True)
+class Probes:
+    particles: Indices
+    Y: Array  # k×s, before the step
+    increments: Array  # the slab of Δ, s×d
+
+
+def probe(step: Step, state: State, stage: Stage, particles: Indices) -> Probes:
+    """Evaluate these particles in full; the processes share the work. Collective."""
+    team = step.team
+    Y, dW = team.pick(state.Y, step.particles, particles), step.dW_of(particles)
+    mine = team.share(len(particles))
+    X = state.rebuild(Y[:, mine])
+    increments = step.increment(stage, X, dW[:, mine]) if X.size else None
+    vectors = np.zeros(X.T.shape) if increments is None else step.solve(increments.T)
+    return Probes(particles, Y, team.to_slab(vectors, len(particles)))
+
+
+def grow_basis(
+    step: Step, state: State, stage: Stage, growth: Growth, V: Array, variance: float
+) -> tuple[Array, Probes, float]:
+    """Add increments to the slab V until fresh ones lie in it, to within the allowance.
+
+    Returns the new slab, a last batch that was not used for it, and the mean square that the
+    allowance stands for. Collective.
+    """
+    team, frame, limit = step.team, Frame(step.team), growth.limit
+    order = random_particles(step, 4 * limit + 2 * BATCH)
+    used = size = BATCH
+    probes = probe(step, state, stage, order[:used])
+    scatter = probes.increments - probes.increments.mean(axis=0)
+    (fresh,) = team.sum(np.vdot(scatter, scatter) / len(scatter))
+    allowed = growth.allowance * (variance + float(fresh))
+    V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
+
+    # What happens in few particles escapes a random batch, and starts in the unusual ones.
+    directions = varying(step, state, state.U[:, telling_unknowns(step, state, more=1)].T)
+    unusual = extremes(step, state, directions, order[:used])
+    if len(unusual) and len(V) < limit:
+        V = extended(frame, V, probe(step, state, stage, unusual).increments, limit, allowed)
+
+    while used < len(order):
+        probes = probe(step, state, stage, order[used : used + size])
+        used += size
+        outside = frame.outside(probes.increments, V)
+        (missed,) = team.sum(np.vdot(outside, outside) / len(outside))
+        if team.agree(bool(missed <= 0.25 * allowed)):
+            break
+        before, V = len(V), extended(frame, V, probes.increments, limit, 1e-6 * allowed)
+        if len(V) == before:
+            break
+        size = min(2 * size, 128)
+    return V, probes, allowed
+
+
+def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
+    """V and the strongest directions of the increments outside it with a square above `floor`."""
+    if len(V) >= limit:
+        return V
+    overlap, total = frame.team.sum(increments @ V.T, np.vdot(increments, increments))
+    qr = parallel_qr(frame.team, frame.outside(increments - overlap @ V, V))
+
+    def choose() -> Array:
+        axes, values = principal_axes(qr.R)
+        cut = max(_WEAKEST_NEW * values[0], _WEAKEST_OF_INCREMENT * total**0.5, floor**0.5)
+        return axes[values > cut][: limit - len(V)]
+
+    axes = frame.team.decide(choose)
+    return np.vstack([V, frame.outside(qr.rows(axes), V)]) if len(axes) else V

@@ -1,0 +1,93 @@
+"""One time step of the family of formulations. Everything here is collective."""
+
+import numpy as np
+
+from ..base.algebra.qr import principal_axes
+from ..base.arrays import Array, squared_norms
+from ..base.errors import RunError
+from ..base.state.ensemble import State
+from ..evaluation.dispatch import sweep
+from ..evaluation.request import Growth, Request, Sampling, Wanted
+from ..evaluation.selection import BATCH
+from ..evaluation.step import Step
+from ..evaluation.sweep import Advanced, Expectations
+from .closing import close
+from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
+from .schemes import SINGULAR
+from .spectrum import Whitening, whitening
+
+_TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
+
+
+def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
+    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
+    request = request_for(step, state, method, plan)
+    advanced, E = sweep(step, state, request, plan.sampling)
+    white = inverse_root(step, state, method, E)  # C⁺ = Kᵀ K
+    right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
+    dU = white.K.T @ advanced.frame.outside(right, advanced.U)
+    return close(step, state, method, advanced, dU, request.growth.allowance, plan)
+
+
+def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:
+    scheme, row, limit = method.scheme, method.formulation, method.rank_limit
+    assert scheme is not None
+    # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
+    has_room = state.rank < limit
+    grow_to = limit + max(BATCH, limit // 2) if scheme.adapts else limit * has_room
+    # Slack never loosens the guards: what they look for, the shadows may not see.
+    allowance = _allowance(step, state, method, plan, scheme) * min(1.0, plan.slack)
+    diffusion = not scheme.samples_noise and row.theta != 0
+    return Request(
+        step.stage(row.full, 0.0 if has_room else row.outside, state.U),
+        Wanted(scheme.advanced, scheme.samples_noise, row.centred, diffusion),
+        Growth(min(step.model.dimension, grow_to), allowance, truncated=scheme.adapts),
+    )
+
+
+def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Scheme) -> float:
+    """The share of the variance that a step may lose.
+
+    For a fixed rank, the share of its weakest direction stands in for a squared tolerance.
+    """
+    if method.tolerance is not None:
+        return method.tolerance**2 * method.share(step.model, plan.fraction)
+    if state.rank < method.rank_limit:
+        return plan.fraction * _TIGHTEST
+    if not scheme.adapts and plan.sampling is Sampling.OFF:
+        return 0.0  # nothing reads it
+
+    def weakest() -> float:
+        values, variance = principal_axes(state.moments.gramian_root)[1], state.moments.variance
+        share = values[-1] ** 2 / variance if variance else 0.0
+        return float(np.clip(share, _TIGHTEST, DEFAULT_TOLERANCE**2))
+
+    return plan.fraction * step.team.decide(weakest)
+
+
+def inverse_root(step: Step, state: State, method: Method, E: Expectations) -> Whitening:
+    if E.complete:  # Q removes whatever C⁺ would act on
+        return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
+    white = step.team.decide(whitening, E.test, method.formulation.centred, state.offset_size)
+    if method.scheme and method.inverts and (found := len(white.K)) < state.rank:
+        why = SINGULAR.format(found=found, rank=state.rank)
+        raise RunError(f"scheme = '{method.scheme.name}': {why}")
+    return white
+
+
+def _diffusion(advanced: Advanced, E: Expectations, white: Whitening) -> Array | float:
+    """K U E[b bᵀ] dt, or its sampled twin K E[Ỹ (b ΔW)ᵀ] where the Gramian is too weak for it.
+
+    The two differ by sampling error, which C̃⁺ magnifies. Once that alone would turn a direction
+    by a radian, the step loses accuracy and amplifies round-off. The twin has no such error, as
+    it comes from the same sample as C̃.
+    """
+    K, frame = white.K, advanced.frame
+    if E.diffusion is None or not len(K):
+        return 0.0
+    exact = K @ E.diffusion
+    if E.noise_cross is None:
+        return exact
+    twin = white.of(E.noise_cross)
+    gaps = frame.squared_norms(frame.outside(exact - twin, advanced.U))
+    return twin if frame.team.agree(bool((squared_norms(K) * gaps).max() > 1)) else exact

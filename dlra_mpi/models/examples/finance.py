@@ -1,0 +1,27 @@
+"""An example from finance."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import checks
+from ...base.errors import bad
+from ..sde import SDE
+from ..terms.linear_noise import LinearNoise
+from .parts import checked_size
+
+
+def gbm(dimension: int = 200, rate: float = 0.05, volatility: float = 0.2, factors: int = 3) -> SDE:
+    """A basket of correlated geometric Brownian motions (linear)"""
+    d, m = checked_size("dimension", dimension, 1), checks.integer("factors", factors)
+    if m > d:
+        raise bad("factors", m, f"give at most the dimension, {d}")
+    place = (np.arange(d) + 0.5) / d
+    # A common market factor and ever finer sector factors; every asset has the same volatility.
+    loadings = np.cos(np.pi * np.outer(place, np.arange(m))) / (1 + np.arange(m))
+    loadings *= checks.real("volatility", volatility) / np.linalg.norm(loadings, axis=1)[:, None]
+    return SDE(
+        d,
+        linear=sp.diags_array(checks.real("rate", rate) * (0.5 + place)),
+        noise=LinearNoise([sp.diags_array(column) for column in loadings.T]),
+        initial=100.0,
+    )

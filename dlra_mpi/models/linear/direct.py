@@ -1,0 +1,155 @@
+"""Factorise a matrix once, in the way that its structure allows. Vectors are rows."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from ...base.arrays import Array, Matrix, dense, tiles
+from ...base.errors import NoRoomError
+from ...base.memory import memory_text
+from .solver import SingularError, Solver
+
+
+class _Diagonal(Solver):
+    def __init__(self, diagonal: Array) -> None:
+        if not diagonal.all():
+            raise SingularError
+        self.inverse = 1.0 / diagonal
+        self.nbytes = self.inverse.nbytes
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        return vectors * self.inverse
+
+
+class _Tridiagonal(Solver):
+    def __init__(self, matrix: Matrix) -> None:
+        below, middle, above = (matrix.diagonal(offset) for offset in (-1, 0, 1))
+        *self._factors, failed = lapack.dpttrf(middle, above)
+        self._definite = not failed and np.array_equal(below, above)
+        if not self._definite:
+            *self._factors, failed = lapack.dgttrf(below, middle, above)
+            if failed:
+                raise SingularError
+        self.nbytes = sum(factor.nbytes for factor in self._factors)
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        if not len(vectors):
+            return vectors.copy()
+        if self._definite:
+            return lapack.dpttrs(*self._factors, vectors.T)[0].T
+        return lapack.dgttrs(*self._factors, vectors.T, trans="T" if transposed else "N")[0].T
+
+
+class _Sparse(Solver):
+    batch = 8
+
+    def __init__(self, matrix: Matrix) -> None:
+        pattern = (matrix != 0).astype(np.int8)
+        self._symmetric = (matrix != matrix.T).nnz == 0
+        options = {}
+        largest = abs(matrix).max(axis=0).toarray().ravel()
+        if (pattern != pattern.T).nnz == 0 and (abs(matrix.diagonal()) >= 0.1 * largest).all():
+            # On finite-element matrices this halves the fill of the default ordering. SuperLU's
+            # relaxed supernodes would pad the factors with ten times as many zeros.
+            options = {
+                "permc_spec": "MMD_AT_PLUS_A",
+                "diag_pivot_thresh": 0.1,
+                "relax": 1,
+                "options": {"SymmetricMode": True},
+            }
+        try:
+            self._lu = splu(sp.csc_array(matrix), **options)
+        except (RuntimeError, SystemError) as error:
+            # SuperLU reports a failed allocation, or one beyond its 32 bits, in these ways too.
+            raise (SingularError if "singular" in str(error) else MemoryError) from None
+        self.nbytes = 12 * int(self._lu.nnz)
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        result = np.empty(vectors.shape)
+        trans = "T" if transposed and not self._symmetric else "N"
+        # A few vectors at a time share each pass over the factors and still fit the cache.
+        for batch in tiles(len(vectors), max(self.batch, (1 << 18) // vectors.shape[1])):
+            result[batch] = self._lu.solve(vectors[batch].T, trans=trans).T
+        return result
+
+
+class _Dense(Solver):
+    batch = 64
+
+    def __init__(self, matrix: Array) -> None:
+        *self._factors, failed = lapack.dgetrf(matrix)
+        if failed:
+            raise SingularError
+        self.nbytes = matrix.nbytes
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        if not len(vectors):
+            return vectors.copy()
+        return lapack.dgetrs(*self._factors, vectors.T, trans=int(transposed))[0].T
+
+
+def bandwidth(matrix: Matrix) -> int:
+    rows, columns = matrix.nonzero()
+    return int(np.abs(rows - columns).max(initial=0))
+
+
+def factor_entries(matrix: Matrix) -> float:
+    """A guess at the entries of the sparse factors, within a factor of two or three on meshes.
+
+    The factors are dense on the cuts through the mesh, which are about as wide as its best band.
+    """
+    pattern = sp.csr_array(matrix + matrix.T)
+    local = np.flatnonzero(np.diff(pattern.indptr) < 10 * pattern.shape[0] ** 0.5)
+    pattern = pattern[local][:, local]  # a few full rows are eliminated last, and fill nothing
+    if not pattern.nnz:
+        return float(matrix.nnz)
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    rows, columns = pattern.nonzero()
+    return matrix.nnz + 40.0 * float(np.abs(place[rows] - place[columns]).max()) ** 2
+
+
+def factorise(matrix: Matrix) -> Solver:
+    """A solver for the matrix. Raises SingularError if it is singular to working precision."""
+    try:
+        return _factorise(matrix)
+    except MemoryError:
+        raise NoRoomError(
+            f"the factorisation of a matrix of {matrix.shape[0]:,} unknowns ran out of memory; "
+            f"{memory_text()}. Every process makes its own: use linear_solver = 'iterative', put "
+            "fewer processes on a node, or raise the limit. SuperLU cannot hold more than about "
+            "2³¹ entries at all"
+        ) from None
+
+
+def _factorise(matrix: Matrix) -> Solver:
+    width = bandwidth(matrix)
+    if width == 0:
+        return _Diagonal(matrix.diagonal())
+    size = matrix.shape[0]
+    solver: Solver
+    if width == 1 and size > 2:
+        solver = _Tridiagonal(matrix)
+    elif sp.issparse(matrix) and matrix.nnz < 0.25 * size**2:
+        solver = _Sparse(matrix)
+    else:
+        solver = _Dense(dense(matrix))
+    if not _condition(matrix, solver) < 1e15:
+        raise SingularError
+    return solver
+
+
+def _condition(matrix: Matrix, solver: Solver) -> float:
+    """An estimate of the condition, with rows and columns scaled so that units drop out."""
+    magnitudes = abs(sp.csr_array(matrix))
+    rows = magnitudes.sum(axis=1)
+    columns = magnitudes.T @ (1 / rows)
+    inverse = LinearOperator(
+        matrix.shape,
+        matvec=lambda v: columns * solver.solve(rows * v.reshape(1, -1))[0],
+        rmatvec=lambda v: rows * solver.solve(columns * v.reshape(1, -1), transposed=True)[0],
+        dtype=np.float64,
+    )
+    with np.errstate(all="ignore"):
+        return float(onenormest(inverse, t=1))  # with t = 1 it draws no random vectors

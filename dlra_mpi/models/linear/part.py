@@ -1,0 +1,167 @@
+"""The linear part of a model, and the ways to solve with it. All local."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base.arrays import Array, Matrix, length, tile_width, tiles
+from ...base.errors import InputError, bad
+from ...base.parallel.faults import describe
+from ..calls import require_callable
+from ..operators import FunctionOperator, MatrixOperator, Operator, similar
+from ..user_operators import as_operator, held
+from .direct import bandwidth, factor_entries, factorise
+from .given import GivenSolver
+from .iterative import IterativeSolver
+from .solver import SingularError, Solver
+
+SOLVERS = ("auto", "direct", "iterative")
+_ALWAYS_DIRECT = 10_000  # unknowns
+# An iteration wins where the factors have so many entries, in all and for each of the matrix.
+_MANY_ENTRIES, _MUCH_FILL = 2e7, 60
+
+
+class LinearPart:
+    """E dX = A X dt. The rules know it by `solver(c)`, `mass_solver`, and the product with A.
+
+    `way` is "direct", "iterative" or "given", which is by the user's `solver`.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        A: Operator | None,
+        E: Matrix | None,
+        given: Callable[[float], Operator] | None = None,
+        way: str = "direct",
+    ) -> None:
+        self.dimension, self.A, self.E, self._given, self._way = dimension, A, E, given, way
+
+    def solver(self, c: float) -> Solver:
+        """For E − c A. Raises SingularError, NoRoomError or NoConvergenceError."""
+        system = self._shifted(c)
+        if self._way == "given" and self._given is not None:
+            return GivenSolver(self._given(c), system, c)
+        return _solver(system, self._way)
+
+    def _shifted(self, c: float) -> Operator:
+        A, d = self.A, self.dimension
+        assert A is not None
+        E = sp.eye_array(d, format="csr") if self.E is None else self.E
+        if A.matrix is not None:
+            return MatrixOperator(E - c * A.matrix)
+
+        def transpose() -> Operator | None:
+            other = A.transposed()
+            return other and FunctionOperator(lambda X: E.T @ X - c * other(X), A.shape)
+
+        return FunctionOperator(lambda X: E @ X - c * A(X), A.shape, transpose)
+
+    @cached_property
+    def mass_solver(self) -> Solver | None:
+        if self.E is None:
+            return None
+        way = _by_fill([self.E], np.inf)[0] if self._way == "given" else self._way
+        try:
+            return _solver(MatrixOperator(self.E), way)
+        except SingularError:
+            raise InputError(
+                "the mass matrix E is singular, so the system has algebraic constraints and is no "
+                "ordinary SDE: eliminate the constrained unknowns first"
+            ) from None
+
+    @cached_property
+    def mass_is_diagonal(self) -> bool:
+        return self.E is None or bandwidth(self.E) == 0
+
+    @cached_property
+    def mass_inverse_diagonal(self) -> Array:
+        d, solver = self.dimension, self.mass_solver
+        if solver is None or self.mass_is_diagonal:
+            return np.ones(d) if solver is None else solver.solve(np.ones((1, d)))[0]
+        return np.concatenate(
+            [
+                solver.solve(np.eye(length(span), d, span.start))[:, span].diagonal()
+                for span in tiles(d, tile_width(d, least=8))
+            ]
+        )
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """Those of A and E that are known by their entries."""
+        return [M for M in (self.A and self.A.matrix, self.E) if M is not None]
+
+    def ways(self, asked: str, room: float) -> list[str]:
+        """To try in turn, for one of `SOLVERS`, with so many bytes to spare."""
+        matrix_free = self.A is not None and self.A.matrix is None
+        if asked == "direct" and matrix_free:
+            raise bad(
+                "linear_solver",
+                asked,
+                "a factorisation needs the entries of A, and `linear` is an operator. Use 'auto', "
+                "or give A as a sparse matrix",
+            )
+        if asked != "auto":
+            return [asked]
+        if self._given is not None or matrix_free:
+            return ["iterative" if self._given is None else "given"]
+        return _by_fill(self.matrices, room)
+
+    def solved(self, way: str) -> "LinearPart":
+        return LinearPart(self.dimension, self.A, self.E, self._given, way)
+
+    def scaled(self, scale: Array) -> "LinearPart":
+        """That of the model for X / scale."""
+        given = self._given
+        return LinearPart(
+            self.dimension,
+            self.A and self.A.similar(scale),
+            None if self.E is None else similar(self.E, scale),
+            None if given is None else lambda c: given(c).similar(scale),
+            self._way,
+        )
+
+
+def linear_part(d: int, linear: Any, mass: Matrix | None, solver: Any) -> LinearPart:
+    """From the arguments of an SDE."""
+    A = None if linear is None else as_operator("linear (A)", linear, d, d)
+    if solver is None:
+        return LinearPart(d, A, mass)
+    if A is None or hasattr(solver, "shape"):
+        fix = "give it as `linear` too" if A is None else "give a function of c that returns it"
+        raise InputError(f"solver stands for (E − c A)⁻¹, which depends on c and on A: {fix}")
+    require_callable("solver", solver, ["c"])
+
+    def given(c: float) -> Operator:
+        setting = f"solver({c:.6g})"
+        try:
+            made = solver(c)
+        except Exception as error:
+            raise InputError(f"{setting} raised {describe(error)}") from error
+        if not (callable(made) or hasattr(made, "__matmul__")):
+            raise bad(setting, made, "return a LinearOperator, or a function of a block of columns")
+        return as_operator(setting, held(setting, made), d, d)
+
+    return LinearPart(d, A, mass, given)
+
+
+def _solver(system: Operator, way: str) -> Solver:
+    matrix = system.matrix
+    if matrix is not None and (way == "direct" or bandwidth(matrix) == 0):
+        return factorise(matrix)
+    return IterativeSolver(system)
+
+
+def _by_fill(matrices: list[Matrix], room: float) -> list[str]:
+    if not matrices or not all(map(sp.issparse, matrices)):
+        return ["direct"]
+    if matrices[0].shape[0] <= _ALWAYS_DIRECT:
+        return ["direct"]
+    pattern = abs(matrices[0]) + abs(matrices[-1])
+    entries = factor_entries(pattern)
+    if entries > max(_MANY_ENTRIES, _MUCH_FILL * pattern.nnz) or 12 * entries > room:
+        return ["iterative", "direct"]
+    return ["direct", "iterative"]

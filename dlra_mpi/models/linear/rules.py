@@ -1,0 +1,108 @@
+"""One-step rules for the linear part: X⁺ = S X + L⁻¹ (f dt + b ΔW). Vectors are rows; all local."""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from ...base.arrays import Array, apply
+from ...base.errors import bad
+from ..operators import Operator
+from .direct import bandwidth
+from .part import LinearPart
+from .solver import SingularError, Solver
+
+RULES = ("trapezoidal", "implicit-euler", "exponential", "explicit")
+EXPONENTIAL_LIMIT = 2000  # unknowns; the rule holds two dense d×d arrays
+
+
+class Rule:
+    """The explicit rule, L = E and S = I, which the other rules refine."""
+
+    def __init__(self, solver: Solver | None, in_drift: Operator | None = None) -> None:
+        self.solver = solver
+        self.in_drift = in_drift  # A, if the caller has to count A X in f
+        self.solves = solver is not None  # whether L differs from I
+        self.propagates = False  # whether S does
+        self.batch = 1 if solver is None else solver.batch
+        self.nbytes = 0  # that a rule for another step length would add
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        """L⁻¹ v, or L⁻ᵀ v. The result may be the input itself."""
+        return vectors if self.solver is None else self.solver.solve(vectors, transposed)
+
+    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
+        """S v + L⁻¹ increment, with one solve."""
+        return vectors if increments is None else vectors + self.solve(increments)
+
+    def why_no_transpose(self) -> str | None:
+        return None if self.solver is None else self.solver.why_no_transpose()
+
+
+class _Theta(Rule):
+    """L = E − θ dt A, for θ = ½ or 1. As S = (L⁻¹E − (1 − θ) I) / θ, A is never applied."""
+
+    def __init__(self, linear: LinearPart, dt: float, theta: float) -> None:
+        solver = linear.solver(theta * dt)
+        super().__init__(solver)
+        self.nbytes, self.propagates = solver.nbytes, True
+        self._theta = theta
+        self._mass = None if linear.E is None else linear.E / theta
+
+    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
+        right = vectors * (1 / self._theta) if self._mass is None else apply(self._mass, vectors)
+        if increments is not None:
+            right += increments
+        result = self.solve(right)
+        if self._theta != 1:
+            result -= vectors
+        return result
+
+
+class _Exponential(Rule):
+    """S = exp(Z) and L⁻¹ = φ₁(Z) E⁻¹ for Z = dt E⁻¹A."""
+
+    def __init__(self, linear: LinearPart, A: Operator, dt: float) -> None:
+        super().__init__(None)
+        self.solves = self.propagates = True
+        d, mass = linear.dimension, linear.mass_solver
+        if A.matrix is not None and bandwidth(A.matrix) == 0 and linear.mass_is_diagonal:
+            weights = linear.mass_inverse_diagonal
+            z = dt * weights * A.matrix.diagonal()
+            phi = np.divide(np.expm1(z), z, out=np.ones(d), where=z != 0)
+            self._S = sp.diags_array(np.exp(z), format="csr")
+            self._inverse = sp.diags_array(phi * weights, format="csr")
+            return
+        if d > EXPONENTIAL_LIMIT:
+            raise bad(
+                "linear",
+                "exponential",
+                f"this rule is dense, so it takes at most {EXPONENTIAL_LIMIT} unknowns unless A "
+                f"and E are diagonal, and the model has {d}; use 'trapezoidal'",
+            )
+        self.batch, self.nbytes = 64, 16 * d * d
+        # The exponential of [[Z, I], [0, 0]] holds φ₁(Z), also where Z is singular.
+        block, columns = np.zeros((2 * d, 2 * d)), A.of_rows(np.eye(d))
+        block[:d, :d] = dt * (columns if mass is None else mass.solve(columns)).T
+        block[:d, d:] = np.eye(d)
+        self._S, phi = (np.array(half) for half in np.hsplit(la.expm(block)[:d], 2))
+        self._inverse = phi if mass is None else mass.solve(phi, transposed=True)
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        return apply(self._inverse.T if transposed else self._inverse, vectors)
+
+    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
+        result = apply(self._S, vectors)
+        return result if increments is None else result + self.solve(increments)
+
+
+def make_rule(name: str, linear: LinearPart, dt: float) -> Rule:
+    if name == "explicit" or linear.A is None:
+        return Rule(linear.mass_solver, linear.A)
+    if name == "exponential":
+        return _Exponential(linear, linear.A, dt)
+    try:
+        return _Theta(linear, dt, 0.5 if name == "trapezoidal" else 1.0)
+    except SingularError:
+        raise bad(
+            "step", dt, f"the matrix of the {name} rule is singular at this step; use a smaller one"
+        ) from None

@@ -1,0 +1,172 @@
+"""Linear maps as the steps use them, whatever form the user gave them in. All local."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base.arrays import Array, Matrix, apply, length, tile_width, tiles
+from ..base.keyed import Purpose, generator
+
+_OF_A_FUNCTION = 15.0  # nanoseconds an entry, as for an FFT there and back
+_SYMMETRIC = 1e-7  # of a map that is known only by its values, which may come from an iteration
+
+
+class Operator(ABC):
+    """An n×d map. A block of columns may be in either memory order."""
+
+    shape: tuple[int, int]
+    matrix: Matrix = None  # its entries, where they are known
+    cost = 0.0  # nanoseconds for a vector; 0 if an entry of the result reads only a few
+
+    @abstractmethod
+    def __call__(self, columns: Array) -> Array:
+        """The result may be a view of the input, but is no work array of the user's."""
+
+    def of_rows(self, vectors: Array) -> Array:
+        """The image of each row, as a row."""
+        images = np.empty((len(vectors), self.shape[0]))
+        for span in tiles(len(vectors), tile_width(max(self.shape), least=2)):
+            images[span] = self(vectors[span].T).T
+        return images
+
+    def slab(self, vectors: Array, span: slice) -> Array | None:
+        """`of_rows(vectors)[:, span]`, if that can be had without the rest."""
+        return None
+
+    def transposed(self) -> "Operator | None":
+        """The operator itself if it is symmetric, and None if the transpose is not known."""
+        return None
+
+    def row_sizes(self) -> Array:
+        """About the norm of each row, and never 0."""
+        sizes = np.abs(self(trial_columns(self.shape[1], 4))).mean(axis=1)
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def weighted(self, left: Array | None, right: Array | None) -> "Operator":
+        """diag(left) L diag(right)."""
+        return _Weighted(self, left, right)
+
+    def similar(self, scale: Array) -> "Operator":
+        """The same map in the units X / scale."""
+        return self.weighted(1 / scale, scale)
+
+
+class Restriction(Operator):
+    """x ↦ x[span], such as one component, or all of x."""
+
+    def __init__(self, span: slice, dimension: int) -> None:
+        self.span, self.shape = span, (length(span), dimension)
+
+    def __call__(self, columns: Array) -> Array:
+        return columns[self.span]
+
+    def slab(self, vectors: Array, span: slice) -> Array:
+        return vectors[:, self.span][:, span]
+
+
+class Extension(Operator):
+    """The transpose of a `Restriction`: the other entries are 0."""
+
+    def __init__(self, span: slice, dimension: int) -> None:
+        self.span, self.shape = span, (dimension, length(span))
+
+    def __call__(self, columns: Array) -> Array:
+        extended = np.zeros_like(columns, shape=(self.shape[0], columns.shape[1]))
+        extended[self.span] = columns
+        return extended
+
+
+class MatrixOperator(Operator):
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        entries = matrix.nnz if sp.issparse(matrix) else 0.06 * matrix.size
+        self.cost = float(entries) if not sp.issparse(matrix) or entries > 32 * self.shape[0] else 0
+
+    def __call__(self, columns: Array) -> Array:
+        return self.matrix @ columns
+
+    def of_rows(self, vectors: Array) -> Array:
+        return apply(self.matrix, vectors)
+
+    def slab(self, vectors: Array, span: slice) -> Array:
+        return apply(self.matrix[span], vectors)
+
+    def transposed(self) -> Operator:
+        matrix = sp.csr_array(self.matrix)
+        gaps, roots = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
+        # Assembly leaves round-off in a symmetric matrix.
+        if (np.abs(gaps.data) <= 1e-14 * roots[gaps.row] * roots[gaps.col]).all():
+            return self
+        return MatrixOperator(matrix.T.tocsr())
+
+    def row_sizes(self) -> Array:
+        sizes = np.asarray(abs(self.matrix).sum(axis=1))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def similar(self, scale: Array) -> Operator:
+        return MatrixOperator(similar(self.matrix, scale))
+
+
+class FunctionOperator(Operator):
+    """`transpose` makes the transposed operator, or returns None."""
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        shape: tuple[int, int],
+        transpose: Callable[[], Operator | None] = lambda: None,
+    ) -> None:
+        self._function, self.shape, self._transpose = function, shape, transpose
+        self.cost = _OF_A_FUNCTION * max(shape)
+
+    def __call__(self, columns: Array) -> Array:
+        return self._function(columns)
+
+    def transposed(self) -> Operator | None:
+        return self if are_transposes(self, self) else self._transpose()
+
+
+class _Weighted(Operator):
+    def __init__(self, inner: Operator, left: Array | None, right: Array | None) -> None:
+        self._inner, self._left, self._right = inner, left, right
+        self.shape, self.cost = inner.shape, inner.cost
+
+    def __call__(self, columns: Array) -> Array:
+        images = self._inner(columns if self._right is None else self._right[:, None] * columns)
+        return images if self._left is None else self._left[:, None] * images
+
+    def slab(self, vectors: Array, span: slice) -> Array | None:
+        found = self._inner.slab(vectors if self._right is None else vectors * self._right, span)
+        return found if found is None or self._left is None else found * self._left[span]
+
+    def transposed(self) -> Operator | None:
+        inner = self._inner.transposed()
+        return inner and _Weighted(inner, self._right, self._left)
+
+
+def similar(matrix: Matrix, scale: Array) -> Matrix:
+    """D⁻¹ A D. Entries within a component keep every bit, and with it their symmetry."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * (scale / scale[:, None])
+    entries = sp.coo_array(matrix, copy=True)
+    entries.data *= scale[entries.col] / scale[entries.row]
+    return entries.tocsr()
+
+
+def rows_divided(matrix: Matrix, scale: Array) -> Matrix:
+    return sp.diags_array(1 / scale) @ matrix
+
+
+def trial_columns(dimension: int, count: int) -> Array:
+    """Random vectors on which to try an operator. They are the same everywhere."""
+    return generator(0, Purpose.MODEL_CHECK, 2).standard_normal((count, dimension)).T
+
+
+def are_transposes(first: Operator, second: Operator) -> bool:
+    """Whether yᵀ (first x) = xᵀ (second y). The weights keep a few huge rows from hiding others."""
+    X = trial_columns(first.shape[1], 3) / np.sqrt(first.row_sizes())[:, None]
+    products = X.T @ first(X)
+    gaps = products - (products if second is first else X.T @ second(X)).T
+    return bool(np.abs(gaps).max() <= _SYMMETRIC * len(X) ** 0.5)

@@ -1,0 +1,71 @@
+"""A noise of its own for every unknown."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from ...base.arrays import Array
+from ..calls import Function, require_callable
+from .calculus import Correction
+from .noise import Noise, NoiseTerm, entrywise_slope
+from .protocol import Place, Record
+from .structured import Pointwise, fitted
+
+
+class DiagonalNoise(Noise):
+    """Entry q has a noise of its own, of size g(t, x)[q]; m = d.
+
+    g may couple the entries. If it does not, say so with `Pointwise(g)` or by giving
+    `derivative`, dg/dx: Stratonovich corrections then take one evaluation in place of 2d.
+    """
+
+    def __init__(self, g: Function, *, derivative: Function | None = None) -> None:
+        require_callable("g", g)
+        if derivative is not None:
+            require_callable("derivative", derivative)
+        self.g, self.derivative = g, derivative
+
+    def _term(self, place: Place) -> NoiseTerm:
+        return _DiagonalNoise(self, place)
+
+
+class _DiagonalNoise(NoiseTerm):
+    def __init__(self, given: DiagonalNoise, place: Place) -> None:
+        super().__init__(given, place, place.dimension)
+        slope = given.derivative
+        self._g = fitted("the noise's g", given.g, place)
+        self._slope = None if slope is None else fitted("the noise's derivative", slope, place)
+        if slope is not None or isinstance(given.g, Pointwise):
+            self.entrywise = "g of the DiagonalNoise"
+
+    def values(self, t: float, X: Array) -> Array:
+        return self._g(t, X)
+
+    def scaled(self, scale: Array) -> Self:
+        term = copy.copy(self)
+        term._g = self._g.scaled(scale, 1 / scale)
+        term._slope = self._slope and self._slope.scaled(scale, np.ones(len(scale)))
+        return term
+
+    def record(self) -> Record:
+        return self._record(code=self._g.function)
+
+    def column(self, values: Array, q: int) -> Array:
+        b = np.zeros(values.shape)
+        b[q] = values[q]
+        return b
+
+    def _kick(self, values: Array, dW: Array) -> Array:
+        return values * dW
+
+    def _diffusion(self, values: Array, W: Array) -> Array:
+        return W * np.einsum("ij,ij->i", values, values)
+
+    def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+        if not self.entrywise:
+            return super()._correction(t, X, values, P)
+        moved = values * P.diagonal[:, None]
+        if self._slope is not None:
+            return self._slope(t, X) * moved
+        return entrywise_slope(lambda x: self._g(t, x), X, np.abs(moved)) * moved

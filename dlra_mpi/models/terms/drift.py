@@ -1,0 +1,97 @@
+"""The terms of the drift."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Self
+
+from ...base import checks
+from ...base.arrays import Array
+from ...base.state.ensemble import State
+from ..calls import Function, require_callable
+from ..operators import Operator
+from .calculus import Correction
+from .functions import StateFunction, Structure
+from .protocol import Block, Contribution, ModelTerm, Piece, Place, Record, Stage
+from .structured import Pointwise, Stencil, fitted
+
+
+class Drift(ModelTerm):
+    """A function of the user's, plain or a `Term`."""
+
+    def __init__(self, given: Function, place: Place) -> None:
+        require_callable(place.name, given)
+        self.name, self._given = place.name, given
+        with checks.within(place.name):
+            self._take(fitted(f"the {place.name}", given, place))
+        if self.structure is not None:
+            self.depth = math.ceil(self.structure.points / place.dimension)
+        if isinstance(given, Pointwise):
+            self.entrywise = f"the Pointwise {place.name}"
+
+    def _take(self, function: StateFunction) -> None:
+        self._function = function
+        self.structure = function if isinstance(function, Structure) else None
+
+    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
+        return Contribution(drift=self._function(stage.t, X))
+
+    def pieces(self, stage: Stage) -> list[Piece]:
+        f = self.structure
+        assert f is not None
+        return [Piece(f, lambda rows: lambda x, dW: stage.dt * f.at(stage.t, x, rows))]
+
+    def why_not_sampled(self, correction: Correction) -> str | None:
+        if self.structure is not None:
+            return None
+        return (
+            f"the {self.name} declares no structure. Write Pointwise(f) if entry i depends on x[i] "
+            "alone, Stencil(f, reads=[-1, 0, 1]) with the offsets or sparse matrices it reads, or "
+            "Term(f, reads, then=) with the operators before and after an entrywise f"
+        )
+
+    def values(self, t: float, X: Array) -> Array:
+        return self._function(t, X)
+
+    def scaled(self, scale: Array) -> Self:
+        term = copy.copy(self)
+        term._take(self._function.scaled(scale, 1 / scale))
+        return term
+
+    def record(self) -> Record:
+        # Runs that are stored with a Stencil know it by its values alone.
+        new = self.structure is not None and not isinstance(self._given, Stencil)
+        operators = self.structure.operators if self.structure and new else []
+        return Record(code=self._function.function, operators=operators)
+
+    def as_pointwise(self, dimension: int) -> "Drift":
+        """The term as it would be if its plain function were declared entrywise."""
+        return Drift(Pointwise(self._given), Place(self.name, dimension, {}))
+
+
+class LinearDrift(ModelTerm):
+    """A X, under a rule that does not carry it."""
+
+    name = "linear part"
+    affine = True
+
+    def __init__(self, A: Operator) -> None:
+        self._A = A
+
+    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
+        return Contribution(drift=self._A(X))
+
+    def blocks(self, stage: Stage, state: State) -> list[Block]:
+        return [drift_block(stage, state, lambda: self._A.of_rows(state.with_offset()))]
+
+    def values(self, t: float, X: Array) -> Array:
+        return self._A(X)
+
+    def scaled(self, scale: Array) -> Self:
+        return type(self)(self._A.similar(scale))
+
+
+def drift_block(stage: Stage, state: State, images: Callable[[], Array]) -> Block:
+    """For a linear drift, from what it makes of the rows of `state.with_offset()`."""
+    size = state.rank + (state.offset is not None)
+    return Block(size, images, lambda y, dW: state.with_ones(y) * stage.dt)

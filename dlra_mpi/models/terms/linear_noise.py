@@ -1,0 +1,122 @@
+"""Noise that is affine in the state, and so a product of thin factors."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import checks
+from ...base.arrays import Array, Matrix, apply, dense
+from ...base.errors import InputError, bad
+from ...base.state.ensemble import State
+from ..operators import rows_divided, similar
+from .calculus import Correction
+from .drift import drift_block
+from .noise import Noise, NoiseTerm, like
+from .protocol import Block, Place, Record, Stage
+
+
+class LinearNoise(Noise):
+    """b_q = matrices[q] @ x + additive[:, q]. Dense or sparse; X is never formed."""
+
+    def __init__(self, matrices: Sequence[Any], additive: Any = None) -> None:
+        if sp.issparse(matrices) or (isinstance(matrices, np.ndarray) and matrices.ndim != 3):
+            raise InputError(
+                "matrices must be a list with a d×d matrix for each noise: write LinearNoise([N])"
+            )
+        if not hasattr(matrices, "__len__") or (len(matrices) == 0 and additive is None):
+            raise bad("matrices", matrices, "give a list with a d×d matrix for each noise")
+        self.matrices = [checks.square(f"matrices[{q}]", N) for q, N in enumerate(matrices)]
+        self.additive: Matrix = None if additive is None else checks.columns("B", additive)
+
+    def _term(self, place: Place) -> NoiseTerm:
+        d = place.dimension
+        for q, N in enumerate(self.matrices):
+            if N.shape[0] != d:
+                raise checks.wrong_shape(f"matrices[{q}]", N.shape, f"({d}, {d})")
+        if self.additive is not None:
+            checks.require_rows("B", self.additive.shape, d)
+            if self.matrices and self.additive.shape[1] != len(self.matrices):
+                wanted = f"({d}, {len(self.matrices)}), with a column for each matrix"
+                raise checks.wrong_shape("additive", self.additive.shape, wanted)
+        return _AffineNoise(self, place)
+
+
+class AdditiveNoise(LinearNoise):
+    """b = B, a dense or sparse d×m matrix."""
+
+    def __init__(self, B: Any) -> None:
+        if B is None:
+            raise bad("B", B, "give a d×m matrix")
+        super().__init__([], additive=B)
+
+
+class _AffineNoise(NoiseTerm):
+    affine = True
+
+    def __init__(self, given: LinearNoise, place: Place) -> None:
+        self._N, self._B = given.matrices, given.additive
+        super().__init__(given, place, len(self._N) or self._B.shape[1])
+        self.multiplicative = bool(self._N)
+
+    def blocks(self, stage: Stage, state: State) -> list[Block]:
+        B, own, P = self._B, self.noises, stage.correction
+        if not self._N:
+            spread = stage.dt * sp.eye_array(self.count, format="csr")
+            return [Block(self.count, lambda: B.T, lambda y, dW: dW[own], spread, self.name)]
+        if B is not None and state.offset is None:  # its row takes the constant part
+            state = replace(state, offset=np.zeros(B.shape[0]))
+        root = state.moments.gramian_root
+        root = root if state.offset is None else np.vstack([root, np.eye(1, root.shape[1])])
+        spread = stage.dt * root @ root.T
+
+        def column(q: int) -> Array:
+            image = apply(self._N[q], state.with_offset())
+            if B is not None:
+                image[-1] += dense(B[:, [q]]).ravel()
+            return image
+
+        def correction() -> Array:
+            images = (apply(N, P(column(q).T).T) for q, N in enumerate(self._N))
+            return sum(images, np.zeros(1)) / math.sqrt(stage.dt)
+
+        def kick(q: int) -> Block:
+            def z(y: Array, dW: Array) -> Array:
+                return state.with_ones(y) * dW[own.start + q]
+
+            return Block(len(root), lambda: column(q), z, spread)
+
+        drifts = [drift_block(stage, state, correction)] if P else []
+        return [*drifts, *map(kick, range(self.count))]
+
+    def why_not_sampled(self, correction: Correction) -> None:
+        return None
+
+    def values(self, t: float, X: Array) -> Array:
+        return X
+
+    def scaled(self, scale: Array) -> Self:
+        term = copy.copy(self)
+        term._N = [similar(N, scale) for N in self._N]
+        term._B = None if self._B is None else rows_divided(self._B, scale)
+        return term
+
+    def record(self) -> Record:
+        return self._record([*self._N, self._B])
+
+    def column(self, values: Array, q: int) -> Array:
+        b = self._N[q] @ values if self._N else np.zeros(values.shape)
+        return b if self._B is None else b + dense(self._B[:, [q]])
+
+    def _kick(self, values: Array, dW: Array) -> Array:
+        total = 0.0 if self._B is None else like(values, self._B, dW)
+        for N, w in zip(self._N, dW, strict=False):
+            total = total + (N @ values) * w
+        return np.asarray(total)
+
+    def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
+        return self._N[q] @ V

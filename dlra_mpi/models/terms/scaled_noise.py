@@ -1,0 +1,139 @@
+"""Noise of fixed shapes, times an entrywise function of the state."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from ...base import checks
+from ...base.arrays import Array, Matrix, dense
+from ...base.errors import InputError
+from ..calls import Function, require_callable
+from ..operators import rows_divided
+from .calculus import Correction
+from .functions import Structure
+from .noise import Noise, NoiseTerm, entrywise_slope, like
+from .protocol import OnRows, Piece, Place, Record, Stage
+from .structured import Pointwise, Term, as_entrywise
+
+
+class ScaledNoise(Noise):
+    """b_q = g(t, x) * B[:, q], with g entrywise. Make g a `Pointwise` to give it fields.
+
+    `derivative(t, x)` is dg/dx, entry by entry.
+    """
+
+    def __init__(self, g: Function, B: Any, *, derivative: Function | None = None) -> None:
+        require_callable("g", g)
+        if derivative is not None:
+            require_callable("derivative", derivative)
+        if isinstance(g, Term) and not isinstance(g, Pointwise):
+            raise InputError(
+                "g of a ScaledNoise must be entrywise, a function or a Pointwise: use GeneralNoise "
+                "for a stencil or another Term"
+            )
+        self.g, self.derivative, self.B = g, derivative, checks.columns("B", B)
+
+    def _term(self, place: Place) -> NoiseTerm:
+        checks.require_rows("B", self.B.shape, place.dimension)
+        return _ScaledNoise(self, place)
+
+
+class _ScaledNoise(NoiseTerm):
+    entrywise = "g of the ScaledNoise"
+    structure: Structure
+
+    def __init__(self, given: ScaledNoise, place: Place) -> None:
+        super().__init__(given, place, given.B.shape[1])
+        d, slope = place.dimension, given.derivative
+        self.structure = as_entrywise("the noise's g", given.g, d)
+        self._slope = None if slope is None else as_entrywise("the noise's derivative", slope, d)
+        self._take(given.B)
+
+    def _take(self, B: Matrix) -> None:
+        self._B, self._row_norms = B, np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
+
+    def pieces(self, stage: Stage) -> list[Piece]:
+        g, t, dt = self.structure, stage.t, stage.dt
+
+        def kick(rows: Any) -> OnRows:
+            B = self._B[rows]
+            return lambda x, dW: g.at(t, x, rows) * (B @ dW[self.noises])
+
+        def spread(rows: Any) -> OnRows:
+            B = dense(self._B[rows])
+            products = dt * B @ B.T
+
+            def summed(x: list[Array], dW: Array) -> Array:
+                values = g.at(t, x, rows)
+                return values @ values.T * products
+
+            return summed
+
+        def correction(rows: Any) -> OnRows:
+            def increment(x: list[Array], dW: Array) -> Array:
+                found = self._on_diagonal(t, x[0], g.at(t, x, rows), stage.correction, rows)
+                return math.sqrt(dt) * found
+
+            return increment
+
+        drifts = [Piece(g, correction)] if stage.correction else []
+        return [Piece(g, kick, spread, self.count), *drifts]
+
+    def why_not_sampled(self, correction: Correction) -> str | None:
+        if correction.outside:
+            return (
+                "this formulation needs every particle in full for a ScaledNoise. Use do, gramian, "
+                "mean-covariance or three-term"
+            )
+        if correction and not correction.is_diagonal:
+            return (
+                "with a full mass matrix the Stratonovich correction couples all rows. Lump the "
+                "mass matrix"
+            )
+        return None
+
+    def values(self, t: float, X: Array) -> Array:
+        return self.structure(t, X)
+
+    def scaled(self, scale: Array) -> Self:
+        term = copy.copy(self)
+        term.structure = self.structure.scaled(scale, np.ones(len(scale)))
+        term._slope = self._slope and self._slope.scaled(scale, scale)
+        term._take(rows_divided(self._B, scale))
+        return term
+
+    def record(self) -> Record:
+        return self._record([self._B], self.structure.function)
+
+    def column(self, values: Array, q: int) -> Array:
+        return values * dense(self._B[:, [q]])
+
+    def _kick(self, values: Array, dW: Array) -> Array:
+        total = like(values, self._B, dW)
+        total *= values
+        return total
+
+    def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+        if P.is_diagonal:
+            return self._on_diagonal(t, X, values, P, slice(None))
+        total, squares = np.zeros((2, *X.shape))
+        for q in range(self.count):
+            B_q = dense(self._B[:, [q]])
+            moved = P(values * B_q)
+            total += B_q * moved
+            squares += moved * moved
+        return self._slope_at(t, X, np.sqrt(squares), slice(None)) * total
+
+    def _on_diagonal(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
+        """The correction at these rows, where P is diagonal."""
+        norms = self._row_norms[rows]
+        moved = g * (P.diagonal[rows, None] * norms)
+        return self._slope_at(t, x, np.abs(moved), rows) * moved * norms
+
+    def _slope_at(self, t: float, x: Array, reach: Array, rows: Any) -> Array:
+        """dg/dx, where a step moves each entry by about `reach`."""
+        if self._slope is not None:
+            return self._slope.at(t, [x], rows)
+        return entrywise_slope(lambda x: self.structure.at(t, [x], rows), x, reach)

@@ -1,0 +1,155 @@
+"""`Term`, `Stencil` and `Pointwise`: functions of the state that declare their structure."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import checks
+from ...base.arrays import Array
+from ...base.errors import InputError, bad
+from ..calls import Function, require_callable
+from ..components import component_span
+from ..operators import Extension, MatrixOperator, Operator, Restriction
+from ..user_operators import as_operator, held
+from .functions import Plain, StateFunction, Structure
+from .protocol import Place
+
+
+class Term:
+    """`then @ function(t, *readings, *fields)`, with a function that works entry by entry.
+
+    The readings and the function's values live on n points, such as a grid or quadrature points.
+
+    reads   a list. An integer s reads x[i + s], and 0 beyond the ends; a name reads that
+            component; an n×d operator L reads L x.
+    then    a d×n operator, or the name of the component that the values go to. Without it n is d.
+    fields  fixed n-vectors, such as coefficients that vary in space. Pass them here, not through a
+            closure, because the function may be given only some of the points.
+
+    An operator is a matrix, dense or sparse, a `LinearOperator`, or a function of a block of
+    columns.
+    """
+
+    _periodic = False
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        reads: Sequence[Any],
+        *,
+        then: Any = None,
+        fields: Sequence[Any] = (),
+    ) -> None:
+        if not isinstance(reads, Sequence) or isinstance(reads, str) or not reads:
+            raise bad("reads", reads, "give a list of integer offsets, components or operators")
+        if not isinstance(fields, Sequence):
+            raise InputError("fields must be a list of vectors: write fields=[c] for one")
+        names = ["t", *["x"] * len(reads), *["field"] * len(fields)]
+        require_callable(f"the function of a {type(self).__name__}", function, names)
+        self.function = function
+        self._reads = [self._held(f"reads[{j}]", item) for j, item in enumerate(reads)]
+        self._then = then if isinstance(then, str | None) else held("then", then)
+        self._fields = [checks.floats(f"fields[{j}]", c) for j, c in enumerate(fields)]
+        self._fitted: dict[int, tuple[dict[str, int], Structure]] = {}  # by dimension
+
+    def _held(self, setting: str, item: Any) -> Any:
+        return item if isinstance(item, numbers.Integral | str) else held(setting, item)
+
+    def __call__(self, t: float, X: Array) -> Array:
+        """For a d×n block. Names are those of the last model of this size that it was part of."""
+        components = self._fitted[len(X)][0] if len(X) in self._fitted else {}
+        return self._structure(len(X), components)(t, X)
+
+    def _structure(self, d: int, components: dict[str, int]) -> Structure:
+        if d not in self._fitted or list(self._fitted[d][0].items()) != list(components.items()):
+            self._fitted[d] = dict(components), self._fit(d, components)
+        return replace(self._fitted[d][1], function=self.function)
+
+    def _fit(self, d: int, components: dict[str, int]) -> Structure:
+        reads = [self._read(f"reads[{j}]", L, d, components) for j, L in enumerate(self._reads)]
+        n, sizes = reads[0].shape[0], [read.shape[0] for read in reads]
+        if set(sizes) != {n}:
+            raise InputError(
+                f"reads gives readings of {', '.join(map(str, sizes))} points: all must have one "
+                f"size, as the function works entry by entry. An integer offset reads all {d}"
+            )
+        then: Operator | None = None
+        if isinstance(self._then, str):
+            then = Extension(component_span("then", self._then, components), d)
+            if then.shape[1] != n:
+                fix = f"it has {then.shape[1]} unknowns, and the readings have {n} points"
+                raise bad("then", self._then, f"{fix}; give a {d}×{n} operator")
+        elif self._then is not None:
+            then = as_operator("then", self._then, d, n)
+        elif n != d:
+            raise InputError(
+                f"reads gives {n} points, and the model has {d} unknowns: write a Term whose "
+                f"`then` is a component's name or a {d}×{n} operator"
+            )
+        fields = [checks.vector(f"fields[{j}]", c, n)[:, None] for j, c in enumerate(self._fields)]
+        return Structure(f"a {type(self).__name__}", self.function, reads, then, fields)
+
+    def _read(self, setting: str, item: Any, d: int, components: dict[str, int]) -> Operator:
+        if isinstance(item, str):
+            return Restriction(component_span(setting, item, components), d)
+        if not isinstance(item, numbers.Integral):
+            return as_operator(setting, item, None, d)
+        if item == 0:
+            return Restriction(slice(0, d), d)
+        rows = np.arange(d)
+        sources = (rows + int(item)) % d if self._periodic else rows + int(item)
+        inside = (sources >= 0) & (sources < d)
+        entries = (np.ones(inside.sum()), (rows[inside], sources[inside]))
+        return MatrixOperator(sp.csr_array(entries, shape=(d, d)))
+
+
+class Stencil(Term):
+    """A `Term` whose entry i depends on a few linear readings of the state at i.
+
+    `function(t, *readings, *fields)` works entry by entry on arrays of one shape. Each item of
+    `reads` gives one reading:
+
+    - an integer s reads x[i + s]; beyond the ends it reads 0, or wraps round if `periodic`;
+    - a sparse d×d matrix D reads (D x)[i], which covers any sparsity pattern.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        reads: Sequence[Any],
+        *,
+        periodic: bool = False,
+        fields: Sequence[Any] = (),
+    ) -> None:
+        super().__init__(function, reads, fields=fields)
+        self._periodic = periodic
+
+    def _held(self, setting: str, item: Any) -> Any:
+        if callable(item) or isinstance(item, str):
+            raise bad(setting, item, "a Stencil reads offsets and matrices; use Term for this")
+        if isinstance(item, numbers.Integral):
+            return item
+        return sp.csr_array(checks.square(setting, item))
+
+
+class Pointwise(Stencil):
+    """A `Term` whose entry i depends on x[i] alone: `function(t, x, *fields)`, entry by entry."""
+
+    def __init__(self, function: Callable[..., Any], *, fields: Sequence[Any] = ()) -> None:
+        super().__init__(function, [0], fields=fields)
+
+
+def fitted(title: str, function: Function, place: Place) -> StateFunction:
+    if isinstance(function, Term):
+        return function._structure(place.dimension, place.components)
+    return Plain(title, function)
+
+
+def as_entrywise(title: str, function: Function, dimension: int) -> Structure:
+    """For a function that is entrywise by its role, whether or not it is a `Pointwise`."""
+    term = function if isinstance(function, Pointwise) else Pointwise(function)
+    return replace(term._structure(dimension, {}), title=title)

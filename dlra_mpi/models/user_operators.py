@@ -1,0 +1,110 @@
+"""Turn what a user gave as an operator into one, or say what is wrong with it. All local."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..base import checks
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..base.parallel.faults import describe
+from ..base.precision import float_round_off
+from .calls import read_only, require_callable
+from .operators import FunctionOperator, MatrixOperator, Operator, are_transposes, trial_columns
+
+_LINEAR = 1e-6  # of the largest entry: room for an inner iteration
+_NOT_LINEAR = (
+    "{setting} is not linear, or mixes the columns of a block: each column must be one fixed "
+    "matrix times that column. Transform along axis 0, and put constants and all else that is not "
+    "linear in a drift's function"
+)
+
+
+def held(setting: str, value: Any) -> Any:
+    """A function or a LinearOperator as it is, and a matrix as a checked copy."""
+    if callable(value):
+        return value
+    matrix = checks.floats(setting, value)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        wanted = "a matrix, a LinearOperator, or a function of a block of columns"
+        raise checks.wrong_shape(setting, matrix.shape, wanted)
+    return checks.sparse_if_empty(matrix)
+
+
+def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Operator:
+    """`value` is from `held`. Any number of rows will do where `rows` is None."""
+    shape = getattr(value, "shape", None)
+    if shape is not None and (shape[1] != columns or rows not in (None, shape[0])):
+        hint = "; pass its transpose" * (shape[0] == columns and rows in (None, shape[1]))
+        raise checks.wrong_shape(setting, shape, f"({rows or 'n'}, {columns}){hint}")
+    if not callable(value):
+        return MatrixOperator(value)
+    if not isinstance(value, LinearOperator):
+        require_callable(setting, value, ["X"])
+        return _tried(setting, value, rows, columns)
+
+    def transpose() -> Operator | None:
+        with suppress(InputError):
+            other = _of_scipy(
+                setting, value.rmatvec, value.rmatmat, value.shape[::-1], _lacks(value, "rmatmat")
+            )
+            return other if are_transposes(operator, other) else None
+        return None
+
+    operator = _of_scipy(setting, value.matvec, value.matmat, value.shape, _lacks(value, "matmat"))
+    return FunctionOperator(operator, operator.shape, transpose)
+
+
+def _lacks(operator: LinearOperator, method: str) -> bool:
+    """Then SciPy would give the user's matvec d×1 columns, which few are written for."""
+    return getattr(operator, f"_CustomLinearOperator__{method}_impl", True) is None
+
+
+def _of_scipy(
+    setting: str, of_vector: Any, of_block: Any, shape: tuple[int, int], by_vectors: bool
+) -> Operator:
+    def one_by_one(X: Array) -> Array:
+        return np.array([np.array(of_vector(x)) for x in np.array(X.T, order="C")]).T
+
+    first, second = (one_by_one, of_block) if by_vectors else (of_block, one_by_one)
+    try:
+        return _tried(setting, first, *shape)
+    except InputError:
+        with suppress(InputError):
+            return _tried(setting, second, *shape)
+        raise
+
+
+def _tried(setting: str, function: Any, rows: int | None, columns: int) -> Operator:
+    x, y = trial_columns(columns, 2).T
+    X = np.column_stack([x, y, 1e3 * (x - 3 * y)])
+    try:
+        first = np.asarray(function(read_only(X)))
+    except Exception as error:
+        raise InputError(
+            f"{setting} failed on a read-only block of shape {X.shape}, with {describe(error)}. "
+            "It must take a block with one vector in each column"
+        ) from error
+    if first.dtype.kind == "c":
+        raise InputError(f"{setting} returned complex numbers: return .real, or use rfft and irfft")
+    if first.ndim != 2 or first.shape != (rows or len(first) or 1, 3):
+        raise InputError(
+            f"{setting} returned shape {first.shape} for a block of shape {X.shape}: it must "
+            f"return ({rows or 'n'}, 3), with one vector in each column"
+        )
+    height = len(first)
+
+    def checked(block: Array) -> Array:
+        found = checks.returned(setting, function(read_only(block)), (height, block.shape[1]))
+        return np.array(found)  # the next operator may reuse the same work array
+
+    images = checked(X)
+    if not np.isfinite(images).all():
+        raise InputError(f"{setting} returned a non-finite value: see that it divides by no zero")
+    limit = max(_LINEAR, 1e3 * float_round_off(images)) * np.abs(images[:, :2]).max()
+    gaps = (images @ [1, -3, -1e-3], images[:, 1] - checked(X[:, 1:2])[:, 0])
+    if not np.abs(gaps).max() <= limit:
+        raise InputError(_NOT_LINEAR.format(setting=setting))
+    return FunctionOperator(checked, (height, columns))
