@@ -20,6 +20,7 @@ from .solver import Solver
 
 _AIM = 1e-12  # the residual over the right-hand side
 _ACCEPTED = 1e-11  # the true residual over the solution, with every row scaled to size 1
+_SOLVED = 1e-5  # and over the right-hand side
 _RESTARTS = 3  # from the true residual, which the methods' own recursions drift away from
 _DIRECTIONS = 30  # that GMRES keeps
 _LEEWAY = 3  # a right-hand side of the run may take so many times the iterations of a trial
@@ -123,8 +124,11 @@ class IterativeSolver(Solver):
                 )
                 x += size * change
                 residual = right - self._matrix @ x
-                excess = np.linalg.norm(self._weights * residual) / np.linalg.norm(x) / _ACCEPTED
-                if excess <= 1 and (status == 0 or excess <= 1e-3):
+                left = np.linalg.norm(self._weights * residual)
+                excess = left / np.linalg.norm(x) / _ACCEPTED
+                # A singular system can give a huge x, beside which any residual looks small.
+                solved = left <= _SOLVED * np.linalg.norm(self._weights * right)
+                if solved and excess <= (1 if status == 0 else 1e-3):
                     return x, len(done)
                 if status > 0 or not np.isfinite(excess):
                     break
