@@ -3,7 +3,7 @@
 from ..base.state.ensemble import State
 from ..models.model import Model
 from .request import Request, Sampling
-from .sampled.fit import sampled_factors
+from .sampled.factors import sampled_factors
 from .step import Step
 from .sweep import Sweep
 from .thin.sweep import Factor, solved, thin_sweep

@@ -13,7 +13,8 @@ from ..base.state.ensemble import State
 from .step import Step
 
 BATCH = 8  # particles that are probed together
-_CANDIDATES = 16  # rows per basis vector that go to the pivoted QR; they miss with odds e^−16
+_CANDIDATES = 16  # rows per basis vector that go to the pivoting; they miss with odds e^−16
+_FEW = 32  # vectors; for more, LU's pivots are nearly as good and come many times sooner
 _FLAT = 1e-12  # a coordinate that varies by less, relative to the state, has no true extremes
 
 
@@ -22,16 +23,16 @@ def random_particles(step: Step, count: int) -> Indices:
     return shuffled(step.seed, Purpose.PROBES, step.index, step.particles, count)
 
 
-def telling_rows(step: Step, basis: Array, mine: slice, total: int, more: float) -> Indices:
-    """For the slab `mine` of p orthonormal vectors: p rows by pivoted QR, and `more` · p at random.
+def telling_rows(step: Step, basis: Array, total: int, more: float) -> Indices:
+    """For the slab of p orthonormal vectors: p rows by pivoting, and `more` · p at random.
 
-    The QR sees only candidates, drawn in proportion to their leverage. Those span the vectors
+    The pivoting sees only candidates, drawn in proportion to their leverage. Those span the vectors
     with near certainty, and there are O(p) of them, however long the vectors are.
     """
-    team, p, key = step.team, len(basis), (total, mine.start, mine.stop)
-    if key not in step.reused.lots:
-        step.reused.lots[key] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, total).span(mine)[0])
-    lots = step.reused.lots[key]
+    team, p, mine = step.team, len(basis), step.team.share(total)
+    if total not in step.reused.lots:
+        step.reused.lots[total] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, total).span(mine)[0])
+    lots = step.reused.lots[total]
     chosen = np.flatnonzero(lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis))
     # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
     offer = (chosen + mine.start, basis[:, chosen] * (1 + 0.01 * lots[chosen]))
@@ -39,7 +40,12 @@ def telling_rows(step: Step, basis: Array, mine: slice, total: int, more: float)
     def pivot(offers: list[Any]) -> list[Indices]:
         rows = np.concatenate([rows for rows, _ in offers])
         columns = np.hstack([columns for _, columns in offers])
-        pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
+        if p <= _FEW:
+            pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
+        else:
+            order = np.arange(len(rows), dtype=np.float64)[:, None]
+            swaps = la.lapack.dgetrf(columns.T, overwrite_a=True)[1]
+            pivots = la.lapack.dlaswp(order, swaps)[:p, 0].astype(np.int64)
         random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
         return [np.union1d(rows[pivots], random)] * team.size
 
@@ -49,12 +55,11 @@ def telling_rows(step: Step, basis: Array, mine: slice, total: int, more: float)
 def telling_unknowns(step: Step, state: State, more: float) -> Indices:
     """Those that tell the state. An event that has once been seen has its place among them."""
     d = step.model.dimension
-    return telling_rows(step, state.U[:, step.team.share(d)], step.team.share(d), d, more)
+    return telling_rows(step, state.U[:, step.team.share(d)], d, more)
 
 
 def varying(step: Step, state: State, directions: Array) -> Array:
-    """Of the rows of Y and these unit-sized directions in it, those that have true extremes."""
-    directions = np.vstack([np.eye(state.rank), directions])
+    """Of these directions in Y, of size 1 at most, those that have true extremes."""
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     floor = _FLAT * np.linalg.norm(state.moments.gramian_root)
     return directions[step.team.agree(spread > floor)]

@@ -26,7 +26,7 @@ class Reused:
     """What the steps of one length work out once."""
 
     solved: dict[str, Array] = field(default_factory=dict)  # the slab of L⁻¹B, by the term's name
-    lots: dict[tuple[int, ...], Array] = field(default_factory=dict)  # see `telling_rows`
+    lots: dict[int, Array] = field(default_factory=dict)  # see `telling_rows`
 
 
 @dataclass

@@ -83,13 +83,17 @@ def run(job: Job) -> Job:
     found = {"seconds": time.perf_counter() - started, "memory": peak_memory(MPI.COMM_WORLD)}
     found |= {"d": sde.dimension, "steps": result.steps, "rank": int(result.series["rank"].max())}
 
+    settings |= {"particles": few, "formulation": "full-order", "shadows": 0}
+    full = dlra.solve(sde, **settings)
+    baselines = [full]
     if name == "navier-stokes":
-        sde = with_shared_transforms(sde)
-    full = dlra.solve(sde, particles=few, formulation="full-order", shadows=0, **settings)
+        baselines.append(dlra.solve(with_shared_transforms(sde), **settings))
+        assert np.allclose(baselines[1].mean, full.mean)
     others = range(_SHADOWS, few)
     gap = result.particles(others) - full.particles(others)
     found["error"] = float(np.sqrt(np.mean(gap**2) / result.variance.mean()))
-    found["full_order"] = full._index.summary["stepping"]["seconds"] * particles / few
+    steps = (baseline._index.summary["stepping"]["seconds"] for baseline in baselines)
+    found["full_order"] = [seconds * particles / few for seconds in steps]
     return found | {"solver": result._index.summary["solver"] or "direct"}
 
 
@@ -103,8 +107,9 @@ def print_whole_runs(quick: bool) -> None:
         case = (name, parameters, end, step, particles, few)
         found = worker("whole_runs.py", {"processes": 2, "run": case})
         sizes = (f"{size:,}" for size in (found["d"], particles, found["steps"], found["rank"]))
-        times = (found["seconds"], found["full_order"])
-        cost = [f"{times[0]:.1f} s", f"{times[1]:,.0f} s", f"{times[1] / times[0]:.0f}"]
+        seconds, full = found["seconds"], found["full_order"]
+        cost = [f"{seconds:.1f} s", " or ".join(f"{slow:,.0f} s" for slow in full)]
+        cost.append(" or ".join(f"{slow / seconds:.0f}" for slow in full))
         rest = [f"{found['error']:.1e}", size_text(found["memory"]), found["solver"]]
         rows.append([title, *sizes, *cost, *rest])
     heads = ["case", "d", "M", "steps", "largest rank", "time", "full order", "times faster"]

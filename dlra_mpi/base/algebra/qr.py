@@ -98,6 +98,23 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
     return QR(R, mix @ local.mix, base)
 
 
+def strong_directions(team: Team, slab: Array, least: float) -> tuple[Array, Array]:
+    """The slab of the singular vectors with over this share of the square sum, and their values.
+
+    It takes one Gramian, so a share s is orthonormal only to eps / s. Collective.
+    """
+
+    def leading(gram: Array) -> tuple[Array, Array]:
+        squares, axes = np.linalg.eigh(gram)
+        kept = np.flatnonzero(squares > least * squares.sum())[::-1]
+        values = np.sqrt(squares[kept])
+        return (axes[:, kept] / values).T, values
+
+    with team.clock("qr"):
+        mix, values = team.decide(leading, team.sum(slab @ slab.T)[0])
+        return mix @ slab, values
+
+
 def local_qr(vectors: Array) -> QR:
     """Householder QR of vectors that this process holds whole. Local."""
     if vectors.size == 0:

@@ -14,19 +14,18 @@ from .readings import Readings
 @dataclass(frozen=True)
 class Guard:
     points: Indices  # that every fit reads
-    directions: Array  # in Y, whose extreme particles test it
-    unusual: Indices  # those particles
-    sampled: Indices  # more extreme ones, which are in the first sample and so test nothing
+    directions: Array  # in Y
+    unusual: Indices  # the particles that are extreme in them
+    ahead: bool  # these are in the first sample; else they test the first fit
 
 
 def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
     """One for each. The terms whose points are the unknowns share theirs. Collective."""
 
-    def guard(points: Indices, directions: Array, ahead: bool) -> Guard:
-        directions, sampled = varying(step, state, directions), np.zeros(0, np.int64)
-        if ahead:
-            sampled = extremes(step, state, directions, sampled)
-        return Guard(points, directions, extremes(step, state, directions, sampled), sampled)
+    def guard(points: Indices, at_points: Array, ahead: bool) -> Guard:
+        directions = varying(step, state, np.vstack([np.eye(state.rank), at_points]))
+        unusual = extremes(step, state, directions, np.zeros(0, np.int64))
+        return Guard(points, directions, unusual, ahead)
 
     def own(readings: Readings) -> Guard:
         # A product of readings has far more directions than a few random particles show.

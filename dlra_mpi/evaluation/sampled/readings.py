@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, length
+from ...base.algebra.qr import strong_directions
+from ...base.arrays import Array, Indices
+from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...models.operators import Operator
 from ...models.terms.functions import Structure
 from ..selection import telling_rows
 from ..step import Step
 
-_FAINT = 1e-10  # of the strongest, in squares: a direction of the readings that tells nothing
+_FAINT = 1e-8  # of the strongest, in squares: a direction of the readings that tells nothing
 
 
 class Readings:
@@ -28,25 +30,18 @@ class Readings:
         return slab
 
     def telling_points(self) -> tuple[Indices, Array]:
-        """About k points that tell all readings, and for each a direction in Y that gives one."""
-        team, k, count = self._step.team, self._state.rank, len(self.slabs)
-        gramians = team.sum(*(slab[:k] @ slab[:k].T for slab in self.slabs))
-        # Readings differ in their units, so each counts by its own size.
-        weights = [(np.trace(gramian) or 1.0) ** -0.5 for gramian in gramians]
-
-        def whitening() -> Array:
-            values, axes = np.linalg.eigh(np.tensordot(np.square(weights), gramians, 1))
-            kept = values > _FAINT * values[-1]
-            return (axes[:, kept] / np.sqrt(values[kept])).T
-
-        K = team.decide(whitening)
-        if not len(K):
+        """About k points that tell the readings, and the direction in Y of the largest at each."""
+        step, team, k, n = self._step, self._step.team, self._state.rank, self.structure.points
+        # Readings differ in their units, so each counts by its own size. A random mix has all.
+        sizes = np.sqrt(team.sum([np.vdot(slab[:k], slab[:k]) for slab in self.slabs])[0])
+        weights = 1 / np.where(sizes > 0, sizes, 1.0)
+        mix = generator(step.seed, Purpose.ROWS, step.index, 0, 0).uniform(1, 2, len(weights))
+        joint = sum(w * slab[:k] for w, slab in zip(mix * weights, self.slabs, strict=True))
+        basis = strong_directions(team, np.asarray(joint), _FAINT)[0]
+        if not len(basis):
             return np.zeros(0, np.int64), np.zeros((0, k))
-        joint = np.stack([w * K @ slab[:k] for w, slab in zip(weights, self.slabs, strict=True)], 2)
-        mine = slice(count * self.mine.start, count * self.mine.stop)
-        total = count * self.structure.points
-        found = telling_rows(self._step, joint.reshape(len(K), length(mine)), mine, total, more=0)
-        points, reads = np.divmod(found, count)
-        there = np.array(team.pick_each(self.slabs, self.structure.points, points))
-        directions = there[reads, :k, np.arange(len(points))]
-        return points, directions / np.linalg.norm(directions, axis=1)[:, None].clip(1e-300)
+        points = telling_rows(step, basis, n, more=0)
+        there = np.array(team.pick_each(self.slabs, n, points))[:, :k] * weights[:, None, None]
+        norms, each = np.linalg.norm(there, axis=1), np.arange(len(points))
+        largest = team.agree(np.argmax(norms * mix[:, None], axis=0))  # the mix breaks ties
+        return points, there[largest, :, each] / norms[largest, each, None]

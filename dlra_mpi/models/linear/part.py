@@ -89,6 +89,13 @@ class LinearPart:
             ]
         )
 
+    def is_mass(self, operator: Operator) -> bool:
+        """Whether it is E, as after a term of finite elements."""
+        E: Matrix = self.E
+        matrix = operator.matrix
+        both = sp.issparse(E) and sp.issparse(matrix) and E.shape == matrix.shape
+        return bool(both and E.nnz == matrix.nnz and not (E != matrix).nnz)
+
     @property
     def matrices(self) -> list[Matrix]:
         """Those of A and E that are known by their entries."""
