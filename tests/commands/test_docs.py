@@ -1,13 +1,16 @@
 """The manual's examples run, and its links and keys are current."""
 
+import json
 import re
 import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import MPIEXEC, ROOT, launch, script, write_case
 
+import dlra_mpi as dlra
 from dlra_mpi.cli.case import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,12 +34,27 @@ def test_the_tutorial(here):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/api.md", "docs/accuracy.md", "docs/file-format.md"]
+    "page",
+    ["README.md", "docs/api.md", "docs/models.md", "docs/accuracy.md", "docs/file-format.md"],
 )
 def test_python_examples(cli, page):
     cli("run", write_case()).ok()
     code = "\n".join(text for language, text in blocks(page) if language == "python")
     assert script(code, n=0 if "xarray" in code else 2).ok().out
+
+
+def test_the_complex_equation_and_the_finite_elements_of_the_manual():
+    """Without noise: a plane wave turns at a known rate, and a constant solves u' = u − u³."""
+    names = {}
+    for _, text in blocks("docs/models.md"):
+        exec(re.sub(r"(?m)^(print|result).*", "", text), names)
+    waves, disc, x, alpha, beta, nu = map(names.get, ["waves", "disc", "x", "alpha", "beta", "nu"])
+    waves.noise = disc.noise = None
+    disc.initial = dlra.Gaussian(0.5)
+    z, u = (dlra.solve(sde, end=0.5, step=0.002, particles=1).mean for sde in (waves, disc))
+    turned = (1 - nu) ** 0.5 * np.exp(1j * (x - 0.5 * (alpha * nu + beta * (1 - nu))))
+    assert z == pytest.approx(np.r_[turned.real, turned.imag], abs=2e-3)
+    assert u == pytest.approx((1 + 3 / np.e) ** -0.5, abs=1e-4)
 
 
 def test_every_key_is_documented():
@@ -58,6 +76,12 @@ def test_the_accuracy_survey_runs(here):
     survey = [sys.executable, ROOT / "scripts/benchmarks/accuracy.py"]
     out = launch(*survey, "--only", "faint", "--seeds", "1", n=2).ok().out
     assert re.search(r"\| faint noise \| 0\.\d+ ", out)
+
+
+def test_the_benchmark_of_whole_runs_runs(here):
+    job = '{"run": ["navier-stokes", {"points": 8}, 0.1, 0.05, 100, 20]}'
+    out = launch(sys.executable, ROOT / "scripts/benchmarks/whole_runs.py", job).ok().out
+    assert 0 < json.loads(out)["error"] < 1e-2
 
 
 def test_the_study_runs(here):
