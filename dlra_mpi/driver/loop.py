@@ -131,9 +131,8 @@ class Job:
             self.schedule = Schedule.fresh(settings.end, settings.step)
         else:
             self._restore(checkpoint, stored or self.index)
-        for step in sorted({self.step, self.schedule.steps - 1}):
-            if self.step <= step < self.schedule.steps:
-                self.integrator.prepare(self.schedule.length(step))
+        steps = range(self.step, self.schedule.steps)
+        self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
             self.state = self.integrator.start(self.schedule.length(0))
             self._note()

@@ -20,7 +20,7 @@ def sweep(step: Step, state: State, request: Request, sampling: Sampling) -> Swe
         vectors = sum(block.size for block in blocks)
         thin = vectors <= _THIN + 4 * state.rank
         if not step.model.nonlinear:
-            factors = [] if thin or step.rule.why_no_transpose() else None
+            factors = [] if thin or not step.rule.transposes else None
         elif sampling is not Sampling.OFF:
             if thin or vectors <= step.model.dimension // 8:  # more would rival X in size
                 factors = sampled_factors(step, state, request, sampling is Sampling.CHOSEN)

@@ -1,7 +1,7 @@
 """One face for every method: make the first state, and take steps with their shadows."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -70,9 +70,13 @@ class Integrator:
         """The one that is stepped. Local."""
         return self.rules.model
 
-    def prepare(self, dt: float) -> None:
-        """Make the linear rule for steps of this length."""
-        self.rules.of(dt / self.substeps)
+    def prepare(self, lengths: Sequence[float]) -> None:
+        """Make the linear rules for steps of these lengths, and for the halves of the first."""
+        for dt in lengths:
+            self.rules.of(dt / self.substeps)
+        if lengths and self.method.shadows:
+            with self.team.clock("shadows"):
+                self.rules.half(lengths[0] / self.substeps)
 
     def _step(self, index: int, t: float, dt: float, part: int = 0) -> Step:
         parts = self.substeps
@@ -173,7 +177,7 @@ class Integrator:
     def _follow(self, step: Step, state: RunState) -> RunState:
         """Bring the shadows level with the ensemble, and steer by what they show."""
         found = state.shadows
-        rule = None if found.halves is None else self.rules.half(step)
+        rule = None if found.halves is None else self.rules.half(step.dt)
         if isinstance(rule, str):
             found, rule = replace(found, halves=None, note=rule), None
         state = self._measured(replace(state, shadows=shadows.follow(step, rule, found)))

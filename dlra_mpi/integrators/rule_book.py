@@ -6,7 +6,7 @@ from ..base.arrays import length
 from ..base.errors import InputError, NoRoomError
 from ..base.parallel.team import Team
 from ..evaluation.dispatch import can_stay_thin
-from ..evaluation.step import Reused, Step
+from ..evaluation.step import Reused
 from ..models.linear.iterative import NoConvergenceError
 from ..models.linear.rules import Rule, make_rule
 from ..models.model import Model
@@ -38,8 +38,21 @@ class RuleBook:
         if dt not in self._rules:
             with self._team.clock("solves"):
                 rule = self._team.each(self._make, dt) if self._rules else self._first(dt)
+                self._check_transpose(rule)
+            self._verify()
             self._rules[dt] = rule, Reused()
         return self._rules[dt]
+
+    def _verify(self) -> None:
+        """The rules that were there before the newest."""
+        rules = [*(rule for rule, _ in self._rules.values()), *self._halves.values()]
+
+        def check() -> None:
+            for rule in rules:
+                if isinstance(rule, Rule) and rule.solver is not None:
+                    rule.solver.verify()
+
+        self._team.each(check)
 
     def _make(self, dt: float) -> Rule:
         return make_rule(self._method.linear, self.model.linear, dt)
@@ -54,41 +67,46 @@ class RuleBook:
 
         faults = []
         for way in self._ways:
-            self.model = replace(self.model, linear=self.model.linear.solved(way))
+            self.model = replace(self.model, linear=replace(self.model.linear, way=way))
             rule = self._team.each(attempt)
             if fault := self._team.first(rule if isinstance(rule, str) else None):
                 faults.append(fault)
                 rule = fault  # frees the solver, where this process got one
             elif isinstance(rule, Rule):
-                self._team.each(self._require_transpose, rule)
                 return rule
         raise InputError(". Nor did the other way work: ".join(faults))
 
-    def _require_transpose(self, rule: Rule) -> None:
-        row = self._method.formulation
-        if row.full_order or (can_stay_thin(self.model) and not row.tiled):
+    def _check_transpose(self, rule: Rule) -> None:
+        team, row = self._team, self._method.formulation
+        if row.full_order or rule.solver is None:
             return
-        if why := rule.why_no_transpose():
+        why = team.first(team.each(rule.solver.why_no_transpose))
+        if why and (row.tiled or not can_stay_thin(self.model)):
             raise InputError(f"exact evaluation in low rank needs the transposed solve, but {why}")
+        rule.transposes = why is None
 
-    def half(self, step: Step) -> Rule | str:
-        """Only one is kept, as a short last step must not double their memory again."""
-        team = self._team
+    def half(self, dt: float) -> Rule | str:
+        """For steps of half this length, or why there is none.
+
+        Only one is kept, as a short last step must not double their memory again.
+        """
+        team, of_step = self._team, self.of(dt)[0]
 
         def make() -> Rule | str:
-            if step.rule.nbytes * (len(self._rules) + 2) > self._room:  # one more to work in
+            if of_step.nbytes * (len(self._rules) + 2) > self._room:  # one more to work in
                 return _NO_ROOM
             if not length(halved(team.share(self._method.shadows))):
-                return step.rule  # this process has no use for it
+                return of_step  # this process has no use for it
             try:
-                return self._make(step.dt / 2)
+                return self._make(dt / 2)
             except MemoryError:
                 return _NO_ROOM
             except InputError as error:
                 return f"the linear rule could not be made for half steps: {error}"
 
-        if step.dt not in self._halves:
+        if dt not in self._halves:
             self._halves.clear()
             rule = team.each(make)
-            self._halves[step.dt] = team.first(rule if isinstance(rule, str) else None) or rule
-        return self._halves[step.dt]
+            self._verify()
+            self._halves[dt] = team.first(rule if isinstance(rule, str) else None) or rule
+        return self._halves[dt]

@@ -20,18 +20,20 @@ from .operators import Operator, trial_columns
 # For each part its "text" and its "sums"; for code also the hash of its "source" as it is typed.
 Fingerprint = dict[str, dict[str, Any]]
 _HASH = 16  # digits
-_OPERATORS = "set of operators in the {}"
+# Parts that not every stored run has, and not every term
+_OPERATORS, _ENTRIES = _OPTIONAL = "'s operators or fields", "'s entries"
 
 
 def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint:
     """A few numbers and hashes for each part of the model, to tell whether it has changed."""
     A, E = model.linear.A, model.linear.E
-    of_A = A and (_images(A) if A.matrix is None else A.matrix)
-    arrays: dict[str, list[Matrix]] = {
-        "linear part A": [of_A, _unit_rows(of_A)],
-        "mass matrix E": [E, _unit_rows(E)],
-        "initial state": _of_start(model.initial, X),
-    }
+    arrays: dict[str, list[Matrix]] = {"initial state": _of_start(model.initial, X)}
+    for name, matrix in (("linear part A", A and A.matrix), ("mass matrix E", E)):
+        arrays[name] = [matrix, _unit_rows(matrix)]
+        if matrix is not None:
+            arrays[name + _ENTRIES] = [_without_huge_rows(matrix)]
+    if A is not None and A.matrix is None:
+        arrays["linear part A"] = [images := _images(A), _without_huge_rows(images)]
     texts = {"dimension": str(model.dimension), "calculus": model.calculus}
     if not model.noise_terms:
         texts["noise"] = "NoneType 0"
@@ -43,8 +45,8 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
         texts[term.name], code[term.name] = record.kind, _source(record.code)
         values = [] if term.affine else [_attempt(term.values, t, X) for t in times]
         arrays[term.name] = [*record.arrays, *values]
-        if record.operators:  # where the function is flat, its values say nothing of them
-            arrays[_OPERATORS.format(term.name)] = [_images(L) for L in record.operators]
+        if found := record.structure:  # where the function is flat, its values say nothing of these
+            arrays[term.name + _OPERATORS] = [*map(_images, found.operators), *found.fields]
     return {
         name: part(texts.get(name, ""), code.get(name))
         | {"sums": [_sketch(a) for a in arrays.get(name, [])]}
@@ -91,6 +93,13 @@ def _unit_rows(matrix: Matrix | None) -> Matrix | None:
     return sp.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ matrix
 
 
+def _without_huge_rows(matrix: Matrix) -> Matrix:
+    """As `_unit_rows`, but a factor on all the ordinary rows shows."""
+    sizes = np.asarray(abs(matrix).sum(axis=1))
+    most = 1e3 * (np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+    return sp.diags_array(most / np.maximum(sizes, most)) @ matrix
+
+
 def _attempt(function: Callable[[float, Array], Array], t: float, X: Array) -> Array:
     try:
         return np.array(function(t, X)).reshape(len(X), -1)
@@ -133,7 +142,7 @@ def _is_built_in(function: Any) -> bool:
 def drawn_parts(model: Model) -> set[str]:
     """The parts whose sums are taken of random states."""
     names, A = [term.name for term in model.nonlinear], model.linear.A
-    names += [_OPERATORS.format(name) for name in names]
+    names += [name + _OPERATORS for name in names]
     names += ["linear part A"] * (A is not None and A.matrix is None)
     return {*names, *["initial state"] * (model.initial.gaussian() is None)}
 
@@ -164,5 +173,6 @@ def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway())
         pairs = (pair for pair in zip(a["sums"], b["sums"], strict=True) if None not in pair)
         return all(abs(x[at] - y[at]) <= leeway.round_off * max(x[1], y[1]) for x, y in pairs)
 
-    names = sorted(old.keys() | new.keys())
-    return [n for n in names if n not in old or n not in new or not same(n, old[n], new[n])]
+    names = sorted(n for n in old | new if not n.endswith(_OPTIONAL) or (n in old and n in new))
+    changed = [n for n in names if n not in old or n not in new or not same(n, old[n], new[n])]
+    return list(dict.fromkeys(name.removesuffix(_ENTRIES) for name in changed))

@@ -29,7 +29,7 @@ class Model:
     @classmethod
     def of(cls, sde: SDE) -> "Model":
         d = sde.dimension
-        linear = linear_part(d, sde.linear, sde.mass, sde.solver)
+        linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
         drifts, noises = terms_of(sde)
         labels = (sde.calculus, sde.grid, sde.components, sde.scale)
         return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels)

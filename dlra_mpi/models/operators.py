@@ -10,7 +10,8 @@ from ..base.arrays import Array, Matrix, apply, length, tile_width, tiles
 from ..base.keyed import Purpose, generator
 
 _OF_A_FUNCTION = 15.0  # nanoseconds an entry, as for an FFT there and back
-_SYMMETRIC = 1e-7  # of a map that is known only by its values, which may come from an iteration
+# Gaps from a transpose, in a map that is known by its values: round-off, and an inner iteration's
+_EXACT, NEARLY = 1e-13, 1e-7
 
 
 class Operator(ABC):
@@ -43,6 +44,10 @@ class Operator(ABC):
         """About the norm of each row, and never 0."""
         sizes = np.abs(self(trial_columns(self.shape[1], 4))).mean(axis=1)
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def column_sizes(self) -> Array | None:
+        """The same for each column, or 0, if the entries are known."""
+        return None if self.matrix is None else np.asarray(abs(self.matrix).sum(axis=0))
 
     def weighted(self, left: Array | None, right: Array | None) -> "Operator":
         """diag(left) L diag(right)."""
@@ -125,7 +130,10 @@ class FunctionOperator(Operator):
         return self._function(columns)
 
     def transposed(self) -> Operator | None:
-        return self if are_transposes(self, self) else self._transpose()
+        asymmetry = transpose_gap(self, self)
+        if asymmetry <= _EXACT:
+            return self
+        return self._transpose() or (self if asymmetry <= NEARLY else None)
 
 
 class _Weighted(Operator):
@@ -140,6 +148,13 @@ class _Weighted(Operator):
     def slab(self, vectors: Array, span: slice) -> Array | None:
         found = self._inner.slab(vectors if self._right is None else vectors * self._right, span)
         return found if found is None or self._left is None else found * self._left[span]
+
+    def column_sizes(self) -> Array | None:
+        matrix = self._inner.matrix
+        if matrix is None:
+            return None
+        sizes = abs(matrix).T @ (np.ones(self.shape[0]) if self._left is None else self._left)
+        return sizes if self._right is None else sizes * self._right
 
     def transposed(self) -> Operator | None:
         inner = self._inner.transposed()
@@ -164,9 +179,9 @@ def trial_columns(dimension: int, count: int) -> Array:
     return generator(0, Purpose.MODEL_CHECK, 2).standard_normal((count, dimension)).T
 
 
-def are_transposes(first: Operator, second: Operator) -> bool:
-    """Whether yᵀ (first x) = xᵀ (second y). The weights keep a few huge rows from hiding others."""
+def transpose_gap(first: Operator, second: Operator) -> float:
+    """yᵀ (first x) − xᵀ (second y), over its size. Weights keep huge rows from hiding others."""
     X = trial_columns(first.shape[1], 3) / np.sqrt(first.row_sizes())[:, None]
     products = X.T @ first(X)
     gaps = products - (products if second is first else X.T @ second(X)).T
-    return bool(np.abs(gaps).max() <= _SYMMETRIC * len(X) ** 0.5)
+    return float(np.abs(gaps).max() / len(X) ** 0.5)

@@ -12,9 +12,17 @@ from ..base.errors import InputError
 from ..base.parallel.faults import describe
 from ..base.precision import float_round_off
 from .calls import read_only, require_callable
-from .operators import FunctionOperator, MatrixOperator, Operator, are_transposes, trial_columns
+from .operators import (
+    NEARLY,
+    FunctionOperator,
+    MatrixOperator,
+    Operator,
+    transpose_gap,
+    trial_columns,
+)
 
 _LINEAR = 1e-6  # of the largest entry: room for an inner iteration
+_TURNED = ("_TransposedLinear", "_AdjointLinear")  # SciPy's wrappers, which call rmatvec
 _NOT_LINEAR = (
     "{setting} is not linear, or mixes the columns of a block: each column must be one fixed "
     "matrix times that column. Transform along axis 0, and put constants and all else that is not "
@@ -29,6 +37,7 @@ def held(setting: str, value: Any) -> Any:
     matrix = checks.floats(setting, value)
     if matrix.ndim != 2 or 0 in matrix.shape:
         wanted = "a matrix, a LinearOperator, or a function of a block of columns"
+        wanted += ". Write a diagonal as scipy.sparse.diags_array(v)" * (matrix.ndim == 1)
         raise checks.wrong_shape(setting, matrix.shape, wanted)
     return checks.sparse_if_empty(matrix)
 
@@ -47,28 +56,31 @@ def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Ope
 
     def transpose() -> Operator | None:
         with suppress(InputError):
-            other = _of_scipy(
-                setting, value.rmatvec, value.rmatmat, value.shape[::-1], _lacks(value, "rmatmat")
-            )
-            return other if are_transposes(operator, other) else None
+            other = _of_scipy(setting, value.rmatvec, value.rmatmat, value.shape[::-1], False)
+            return other if transpose_gap(operator, other) <= NEARLY else None
         return None
 
-    operator = _of_scipy(setting, value.matvec, value.matmat, value.shape, _lacks(value, "matmat"))
+    operator = _of_scipy(setting, value.matvec, value.matmat, value.shape, _takes_blocks(value))
     return FunctionOperator(operator, operator.shape, transpose)
 
 
-def _lacks(operator: LinearOperator, method: str) -> bool:
-    """Then SciPy would give the user's matvec d×1 columns, which few are written for."""
-    return getattr(operator, f"_CustomLinearOperator__{method}_impl", True) is None
+def _takes_blocks(operator: LinearOperator) -> bool:
+    """Else SciPy would give the user's matvec d×1 columns, which few are written for."""
+    kind = type(operator)
+    if kind._matmat is LinearOperator._matmat or kind.__name__.startswith(_TURNED):
+        return False
+    parts = [part for part in getattr(operator, "args", ()) if isinstance(part, LinearOperator)]
+    own = getattr(operator, "_CustomLinearOperator__matmat_impl", True)
+    return own is not None and all(map(_takes_blocks, parts))
 
 
 def _of_scipy(
-    setting: str, of_vector: Any, of_block: Any, shape: tuple[int, int], by_vectors: bool
+    setting: str, of_vector: Any, of_block: Any, shape: tuple[int, int], blocks: bool
 ) -> Operator:
     def one_by_one(X: Array) -> Array:
         return np.array([np.array(of_vector(x)) for x in np.array(X.T, order="C")]).T
 
-    first, second = (one_by_one, of_block) if by_vectors else (of_block, one_by_one)
+    first, second = (of_block, one_by_one) if blocks else (one_by_one, of_block)
     try:
         return _tried(setting, first, *shape)
     except InputError:
@@ -97,7 +109,10 @@ def _tried(setting: str, function: Any, rows: int | None, columns: int) -> Opera
     height = len(first)
 
     def checked(block: Array) -> Array:
-        found = checks.returned(setting, function(read_only(block)), (height, block.shape[1]))
+        found = function(read_only(block))
+        if block.shape[1] == 1 and np.ndim(found) == 1:  # as spsolve returns one column
+            found = np.asarray(found)[:, None]
+        found = checks.returned(setting, found, (height, block.shape[1]))
         return np.array(found)  # the next operator may reuse the same work array
 
     images = checked(X)

@@ -101,6 +101,12 @@ def test_by_default_only_a_large_solid_is_iterated_on(build, points, iterates):
     assert ("iterations" in str(result)) == iterates
 
 
+def test_factors_that_would_not_fit_are_not_tried(monkeypatch):
+    monkeypatch.setattr("dlra_mpi.driver.preflight.memory_per_process", lambda *_: 1e9)
+    monkeypatch.setattr("dlra_mpi.driver.preflight.memory", lambda sharing: 1e9 + 1e6)
+    assert "iterations" in str(dlra.solve(allen_cahn_2d(101), end=0.01, step=0.01, particles=2))
+
+
 def test_a_factorisation_that_runs_out_of_memory_gives_way(monkeypatch):
     def fails(*arguments, **options):
         raise MemoryError
@@ -162,6 +168,47 @@ def test_a_wrong_linear_part_is_refused_before_the_run(tmp_path, parts, words):
     with pytest.raises(dlra.InputError, match=words):
         dlra.solve(MODEL.sde(START, **parts), end=0.25, step=0.1, output=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_solver_that_reuses_its_factors_is_refused(tmp_path):
+    held = {}
+
+    def solver(c):
+        held["inverse"] = inverse("dense")(c)
+        return lambda X: held["inverse"] @ X
+
+    for settings in ({"end": 0.2}, {"end": 0.25, "shadows": 0}):
+        settings |= {"step": 0.1, "formulation": "full-order", "output": tmp_path / "out"}
+        with pytest.raises(dlra.InputError, match=r"solver\(0.05\) no longer solves"):
+            dlra.solve(MODEL.sde(START, solver=solver), **settings)
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_absolute_tolerance_does_not_spoil_a_small_state():
+    def solver(c):
+        return lambda X: inverse("dense")(c) @ X * (np.linalg.norm(X, axis=0) > 1e-10)
+
+    pair = (MODEL.sde(1e-12, drift=None, noise=None, solver=s) for s in (solver, None))
+    found = (final(sde, 0.2, 0.1, particles=1, formulation="full-order") for sde in pair)
+    assert ref.relative(*found) < 1e-12
+
+
+@pytest.mark.parametrize("formulation", ["gramian", "full-order"])
+def test_an_iteration_resolves_a_small_component(formulation):
+    A = sp.block_diag([allen_cahn_2d(8, diffusion=nu).linear for nu in (1e-4, 1)])
+    scale = np.repeat([1, 1e-12], 64)
+    sde = dlra.SDE(128, linear=A, initial=scale * np.cos(np.arange(128)), scale=scale)
+    settings = {"particles": 1, "formulation": formulation}
+    found, direct = (final(sde, 1, 0.5, **settings, linear_solver=s) for s in ("iterative", "auto"))
+    assert ref.relative(found[64:], direct[64:]) < 1e-10
+
+
+def test_a_stiff_operator_is_not_taken_for_symmetric():
+    A = np.diag([-1.0, -1, -1e10, -1e10]) + np.eye(4, k=1) * [0, 1, 0, 0]
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    sde = dlra.SDE(4, linear=in_form(turn @ A @ turn.T, "function"), drift=lambda t, X: -X)
+    with pytest.raises(dlra.InputError, match="transpose is missing"):
+        final(sde, 0.1, 0.1, particles=2)
 
 
 def test_an_operator_cannot_be_factorised():

@@ -7,7 +7,8 @@ import pytest
 import reference as ref
 import scipy.sparse as sp
 from cases import LOW_RANK, against_full_order, case, ensemble, final
-from term_models import FORMS, two_fields
+from scipy.sparse.linalg import LinearOperator
+from term_models import FORMS, in_form, two_fields
 
 import dlra_mpi as dlra
 
@@ -104,6 +105,74 @@ def test_a_rare_event_between_operators_is_seen(readings):
     assert 0 < lit.sum() < 15
     assert np.abs(result.particles() - full)[:, lit].max() < 0.02
     assert "0 more were evaluated exactly" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "base"), [(1, 0), (40, 0), (1, 1e-9)], ids=["one", "many", "one stands out"]
+)
+def test_a_rare_event_at_the_points_that_then_reads_is_seen(sensors, base):
+    """Each particle has many independent bumps, so few are extreme at any one place."""
+    d = 2000
+    x, W = np.linspace(0, 1, d), sp.lil_array((d, d))
+    B = np.exp(-800 * np.subtract.outer(x, np.linspace(0, 1, 30)) ** 2)
+    W[0, 777 + 23 * np.arange(sensors)] = 1.0
+    limit = (3.2 + 0.6 * (sensors > 1)) * 0.1**0.5 * np.linalg.norm(B[777])
+    term = dlra.Term(lambda t, u: 1e3 * (u > limit), [0], then=W + base * sp.eye_array(d))
+    sde = dlra.SDE(d, drift=term, noise=dlra.AdditiveNoise(B))
+    settings = {"end": 0.2, "step": 0.1, "particles": 4000}
+    full = final(sde, **settings, formulation="full-order")[0] > 50
+    assert 1 < full.sum() < 20
+    assert np.array_equal(final(sde, **settings, evaluation="sampled")[0] > 50, full)
+
+
+def test_the_extremes_of_a_reading_test_a_fit():
+    """The event is in the one most extreme particle, at a point that no fit reads."""
+    d, n = 3, 3001
+    L, spike = np.ones((n, d)) * [1, 0, 0], np.arange(n) == 1234
+
+    def only_there(X):
+        return (L @ X) * (1 + 1e-3 * spike[:, None])
+
+    start = np.random.default_rng(0).standard_normal((d, 2000))
+    term = dlra.Term(
+        lambda t, u: 1.0 * (u > 1.0005 * start[0].max()),
+        [only_there],
+        then=lambda G: np.tile(100 * G.sum(axis=0), (d, 1)),
+    )
+    sde = dlra.SDE(d, drift=term, initial=start)
+    found = final(sde, 0.1, 0.1, evaluation="sampled", tolerance=1e-3)
+    assert found - start == pytest.approx(np.tile(10.0 * (start[0] == start[0].max()), (d, 1)))
+
+
+def test_a_matrix_like_the_mass_is_not_taken_for_it():
+    """If it were, residuals would count a million times less than they do."""
+    x, mass = np.linspace(0, 1, 300), 1e-6 * sp.eye_array(300)
+    term = dlra.Term(lambda t, u: 1e-6 * np.abs(u), [0], then=1e6 * mass)
+    B = 1e-6 * np.cos(np.outer(x, [3, 9]))
+    sde = dlra.SDE(300, mass=mass, drift=term, noise=dlra.AdditiveNoise(B))
+    settings = {"end": 0.1, "step": 0.05, "particles": 500, "tolerance": 1e-4}
+    assert against_full_order(sde, **settings, evaluation="sampled")[1] < 1e-4
+
+
+class Backwards(LinearOperator):
+    def _matvec(self, x):
+        return x[..., ::-1]  # on a d×1 column it does nothing
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        Backwards(float, (5, 5)),
+        1 * LinearOperator((5, 5), lambda x: x[..., ::-1]),
+        LinearOperator((5, 5), np.flipud, lambda x: x[..., ::-1], matmat=np.flipud).T,
+        lambda X: np.squeeze(X[::-1]),
+    ],
+    ids=["subclass", "multiple", "transpose", "squeezed"],
+)
+def test_an_operator_is_what_it_makes_of_one_vector(operator):
+    term, X = dlra.Term(lambda t, u: u, [operator]), ensemble(5, 2, 2)
+    assert np.array_equal(term(0, X), X[::-1])
+    assert np.array_equal(term(0, X[:, :1]), X[::-1, :1])
 
 
 @pytest.mark.parametrize("reading", [np.ones((1, 9)), np.zeros((2, 9))], ids=["one", "zero"])
@@ -212,7 +281,19 @@ def test_a_term_that_does_not_fit_is_refused_with_its_place(term, words):
     assert str(refusal.value).startswith(("drift[1]", "reads"))
 
 
-@pytest.mark.parametrize("changed", ["reads", "then", "linear"])
+@pytest.mark.parametrize("form", ["sparse", "function"])
+def test_a_resume_notices_a_change_beside_a_penalty(tmp_path, form):
+    def run(end, rate):
+        A = -np.diag([1e30, rate, rate, rate])
+        sde, method = dlra.SDE(4, linear=in_form(A, form)), {"linear": "explicit", "resume": True}
+        dlra.solve(sde, end=end, step=1, particles=1, output=tmp_path, **method)
+
+    run(1, rate=1)
+    with pytest.raises(dlra.InputError, match="linear part A changed"):
+        run(2, rate=2)
+
+
+@pytest.mark.parametrize("changed", ["reads", "then", "linear", "field"])
 def test_a_resume_notices_a_changed_operator(tmp_path, changed):
     """The function is 0 near the start, so the drift's values there tell nothing."""
 
@@ -223,7 +304,8 @@ def test_a_resume_notices_a_changed_operator(tmp_path, changed):
         reads, then, linear = (
             partial(flipped, factors.get(name, 1.0)) for name in ("reads", "then", "linear")
         )
-        term = dlra.Term(lambda t, u: np.maximum(u - 1, 0), [reads], then=then)
+        field = np.full(5, factors.get("field", 1.0))
+        term = dlra.Term(lambda t, u, c: np.maximum(u - c, 0), [reads], then=then, fields=[field])
         sde = dlra.SDE(5, linear=linear, drift=term, noise=dlra.AdditiveNoise(np.arange(5.0)))
         return dlra.solve(sde, end=end, step=0.1, particles=9, seed=1, output=tmp_path, resume=True)
 

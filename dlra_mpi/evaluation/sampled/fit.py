@@ -93,9 +93,8 @@ class Fitter:
     def _fit(self, F: Array, quick: bool) -> _Fit:
         """If `quick`, the guard's points stand in for most of the random ones."""
         step, team, readings = self._step, self._team, self._readings
-        points = np.union1d(
-            telling_rows(step, F, self._n, 0.125 if quick else 0.5), self._guard.points
-        )
+        points = telling_rows(step, F, self._n, 0.125 if quick else 0.5)
+        points = np.union1d(points, np.append(self._guard.points, readings.structure.few_points))
         part, *there = (rows.T for rows in team.pick_each([F, *readings.slabs], self._n, points))
 
         def solver() -> Array:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres
 
 from ...base.arrays import Array, Matrix
 from ...base.errors import InputError, RunError
-from ..operators import Operator, trial_columns
+from ..operators import NEARLY, FunctionOperator, Operator, transpose_gap, trial_columns
 from .solver import Solver
 
 _AIM = 1e-12  # the residual over the right-hand side
@@ -86,12 +86,18 @@ class IterativeSolver(Solver):
         return IterativeSolver(self._transpose)
 
     def why_no_transpose(self) -> str | None:
-        if self._transpose is not None:
+        if self._transpose is not None and (self._system.matrix is not None or self._transposes()):
             return None
         return (
             "`linear` is not symmetric, and its transpose is missing or wrong. Give a "
             "LinearOperator with rmatvec or rmatmat, or a sparse matrix"
         )
+
+    def _transposes(self) -> bool:
+        """In a stiff operator the fast modes hide the slow ones, which its inverse shows."""
+        forward = FunctionOperator(lambda X: self.solve(X.T).T, self._system.shape)
+        back = FunctionOperator(lambda X: self.solve(X.T, transposed=True).T, self._system.shape)
+        return transpose_gap(forward, back) <= NEARLY
 
     def _solve(self, right: Array) -> Array:
         size = np.abs(right).max()
@@ -148,11 +154,12 @@ class IterativeSolver(Solver):
         return self._preconditioners[name]
 
     def _failure(self) -> str:
-        free = self._system.matrix is None
-        fix = "give A as a sparse matrix" if free else "use linear_solver = 'direct'"
+        doubt, fix = "", "use linear_solver = 'direct'"
+        if self._system.matrix is None:
+            doubt, fix = ", or not be applied in double precision", "give A as a sparse matrix"
         return (
             f"the iterative solver did not converge on a system of {self._system.shape[0]:,} "
-            f"unknowns, which may be singular. Shorten the step, {fix}, or give a `solver`"
+            f"unknowns, which may be singular{doubt}. Shorten the step, {fix}, or give a `solver`"
         )
 
 

@@ -1,6 +1,7 @@
 """The linear part of a model, and the ways to solve with it. All local."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..user_operators import as_operator, held
 from .direct import bandwidth, factor_entries, factorise
 from .given import GivenSolver
 from .iterative import IterativeSolver
-from .solver import SingularError, Solver
+from .solver import InUnits, SingularError, Solver
 
 SOLVERS = ("auto", "direct", "iterative")
 _ALWAYS_DIRECT = 10_000  # unknowns
@@ -24,28 +25,35 @@ _ALWAYS_DIRECT = 10_000  # unknowns
 _MANY_ENTRIES, _MUCH_FILL = 2e7, 60
 
 
+@dataclass(frozen=True)
 class LinearPart:
-    """E dX = A X dt. The rules know it by `solver(c)`, `mass_solver`, and the product with A.
+    """E dX = A X dt. The rules know it by `solver(c)`, `mass_solver`, and the product with A."""
 
-    `way` is "direct", "iterative" or "given", which is by the user's `solver`.
-    """
-
-    def __init__(
-        self,
-        dimension: int,
-        A: Operator | None,
-        E: Matrix | None,
-        given: Callable[[float], Operator] | None = None,
-        way: str = "direct",
-    ) -> None:
-        self.dimension, self.A, self.E, self._given, self._way = dimension, A, E, given, way
+    dimension: int
+    A: Operator | None
+    E: Matrix
+    given: Callable[[float], Operator] | None = None  # the user's solver
+    way: str = "direct"  # or "iterative", or "given"
+    scale: Array | None = None  # of the unknowns, for the solvers that have a tolerance
 
     def solver(self, c: float) -> Solver:
         """For E − c A. Raises SingularError, NoRoomError or NoConvergenceError."""
-        system = self._shifted(c)
-        if self._way == "given" and self._given is not None:
-            return GivenSolver(self._given(c), system, c)
-        return _solver(system, self._way)
+        return self._solver(self._shifted(c), self.way, c)
+
+    def _solver(self, system: Operator, way: str, c: float = 0.0) -> Solver:
+        matrix, scale = system.matrix, self.scale
+        if way == "direct" or (way == "iterative" and matrix is not None and not bandwidth(matrix)):
+            return factorise(matrix)
+
+        def in_units(operator: Operator) -> Operator:
+            return operator if scale is None else operator.similar(scale)
+
+        solver: Solver
+        if way == "given" and self.given is not None:
+            solver = GivenSolver(in_units(self.given(c)), in_units(system), c)
+        else:
+            solver = IterativeSolver(in_units(system))
+        return solver if scale is None else InUnits(solver, scale)
 
     def _shifted(self, c: float) -> Operator:
         A, d = self.A, self.dimension
@@ -64,9 +72,9 @@ class LinearPart:
     def mass_solver(self) -> Solver | None:
         if self.E is None:
             return None
-        way = _by_fill([self.E], np.inf)[0] if self._way == "given" else self._way
+        way = _by_fill([self.E], np.inf)[0] if self.way == "given" else self.way
         try:
-            return _solver(MatrixOperator(self.E), way)
+            return self._solver(MatrixOperator(self.E), way)
         except SingularError:
             raise InputError(
                 "the mass matrix E is singular, so the system has algebraic constraints and is no "
@@ -91,8 +99,7 @@ class LinearPart:
 
     def is_mass(self, operator: Operator) -> bool:
         """Whether it is E, as after a term of finite elements."""
-        E: Matrix = self.E
-        matrix = operator.matrix
+        E, matrix = self.E, operator.matrix
         both = sp.issparse(E) and sp.issparse(matrix) and E.shape == matrix.shape
         return bool(both and E.nnz == matrix.nnz and not (E != matrix).nnz)
 
@@ -113,22 +120,19 @@ class LinearPart:
             )
         if asked != "auto":
             return [asked]
-        if self._given is not None or matrix_free:
-            return ["iterative" if self._given is None else "given"]
+        if self.given is not None or matrix_free:
+            return ["iterative" if self.given is None else "given"]
         return _by_fill(self.matrices, room)
-
-    def solved(self, way: str) -> "LinearPart":
-        return LinearPart(self.dimension, self.A, self.E, self._given, way)
 
     def scaled(self, scale: Array) -> "LinearPart":
         """That of the model for X / scale."""
-        given = self._given
+        given = self.given
         return LinearPart(
             self.dimension,
             self.A and self.A.similar(scale),
             None if self.E is None else similar(self.E, scale),
             None if given is None else lambda c: given(c).similar(scale),
-            self._way,
+            self.way,
         )
 
 
@@ -153,13 +157,6 @@ def linear_part(d: int, linear: Any, mass: Matrix | None, solver: Any) -> Linear
         return as_operator(setting, held(setting, made), d, d)
 
     return LinearPart(d, A, mass, given)
-
-
-def _solver(system: Operator, way: str) -> Solver:
-    matrix = system.matrix
-    if matrix is not None and (way == "direct" or bandwidth(matrix) == 0):
-        return factorise(matrix)
-    return IterativeSolver(system)
 
 
 def _by_fill(matrices: list[Matrix], room: float) -> list[str]:

@@ -24,6 +24,7 @@ class Rule:
         self.solves = solver is not None  # whether L differs from I
         self.propagates = False  # whether S does
         self.batch = 1 if solver is None else solver.batch
+        self.transposes = True  # whether L⁻ᵀ is known on every process; a `RuleBook` finds out
         self.nbytes = 0  # that a rule for another step length would add
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
@@ -33,9 +34,6 @@ class Rule:
     def advance(self, vectors: Array, increments: Array | None = None) -> Array:
         """S v + L⁻¹ increment, with one solve."""
         return vectors if increments is None else vectors + self.solve(increments)
-
-    def why_no_transpose(self) -> str | None:
-        return None if self.solver is None else self.solver.why_no_transpose()
 
 
 class _Theta(Rule):

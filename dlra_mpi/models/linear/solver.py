@@ -22,3 +22,25 @@ class Solver(ABC):
     def why_no_transpose(self) -> str | None:
         """With the fix, if it cannot give L⁻ᵀ v. Local."""
         return None
+
+    def verify(self) -> None:  # noqa: B027
+        """Raise InputError if making another solver has spoilt this one. Local."""
+
+
+class InUnits(Solver):
+    """From the solver of D⁻¹ L D, so that its tolerance applies to X / scale."""
+
+    def __init__(self, inner: Solver, scale: Array) -> None:
+        self._inner, self._scale = inner, scale
+        self.batch, self.nbytes, self.iterates = inner.batch, inner.nbytes, inner.iterates
+        self.description = inner.description
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        scale = 1 / self._scale if transposed else self._scale
+        return self._inner.solve(vectors / scale, transposed) * scale
+
+    def why_no_transpose(self) -> str | None:
+        return self._inner.why_no_transpose()
+
+    def verify(self) -> None:
+        self._inner.verify()

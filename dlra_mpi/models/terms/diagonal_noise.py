@@ -49,7 +49,7 @@ class _DiagonalNoise(NoiseTerm):
         return term
 
     def record(self) -> Record:
-        return self._record(code=self._g.function)
+        return self._record(code=self._g.function, g=self._g)
 
     def column(self, values: Array, q: int) -> Array:
         b = np.zeros(values.shape)

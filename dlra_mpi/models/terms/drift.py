@@ -13,7 +13,7 @@ from ..operators import Operator
 from .calculus import Correction
 from .functions import StateFunction, Structure
 from .protocol import Block, Contribution, ModelTerm, Piece, Place, Record, Stage
-from .structured import Pointwise, Stencil, fitted
+from .structured import Pointwise, fitted
 
 
 class Drift(ModelTerm):
@@ -59,10 +59,7 @@ class Drift(ModelTerm):
         return term
 
     def record(self) -> Record:
-        # Runs that are stored with a Stencil know it by its values alone.
-        new = self.structure is not None and not isinstance(self._given, Stencil)
-        operators = self.structure.operators if self.structure and new else []
-        return Record(code=self._function.function, operators=operators)
+        return Record(code=self._function.function, structure=self.structure)
 
     def as_pointwise(self, dimension: int) -> "Drift":
         """The term as it would be if its plain function were declared entrywise."""

@@ -11,6 +11,7 @@ from ...base import checks
 from ...base.arrays import Array, Matrix
 from ...base.errors import InputError
 from .calculus import Correction
+from .functions import Structure
 from .protocol import Contribution, ModelTerm, Place, Record, Stage
 
 _CENTRAL_STEP = 6e-6  # about eps^(1/3), which balances truncation and round-off
@@ -51,8 +52,9 @@ class NoiseTerm(ModelTerm):
             "AdditiveNoise"
         )
 
-    def _record(self, arrays: Sequence[Matrix] = (), code: Any = None) -> Record:
-        return Record(f"{self._kind} {self.count}", arrays, code)
+    def _record(self, arrays: Sequence[Matrix] = (), code: Any = None, g: Any = None) -> Record:
+        structure = g if isinstance(g, Structure) else None
+        return Record(f"{self._kind} {self.count}", arrays, code, structure)
 
     @abstractmethod
     def column(self, values: Array, q: int) -> Array:

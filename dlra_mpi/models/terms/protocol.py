@@ -14,7 +14,6 @@ import numpy as np
 
 from ...base.arrays import Array, Matrix
 from ...base.state.ensemble import State
-from ..operators import Operator
 from .calculus import Correction
 from .functions import Structure
 
@@ -85,7 +84,7 @@ class Record:
     kind: str = ""
     arrays: Sequence[Matrix] = ()
     code: Any = None  # the user's function
-    operators: Sequence[Operator] = ()
+    structure: Structure | None = None
 
 
 class ModelTerm(ABC):

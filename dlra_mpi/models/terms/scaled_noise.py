@@ -105,7 +105,7 @@ class _ScaledNoise(NoiseTerm):
         return term
 
     def record(self) -> Record:
-        return self._record([self._B], self.structure.function)
+        return self._record([self._B], self.structure.function, self.structure)
 
     def column(self, values: Array, q: int) -> Array:
         return values * dense(self._B[:, [q]])
