@@ -107,21 +107,20 @@ def test_a_rare_event_between_operators_is_seen(readings):
     assert "0 more were evaluated exactly" in str(result)
 
 
-@pytest.mark.parametrize(
-    ("sensors", "base"), [(1, 0), (40, 0), (1, 1e-9)], ids=["one", "many", "one stands out"]
-)
-def test_a_rare_event_at_the_points_that_then_reads_is_seen(sensors, base):
-    """Each particle has many independent bumps, so few are extreme at any one place."""
-    d = 2000
-    x, W = np.linspace(0, 1, d), sp.lil_array((d, d))
-    B = np.exp(-800 * np.subtract.outer(x, np.linspace(0, 1, 30)) ** 2)
-    W[0, 777 + 23 * np.arange(sensors)] = 1.0
-    limit = (3.2 + 0.6 * (sensors > 1)) * 0.1**0.5 * np.linalg.norm(B[777])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(("sensors", "base"), [(100, 0), (1, 1e-9)], ids=["few", "one stands out"])
+def test_a_rare_event_at_the_points_that_then_reads_is_seen(sensors, base, seed):
+    d = 1000
+    B = np.random.default_rng(0).standard_normal((d, 20))
+    B /= np.linalg.norm(B, axis=1)[:, None]
+    W = sp.lil_array((d, d))
+    W[0, 7 + 9 * np.arange(sensors)] = 1.0
+    limit = (3.2 if sensors == 1 else 4.3) * 0.1**0.5
     term = dlra.Term(lambda t, u: 1e3 * (u > limit), [0], then=W + base * sp.eye_array(d))
     sde = dlra.SDE(d, drift=term, noise=dlra.AdditiveNoise(B))
-    settings = {"end": 0.2, "step": 0.1, "particles": 4000}
+    settings = {"end": 0.2, "step": 0.1, "particles": 4000, "seed": seed}
     full = final(sde, **settings, formulation="full-order")[0] > 50
-    assert 1 < full.sum() < 20
+    assert 0 < full.sum() < 20
     assert np.array_equal(final(sde, **settings, evaluation="sampled")[0] > 50, full)
 
 

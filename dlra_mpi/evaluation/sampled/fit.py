@@ -101,6 +101,8 @@ class Fitter:
             random = generator(step.seed, Purpose.RESIDUALS, step.index)
             inverse = _left_inverse(part) if quick else np.linalg.pinv(part)
             mix = random.standard_normal((2, len(points)))
+            if (weights := readings.structure.weights) is not None:
+                mix *= weights[points] / (weights.max() or 1.0)
             return np.vstack([inverse, mix - mix @ part @ inverse])
 
         return _Fit(F, points, there, team.decide(solver))

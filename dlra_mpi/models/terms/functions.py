@@ -60,20 +60,20 @@ class Structure:
         return self.reads if self.then is None else [*self.reads, self.then]
 
     @cached_property
-    def _weights(self) -> Array | None:
+    def weights(self) -> Array | None:
         """Of each point in the result, where `then` tells them."""
         return None if self.then is None else self.then.column_sizes()
 
     @cached_property
     def few_points(self) -> Indices:
         """All the points that `then` reads, if they are as few as a set of sensors. Else none."""
-        read = np.arange(self.points) if self._weights is None else np.flatnonzero(self._weights)
+        read = np.arange(self.points) if self.weights is None else np.flatnonzero(self.weights)
         return read if self.then is not None and len(read) <= _FEW else np.zeros(0, np.int64)
 
     @cached_property
     def marked(self) -> Indices:
         """A few points at which each coefficient is far from its median, as at a local source."""
-        rows, factors = [np.zeros(0, np.int64)], (self.factor, self._weights)
+        rows, factors = [np.zeros(0, np.int64)], (self.factor, self.weights)
         for c in (*self.fields, *self.units.values(), *(c for c in factors if c is not None)):
             gaps = np.abs(c - np.median(c)).ravel()
             far = np.flatnonzero(gaps > gaps.max() / 2)
