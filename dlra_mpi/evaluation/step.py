@@ -113,8 +113,9 @@ class Step:
         if work is None:
             return whole[:, team.share(self.model.dimension)]
         order, back = self._dealt(count)
+        mine = team.share(count) if isinstance(order, slice) else order[team.share(count)]
         with team.clock("solves"):
-            vectors = work(whole[np.arange(count)[order][team.share(count)]])
+            vectors = work(whole[mine])
         return team.to_slab(vectors, count)[back]
 
     def solve_slab(

@@ -184,7 +184,7 @@ def main() -> None:
     options = parser.parse_args()
     print(f"{processor()}; 2 processes of one thread each, unless a row says 1.")
     if options.only != "steps":
-        print_whole_runs(options.quick)
+        print_whole_runs(options.quick, 1 if options.quick else options.rounds)
     if options.only == "runs":
         return
     if options.data is None:

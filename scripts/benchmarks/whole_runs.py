@@ -97,7 +97,7 @@ def run(job: Job) -> Job:
     return found | {"solver": result._index.summary["solver"] or "direct"}
 
 
-def print_whole_runs(quick: bool) -> None:
+def print_whole_runs(quick: bool, rounds: int) -> None:
     rows = []
     for title, (name, parameters, end, step, particles, few) in RUNS.items():
         if quick:
@@ -105,9 +105,12 @@ def print_whole_runs(quick: bool) -> None:
             end, particles, few = 2 * step, particles // 100, 20
         print(title, file=sys.stderr, flush=True)
         case = (name, parameters, end, step, particles, few)
-        found = worker("whole_runs.py", {"processes": 2, "run": case})
+        runs = [worker("whole_runs.py", {"processes": 2, "run": case})]
+        while len(runs) < rounds and runs[0]["d"] < 10**6:  # the largest take minutes
+            runs.append(worker("whole_runs.py", {"processes": 2, "run": case}))
+        found = min(runs, key=lambda run: run["seconds"])
         sizes = (f"{size:,}" for size in (found["d"], particles, found["steps"], found["rank"]))
-        seconds, full = found["seconds"], found["full_order"]
+        seconds, full = found["seconds"], np.min([run["full_order"] for run in runs], axis=0)
         cost = [f"{seconds:.1f} s", " or ".join(f"{slow:,.0f} s" for slow in full)]
         cost.append(" or ".join(f"{slow / seconds:.0f}" for slow in full))
         rest = [f"{found['error']:.1e}", size_text(found["memory"]), found["solver"]]

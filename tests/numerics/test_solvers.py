@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from term_models import in_form
 
 import dlra_mpi as dlra
-from dlra_mpi.models.examples import allen_cahn_2d, allen_cahn_3d
+from dlra_mpi.models.examples import allen_cahn, allen_cahn_2d, allen_cahn_3d
 
 MODEL, START = case("scaled", d=12), ensemble(12, 40, 3)
 SCALE = np.geomspace(0.1, 10, 12)
@@ -57,7 +57,7 @@ def test_vectors_stand_for_diagonals():
 
 
 def stiff(kind):
-    A = 1e3 * allen_cahn_2d(64).linear
+    A = 1e3 * (allen_cahn_2d(64) if kind == "penalty" else allen_cahn(64**2)).linear
     if kind == "transport":
         A = A + 2e3 * (sp.eye_array(64**2, k=1) - sp.eye_array(64**2))
     start = np.cos(np.arange(64.0**2) / 500)
@@ -69,7 +69,11 @@ def stiff(kind):
 
 @pytest.mark.parametrize(
     ("kind", "words"),
-    [("heat", "CG with multigrid"), ("transport", "BiCGStab with"), ("penalty", "CG with")],
+    [
+        ("heat", "CG with multigrid"),
+        ("transport", "BiCGStab with multigrid"),
+        ("penalty", "CG with"),
+    ],
 )
 def test_a_stiff_system_is_solved_to_round_off_and_repeatably(kind, words):
     settings = {"end": 1, "step": 1, "particles": 1, "seed": 1, "shadows": 0}

@@ -56,9 +56,9 @@ class IterativeSolver(Solver):
         short = "CG" if self._transpose is system else "BiCGStab"
         self._plans = [_Plan(short, "", 2000), _Plan("GMRES", "", 600)]
         if matrix is not None and matrix.diagonal().all():
-            # A multigrid solve costs as much as about 150 iterations without it.
+            # A multigrid solve costs as much as about 300 iterations without it.
             self._plans = [
-                _Plan(short, "Jacobi", 150),
+                _Plan(short, "Jacobi", 300),
                 _Plan(short, "multigrid", 100),
                 _Plan("GMRES", "multigrid", 200),
                 _Plan(short, "Jacobi", 2000),
@@ -183,13 +183,16 @@ def _multigrid(matrix: Matrix, symmetric: bool) -> Any:
     indices = (part.astype(np.int32) for part in (rows.indices, rows.indptr))  # it takes no others
     try:
         with warnings.catch_warnings(action="ignore"):
-            cycle = pyamg.smoothed_aggregation_solver(
+            solver = pyamg.smoothed_aggregation_solver(
                 sp.csr_matrix((rows.data.copy(), *indices), shape=rows.shape),
                 symmetry="symmetric" if symmetric else "nonsymmetric",
                 smooth=("jacobi", {"weighting": "local"}),  # the default draws random numbers
                 max_coarse=500,
                 coarse_solver="splu",
-            ).aspreconditioner()
+            )
+            for level in solver.levels:  # on its blocks of 1×1 a sweep takes several times as long
+                level.A = level.A.tocsr()
+            cycle = solver.aspreconditioner()
             cycle @ np.ones(matrix.shape[0])  # the coarsest level is factorised on first use
     except (RuntimeError, ValueError, np.linalg.LinAlgError):
         return None
