@@ -69,7 +69,8 @@ def _takes_blocks(operator: LinearOperator) -> bool:
     kind = type(operator)
     if kind._matmat is LinearOperator._matmat or kind.__name__.startswith(_TURNED):
         return False
-    parts = [part for part in getattr(operator, "args", ()) if isinstance(part, LinearOperator)]
+    args = getattr(operator, "args", ()) if kind.__module__.startswith("scipy.") else ()
+    parts = [part for part in args if isinstance(part, LinearOperator)]
     own = getattr(operator, "_CustomLinearOperator__matmat_impl", True)
     return own is not None and all(map(_takes_blocks, parts))
 

@@ -33,7 +33,7 @@ def example(d: int, M: int, method: Job, steps: int, name: str = "allen-cahn", *
 def full_order(job: Job, particles: int) -> Job:
     """The same case on few particles. Its time grows in proportion to them, and is scaled up."""
     few = {"particles": particles, "stands_for": job["particles"], "steps": 8, "timed": 6}
-    return job | few | {"method": {"formulation": "full-order"}, "witnesses": 0}
+    return job | few | {"method": {"formulation": "full-order"}, "compared": 0}
 
 
 def plan(data: str | None, shrink: int) -> Found:
@@ -46,18 +46,18 @@ def plan(data: str | None, shrink: int) -> Found:
             "dt": 20,
             "end": 4500,
         }
-        jobs["rail"] = example(20209, 100_000 // shrink, {"rank": 48}, 50, witnesses=32) | rail
+        jobs["rail"] = example(20209, 100_000 // shrink, {"rank": 48}, 50, compared=32) | rail
         jobs["rail, full order"] = full_order(jobs["rail"], 256 // shrink)
-    jobs["sampled"] = example(16384 // shrink, 65536 // shrink, SAMPLED, 50, witnesses=64)
+    jobs["sampled"] = example(16384 // shrink, 65536 // shrink, SAMPLED, 50, compared=64)
     jobs["sampled, full order"] = full_order(jobs["sampled"], 512)
     if importlib.util.find_spec("diffrax"):
         jobs["sampled, diffrax"] = jobs["sampled"] | {"kind": "diffrax"}
     jobs["exact"] = example(
-        4096 // shrink, 8192 // shrink, {"rank": RANK, "evaluation": "exact"}, 24, witnesses=64
+        4096 // shrink, 8192 // shrink, {"rank": RANK, "evaluation": "exact"}, 24, compared=64
     )
     jobs["exact, full order"] = full_order(jobs["exact"], 1024)
     for name in (name for name in PATHS if name in jobs):
-        job = jobs[name] | {"witnesses": 0}
+        job = jobs[name] | {"compared": 0}
         jobs[f"{name}, with shadows"] = job | {"method": job["method"] | SHADOWS}
         jobs[f"{name}, 1 process"] = job | {"processes": 1, "cost": True}
         job |= {"steps": 14, "timed": 4}
@@ -65,9 +65,9 @@ def plan(data: str | None, shrink: int) -> Found:
         if name != "rail":
             d = 10 * job["d"]
             jobs[f"{name}, 10 d"] = job | {"d": d, "parameters": {"dimension": d}}
-    jobs["million"] = example(10**6 // shrink**2, 10**6 // shrink**2, SAMPLED, 8, witnesses=8)
+    jobs["million"] = example(10**6 // shrink**2, 10**6 // shrink**2, SAMPLED, 8, compared=8)
     jobs["million, full order"] = full_order(jobs["million"], 32)
-    jobs["million, 1 process"] = jobs["million"] | {"processes": 1, "cost": True, "witnesses": 0}
+    jobs["million, 1 process"] = jobs["million"] | {"processes": 1, "cost": True, "compared": 0}
     return jobs
 
 
@@ -159,7 +159,7 @@ def print_accuracy(shrink: int) -> None:
     rows, d, M = [], 1024 // shrink, 2048 // shrink
     for name, rank in ACCURACY[:: 3 if shrink > 1 else 1]:
         sampled, exact = (
-            measure(example(d, M, {"rank": rank, "evaluation": way}, 100, name, witnesses=M))[
+            measure(example(d, M, {"rank": rank, "evaluation": way}, 100, name, compared=M))[
                 "error"
             ]
             for way in ("sampled", "exact")

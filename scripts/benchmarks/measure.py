@@ -51,10 +51,10 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
         "parts": {part: spent / sum(parts.values()) for part, spent in parts.items()},
         "events": dict(integrator.events),
     }
-    if job.get("witnesses"):
+    if job.get("compared"):
         # A particle's noise depends on its index alone, so a small full-order run follows the
         # first particles of the large one.
-        count = job["witnesses"]
+        count = job["compared"]
         X = pick(team, state.ensemble, M, np.arange(count))
         _, full, _ = march(team, sde, job, count, formulation="full-order")
         gap = X - pick(team, full.ensemble, count, np.arange(count))

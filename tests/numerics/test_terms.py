@@ -231,6 +231,19 @@ def test_functions_in_a_sum_may_share_a_work_array():
         assert found == pytest.approx(0.75**10)
 
 
+def test_then_may_write_to_the_work_array_of_the_function():
+    work = np.empty((3, 3))
+
+    def flip(G):
+        out = work[:, : G.shape[1]]
+        for row in range(3):
+            out[row] = G[2 - row]
+        return out
+
+    term, X = dlra.Term(lambda t, u: np.square(u, out=work), [0], then=flip), ensemble(3, 3, 3)
+    assert np.array_equal(term(0, X), X[::-1] ** 2)
+
+
 def test_a_term_is_a_function_of_the_state():
     sde, plain = two_fields("function")
     X = ensemble(40, 5, 5)

@@ -1,7 +1,5 @@
 """A piece's values at all its points, for a few particles, and how much they matter. Collective."""
 
-import math
-
 import numpy as np
 
 from ...base.algebra.qr import parallel_qr, principal_axes, strong_directions
@@ -70,12 +68,14 @@ class Prober:
         """
         team, floor = self._team, negligible if self._then is None else 0.0
         F = values = np.zeros(0)
-        if quick and negligible > 1e3 * _RESOLVED:
+        if quick and team.agree(negligible > 1e3 * _RESOLVED):
             F, values = strong_directions(team, sample, max(floor, _RESOLVED))
         if not len(F):
             F, values = self._by_qr(sample, max(floor, _ROUND_OFF**2))
-        strong = max(1, int(np.sum(values**2 > negligible * math.fsum(values**2))))
-        if self._then is None or strong == len(F):
+        if self._then is None:
+            return F
+        strong = team.agree(max(1, int(np.sum(values**2 > negligible * (values @ values)))))
+        if strong == len(F):
             return F
         felt = np.flatnonzero(team.agree(values[strong:] ** 2 * self.sizes(F[strong:]) > least))
         return F[: strong + felt.max(initial=-1) + 1]

@@ -95,7 +95,12 @@ class Structure:
 
     def __call__(self, t: float, X: Array) -> Array:
         values = self.at(t, [read(X) for read in self.reads])
-        return values if self.then is None else self.then(values)
+        if self.then is None:
+            return values
+        # A function of the user's may write to the work array that these values are in.
+        return self.then(
+            np.array(values) if self.then.matrix is None and self.then.cost else values
+        )
 
     def scaled(self, scale: Array, factor: Array) -> "Structure":
         """z ↦ factor ∘ term(scale ∘ z). Units go to the points where they can, for the fit."""
