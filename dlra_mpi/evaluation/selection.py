@@ -59,7 +59,8 @@ def telling_unknowns(step: Step, state: State, more: float) -> Indices:
 
 
 def varying(step: Step, state: State, directions: Array) -> Array:
-    """Of these directions in Y, of size 1 at most, those that have true extremes."""
+    """Of the rows of Y and these unit-sized directions in it, those that have true extremes."""
+    directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     floor = _FLAT * np.linalg.norm(state.moments.gramian_root)
     return directions[step.team.agree(spread > floor)]

@@ -15,7 +15,7 @@ from ..base.arrays import Array, Matrix
 from ..base.keyed import Purpose, generator
 from .initial import Initial
 from .model import Model
-from .operators import Operator, trial_columns
+from .operators import MatrixOperator, Operator, rows_divided, trial_columns
 
 # For each part its "text" and its "sums"; for code also the hash of its "source" as it is typed.
 Fingerprint = dict[str, dict[str, Any]]
@@ -89,8 +89,7 @@ def _unit_rows(matrix: Matrix | None) -> Matrix | None:
     """Lest a few huge rows, such as penalties on a boundary, hide a change in the others."""
     if matrix is None:
         return None
-    sizes = np.asarray(abs(matrix).sum(axis=1))
-    return sp.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ matrix
+    return rows_divided(matrix, MatrixOperator(matrix).row_sizes())
 
 
 def _without_huge_rows(matrix: Matrix) -> Matrix:

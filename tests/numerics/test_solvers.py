@@ -27,11 +27,12 @@ WAYS = {
 }
 
 
+@pytest.mark.parametrize("scale", [None, SCALE], ids=["", "scale"])
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("way", WAYS)
-def test_full_order_is_the_dense_transcription(way, rule):
+def test_full_order_is_the_dense_transcription(way, rule, scale):
     parts, method = WAYS[way]
-    sde, m = MODEL.sde(START, **parts), MODEL
+    sde, m = MODEL.sde(START, scale=scale, **parts), MODEL
     found = final(sde, 0.5, 0.1, formulation="full-order", linear=rule, **method)
     assert ref.relative(found, ref.full_order(START, m.A, m.E, m.f, m.b, rule, 0.1, 5, 1)) < 1e-11
 

@@ -62,10 +62,9 @@ class Fitter:
         allowed = max(allowance * (self._state.moments.variance + scatter), round_off)
 
         for attempt in range(_ROUNDS):
-            lean = attempt == 1 or (attempt == 0 and guard.ahead)
-            least = allowed * (_SPARE if lean else _NEGLIGIBLE)
+            quick = guard.ahead and attempt == 0
+            least = allowed * (_SPARE if quick or attempt == 1 else _NEGLIGIBLE)
             negligible = min(least / (typical or 1) / max(size, len(sample)), 1e-8)
-            quick = guard.ahead and not attempt
             fit = self._fit(probes.basis(sample, negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
             # Extremes in the sample test nothing, so more of the particles that fit worst do.

@@ -23,7 +23,7 @@ def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
     """One for each. The terms whose points are the unknowns share theirs. Collective."""
 
     def guard(points: Indices, at_points: Array, ahead: bool) -> Guard:
-        directions = varying(step, state, np.vstack([np.eye(state.rank), at_points]))
+        directions = varying(step, state, at_points)
         unusual = extremes(step, state, directions, np.zeros(0, np.int64))
         return Guard(points, directions, unusual, ahead)
 

@@ -55,8 +55,7 @@ def grow_basis(
     V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
 
     # What happens in few particles escapes a random batch, and starts in the unusual ones.
-    there = state.U[:, telling_unknowns(step, state, more=1)].T
-    directions = varying(step, state, np.vstack([np.eye(state.rank), there]))
+    directions = varying(step, state, state.U[:, telling_unknowns(step, state, more=1)].T)
     unusual = extremes(step, state, directions, order[:used])
     if len(unusual) and len(V) < limit:
         V = extended(frame, V, probe(step, state, stage, unusual).increments, limit, allowed)
