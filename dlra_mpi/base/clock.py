@@ -2,8 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Self
 
 PARTS = ("evaluation", "noise", "solves", "qr", "communication", "shadows", "output", "other")
 
@@ -15,24 +14,27 @@ class Clock:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._part = "other"
+        self._parts = ["other"]  # the open ones, the innermost last
         self._since = time.perf_counter()
 
-    def _switch(self, part: str) -> str:
+    def _book(self) -> None:
         now = time.perf_counter()
-        previous = self._part
-        self.seconds[previous] += now - self._since
-        self._part, self._since = part, now
-        return previous
+        self.seconds[self._parts[-1]] += now - self._since
+        self._since = now
 
-    @contextmanager
-    def __call__(self, part: str) -> Iterator[None]:
-        previous = self._switch("shadows" if self._part == "shadows" else part)
-        try:
-            yield
-        finally:
-            self._switch(previous)
+    def __call__(self, part: str) -> Self:
+        """For a `with` statement."""
+        self._book()
+        self._parts.append("shadows" if self._parts[-1] == "shadows" else part)
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        self._book()
+        self._parts.pop()
 
     def read(self) -> dict[str, float]:
-        self._switch(self._part)
+        self._book()
         return {part: self.seconds[part] for part in PARTS}

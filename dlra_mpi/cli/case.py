@@ -30,6 +30,7 @@ KEYS = {
         "linear_solver",
         "evaluation",
         "shadows",
+        "order",
     ),
     "output": ("directory", "every", "interval", "keep_particles"),
 }

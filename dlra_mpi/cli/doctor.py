@@ -66,7 +66,7 @@ def _threads(team: Team) -> str:
     with machine.capped_threads(team):
         threads = machine.blas_threads()
     names = {f"{pool['internal_api']} {pool['version']}" for pool in threadpool_info()}
-    why = f"set by {', '.join(chosen)}" if chosen else "its share of the cores"
+    why = f"set by {', '.join(chosen)}" if chosen else "the default"
     return f"{threads} a process ({why}); {', '.join(sorted(names))}"
 
 

@@ -36,6 +36,7 @@ def solve(
     evaluation: str = "auto",
     shadows: int = DEFAULT_SHADOWS,
     substeps: int = 1,
+    order: int = 1,
     output: str | os.PathLike[str] | None = None,
     every: int | None = None,
     interval: float | str | None = None,
@@ -63,7 +64,7 @@ def solve(
             raise bad("sde", sde, "give an SDE")
         method: dict[str, Any] = {"formulation": formulation, "scheme": scheme, "linear": linear}
         ranks = {"tolerance": tolerance, "rank": rank, "max_rank": max_rank}
-        method |= {**ranks, "evaluation": evaluation, "shadows": shadows}
+        method |= {**ranks, "evaluation": evaluation, "shadows": shadows, "order": order}
         method["linear_solver"], model = linear_solver, Model.of(sde)
         settings = resolve_settings(model, end, step, particles, seed, method, substeps)
         stored = resolve_output(

@@ -22,7 +22,7 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
         return fixed + 8 * n * (d + kept_noise)
     if method.evaluation == "sampled" or (
         method.evaluation == "auto"
-        and can_sample(model, method.formulation)
+        and can_sample(model, method.formulation, method.order)
         and sampling_pays(model, settings.particles, rank)
     ):
         sample = 2 * rank + 4

@@ -69,14 +69,16 @@ def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]
         return method, []
     X, (declared, plain) = trial_states(model, settings.particles), as_if_pointwise(model)
     if plain:
-        if can_sample(declared, method.formulation) and all(is_entrywise(f, X) for f in plain):
+        if can_sample(declared, method.formulation, method.order) and all(
+            is_entrywise(f, X) for f in plain
+        ):
             names = " and ".join(term.name for term in plain)
             advice = (
                 f"the {names} look{'s' * (len(plain) == 1)} entrywise. If so, Pointwise(f) allows "
                 "sampled evaluation, which is far faster for many unknowns and particles"
             )
             return method, [advice + f". {USE_FIELDS}" * bool(needs_all_rows(declared, X))]
-    elif can_sample(model, method.formulation) and (what := needs_all_rows(model, X)):
+    elif can_sample(model, method.formulation, method.order) and (what := needs_all_rows(model, X)):
         advice = f"{what} does not work on some of the rows, so it cannot be sampled. {USE_FIELDS}"
         return replace(method, evaluation="exact"), [advice]
     return method, []

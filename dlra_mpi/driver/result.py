@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -71,14 +71,17 @@ class Stopped(SystemExit):
 def result_of(
     team: Team, state: AnyState, scale: Array | None, index: Index, directory: Path | None
 ) -> Result:
+    """Collective."""
     summary, ensemble = index.summary, index.case["ensemble"]
     U = Y = offset = None
+    state = replace(state, past=None)
     if not isinstance(state, FullState):
-        state = padded(state, summary["rank"], ensemble["seed"])
-    state = in_units(state, scale)
-    mean, variance = mean_and_variance(state)
+        state = padded(team, state, summary["rank"], ensemble["seed"])
+    state = in_units(team, state, scale)
+    mean, variance = mean_and_variance(team, state)
     if not isinstance(state, FullState):
-        U, Y = state.U, state.Y
+        U, Y = state.whole(team).U, state.Y
+        state = replace(state, U=U[:, team.share(len(mean))])  # so that it is held once
         offset = np.zeros(len(mean)) if state.offset is None else state.offset
     return Result(
         time=summary["time"],

@@ -14,6 +14,7 @@ from .settings import Settings
 
 _FIXED = ("ensemble.seed", "ensemble.particles", "time.step", "time.substeps")
 _FREE = ("method.shadows", "method.linear_solver")  # all solvers give the same steps
+_ONCE_FIXED = {"time.substeps": 1, "method.order": 1}  # older runs do not record them
 _FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
 _OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
 
@@ -50,8 +51,8 @@ def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: Fingerprint) -> str:
     """Refuse a change to what the stored part rests on. Returns a warning, if there is doubt."""
     after = _flat(case)
-    # Format 1 had no substeps. Only the snapshot knows whether there are shadows to keep.
-    before = {"time.substeps": 1} | _flat(stored.case) | {key: after[key] for key in _FREE}
+    # Only the snapshot knows whether there are shadows to keep.
+    before = _ONCE_FIXED | _flat(stored.case) | {key: after[key] for key in _FREE}
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
         for key in changed_keys(before, after)

@@ -62,10 +62,11 @@ def describe_size(case: dict[str, Any]) -> str:
 
 
 def describe_method(method: dict[str, Any]) -> str:
+    rule = f"{method['linear']} rule" + ", order 2" * (method.get("order") == 2)
     if is_full_order(method):
-        return f"{method['formulation']}, {method['linear']} rule"
+        return f"{method['formulation']}, {rule}"
     return (
-        f"{method['formulation']}, {method['scheme']} scheme, {method['linear']} rule, "
+        f"{method['formulation']}, {method['scheme']} scheme, {rule}, "
         f"{method['evaluation']} evaluation"
     )
 

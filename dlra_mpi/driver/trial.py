@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.parallel.team import Team
-from ..base.state.ensemble import State
+from ..base.state.ensemble import AnyState, State
 from ..integrators.integrator import Integrator, RunState
 from ..models.model import Model
 from .estimate import StepCost
@@ -47,6 +47,12 @@ def measure_step(
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
+def _with_past(ensemble: AnyState, copies: int) -> AnyState:
+    if isinstance(ensemble, State) and ensemble.past:
+        return replace(ensemble, past=replace(ensemble.past, Z=np.tile(ensemble.past.Z, copies)))
+    return replace(ensemble, past=None)
+
+
 def try_run(model: Model, settings: Settings, room: float) -> Trial:
     """Run a small ensemble until its rank settles, then time a step at two sizes."""
     method, M, d = settings.method, settings.particles, model.dimension
@@ -79,6 +85,7 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
             ensemble = replace(ensemble, Y=np.tile(ensemble.Y, copies))
         else:
             ensemble = replace(ensemble, rows=np.tile(ensemble.rows, (copies, 1)))
+        ensemble = _with_past(ensemble, copies)
         small.particles = copies * few
         large = measure_step(small, replace(state, ensemble=ensemble), step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.algebra.qr import QR, parallel_qr, principal_axes
-from ..base.arrays import Array
+from ..base.algebra.qr import QR, RoughQR, parallel_qr, principal_axes
+from ..base.arrays import Array, Indices
 from ..base.state.ensemble import State
+from .selection import NO_ROWS
 from .step import Step
 
 _ERASED = 1e-8  # a direction that S shrinks by this much more than others is left to round-off
@@ -20,24 +21,39 @@ class Carried:
     basis: QR
     R: Array
     offset: Array | None  # the slab of S offset, one row
+    kept: Array  # the slab of the extra rows that were asked for, solved
 
 
-def carry(step: Step, state: State, extra: Sequence[Array] = ()) -> Carried:
-    """Factorise S Uᵀ together with the slabs in `extra`. Collective."""
+def carry(
+    step: Step,
+    state: State,
+    extra: Sequence[Array] = (),
+    unsolved: int = 0,
+    keep: Indices = NO_ROWS,
+    rough: bool = False,
+) -> Carried:
+    """Factorise S Uᵀ together with the slabs in `extra`. Collective.
+
+    L⁻¹ is applied to the first `unsolved` of their rows. `rough` is as in `parallel_qr`.
+    """
     team, k = step.team, state.rank
-    slab, columns = step.propagate(state.with_offset()), team.share(step.model.dimension)
-    offset = None if state.offset is None else slab[k:].copy()
+    first = [] if state.offset is None else [state.offset[None, step.columns]]
+    slab = np.vstack([*first, state.U, *extra])
+    step.propagate(slab[: state.rows + unsolved], state.rows)
+    offset, slab = slab[:1].copy() if first else None, slab[len(first) :]
+    kept = slab[k + keep]
     with team.clock("qr"):
-        basis = parallel_qr(team, np.vstack([slab[:k], *extra]), overwrite=True, least=k)
-        erased = team.decide(lambda: _erased(basis.R[:k, :k])) if step.rule.propagates else None
-        if erased is None:
-            return Carried(basis, basis.R, offset)
+        basis = parallel_qr(team, slab, least=k, rough=rough)
+        if isinstance(basis, RoughQR) or not step.rule.propagates:
+            return Carried(basis, basis.R, offset, kept)
+        if (erased := team.decide(_erased, basis.R[:k, :k])) is None:
+            return Carried(basis, basis.R, offset, kept)
         # Keep the old directions in place of the erased ones, so that round-off does not choose.
-        kept = slab[:k] + erased @ state.U[:, columns]
-        basis = parallel_qr(team, np.vstack([kept, *extra]), overwrite=True, least=k)
+        mended = np.vstack([slab[:k] + erased @ state.U, slab[k:]])
+        basis = parallel_qr(team, mended, overwrite=True, least=k)
         R = basis.R.copy()
         R[:k, :k] = team.sum(basis.rows()[:k] @ slab[:k].T)[0]
-        return Carried(basis, R, offset)
+        return Carried(basis, R, offset, kept)
 
 
 def _erased(R: Array) -> Array | None:

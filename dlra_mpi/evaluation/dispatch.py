@@ -15,20 +15,36 @@ _THIN = 128  # factors beside the basis, and four for each of its rows, cost les
 def sweep(step: Step, state: State, request: Request, sampling: Sampling) -> Sweep:
     """Advance the particles and assemble the expectations of one step. Collective."""
     with step.team.clock("evaluation"):
-        blocks = step.blocks(request.stage, state)
-        factors: list[Factor] | None = None
-        vectors = sum(block.size for block in blocks)
-        thin = vectors <= _THIN + 4 * state.rank
-        if not step.model.nonlinear:
-            factors = [] if thin or not step.rule.transposes else None
-        elif sampling is not Sampling.OFF:
-            if thin or vectors <= step.model.dimension // 8:  # more would rival X in size
-                factors = sampled_factors(step, state, request, sampling is Sampling.CHOSEN)
-            step.events["exact" if factors is None else "sampled"] += 1
+        factors = thin_factors(step, state, request, sampling)
+        count_path(step, sampling, factors is not None)
         if factors is None:
             return tiled_sweep(step, state, request)
-        factors = [*(solved(step, state, block) for block in blocks), *factors]
         return thin_sweep(step, state, request, factors, fitted=sampling is not Sampling.OFF)
+
+
+def thin_factors(
+    step: Step, state: State, request: Request, sampling: Sampling
+) -> list[Factor] | None:
+    """Of the step's terms, if they can be had without the tiled path. Collective."""
+    blocks = step.blocks(request.stage, state)
+    factors: list[Factor] | None = None
+    vectors = sum(block.size for block in blocks)
+    thin = vectors <= _THIN + 4 * state.rank
+    if not step.nonlinear:
+        factors = [] if thin or not step.rule.transposes else None
+    elif (
+        sampling is not Sampling.OFF
+        and all(term.structure for term in step.nonlinear)
+        and (thin or vectors <= step.model.dimension // 8)  # more would rival X in size
+    ):
+        factors = sampled_factors(step, state, request, sampling is Sampling.CHOSEN)
+    return None if factors is None else [*(solved(step, state, b) for b in blocks), *factors]
+
+
+def count_path(step: Step, sampling: Sampling, sampled: bool) -> None:
+    """Local."""
+    if step.nonlinear and sampling is not Sampling.OFF:
+        step.events["sampled" if sampled else "exact"] += 1
 
 
 def can_stay_thin(model: Model) -> bool:

@@ -1,12 +1,19 @@
 """How a sweep stores long vectors. Methods are collective unless marked."""
 
-from ..base.algebra.qr import QR, local_qr, parallel_qr
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ..base.algebra.qr import QR, RoughQR, local_qr, parallel_qr
 from ..base.arrays import Array, squared_norms
 from ..base.parallel.team import Team
+
+T = TypeVar("T")
 
 
 class Frame:
     """Long vectors as slabs."""
+
+    rough = False  # whether lengths in it are those of a `RoughQR`
 
     def __init__(self, team: Team) -> None:
         self.team = team
@@ -21,6 +28,14 @@ class Frame:
     def qr(self, A: Array) -> QR:
         return parallel_qr(self.team, A)
 
+    def once(self, work: Callable[[], T]) -> T:
+        """Work on vectors in this frame, with a result that fits together over the processes."""
+        return work()
+
+    def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
+        """`Team.decide`, within such work."""
+        return self.team.decide(decision, *arguments)
+
     def slab(self, A: Array) -> Array:
         """Local."""
         return A
@@ -31,11 +46,14 @@ class Frame:
 
 
 class CoordinateFrame(Frame):
-    """Long vectors as their few coordinates in a basis that holds the whole step."""
+    """Long vectors as their few coordinates in a basis that holds the whole step.
+
+    They are small, so the leader does all the work on them.
+    """
 
     def __init__(self, team: Team, basis: QR) -> None:
         super().__init__(team)
-        self._basis = basis
+        self._basis, self.rough = basis, isinstance(basis, RoughQR)
 
     def inner(self, A: Array, B: Array) -> Array:
         return A @ B.T
@@ -45,7 +63,13 @@ class CoordinateFrame(Frame):
 
     def qr(self, A: Array) -> QR:
         with self.team.clock("qr"):
-            return self.team.decide(lambda: local_qr(A))
+            return local_qr(A)
+
+    def once(self, work: Callable[[], T]) -> T:
+        return self.team.decide(work)
+
+    def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
+        return decision(*arguments)
 
     def slab(self, A: Array) -> Array:
         with self.team.clock("qr"):

@@ -28,6 +28,7 @@ class Growth:
     limit: int  # its largest size; 0 if it must not grow
     allowance: float  # the share of the variance that the step may lose
     truncated: bool  # the scheme cuts the basis back, so more may be offered if it is free
+    adaptive: bool  # it is cut by the allowance, so no weaker direction stays
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Choose telling rows and particles, by global index. Everything here is collective."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg as la
@@ -9,10 +10,14 @@ from scipy.special import ndtr
 
 from ..base.arrays import Array, Indices, tile_width, tiles
 from ..base.keyed import Normals, Purpose, shuffled
+from ..base.parallel.questions import Answer
 from ..base.state.ensemble import State
-from .step import Step
+from .step import Chosen, Step
+
+T = TypeVar("T")
 
 BATCH = 8  # particles that are probed together
+NO_ROWS = np.zeros(0, np.int64)
 _CANDIDATES = 16  # rows per basis vector that go to the pivoting; they miss with odds e^−16
 _FEW = 32  # vectors; for more, LU's pivots are nearly as good and come many times sooner
 _FLAT = 1e-12  # a coordinate that varies by less, relative to the state, has no true extremes
@@ -23,69 +28,106 @@ def random_particles(step: Step, count: int) -> Indices:
     return shuffled(step.seed, Purpose.PROBES, step.index, step.particles, count)
 
 
-def telling_rows(step: Step, basis: Array, total: int, more: float) -> Indices:
-    """For the slab of p orthonormal vectors: p rows by pivoting, and `more` · p at random.
+def telling_rows(
+    step: Step,
+    slabs: Sequence[Array],
+    total: int,
+    decision: Callable[[Indices, list[Array]], T],
+    more: float = 0.0,
+    also: Indices = NO_ROWS,
+) -> Answer[T]:
+    """What the leader makes of some of `total` rows, and of each slab's columns there.
 
-    The pivoting sees only candidates, drawn in proportion to their leverage. Those span the vectors
-    with near certainty, and there are O(p) of them, however long the vectors are.
+    The first slab is of p orthonormal vectors. It gives p rows by pivoting; `more` · p are taken at
+    random, and those in `also`. The pivoting sees only candidates, drawn in proportion to their
+    leverage. Those span the vectors with near certainty, and there are O(p) of them, however long
+    the vectors are.
     """
-    team, p, mine = step.team, len(basis), step.team.share(total)
+    basis, p, mine = slabs[0], len(slabs[0]), step.team.share(total)
     if total not in step.reused.lots:
         step.reused.lots[total] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, total).span(mine)[0])
     lots = step.reused.lots[total]
-    chosen = np.flatnonzero(lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis))
-    # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
-    offer = (chosen + mine.start, basis[:, chosen] * (1 + 0.01 * lots[chosen]))
-
-    def pivot(offers: list[Any]) -> list[Indices]:
-        rows = np.concatenate([rows for rows, _ in offers])
-        columns = np.hstack([columns for _, columns in offers])
-        if p <= _FEW:
-            pivots = la.qr(columns, mode="r", pivoting=True, check_finite=False)[1][:p]
-        else:
-            order = np.arange(len(rows), dtype=np.float64)[:, None]
-            swaps = la.lapack.dgetrf(columns.T, overwrite_a=True)[1]
-            pivots = la.lapack.dlaswp(order, swaps)[:p, 0].astype(np.int64)
+    if more:
         random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
-        return [np.union1d(rows[pivots], random)] * team.size
+        also = np.concatenate([also, random])
+    drawn = lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis)
+    given = np.zeros(len(lots), bool)
+    given[also[(also >= mine.start) & (also < mine.stop)] - mine.start] = True
+    sent = np.flatnonzero(drawn | given)
+    # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
+    weights = drawn[sent] * (1 + 0.01 * lots[sent])
+    offer = [sent + mine.start, given[sent], weights, *(slab[:, sent] for slab in slabs)]
 
-    return team.consult(offer, pivot)
+    def choose(offer: list[Array]) -> T:
+        rows, taken, weights, *columns = offer
+        candidates = np.flatnonzero(weights)
+        taken[candidates[_pivots(columns[0][:, candidates] * weights[candidates])]] = True
+        return decision(rows[taken], [part[:, taken] for part in columns])
+
+    return step.team.ask(offer, lambda a, b: [*map(np.hstack, zip(a, b, strict=True))], choose)
 
 
-def telling_unknowns(step: Step, state: State, more: float) -> Indices:
-    """Those that tell the state. An event that has once been seen has its place among them."""
-    d = step.model.dimension
-    return telling_rows(step, state.U[:, step.team.share(d)], d, more)
+def _pivots(columns: Array) -> Indices:
+    p, count = columns.shape
+    if not columns.size:
+        return NO_ROWS
+    if p <= _FEW:
+        return la.lapack.dgeqp3(columns, overwrite_a=True)[1][:p] - 1
+    swaps = la.lapack.dgetrf(columns.T, overwrite_a=True)[1]
+    order = np.arange(count, dtype=np.float64)[:, None]
+    return la.lapack.dlaswp(order, swaps)[:p, 0].astype(np.int64)
 
 
-def varying(step: Step, state: State, directions: Array) -> Array:
-    """Of the rows of Y and these unit-sized directions in it, those that have true extremes."""
+def telling_unknowns(
+    step: Step, state: State, more: float = 0.0, also: Indices = NO_ROWS
+) -> tuple[Indices, Array]:
+    """Those that tell the state, and the `varying` directions in Y with theirs.
+
+    An event that has once been seen has its place among them.
+    """
+
+    def directions(rows: Indices, columns: list[Array]) -> tuple[Indices, Array]:
+        return rows, varying(state, columns[0].T)
+
+    return telling_rows(step, [state.U], state.dimension, directions, more, also)()
+
+
+def varying(state: State, directions: Array) -> Array:
+    """Of the rows of Y and these unit-sized directions, those that have true extremes. Local."""
     directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
-    floor = _FLAT * np.linalg.norm(state.moments.gramian_root)
-    return directions[step.team.agree(spread > floor)]
+    return directions[spread > _FLAT * np.linalg.norm(state.moments.gramian_root)]
 
 
-def extremes(step: Step, state: State, directions: Array, skip: Indices) -> Indices:
+def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
     """The particles with the least and the greatest value in each direction, outside `skip`."""
-    count, first = len(directions), step.mine.start
-    best, who = np.full(2 * count, -np.inf), np.full(2 * count, -1)
-    each = np.arange(count)
-    for span in tiles(state.Y.shape[1], tile_width(count, 1 << 16)):
-        values = directions @ state.Y[:, span]
-        local = skip - (first + span.start)
-        local = local[(local >= 0) & (local < values.shape[1])]
+    skip = skip[(skip >= step.mine.start) & (skip < step.mine.stop)] - step.mine.start
+    best, places = _farthest(directions, Y, skip)
+    found = np.flatnonzero(places >= 0)
+    Offer = tuple[Array, Indices, Chosen]  # for the sides that have one: how far, which, and who
+
+    def merge(first: Offer, second: Offer) -> Offer:
+        far, sides = np.append(first[0], second[0]), np.append(first[1], second[1])
+        order = np.argsort(-far, kind="stable")
+        winners = order[np.unique(sides[order], return_index=True)[1]]
+        return far[winners], sides[winners], (first[2] + second[2])[winners]
+
+    offer = (best[found], found, step.own(Y, places[found]))
+    return step.team.ask(offer, merge, lambda offer: offer[2].distinct())
+
+
+def _farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices]:
+    """How far the columns reach along each direction and against it, and which do. Local."""
+    count = len(directions)
+    best, who, each = np.full(2 * count, -np.inf), np.full(2 * count, -1), np.arange(count)
+    for span in tiles(Y.shape[1], tile_width(count, 1 << 16)):
+        values = directions @ Y[:, span]
+        local = skip[(skip >= span.start) & (skip < span.stop)] - span.start
         for sign, side, find in ((1, each, np.argmax), (-1, each + count, np.argmin)):
             values[:, local] = -sign * np.inf
             places = find(values, axis=1)
             found = sign * values[each, places]
             better = found > best[side]
             best[side[better]] = found[better]
-            who[side[better]] = first + span.start + places[better]
-
-    def merge(offers: list[Any]) -> list[Indices]:
-        winners = np.argmax([values for values, _ in offers], axis=0)
-        chosen = np.array([indices for _, indices in offers])[winners, np.arange(2 * count)]
-        return [np.unique(chosen[chosen >= 0])] * step.team.size
-
-    return step.team.consult((best, who), merge)
+            who[side[better]] = span.start + places[better]
+    return best, who

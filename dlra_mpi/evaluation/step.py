@@ -1,15 +1,17 @@
 """The data of one time step: its time, its noise, its terms and its solves."""
 
+import copy
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, Indices, length
+from ..base.arrays import Array, Indices, length, tiles
 from ..base.keyed import Increments
+from ..base.parallel.questions import Answer
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
 from ..models.linear.rules import Rule
@@ -27,6 +29,32 @@ class Reused:
 
     solved: dict[str, Array] = field(default_factory=dict)  # the slab of L⁻¹B, by the term's name
     lots: dict[int, Array] = field(default_factory=dict)  # see `telling_rows`
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A few particles, as every process holds them. Local."""
+
+    indices: Indices
+    Y: Array
+    kept: Array  # their ΔW, or no rows if the noises are many: `Step.dW_of` knows
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, places: Any) -> "Chosen":
+        return Chosen(self.indices[places], self.Y[:, places], self.kept[:, places])
+
+    def __add__(self, other: "Chosen") -> "Chosen":
+        indices = np.concatenate([self.indices, other.indices])
+        return Chosen(indices, np.hstack([self.Y, other.Y]), np.hstack([self.kept, other.kept]))
+
+    def without(self, other: "Chosen") -> "Chosen":
+        return self[(self.indices[:, None] != other.indices).all(axis=1)]
+
+    def distinct(self) -> "Chosen":
+        """In the order of their indices."""
+        return self[np.unique(self.indices, return_index=True)[1]]
 
 
 @dataclass
@@ -47,41 +75,72 @@ class Step:
     reused: Reused = field(default_factory=Reused)
     events: Counter[str] = field(default_factory=Counter)  # counted for the summary
     substeps: int = 1
+    order: int = 1
 
-    @cached_property
-    def mine(self) -> slice:
-        return self.team.share(self.particles)
+    def __post_init__(self) -> None:
+        model, A = self.model, self.rule.in_drift
+        self.mine, self.columns = map(self.team.share, (self.particles, model.dimension))
+        self.drifts = model.drifts if A is None else [LinearDrift(A), *model.drifts]
+        self.terms = [*self.drifts, *model.noise_terms]
+        self._noises = model.noises
+        self._shard: list[Array] = []  # ΔW once it is drawn, for this step and its parts
+        self._vectors: dict[int, tuple[State, Array]] = {}
+
+    def only(self, terms: Sequence[ModelTerm]) -> "Step":
+        """The part of the step that has these terms. Local."""
+        part = copy.copy(self)
+        part.terms = list(terms)
+        return part
+
+    @property
+    def nonlinear(self) -> list[ModelTerm]:
+        return [term for term in self.terms if not term.affine]
 
     @cached_property
     def _normals(self) -> Increments:
-        count = self.model.noises
+        count = self._noises
         return Increments(self.seed, self.index, self.substeps, count, self.particles, self.dt)
-
-    @cached_property
-    def _shard(self) -> Array:
-        return self._normals.span(self.mine)
 
     def dW(self, span: slice | None = None) -> Array:
         """The Brownian increments, m×n, of a range of this process's particles. Local."""
-        span = span or slice(0, length(self.mine))
-        with self.team.clock("noise"):
-            if self.model.noises <= _KEPT_NOISES:
-                return self._shard[:, span]
-            first = self.mine.start
-            return self._normals.span(slice(first + span.start, first + span.stop))
+        span, first = span or slice(0, length(self.mine)), self.mine.start
+        if self._noises > _KEPT_NOISES:
+            with self.team.clock("noise"):
+                return self._normals.span(slice(first + span.start, first + span.stop))
+        if not self._shard:
+            with self.team.clock("noise"):
+                self._shard.append(self._normals.span(self.mine))
+        return self._shard[0][:, span]
 
-    def dW_of(self, particles: Indices, wanted: slice = slice(None)) -> Array:
-        """The increments of chosen particles, by global index, or this process's `wanted` part
-        of them. Collective."""
-        if self.model.noises <= _KEPT_NOISES:
-            return self.team.pick(self.dW(), self.particles, particles)[:, wanted]
-        with self.team.clock("noise"):
-            return self._normals.at(particles[wanted])
+    def _kept(self) -> Array:
+        return self.dW() if self._noises <= _KEPT_NOISES else np.zeros((0, length(self.mine)))
 
-    @cached_property
-    def _terms(self) -> list[ModelTerm]:
-        A = self.rule.in_drift
-        return self.model.terms if A is None else [LinearDrift(A), *self.model.terms]
+    def own(self, Y: Array, places: Indices) -> Chosen:
+        """Those at these places among this process's particles. Local."""
+        return Chosen(self.mine.start + places, Y[:, places], self._kept()[:, places])
+
+    def ask_particles(self, Y: Array, indices: Indices) -> Answer[Chosen]:
+        """Those with these global indices. Collective."""
+        return self.team.ask_sum(partial(Chosen, indices), *self._summands(Y, indices))
+
+    def pick(self, Y: Array, indices: Indices) -> Chosen:
+        """The same at once, in one message. Collective."""
+        return Chosen(indices, *self.team.sum(*self._summands(Y, indices)))
+
+    def _summands(self, Y: Array, indices: Indices) -> list[Array]:
+        return [self.team.columns(part, self.particles, indices) for part in (Y, self._kept())]
+
+    def dW_of(self, particles: Chosen) -> Array:
+        """Local."""
+        if self._noises <= _KEPT_NOISES:
+            return particles.kept
+        with self.team.clock("noise"):
+            return self._normals.at(particles.indices)
+
+    def ask_about(self, state: State, Y: Array, decision: Callable[[Array], Any]) -> Answer[Any]:
+        """What the leader makes of the d×n particles that have these coordinates. Collective."""
+        slabs = [state.entries(self.team, Y).T]
+        return self.team.ask(slabs, list.__add__, lambda slabs: decision(np.vstack(slabs)))
 
     def stage(self, full: float = 0.0, outside: float = 0.0, U: Array | None = None) -> Stage:
         """The start of the step, with the Itô drift plus these weights of a `Correction`. Local."""
@@ -89,34 +148,32 @@ class Step:
 
     def increment(self, stage: Stage, X: Array, dW: Array) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""
-        return evaluate(self._terms, stage, X, dW).increment(self.dt)
+        return evaluate(self.terms, stage, X, dW).increment(self.dt)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """The same in thin factors, for the terms that are affine. Local."""
-        return [block for term in self._terms for block in term.blocks(stage, state)]
+        return [block for term in self.terms for block in term.blocks(stage, state)]
+
+    def vectors(self, state: State, rows: int) -> Array:
+        """This process's vectors of `state.with_offset`. Collective."""
+        if rows not in self._vectors or self._vectors[rows][0] is not state:
+            slab = state.with_offset(self.team, rows)
+            self._vectors[rows] = state, self.team.to_vectors(slab, state.dimension)
+        return self._vectors[rows][1]
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ on rows that this process holds in full. Local."""
         with self.team.clock("solves"):
-            return self.rule.solve(vectors, transposed)
+            return self.rule.solve(vectors, transposed) if len(vectors) else vectors
 
     def solve_whole(self, whole: Array) -> Array:
         """The slab of L⁻¹ v for rows that every process holds. Collective."""
-        return self._shared_out(self.rule.solve if self.rule.solves else None, whole)
-
-    def propagate(self, whole: Array) -> Array:
-        """The slab of S v for rows that every process holds. Collective."""
-        return self._shared_out(self.rule.advance if self.rule.propagates else None, whole)
-
-    def _shared_out(self, work: Callable[[Array], Array] | None, whole: Array) -> Array:
-        team, count = self.team, len(whole)
-        if work is None:
-            return whole[:, team.share(self.model.dimension)]
-        order, back = self._dealt(count)
-        mine = team.share(count) if isinstance(order, slice) else order[team.share(count)]
-        with team.clock("solves"):
-            vectors = work(whole[mine])
-        return team.to_slab(vectors, count)[back]
+        if not self.rule.solves:
+            return whole[:, self.columns]
+        team, (order, back) = self.team, self._dealt(len(whole))
+        mine = team.share(len(whole))
+        vectors = whole[mine if isinstance(order, slice) else order[mine]]
+        return team.to_slab(self.solve(vectors), len(whole))[back]
 
     def solve_slab(
         self, slab: Array, transposed: bool = False, first: Operator | None = None
@@ -129,12 +186,31 @@ class Step:
         vectors = vectors if first is None else first.of_rows(vectors)
         return team.to_slab(self.solve(vectors, transposed), len(slab))[back]
 
+    def propagate(self, slab: Array, count: int) -> None:
+        """In place, S on the first `count` rows of a slab, and L⁻¹ on the rest. Collective."""
+        team, rule, d = self.team, self.rule, self.model.dimension
+        if not rule.propagates:
+            slab, count = slab[count:], 0
+        if not rule.solves or not len(slab):
+            return
+        order, back = self._dealt(len(slab))
+        vectors = team.to_vectors(slab[order], d)
+        carried = int(np.sum(np.arange(len(slab))[order][team.share(len(slab))] < count))
+        with team.clock("solves"):
+            for part, work in ((vectors[:carried], rule.advance), (vectors[carried:], rule.solve)):
+                for span in tiles(len(part), max(rule.batch, (1 << 18) // d)):
+                    part[span] = work(part[span])
+        if team.size > 1 and isinstance(back, slice):
+            team.to_slab(vectors, len(slab), out=slab)
+        elif team.size > 1:
+            slab[:] = team.to_slab(vectors, len(slab))[back]
+
     def _dealt(self, count: int) -> tuple[Any, Any]:
         """An order in which to share out rows, and its inverse.
 
         The last rows of a basis are the roughest, and take an iteration longest. So they go round.
         """
-        if self.team.size == 1 or self.rule.solver is None or not self.rule.solver.iterates:
+        if self.team.size == 1 or not self.rule.iterates:
             return slice(None), slice(None)
         order = np.argsort(np.arange(count) % self.team.size, kind="stable")
         return order, np.argsort(order)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.state.ensemble import Past
 from ..base.state.moments import Moments, Stack
 from .frame import Frame
 
@@ -62,6 +63,8 @@ class Advanced:
     Y: Coordinates  # Ỹ = Y + U Δ
     quadrature: Quadrature
     offset: Offset | None = None
+    lost: float = 0.0  # a mean square that the quadrature does not see
+    past: Past | None = None  # for the next step
 
 
 @dataclass(frozen=True)

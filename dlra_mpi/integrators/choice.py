@@ -6,18 +6,16 @@ The choice rests on sizes and counts, never on a clock, so that a run can be rep
 from ..base.arrays import length
 from ..base.state.ensemble import State
 from ..evaluation.step import Step
-from ..models.inspection import needs_all_rows
 from ..models.model import Model
 from .method import Formulation
 from .resolving import why_not_sampled
 
 _RETRY = 16  # steps between tries, on a model whose fits mostly fail
-_ROWS = 64  # on which a term is tried before each step
 
 
-def can_sample(model: Model, formulation: Formulation) -> bool:
+def can_sample(model: Model, formulation: Formulation, order: int) -> bool:
     """Whether there is a nonlinear term, and all have a structure that sampling can use."""
-    return bool(model.nonlinear) and why_not_sampled(model, formulation) is None
+    return bool(model.nonlinear) and why_not_sampled(model, formulation, order) is None
 
 
 def sampling_pays(model: Model, particles: int, rank: int) -> bool:
@@ -34,16 +32,8 @@ def sampling_pays(model: Model, particles: int, rank: int) -> bool:
 
 
 def is_sampled(step: Step, state: State, particles: int) -> bool:
-    """For a model that `can_sample`, in a run of so many particles. Collective."""
+    """For a model that `can_sample`, in a run of so many particles. Local."""
     events = step.events
     # A fit that fails costs a step's time, and the step is then exact all the same.
     hopeless = events["exact"] > 2 + events["sampled"] and step.index % _RETRY
-    if hopeless or not sampling_pays(step.model, particles, state.rank):
-        return False
-    # A term that reads more than it declares is right on all rows, and may show it only later.
-    if step.team.decide(
-        lambda: needs_all_rows(step.model, state.rebuild(state.Y[:, :1]), step.t, _ROWS)
-    ):
-        events["exact"] += 1
-        return False
-    return True
+    return not hopeless and sampling_pays(step.model, particles, state.rank)

@@ -1,15 +1,31 @@
 """The end of a low-rank step: make the turned basis orthonormal, and truncate it. Collective."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
+from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced
-from .feedback import loosened
+from .feedback import firm_rows, loosened
 from .method import Method, Plan
 from .spectrum import compound, emptiness, round_off, truncate
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The next state, before any product with the particles."""
+
+    U: Array  # in the frame
+    mix: Array  # Y = mix @ stack
+    moments: Moments
+    lost: float  # the mean square that has gone
+    floor: float  # and one that would be mere round-off
+    firm: int  # the rows that must stay; the plan's slack allows the others to go
 
 
 def close(
@@ -17,47 +33,73 @@ def close(
     state: State,
     method: Method,
     advanced: Advanced,
-    dU: Array,
+    turn: Callable[[], Array | None],
     allowance: float = 0.0,
     plan: Plan | None = None,
 ) -> State:
     """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions.
 
-    A loss that the shadows see may exceed the allowance, by the plan's slack.
+    `turn` gives Ũ − U, or None for 0, as work `once` in the frame. A loss that the shadows see may
+    exceed the allowance, by the plan's slack.
     """
-    team, frame, offset = step.team, advanced.frame, advanced.offset
-    nodes, moments, shift = advanced.quadrature, advanced.Y.moments, None
-    if offset is not None:
-        shift = advanced.Y.of_stack.mean
-        nodes, moments = nodes.centred(offset.increment[0], moments.mean), moments.centred()
-    missed = frame.outside(nodes.increments, advanced.U) - nodes.Y.T @ dU
-    lost = float(frame.squared_norms(missed).sum())
-
-    qr = frame.qr(advanced.U + dU)
-    moments = moments.mapped(qr.R)
-    floor = round_off(moments, state.offset_size)
-    if method.tolerance is not None:
-        budget = max(0.0, allowance * moments.variance - lost)
-        axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, floor)
-    elif method.inverts or method.rank == step.model.dimension:
-        axes, dropped = np.eye(len(qr.R)), 0.0
-    else:
-        axes, dropped = team.decide(_occupied, moments, method.rank_limit, state.offset_size)
+    team, frame, offset = step.team, advanced.frame, None
+    slack = 1.0 if plan is None else plan.slack
+    cut = frame.once(lambda: _cut(state, method, advanced, turn(), allowance, slack))
+    U, mix, moments, lost = frame.slab(cut.U), cut.mix, cut.moments, cut.lost
+    if frame.rough:
+        qr = parallel_qr(team, U, overwrite=True, least=len(U))
+        with team.clock("qr"):
+            U, mix, moments = qr.rows(), qr.R @ mix, moments.mapped(qr.R)
+    shift = None if advanced.offset is None else advanced.Y.of_stack.mean
     with team.clock("evaluation"):
-        Y = advanced.Y.stack.times(axes @ qr.R @ advanced.Y.mix, shift)
-        if plan is not None and plan.slack > 1:
-            budget = plan.slack * allowance * moments.variance - lost - dropped
-            kept, more = loosened(step, Y, moments.mapped(axes), budget, plan.shadows)
-            axes, Y, dropped = axes[kept], Y[kept], dropped + more
-    moments = moments.mapped(axes)
+        Y = advanced.Y.stack.times(mix, shift, overwrite=True)
+        if plan is not None and cut.firm < len(Y):
+            kept, more = loosened(step, Y, moments, cut.firm, plan.shadows)
+            U, Y, lost = U[kept], Y[kept], lost + more
+            moments = Moments(moments.mean[kept], moments.root[kept])
+    if advanced.offset is not None:
+        slab = advanced.offset.carried + frame.slab(advanced.offset.increment)
+        offset = team.join(slab, state.dimension)[0]
+    discarded = compound(state.discarded, lost, moments.variance, cut.floor)
+    return State(state.dimension, U, Y, moments, offset, discarded, advanced.past)
 
-    with team.clock("qr"):
-        slab = frame.slab(qr.rows(axes))
-        if offset is not None:
-            slab = np.vstack([slab, offset.carried + frame.slab(offset.increment)])
-    whole = team.join(slab, step.model.dimension)
-    discarded = compound(state.discarded, lost + dropped, moments.variance, floor)
-    return State(whole[: len(axes)], Y, moments, None if offset is None else whole[-1], discarded)
+
+def _cut(
+    state: State,
+    method: Method,
+    advanced: Advanced,
+    dU: Array | None,
+    allowance: float,
+    slack: float,
+) -> Cut:
+    frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
+    moments, lost, qr = advanced.Y.moments, advanced.lost, None
+    if advanced.offset is not None:
+        moments = moments.centred()
+    if dU is not None:
+        nodes = advanced.quadrature
+        if advanced.offset is not None:
+            nodes = nodes.centred(advanced.offset.increment[0], advanced.Y.moments.mean)
+        missed = frame.outside(nodes.increments, U) - nodes.Y.T @ dU
+        lost += float(frame.squared_norms(missed).sum())
+        qr = frame.qr(U + dU)
+        moments, mix = moments.mapped(qr.R), qr.R @ mix
+    floor = round_off(moments, state.offset_size)
+
+    def truncation() -> tuple[Array, float, int]:
+        budget = allowance * moments.variance
+        if method.tolerance is not None:
+            axes, dropped = truncate(moments, max(0.0, budget - lost), method.rank_limit, floor)
+        elif method.inverts or method.rank == state.dimension:
+            axes, dropped = np.eye(len(mix)), 0.0
+        else:
+            axes, dropped = _occupied(moments, method.rank_limit, state.offset_size)
+        spare = slack * budget - lost - dropped
+        return axes, dropped, firm_rows(moments.mapped(axes), spare) if slack > 1 else len(axes)
+
+    axes, dropped, firm = frame.decide(truncation)
+    U = axes @ U if qr is None else qr.rows(axes)
+    return Cut(U, axes @ mix, moments.mapped(axes), lost + dropped, floor, firm)
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:

@@ -24,28 +24,30 @@ def check_independence(
     if not step.model.nonlinear or not (last or index < _OFTEN or index % _THEN_EVERY == 0):
         return
 
-    def look() -> str | None:
-        chosen = (index + np.arange(2)) % length(step.mine)
-        if isinstance(state, FullState):
-            pair = state.rows[chosen].T
-        else:
-            pair = state.rebuild(state.Y[:, chosen])
+    def look(pair: Array) -> str | None:
         with np.errstate(all="ignore"):
             return late_fault(step.model, step.t, duration, np.ascontiguousarray(pair), sampled)
 
-    with step.team.clock("evaluation"):
-        if fault := step.team.decide(look):
-            raise RunError(f"{fault}. It showed at t = {step.t:.6g}; the last steps may be wrong")
+    team, chosen = step.team, index + np.arange(2)
+    with team.clock("evaluation"):
+        if isinstance(state, FullState):
+            fault = team.decide(lambda: look(state.rows[chosen % len(state.rows)].T))
+        else:
+            Y = team.pick(state.Y, step.particles, chosen % step.particles)
+            fault = step.ask_about(state, Y, look)()
+    if fault:
+        raise RunError(f"{fault}. It showed at t = {step.t:.6g}; the last steps may be wrong")
 
 
 def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
     """After a non-finite value: its cause, if that is an entry at or below 0."""
+    basis = state.whole(step.team)
 
     def search() -> str | None:
         deadline = time.monotonic() + _PATIENCE
         with suppress(Exception), np.errstate(all="ignore"):
             for span in tiles(length(step.mine), tile_width(step.model.dimension)):
-                if found := _below_zero(step, state.rebuild(state.Y[:, span])):
+                if found := _below_zero(step, basis.rebuild(state.Y[:, span])):
                     name, entry, value = found
                     value *= 1.0 if scale is None else scale[entry]
                     return (

@@ -7,6 +7,7 @@ from ..base.arrays import Array, squared_norms
 from ..base.errors import RunError
 from ..base.state.ensemble import State
 from ..evaluation.dispatch import sweep
+from ..evaluation.frame import Frame
 from ..evaluation.request import Growth, Request, Sampling, Wanted
 from ..evaluation.selection import BATCH
 from ..evaluation.step import Step
@@ -15,6 +16,7 @@ from .closing import close
 from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
+from .two_steps import two_step_sweep
 
 _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 
@@ -22,11 +24,18 @@ _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
     request = request_for(step, state, method, plan)
-    advanced, E = sweep(step, state, request, plan.sampling)
-    white = inverse_root(step, state, method, E)  # C⁺ = Kᵀ K
-    right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
-    dU = white.K.T @ advanced.frame.outside(right, advanced.U)
-    return close(step, state, method, advanced, dU, request.growth.allowance, plan)
+    advanced, E = (sweep if step.order == 1 else two_step_sweep)(
+        step, state, request, plan.sampling
+    )
+
+    def turn() -> Array | None:
+        if E.complete:  # Q removes all
+            return None
+        white = inverse_root(advanced.frame, state, method, E)  # C⁺ = Kᵀ K
+        right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
+        return white.K.T @ advanced.frame.outside(right, advanced.U)
+
+    return close(step, state, method, advanced, turn, request.growth.allowance, plan)
 
 
 def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:
@@ -38,10 +47,11 @@ def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request
     # Slack never loosens the guards: what they look for, the shadows may not see.
     allowance = _allowance(step, state, method, plan, scheme) * min(1.0, plan.slack)
     diffusion = not scheme.samples_noise and row.theta != 0
+    outside = row.outside * (step.model.multiplicative and not has_room)
     return Request(
-        step.stage(row.full, 0.0 if has_room else row.outside, state.U),
+        step.stage(row.full, outside, state.whole(step.team).U if outside else None),
         Wanted(scheme.advanced, scheme.samples_noise, row.centred, diffusion),
-        Growth(min(step.model.dimension, grow_to), allowance, truncated=scheme.adapts),
+        Growth(min(step.model.dimension, grow_to), allowance, scheme.adapts, method.rank is None),
     )
 
 
@@ -65,10 +75,10 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
     return plan.fraction * step.team.decide(weakest)
 
 
-def inverse_root(step: Step, state: State, method: Method, E: Expectations) -> Whitening:
+def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:
     if E.complete:  # Q removes whatever C⁺ would act on
         return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
-    white = step.team.decide(whitening, E.test, method.formulation.centred, state.offset_size)
+    white = frame.decide(whitening, E.test, method.formulation.centred, state.offset_size)
     if method.scheme and method.inverts and (found := len(white.K)) < state.rank:
         why = SINGULAR.format(found=found, rank=state.rank)
         raise RunError(f"scheme = '{method.scheme.name}': {why}")
@@ -90,4 +100,4 @@ def _diffusion(advanced: Advanced, E: Expectations, white: Whitening) -> Array |
         return exact
     twin = white.of(E.noise_cross)
     gaps = frame.squared_norms(frame.outside(exact - twin, advanced.U))
-    return twin if frame.team.agree(bool((squared_norms(K) * gaps).max() > 1)) else exact
+    return twin if frame.decide(lambda: (squared_norms(K) * gaps).max() > 1) else exact

@@ -66,21 +66,27 @@ class Feedback:
         return Feedback(max(min(slack, most, most if loosens else 1.0), least), error, growth)
 
 
+def firm_rows(moments: Moments, budget: float) -> int:
+    """How many of these principal rows stay, if the weakest go within the budget. Local."""
+    return max(1, int(np.sum(np.cumsum(squared_norms(moments.gramian_root)[::-1]) > budget)))
+
+
 def loosened(
-    step: Step, Y: Array, moments: Moments, budget: float, shadows: Indices
+    step: Step, Y: Array, moments: Moments, first: int, shadows: Indices
 ) -> tuple[Any, float]:
     """Which of these principal rows of Y stay, and the mean square of the others. Collective.
 
-    The weakest go within the budget, but not one that sits in few particles, or in others than
-    the shadows: they would not notice its loss.
+    Those from `first` on go, but not one that sits in few particles, or in others than the
+    shadows: they would not notice its loss.
     """
-    team, mine, squares = step.team, step.mine, squared_norms(moments.gramian_root)
-    first = team.agree(max(1, int(np.sum(np.cumsum(squares[::-1]) > budget))))
-    if first == len(Y):
-        return slice(None), 0.0
+    mine, squares = step.mine, squared_norms(moments.gramian_root)
     here = shadows[(shadows >= mine.start) & (shadows < mine.stop)] - mine.start
     shares = (np.square(Y[j]) / squares[j] for j in range(first, len(Y)))
-    fourth, seen = team.sum([(share @ share, share[here].sum()) for share in shares])[0].T
-    hidden = (fourth > _MOST_KURTOSIS * step.particles) | (seen < _LEAST_SEEN * len(shadows))
-    kept = np.append(np.ones(first, bool), team.agree(hidden))
+
+    def hidden(sums: Array) -> Array:
+        fourth, seen = sums.T
+        return (fourth > _MOST_KURTOSIS * step.particles) | (seen < _LEAST_SEEN * len(shadows))
+
+    sums = [(share @ share, share[here].sum()) for share in shares]
+    kept = np.append(np.ones(first, bool), step.team.ask_sum(hidden, sums)())
     return kept if kept[first:].any() else slice(first), float(squares[~kept].sum())

@@ -1,10 +1,13 @@
 """`full-order`: no reduction, with the same time rule and the same Brownian increments."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from ..base.arrays import Array, length, tile_width, tiles
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullState
+from ..base.state.ensemble import FullPast, FullState
 from ..evaluation.step import Step
 from ..models.model import Model
 
@@ -34,12 +37,10 @@ def measured(team: Team, rows: Array, particles: int, shift: Array) -> FullState
 
 def full_step(step: Step, state: FullState) -> FullState:
     """The next state, in place and a tile at a time. Collective."""
-    rows, sums = state.rows, _Sums(state.mean)
+    sums = _Sums(state.mean)
     with step.team.clock("evaluation"):
-        for span in tiles(len(rows), full_tile(step)):
-            rows[span] = tile = advanced(step, rows[span], step.dW(span))
-            sums.add(tile)
-    return sums.state(step.team, rows, step.particles)
+        past = move(step, state.rows, state.past, step.dW, sums.add)
+    return replace(sums.state(step.team, state.rows, step.particles), past=past)
 
 
 def full_tile(step: Step) -> int:
@@ -47,11 +48,50 @@ def full_tile(step: Step) -> int:
     return tile_width(step.model.dimension * step.model.depth, least=step.rule.batch)
 
 
-def advanced(step: Step, rows: Array, dW: Array) -> Array:
-    """X⁺ = S X + L⁻¹ (f dt + b ΔW), for particles as rows. Local."""
-    increments = step.increment(step.stage(), rows.T, dW)
-    with step.team.clock("solves"):
-        return step.rule.advance(rows, None if increments is None else increments.T)
+def move(
+    step: Step,
+    rows: Array,
+    past: FullPast | None,
+    dW: Callable[[slice], Array],
+    visit: Callable[[Array], None] = lambda tile: None,
+) -> FullPast | None:
+    """X⁺ = S X + L⁻¹ Δ in place, for particles as rows. `visit` sees each new tile. Local."""
+    known = past is not None and past.dt == step.dt
+    if step.order == 2 and step.drifts:
+        past = FullPast(step.dt, np.empty(rows.shape) if past is None else past.rows)
+    for span in tiles(len(rows), full_tile(step)):
+        if step.order == 1:
+            increments = step.increment(step.stage(), rows[span].T, dW(span))
+        else:
+            before = None if past is None else past.rows[span]
+            increments = _of_two_steps(step, rows[span], dW(span), before, known)
+        with step.team.clock("solves"):
+            tile = step.rule.advance(rows[span], None if increments is None else increments.T)
+        rows[span] = tile
+        visit(tile)
+    return past
+
+
+def _of_two_steps(
+    step: Step, rows: Array, dW: Array, past: Array | None, known: bool
+) -> Array | None:
+    """Δ as in `two_steps.py`, d×n. `past` has f(X⁻) dt if that is `known`, and gets f(X) dt."""
+    stage, middle = step.stage(), rows
+    if step.model.multiplicative:
+        with step.team.clock("solves"):
+            middle = (rows + step.rule.advance(rows, past if known else None)) / 2
+    kick = step.only(step.model.noise_terms).increment(stage.halfway(), middle.T, dW)
+    drift = step.only(step.drifts).increment(stage, rows.T, dW)
+    if past is None or drift is None:
+        return kick
+    total = np.zeros_like(drift) if kick is None else kick
+    if known:
+        past -= drift.T
+        past /= 2
+        total -= past.T
+    past[:] = drift.T
+    total += drift
+    return total
 
 
 class _Sums:

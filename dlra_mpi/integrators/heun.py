@@ -10,11 +10,10 @@ from ..base.state.moments import Moments, Stack, measure
 from ..evaluation.carry import carry
 from ..evaluation.frame import Frame
 from ..evaluation.request import Wanted
-from ..evaluation.selection import BATCH, random_particles
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced, Coordinates
 from ..evaluation.tiled.particle_pass import Passed, Target, particle_pass
-from ..evaluation.tiled.probes import probe
+from ..evaluation.tiled.probes import probe_random
 from ..evaluation.tiled.sweep import quadrature_of
 from .closing import close
 from .family import family_step
@@ -36,7 +35,8 @@ def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     team, frame, wanted = step.team, Frame(step.team), Wanted(advanced=False, noise_in_cross=True)
 
     def stage(at: Step, point: State, U: Array, Y: Array, moments: Moments) -> tuple[Array, Passed]:
-        passed = particle_pass(at, point, at.stage(row.full), wanted, Target(U, Y, moments.mean))
+        target = Target(U, Y, moments.mean)
+        passed = particle_pass(at, point, point.whole(team), at.stage(row.full), wanted, target)
         white = team.decide(lambda: whitening(moments, centred=False))
         K = white.K
         scales = np.linalg.norm(K, axis=1)
@@ -48,13 +48,13 @@ def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         carried = carry(step, state)
         U, Y = carried.basis.rows(), carried.R @ state.Y
         dU1, first = stage(step, state, U, Y, state.moments.mapped(carried.R))
-        predicted = State(team.join(U + dU1, step.model.dimension), first.Y, first.moments)
+        predicted = State(state.dimension, U + dU1, first.Y, first.moments)
         later = replace(step, t=step.t + step.dt)
         dU2, second = stage(later, predicted, U + dU1, first.Y, first.moments)
         # Y + ½ (dY₁ + dY₂), as the second stage started from Y + dY₁.
         Y = 0.5 * (Y + second.Y)
         moments = measure(team, Stack([Y]), step.particles, first.moments.mean)
-        probes = probe(step, state, step.stage(row.full), random_particles(step, BATCH))
+        probes = probe_random(step, state, state.whole(team), step.stage(row.full))
     quadrature = quadrature_of(step, probes, U, carried.R)
     advanced = Advanced(frame, U, Coordinates.of(Y, moments), quadrature)
-    return close(step, state, method, advanced, 0.5 * (dU1 + dU2))
+    return close(step, state, method, advanced, lambda: 0.5 * (dU1 + dU2))

@@ -55,14 +55,13 @@ class Integrator:
     ) -> None:
         self.team, self.method = team, method
         self.scale = None if method.full_order else model.scale
-        self.rules = RuleBook(
-            team, model if method.full_order else team.each(model.scaled), method, room
-        )
+        stepped = model if method.full_order else team.each(model.scaled)
+        self._samples = choice.can_sample(stepped, method.formulation, method.order)
+        self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
         self.particles, self.seed, self.duration = particles, seed, duration
         self.substeps = substeps
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self.events: Counter[str] = Counter()
-        self._samples = choice.can_sample(self.model, method.formulation)
         keep_freed_memory()
 
     @property
@@ -92,6 +91,7 @@ class Integrator:
             reused,
             self.events,
             parts,
+            self.method.order,
         )
 
     def start(self, dt: float) -> RunState:
@@ -126,6 +126,8 @@ class Integrator:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
         if state.shadows.count:
             return self._measured(state)
+        if self.method.shadows:  # they know no past, and both must take the same steps
+            state = replace(state, ensemble=replace(state.ensemble, past=None))
         return self._with_shadows(
             state, partial(pick, self.team, state.ensemble, self.particles), t
         )
@@ -141,10 +143,12 @@ class Integrator:
             return self._measured(replace(state, shadows=found))
 
     def _measured(self, state: RunState) -> RunState:
-        found = shadows.measured(
-            self.team, self.model, self.particles, state.ensemble, state.shadows
-        )
-        return replace(state, shadows=found)
+        ensemble, found, Y = state.ensemble, state.shadows, np.zeros((0, 0))
+        if found.rows is None:
+            return state
+        if isinstance(ensemble, State):
+            Y = self.team.pick(ensemble.Y, self.particles, found.members)
+        return replace(state, shadows=shadows.measured(self.team, self.model, ensemble, Y, found))
 
     def advance(self, state: RunState, index: int, t: float, dt: float) -> RunState:
         """The next state. It may take over the particles' memory from this one."""
@@ -179,8 +183,8 @@ class Integrator:
         found = state.shadows
         rule = None if found.halves is None else self.rules.half(step.dt)
         if isinstance(rule, str):
-            found, rule = replace(found, halves=None, note=rule), None
-        state = self._measured(replace(state, shadows=shadows.follow(step, rule, found)))
+            found, rule = shadows.without_halves(found, rule), None
+        state = replace(state, shadows=shadows.follow(step, rule, state.ensemble, found))
         outlook, error = self._outlook(step), state.shadows.error
         if outlook is None or error is None:
             return replace(state, feedback=Feedback())
@@ -206,7 +210,7 @@ class Integrator:
         if self.scale is None:
             return ensemble.moments.variance
         mine = self.team.share(self.model.dimension)
-        slab = ensemble.U[:, mine] * self.scale[mine]
+        slab = ensemble.U * self.scale[mine]
         spread = triangular_factor(ensemble.moments.root.T) @ slab
         return float(self.team.sum(np.vdot(spread, spread))[0])
 
@@ -215,7 +219,7 @@ class Integrator:
         if state.shadows.error is None or not self.model.components:
             return {}
         with self.team.clock("shadows"):
-            moments = mean_and_variance(state.ensemble)
+            moments = mean_and_variance(self.team, state.ensemble)
             return shadows.by_component(self.team, self.model, state.shadows, *moments, self.scale)
 
     def full_order_seconds(self, state: RunState, index: int, t: float, dt: float) -> float | None:

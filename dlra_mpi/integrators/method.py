@@ -56,6 +56,7 @@ class Method:
     max_rank: int | None = None
     shadows: int = 0
     linear_solver: str = "auto"
+    order: int = 1
 
     def as_case(self) -> dict[str, Any]:
         """The keys of `[method]`."""

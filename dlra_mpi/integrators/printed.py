@@ -31,12 +31,12 @@ WARNING = (
 
 def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Collective."""
-    team, frame = step.team, Frame(step.team)
+    team, frame, basis = step.team, Frame(step.team), state.whole(step.team)
     dU_of_means: list[Array] = []
 
     def columns(noise: NoiseTerm, q: int) -> Iterator[tuple[slice, Array]]:
         for span in particle_tiles(step):
-            yield span, noise.column(noise.values(step.t, state.rebuild(state.Y[:, span])), q)
+            yield span, noise.column(noise.values(step.t, basis.rebuild(state.Y[:, span])), q)
 
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
         """The two terms with E[Y b_qᵀ]. Each noise takes two passes, so one k×d array is held."""
@@ -59,7 +59,7 @@ def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         request = request_for(step, state, method, plan)
         advanced, E = tiled_sweep(step, state, request, terms_with_means)
     assert E.diffusion is not None
-    white = inverse_root(step, state, method, E)
+    white = inverse_root(frame, state, method, E)
     right = white.K.T @ white.of(E.cross) + method.formulation.theta * E.diffusion
     dU = frame.outside(right, advanced.U) + dU_of_means[-1]
-    return close(step, state, method, advanced, dU)
+    return close(step, state, method, advanced, lambda: dU)

@@ -1,5 +1,6 @@
 """The settings of `[method]`, checked against each other and with the defaults filled in. Local."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..base import checks
@@ -7,6 +8,7 @@ from ..base.errors import bad, choice
 from ..models.linear.part import SOLVERS
 from ..models.linear.rules import RULES
 from ..models.model import Model
+from ..models.terms.second_order import why_first_order
 from .formulations import FORMULATIONS
 from .method import (
     DEFAULT_MAX_RANK,
@@ -34,6 +36,7 @@ def resolve_method(
     tolerance: Any = None,
     max_rank: Any = None,
     shadows: Any = DEFAULT_SHADOWS,
+    order: Any = 1,
 ) -> Method:
     row = FORMULATIONS[choice("formulation", formulation, FORMULATIONS)]
     linear = choice("linear", linear, RULES)
@@ -46,9 +49,10 @@ def resolve_method(
     max_rank = None if max_rank is None else checks.integer("max_rank", max_rank)
     if tolerance is not None and checks.positive("tolerance", tolerance) >= 1:
         raise bad("tolerance", tolerance, "it is a relative error; give a number below 1")
+    order = _order(model, linear, order)
     if row.full_order:
         # The low-rank settings are left aside, so that one switch turns a case into its reference.
-        return Method(row, linear, shadows=shadows, linear_solver=linear_solver)
+        return Method(row, linear, shadows=shadows, linear_solver=linear_solver, order=order)
 
     if rank is None:
         tolerance = float(tolerance or DEFAULT_TOLERANCE)
@@ -60,11 +64,36 @@ def resolve_method(
         for what, most in (("dimension", model.dimension), ("number of particles", particles)):
             if rank > most:
                 raise bad("rank", rank, f"it exceeds the {what}; give at most {most}")
-    scheme = _scheme(row, scheme, rank)
-    if evaluation == "sampled" and (why := why_not_sampled(model, row)):
+    scheme = _scheme(row, scheme, rank) if order == 1 else _scheme_of_order_two(row, scheme)
+    if evaluation == "sampled" and (why := why_not_sampled(model, row, order)):
         raise bad("evaluation", "sampled", f"{why}; or use evaluation = 'exact'")
     ranks = (rank, tolerance, max_rank)
-    return Method(row, linear, scheme, evaluation, *ranks, shadows, linear_solver)
+    return Method(row, linear, scheme, evaluation, *ranks, shadows, linear_solver, order)
+
+
+def _order(model: Model, linear: str, order: Any) -> int:
+    if checks.integer("order", order) > 2:
+        raise bad("order", order, "give 1 or 2, the weak order in time")
+    if order == 2 and linear == "implicit-euler" and model.linear.A is not None:
+        raise bad("order", 2, f"linear = '{linear}' is of order 1. Use 'trapezoidal', or order = 1")
+    if order == 2 and (why := why_first_order(model.noise_terms, model.linear)):
+        raise bad("order", 2, f"{why}, or use order = 1")
+    return int(order)
+
+
+def _scheme_of_order_two(row: Formulation, scheme: Scheme | None) -> Scheme:
+    """Only a basis that grows first follows the increments closely enough."""
+    if AUGMENTED not in row.schemes:
+        raise bad(
+            "order",
+            2,
+            f"the formulation '{row.name}' turns its basis at order 1. Use "
+            f"{_formulations_for(AUGMENTED)} or full-order, or order = 1",
+        )
+    if scheme not in (None, AUGMENTED):
+        why = f"the scheme '{scheme.name}' turns its basis at order 1"
+        raise bad("order", 2, f"{why}. Use 'augmented', which also takes a rank, or order = 1")
+    return AUGMENTED
 
 
 def _scheme(row: Formulation, scheme: Scheme | None, rank: int | None) -> Scheme:
@@ -94,7 +123,7 @@ def _formulations_for(scheme: Scheme) -> str:
     return ", ".join(name for name, row in FORMULATIONS.items() if scheme in row.schemes)
 
 
-def why_not_sampled(model: Model, row: Formulation) -> str | None:
+def why_not_sampled(model: Model, row: Formulation, order: int) -> str | None:
     """With the fix, where the formulation or the model does not allow sampled evaluation."""
     if row.tiled:
         return (
@@ -102,6 +131,8 @@ def why_not_sampled(model: Model, row: Formulation) -> str | None:
             "mean-covariance or three-term"
         )
     correction = model.correction(1.0, row.full, row.outside)
+    if order == 2:  # a noise follows its own kick, as the correction does
+        correction = replace(correction, full=1.0)
     for term in model.terms:
         if why := term.why_not_sampled(correction):
             return why

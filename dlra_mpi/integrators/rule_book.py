@@ -13,6 +13,7 @@ from ..models.model import Model
 from .method import Method
 from .shadows import halved
 
+_SURE_TO_SOLVE = 16  # processes; a step has about so many vectors to solve, or more
 _NO_ROOM = "a second factorisation, for the half steps, does not fit in memory"
 
 
@@ -39,6 +40,7 @@ class RuleBook:
             with self._team.clock("solves"):
                 rule = self._team.each(self._make, dt) if self._rules else self._first(dt)
                 self._check_transpose(rule)
+                rule.iterates = self._team.agree(rule.solver is not None and rule.solver.iterates)
             self._verify()
             self._rules[dt] = rule, Reused()
         return self._rules[dt]
@@ -65,9 +67,11 @@ class RuleBook:
             except (NoRoomError, NoConvergenceError) as error:
                 return str(error)
 
-        faults = []
+        faults, method = [], self._method
+        idle = not method.full_order and self._team.index >= max(_SURE_TO_SOLVE, method.shadows)
         for way in self._ways:
-            self.model = replace(self.model, linear=replace(self.model.linear, way=way))
+            linear = replace(self.model.linear, way=way, deferred=idle)
+            self.model = replace(self.model, linear=linear)
             rule = self._team.each(attempt)
             if fault := self._team.first(rule if isinstance(rule, str) else None):
                 faults.append(fault)

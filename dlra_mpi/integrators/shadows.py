@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from ..base.arrays import Array, Indices, length, tile_width, tiles
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullState, State
+from ..base.state.ensemble import AnyState, FullPast, FullState, State
 from ..evaluation.step import Step
 from ..models.components import component_sums
 from ..models.linear.rules import Rule
 from ..models.model import Model
-from .full_order import advanced, full_step, full_tile
+from .full_order import full_step, full_tile, move
 
 NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
 # A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
@@ -37,6 +38,7 @@ class Shadows:
     members: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # of all processes
     rows: Array | None = None  # None if nothing is measured
     halves: Array | None = None  # every second one, in half steps
+    pasts: tuple[FullPast | None, FullPast | None] = (None, None)  # of those two
     since: float = 0.0  # the time at which they set out
     note: str = ""  # why `rows` or `halves` is missing
     error: float | None = None
@@ -75,86 +77,111 @@ def set_out(
         places, block = np.arange(span.start, span.stop), read(members[span])
         here = (places >= mine.start) & (places < mine.stop)
         rows[places[here] - mine.start] = block.T[here]
-    return Shadows(members, rows, with_halves(team, count, rows).copy(), since)
+    return Shadows(members, rows, with_halves(team, count, rows).copy(), since=since)
 
 
-def follow(step: Step, half_rule: Rule | None, shadows: Shadows) -> Shadows:
-    """Take the step, and its two halves, in place. Collective.
+def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows) -> Shadows:
+    """Take the step, and its two halves, in place, and measure the new state. Collective.
 
     A shadow that fails ends the measurement, and not the run.
     """
     team, count, half = step.team, shadows.count, step.dt / 2
-    dW = step.dW_of(shadows.members, team.share(count))
-    faults = [_move(shadows.rows, step, dW), ""]
+    Y = state.Y if isinstance(state, State) else np.zeros((0, length(step.mine)))
+    members = step.pick(Y, shadows.members)
+    dW, (past, of_halves) = step.dW_of(members[team.share(count)]), shadows.pasts
+    past, fault = _move(shadows.rows, past, step, dW)
+    faults = [fault, ""]
     if half_rule is not None:
         bridge = Normals(step.seed, Purpose.HALVES, step.index, len(dW), count, (half / 2) ** 0.5)
         bent, middle = bridge.span(halved(team.share(count))), with_halves(team, count, dW.T).T / 2
         for t, part in ((step.t, middle + bent), (step.t + half, middle - bent)):
-            short = replace(step, rule=half_rule, t=t, dt=half)
-            faults[1] = faults[1] or _move(shadows.halves, short, part)
-    of_steps, of_halves = (
-        next(filter(None, found), "") for found in zip(*team.collect(faults), strict=True)
+            if not faults[1]:
+                short = replace(step, rule=half_rule, t=t, dt=half)
+                of_halves, faults[1] = _move(shadows.halves, of_halves, short, part)
+    failed = team.ask(faults, lambda a, b: [a[0] or b[0], a[1] or b[1]], list)
+    shadows = measured(
+        team, step.model, state, members.Y, replace(shadows, pasts=(past, of_halves))
     )
-    when = f"failed after t = {step.t:.6g}"
-    if of_steps:
-        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {of_steps}")
-    if of_halves:
-        return replace(shadows, halves=None, note=f"the half steps {when}: {of_halves}")
-    return shadows
+    when, (in_steps, in_halves) = f"failed after t = {step.t:.6g}", failed()
+    if in_steps:
+        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {in_steps}")
+    return without_halves(shadows, f"the half steps {when}: {in_halves}") if in_halves else shadows
 
 
-def _move(rows: Array | None, step: Step, dW: Array) -> str:
-    """Returns what went wrong, if anything. Local."""
+def without_halves(shadows: Shadows, why: str) -> Shadows:
+    return replace(shadows, halves=None, pasts=(shadows.pasts[0], None), step_error=None, note=why)
+
+
+def _move(
+    rows: Array | None, past: FullPast | None, step: Step, dW: Array
+) -> tuple[FullPast | None, str]:
+    """Also returns what went wrong, if anything. The rows are then 0, to spoil no sum. Local."""
     assert rows is not None
     try:
-        for span in tiles(len(rows), full_tile(step)):
-            rows[span] = advanced(step, rows[span], dW[:, span])
+        past = move(step, rows, past, lambda span: dW[:, span])
+        fault = "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
     except Exception as error:
-        return f"the model raised {describe(error)}"
-    return "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
+        fault = f"the model raised {describe(error)}"
+    if fault:
+        rows[:] = 0.0
+    return past, fault
 
 
-def measured(
-    team: Team, model: Model, particles: int, state: State | FullState, shadows: Shadows
-) -> Shadows:
+def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shadows) -> Shadows:
     """The shadows with their errors against this state, over its spread. Collective.
 
-    `model` is the model that was stepped. If it has a scale, the norm takes that out.
+    In low rank Y is theirs in that state. If the model has a scale, the norm takes that out.
     """
     rows, count = shadows.rows, shadows.count
-    if rows is None:
-        return shadows
-    weights = 1.0 if model.scale is None else model.scale**-2
-    gaps, step_gaps = np.zeros((2, model.dimension))
+    assert rows is not None
+    weights = None if model.scale is None else 1 / model.scale
+    squares, total, step_total = np.zeros(len(model.components)), 0.0, 0.0
     if isinstance(state, State):
-        Y = team.pick(state.Y, particles, shadows.members)[:, team.share(count)]
-        for span in tiles(len(rows), tile_width(model.dimension, least=8)):
-            gap = Y[:, span].T @ state.U
-            gap -= rows[span]
-            if state.offset is not None:
-                gap += state.offset
-            gaps += np.einsum("ij,ij->j", gap, gap)
-        variance = state.moments.variance
-        size = float(state.moments.mean @ state.moments.mean) + state.offset_size
-    else:
-        variance, size = (float(np.sum(weights * v)) for v in (state.variance, state.mean**2))
+        gaps = _gaps(team, state, Y, team.to_slab(rows, count))
+        total = float(gaps.sum())
+        if model.components:
+            mine = team.share(state.dimension)
+            padded = np.pad(gaps, (mine.start, state.dimension - mine.stop))
+            squares = component_sums(padded, model.components)
     if shadows.halves is not None:
         for row, half in zip(with_halves(team, count, rows), shadows.halves, strict=True):
-            step_gaps += np.square(row - half)
-    total, step_total, squares = team.sum(
-        gaps.sum(), np.sum(weights * step_gaps), component_sums(gaps, model.components)
-    )
-    if team.agree(bool(_is_far(float(total) / count, variance, count))):
+            gap = row - half if weights is None else (row - half) * weights
+            step_total += float(gap @ gap)
+
+    def sizes(total: Array, step_total: Array, squares: Array) -> tuple[Any, ...]:
+        if isinstance(state, State):
+            mean = state.moments.mean
+            variance, size = state.moments.variance, float(mean @ mean) + state.offset_size
+        else:
+            units = 1.0 if weights is None else weights**2
+            variance, size = (float(np.sum(units * v)) for v in (state.variance, state.mean**2))
+        return total / count, step_total / ((count + 1) // 2), squares / count, variance, size
+
+    square, step_square, squares, variance, size = team.ask_sum(sizes, total, step_total, squares)()
+    if _is_far(square, variance, count):  # all are the leader's numbers
         variance = float(_own_variances(team, rows, count).sum())
     yardstick = spread_or_size(variance, size)
-    step_error = _STEP_FACTOR * math.sqrt(step_total / ((count + 1) // 2)) / yardstick
+    step_error = _STEP_FACTOR * math.sqrt(step_square) / yardstick
     return replace(
         shadows,
-        error=math.sqrt(total / count) / yardstick if isinstance(state, State) else None,
+        error=math.sqrt(square) / yardstick if isinstance(state, State) else None,
         step_error=None if shadows.halves is None else step_error,
         relative_spread=yardstick / max(yardstick, math.sqrt(size)),
-        squares=squares / count,
+        squares=squares,
     )
+
+
+def _gaps(team: Team, state: State, Y: Array, slab: Array) -> Array:
+    """For each unknown of the slab, the square sum of the particles Y minus its rows. Local."""
+    gaps = np.empty(slab.shape[1])
+    offset = None if state.offset is None else state.offset[team.share(state.dimension)]
+    for span in tiles(len(gaps), tile_width(len(slab), 1 << 15, least=512)):
+        gap = Y.T @ state.U[:, span]
+        gap -= slab[:, span]
+        if offset is not None:
+            gap += offset[span]
+        gaps[span] = np.einsum("ij,ij->j", gap, gap)
+    return gaps
 
 
 def by_component(

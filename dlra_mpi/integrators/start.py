@@ -1,6 +1,6 @@
 """The first low-rank state. Collective; no process holds more than a tile of the ensemble."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,7 +50,8 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     if team.agree(bool(np.sum(moments.gramian_root**2) <= floor)):
         axes, moments = axes[:0], Moments(np.zeros(0), np.zeros((0, 1)))
     state = State(
-        U=team.join(found.basis.rows(axes), d),
+        dimension=d,
+        U=found.basis.rows(axes),
         Y=found.stack.times(axes @ R, shift),
         moments=moments,
         offset=offset,
@@ -59,8 +60,7 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     if state.rank == 0:
         state = first_direction(step, state)
     if method.rank == d:  # with a complete basis nothing is ever lost
-        state = padded(state, d, step.seed)
-        state = replace(state, U=team.agree(state.U))
+        state = padded(team, state, d, step.seed)
     elif method.scheme and method.inverts:
         centred = method.formulation.centred
         rank = team.decide(lambda: len(whitening(state.moments, centred, state.offset_size).K))

@@ -10,6 +10,7 @@ from .sde import SDE, terms_of
 from .terms.calculus import Correction
 from .terms.noise import NoiseTerm
 from .terms.protocol import ModelTerm
+from .terms.second_order import at_second_order
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class Model:
         """The one that gives the Itô drift, with these weights added."""
         to_ito = 0.5 if self.calculus == "stratonovich" else 0.0
         return Correction(self.linear, dt, to_ito + full, outside, U)
+
+    def at_order(self, order: int) -> "Model":
+        """With the noises as a step of this order evaluates them."""
+        return self if order == 1 else replace(self, noise_terms=at_second_order(self.noise_terms))
 
     def scaled(self) -> "Model":
         """The model of Z = X / scale, which low rank solves so that it need know no units.

@@ -32,10 +32,6 @@ class Operator(ABC):
             images[span] = self(vectors[span].T).T
         return images
 
-    def slab(self, vectors: Array, span: slice) -> Array | None:
-        """`of_rows(vectors)[:, span]`, if that can be had without the rest."""
-        return None
-
     def transposed(self) -> "Operator | None":
         """The operator itself if it is symmetric, and None if the transpose is not known."""
         return None
@@ -67,8 +63,8 @@ class Restriction(Operator):
     def __call__(self, columns: Array) -> Array:
         return columns[self.span]
 
-    def slab(self, vectors: Array, span: slice) -> Array:
-        return vectors[:, self.span][:, span]
+    def of_rows(self, vectors: Array) -> Array:
+        return vectors[:, self.span]
 
 
 class Extension(Operator):
@@ -94,9 +90,6 @@ class MatrixOperator(Operator):
 
     def of_rows(self, vectors: Array) -> Array:
         return apply(self.matrix, vectors)
-
-    def slab(self, vectors: Array, span: slice) -> Array:
-        return apply(self.matrix[span], vectors)
 
     def transposed(self) -> Operator:
         matrix = sp.csr_array(self.matrix)
@@ -144,10 +137,6 @@ class _Weighted(Operator):
     def __call__(self, columns: Array) -> Array:
         images = self._inner(columns if self._right is None else self._right[:, None] * columns)
         return images if self._left is None else self._left[:, None] * images
-
-    def slab(self, vectors: Array, span: slice) -> Array | None:
-        found = self._inner.slab(vectors if self._right is None else vectors * self._right, span)
-        return found if found is None or self._left is None else found * self._left[span]
 
     def column_sizes(self) -> Array | None:
         matrix = self._inner.matrix

@@ -7,7 +7,15 @@ import numpy as np
 
 from ..base.arrays import Array, length
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance
+from ..base.state.ensemble import (
+    AnyState,
+    FullPast,
+    FullState,
+    Past,
+    State,
+    in_units,
+    mean_and_variance,
+)
 from ..base.state.moments import Moments
 from ..integrators.feedback import Feedback
 from ..integrators.fill import padded
@@ -15,6 +23,8 @@ from ..integrators.integrator import RunState
 from ..integrators.shadows import Shadows, halved, with_halves
 from .snapshot import Contents, StoredSnapshot
 from .transfer import Shard
+
+_OF_SHADOWS = ("shadows", "half_steps", "past/shadows", "past/half_steps")
 
 
 @dataclass(frozen=True)
@@ -33,29 +43,39 @@ def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Cont
     state, record = checkpoint.state.ensemble, dict(checkpoint.record)
     case = record["case"]
     particles, d = case["ensemble"]["particles"], case["model"]["dimension"]
-    mean, variance = mean_and_variance(in_units(state, scale))
+    mean, variance = mean_and_variance(team, in_units(team, state, scale))
     arrays = {"mean": mean, "variance": variance, "checkpoint/series": checkpoint.series}
     if scale is not None:
         arrays["scale"] = scale
     if isinstance(state, FullState):
         shards = [Shard("X", state.rows.T, particles)]
+        if state.past is not None:
+            shards.append(Shard("past/X", state.past.rows.T, particles))
     else:
         record.update(rows_in_use=state.rank, discarded=state.discarded)
         record.update(has_offset=state.offset is not None)
-        state = padded(state, case["method"].get("rank", 0), case["ensemble"]["seed"])
-        U, offset = state.U[:, team.share(d)], np.zeros(d) if state.offset is None else state.offset
+        state = padded(team, state, case["method"].get("rank", 0), case["ensemble"]["seed"])
+        U, offset = state.U, np.zeros(d) if state.offset is None else state.offset
         shards = [Shard("Y", state.Y, particles)]
         if scale is not None:  # a division would not give every bit back
             shards.append(Shard("checkpoint/U", U, d))
             arrays["checkpoint/offset"] = offset
             U, offset = U * scale[team.share(d)], offset * scale
         shards.append(Shard("U", U, d))
+        if state.past is not None:
+            shards += [
+                Shard("past/F", state.past.slab, d),
+                Shard("past/Z", state.past.Z, particles),
+            ]
+            arrays["past/mean"] = state.past.mean
         arrays["offset"] = offset
         arrays["checkpoint/Y_mean"] = state.moments.mean
         arrays["checkpoint/Y_root"] = state.moments.root
     shadows = checkpoint.state.shadows
     of_shadows = _shadow_shards(team, shadows, d)
     arrays["checkpoint/members"] = shadows.members.astype(np.float64)
+    pasts = (state.past, *shadows.pasts)
+    record["past_steps"] = [past and past.dt for past in pasts]
     record["feedback"] = asdict(checkpoint.state.feedback)
     record["shadows"] = {"since": shadows.since, "note": shadows.note}
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
@@ -63,13 +83,15 @@ def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Cont
 
 
 def _shadow_shards(team: Team, shadows: Shadows, d: int) -> list[Shard]:
-    if shadows.rows is None:
-        return []
-    shards = [Shard("shadows", team.to_slab(shadows.rows, shadows.count), d)]
-    if shadows.halves is not None:
-        spaced = np.zeros(shadows.rows.shape)  # so that they are shared out like the others
-        with_halves(team, shadows.count, spaced)[:] = shadows.halves
-        shards.append(Shard("half_steps", team.to_slab(spaced, shadows.count)[::2], d))
+    shards, count = [], shadows.count
+    pasts = (None if past is None else past.rows for past in shadows.pasts)
+    for name, rows in zip(_OF_SHADOWS, (shadows.rows, shadows.halves, *pasts), strict=True):
+        if rows is not None and name.endswith("half_steps"):
+            spaced = np.zeros((length(team.share(count)), d))  # to be shared out like the others
+            with_halves(team, count, spaced)[:] = rows
+            shards.append(Shard(name, team.to_slab(spaced, count)[::2], d))
+        elif rows is not None:
+            shards.append(Shard(name, team.to_slab(rows, count), d))
     return shards
 
 
@@ -79,33 +101,46 @@ def _load_shadows(team: Team, stored: StoredSnapshot) -> Shadows:
         return Shadows()
     members = team.each(stored.array, "checkpoint/members").astype(np.int64)
     mine = team.share(len(members))
-    rows, halves = (
+    rows, halves, *pasts = (
         stored.rows(team, name, span) if name in facts["datasets"] else None
-        for name, span in (("shadows", mine), ("half_steps", halved(mine)))
+        for name, span in zip(_OF_SHADOWS, (mine, halved(mine)) * 2, strict=True)
     )
-    return Shadows(members, rows, halves, facts["since"], facts["note"])
+    first, second = (
+        None if found is None else FullPast(stored.record["past_steps"][place], found)
+        for place, found in enumerate(pasts, 1)
+    )
+    return Shadows(members, rows, halves, (first, second), facts["since"], facts["note"])
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
     """Read this process's share, for any number of processes. Collective."""
     height, particles = stored.shapes[stored.particles_name]
     n, record = length(team.share(particles)), stored.record
-    names = ["mean", "variance", "checkpoint/series"]
-    if not stored.full_order:
-        own = "checkpoint/" * stored.has_scale
-        names += [f"{own}U", f"{own}offset", "checkpoint/Y_mean", "checkpoint/Y_root"]
-    mean, variance, series, *factors = team.each(lambda: [stored.array(name) for name in names])
+    dt = record.get("past_steps", [None])[0]
+
+    def arrays(*names: str) -> list[Array]:
+        return team.each(lambda: [stored.array(name) for name in names])
+
+    mean, variance, series = arrays("mean", "variance", "checkpoint/series")
     state: AnyState
     if stored.full_order:
-        state = FullState(np.empty((n, height)), mean, variance)
+        drift = dt and FullPast(dt, np.ascontiguousarray(stored.columns(team, "past/X").T))
+        state = FullState(np.empty((n, height)), mean, variance, drift)
         stored.verify(team, into=state.rows.T)
     else:
-        U, offset, Y_mean, Y_root = factors
-        Y, k = np.empty((height, n)), record["rows_in_use"]
+        own, k = "checkpoint/" * stored.has_scale, record["rows_in_use"]
+        offset, Y_mean, Y_root = arrays(f"{own}offset", "checkpoint/Y_mean", "checkpoint/Y_root")
+        U, Y = stored.columns(team, f"{own}U"), np.empty((height, n))
         stored.verify(team, into=Y)
-        moments = Moments(Y_mean[:k], Y_root[:k])
+        factors = (stored.columns(team, name) for name in ("past/F", "past/Z"))
         state = State(
-            U[:k], Y[:k], moments, offset if record["has_offset"] else None, record["discarded"]
+            len(mean),
+            U[:k],
+            Y[:k],
+            Moments(Y_mean[:k], Y_root[:k]),
+            offset if record["has_offset"] else None,
+            record["discarded"],
+            dt and Past(dt, next(factors), next(factors), *arrays("past/mean")),
         )
     whole = RunState(state, _load_shadows(team, stored), Feedback(**record.get("feedback", {})))
     return Checkpoint(whole, stored.step, stored.time, record, series)

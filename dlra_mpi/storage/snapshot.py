@@ -21,7 +21,7 @@ from .transfer import Shard, allocate, checksum, reserve, write_shards
 
 T = TypeVar("T")
 _READ_PIECE = 1 << 22  # numbers
-_OF_PARTICLES = {"Y", "X", "shadows", "half_steps"}
+_OF_PARTICLES = {"Y", "X", "shadows", "half_steps", "past"}
 
 
 @dataclass(frozen=True)
@@ -161,6 +161,17 @@ class StoredSnapshot:
         rows: Array = team.each(lambda: self._read(name, lambda dataset: dataset[span]))
         team.decide(self._compare, name, sum(team.collect(checksum(rows, 0, span.start))))
         return rows
+
+    def columns(self, team: Team, name: str) -> Array:
+        """This process's share of the columns of a dataset. Collective."""
+
+        def read(dataset: h5py.Dataset) -> tuple[Array, int]:
+            mine = team.share(dataset.shape[1])
+            return dataset[:, mine], mine.start
+
+        columns, first = team.each(self._read, name, read)
+        team.decide(self._compare, name, sum(team.collect(checksum(columns, first))))
+        return columns
 
     def _compare(self, name: str, total: int) -> None:
         if total % 2**64 != self._read(name, lambda dataset: dataset.attrs["checksum"]):

@@ -79,6 +79,8 @@ def allocate(file: h5py.File, shard: Shard) -> h5py.Dataset:
     plist.set_alloc_time(h5d.ALLOC_TIME_EARLY)
     plist.set_fill_time(h5d.FILL_TIME_NEVER)
     plist.set_obj_track_times(False)
+    if group := shard.name.rpartition("/")[0]:
+        file.require_group(group)
     space = h5s.create_simple(shard.shape)
     h5d.create(file.id, shard.name.encode(), h5py.h5t.IEEE_F64LE, space, plist).close()
     return file[shard.name]

@@ -1,11 +1,13 @@
 """Parallel QR of p long vectors, of which every process holds a slab."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array
+from ..parallel.questions import Answer
 from ..parallel.team import Team
 
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
@@ -13,6 +15,7 @@ _ONE_PASS = 8.0
 _MOST_PASSES = 4
 # Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
 _SHIFT = 1e-13
+ROUGH = 30 * _SHIFT
 _TINY = 1e-8  # of the largest entry
 
 
@@ -32,23 +35,38 @@ class QR:
         return (self.mix if rotation is None else rotation @ self.mix) @ self.base
 
 
-def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1) -> QR:
+class RoughQR(QR):
+    """Aᵀ = Vᵀ R exactly, but V is orthonormal only where A has well over `ROUGH` of its square sum.
+
+    Its other directions are too short, so what is cut from R is at least what is cut from A.
+    """
+
+    def rows(self, rotation: Array | None = None) -> Array:
+        rotation = self.mix if rotation is None else rotation
+        return la.blas.dtrsm(1.0, self.R, rotation.T).T @ self.base
+
+
+def parallel_qr(
+    team: Team, slab: Array, overwrite: bool = False, least: int = 1, rough: bool = False
+) -> QR:
     """Factorise the p×d array whose slab this is. Collective.
 
     V has min(p, d) rows, where d leaves out the entries that are 0 in all vectors, if that leaves
     `least`. Those are then exactly 0 in V too, so a boundary value of 0 cannot turn negative.
 
     Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
-    products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
+    products. Vectors that stay dependent go to TSQR, which is slower and takes any input. If
+    the leader says `rough`, the first pass is the last, and gives a `RoughQR`.
     """
     with team.clock("qr"):
         R = np.eye(len(slab))
         for attempt in range(1, _MOST_PASSES + 1):
-            gram, dimension = team.sum(slab @ slab.T, slab.shape[1])
-            found = team.decide(_cholesky, gram) if len(slab) <= dimension else None
+            found = team.ask_sum(partial(_cholesky, rough), slab @ slab.T, slab.shape[1])()
             if found is None:
                 break
-            factor, inverse = found
+            factor, inverse, rough = found
+            if rough:
+                return RoughQR(factor, R, slab)
             if inverse is not None:
                 return QR(factor @ R, inverse.T, slab)
             if slab.size:
@@ -59,12 +77,18 @@ def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1
         return QR(stable.R @ R, stable.mix, stable.base)
 
 
-def _cholesky(gram: Array) -> tuple[Array, Array | None] | None:
-    """R, and its inverse if this pass is the last. None if a vector is zero."""
+def _cholesky(
+    rough: bool, gram: Array, dimension: Array
+) -> tuple[Array, Array | None, bool] | None:
+    """R, its inverse if this pass is the last, and whether it is rough. None if there is no R."""
     norms = np.sqrt(np.diag(gram))
-    if norms.min() < 1e-140:
+    if len(gram) > dimension or norms.min() < 1e-140:
         return None
     scaled = gram / np.outer(norms, norms)
+    if rough:
+        factor, failed = la.lapack.dpotrf(scaled + _SHIFT * np.eye(len(gram)))
+        if not failed:
+            return factor * norms, None, True
     spectrum = np.linalg.eigvalsh(scaled)
     least, most = spectrum[0], spectrum[-1]
     shift = max(0.0, _SHIFT * most - least)
@@ -72,7 +96,7 @@ def _cholesky(gram: Array) -> tuple[Array, Array | None] | None:
     if failed:
         return None
     last = most <= _ONE_PASS**2 * least
-    return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None
+    return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None, False
 
 
 def _tsqr(team: Team, slab: Array, least: int) -> QR:
@@ -98,21 +122,33 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
     return QR(R, mix @ local.mix, base)
 
 
-def strong_directions(team: Team, slab: Array, least: float) -> tuple[Array, Array]:
-    """The slab of the singular vectors with over this share of the square sum, and their values.
+@dataclass(frozen=True)
+class Spectrum:
+    """The singular values of p long vectors, from one Gramian, with the largest first.
 
-    It takes one Gramian, so a share s is orthonormal only to eps / s. Collective.
+    A direction with the share s of the square sum is orthonormal only to eps / s.
     """
 
-    def leading(gram: Array) -> tuple[Array, Array]:
+    values: Array
+    shares: Array
+    axes: Array
+
+    def directions(self, slab: Array, least: float) -> Array:
+        """The slab of those with over this share. Local, and the same choice on every process."""
+        kept = self.shares > least
+        return (self.axes[kept] / self.values[kept, None]) @ slab
+
+
+def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
+    """Collective."""
+
+    def decompose(gram: Array) -> Spectrum:
         squares, axes = np.linalg.eigh(gram)
-        kept = np.flatnonzero(squares > least * squares.sum())[::-1]
-        values = np.sqrt(squares[kept])
-        return (axes[:, kept] / values).T, values
+        squares = np.maximum(squares[::-1], 0.0)
+        return Spectrum(np.sqrt(squares), squares / (squares.sum() or 1.0), axes.T[::-1])
 
     with team.clock("qr"):
-        mix, values = team.decide(leading, team.sum(slab @ slab.T)[0])
-        return mix @ slab, values
+        return team.ask_sum(decompose, slab @ slab.T)
 
 
 def local_qr(vectors: Array) -> QR:

@@ -39,7 +39,11 @@ def neighbours(team: Team) -> list[set[int]]:
 
 
 def thread_share(team: Team) -> int | None:
-    """BLAS threads for this process, or None where the user chose. Collective."""
+    """BLAS threads for this process, or None where the user chose. Collective.
+
+    It is one, unless SLURM has granted more cores. Threads wait for each other in every product,
+    so any other work on their cores makes them many times slower than one.
+    """
     mine = my_cores()
     rivals = sum(1 for cores in neighbours(team) if cores & mine)
     if any(os.environ.get(name) for name in THREAD_VARIABLES):
@@ -49,12 +53,12 @@ def thread_share(team: Team) -> int | None:
         if os.environ.get(name, "").isdigit() and len(mine) == os.cpu_count():
             rivals = max(rivals, int(os.environ[name]))
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return max(1, min(len(mine) // rivals, int(granted) if granted.isdigit() else len(mine)))
+    return max(1, min(len(mine) // rivals, int(granted) if granted.isdigit() else 1))
 
 
 @contextmanager
 def capped_threads(team: Team) -> Iterator[None]:
-    """Cap BLAS to this process's share of the cores; a lower limit stays. Collective on entry."""
+    """Cap BLAS to `thread_share`; a lower limit stays. Collective on entry."""
     limit = thread_share(team)
     if limit is None:
         yield

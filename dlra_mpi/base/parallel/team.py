@@ -1,20 +1,15 @@
 """The processes of a run and every message between them.
 
-Long vectors are the rows of a p×d array, in one of three layouts:
-
-    whole     every process holds all of it
-    vectors   a process holds its share of the p rows, in full (for sparse solves)
-    slab      a process holds its share of the d columns of every row (for QR)
-
-Every method that is not marked local is collective.
+Every method that is not marked local is collective. `layouts.py` explains slabs and vectors.
 """
 
 import itertools
 import math
+import operator
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,14 +17,14 @@ import numpy as np
 from ..arrays import Array, length, share, tiles
 from ..clock import Clock
 from ..errors import NotFiniteError, RunError, name_processes
+from . import layouts
 from .faults import describe, user_traceback
+from .questions import Answer, Merge, Question, Summands
 
 T = TypeVar("T")
-Rectangle = tuple[slice, slice]
 
 # Numbers per transfer. MPI libraries and file systems start to fail at 2 GiB.
 PIECE = 1 << 24
-_LONG = 4096  # numbers from one process, for which a copy costs more than a message
 
 
 class Team:
@@ -45,20 +40,16 @@ class Team:
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
         # An exchange spreads a non-finite value, so the process that sent one first is its source.
         self._exchanges, self._first_spoilt = 0, math.inf
+        self._open: list[Question] = []
 
     def share(self, total: int) -> slice:
         """This process's part of range(total). Local."""
         return share(total, self.size, self.index)
 
-    def _shares(self, total: int) -> list[slice]:
-        return [share(total, self.size, part) for part in range(self.size)]
-
-    @contextmanager
-    def _message(self, kind: str, size: int) -> Iterator[None]:
+    def _message(self, kind: str, size: int) -> AbstractContextManager[None]:
         if self.log is not None:
             self.log.append((kind, size))
-        with self.clock("communication"):
-            yield
+        return self.clock("communication")
 
     def sum(self, *parts: Any) -> list[Array]:
         """Sum each part over the processes, all in one Allreduce. The sums must be finite."""
@@ -76,8 +67,7 @@ class Team:
             spoilt = self.collect(self._first_spoilt)
             self._first_spoilt = math.inf  # a caller may recover, and meet another one later
             guilty = [index for index, when in enumerate(spoilt) if when == min(spoilt) < math.inf]
-            where = name_processes(guilty) if guilty else "all processes together"
-            raise NotFiniteError(f"a non-finite value appeared on {where}")
+            raise _not_finite(guilty)
         ends = itertools.accumulate(array.size for array in arrays)
         return [
             packed[end - array.size : end].reshape(array.shape)
@@ -86,7 +76,7 @@ class Team:
 
     def _note_sent(self, *arrays: Array) -> None:
         self._exchanges += 1
-        if not all(np.isfinite(array).all() for array in arrays):
+        if not _finite(arrays):
             self._first_spoilt = min(self._first_spoilt, self._exchanges)
 
     def collect(self, item: T) -> list[T]:
@@ -100,7 +90,7 @@ class Team:
 
     def agree(self, value: T) -> T:
         """The leader's value, for one that round-off could make differ between processes."""
-        with self._message("broadcast", 0):
+        with self._message("broadcast", self._size_of(value)):
             return self.comm.bcast(value) if self.size > 1 else value
 
     def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
@@ -109,7 +99,7 @@ class Team:
             return self.agree(self._alone(decision, *arguments))
         result, error = None, None
         if self.leads:
-            result, error = _attempt(lambda: self._alone(decision, *arguments))
+            result, error = _attempt(self._alone, decision, *arguments)
         outcome: tuple[Any, BaseException | None] = (result, _portable(error))
         shared, shared_error = self.agree(outcome)
         if shared_error is not None:
@@ -127,7 +117,7 @@ class Team:
         """Run a task on every process. If it fails anywhere, it fails everywhere."""
         if self.size == 1:
             return task(*arguments)
-        result, error = _attempt(lambda: task(*arguments))
+        result, error = _attempt(task, *arguments)
         errors = self.collect(_portable(error))
         failed = [index for index, found in enumerate(errors) if found is not None]
         if failed:
@@ -140,111 +130,114 @@ class Team:
 
     def consult(self, item: Any, decision: Callable[[list[Any]], Sequence[T]]) -> T:
         """The leader turns every process's item into one answer for each."""
-        size = 0 if self.log is None else len(pickle.dumps(item))
-        with self._message("gather", size):
+        with self._message("gather", self._size_of(item)):
             items = self.comm.gather(item) if self.size > 1 else [item]
         answers = self._alone(decision, items) if self.leads else None
         with self._message("scatter", 0):
             return self.comm.scatter(answers) if self.size > 1 else (answers or [])[0]
 
-    def pick(self, shard: Array, total: int, indices: Any) -> Array:
-        """Chosen columns of an array whose `total` columns are shared out, on every process."""
-        return self.pick_each([shard], total, indices)[0]
+    def ask(self, item: Any, merge: Merge, decision: Callable[[Any], T]) -> Answer[T]:
+        """What the leader makes of all processes' items, merged. For small items.
 
-    def pick_each(self, shards: Sequence[Array], total: int, indices: Any) -> list[Array]:
-        """`pick` for several arrays, in one message."""
+        Nothing is sent until an answer is called for. Then all open questions go together.
+        """
+        answer: Answer[T] = Answer(self._send)
+        self._open.append(Question(item, merge, decision, answer))
+        return answer
+
+    def ask_sum(self, decision: Callable[..., T], *parts: Any) -> Answer[T]:
+        """`ask` for what the leader makes of the sums of these parts, which must be finite."""
+
+        def checked(total: Summands) -> T:
+            if not _finite(total.arrays):
+                raise _not_finite(total.guilty if self.size > 1 else [0])
+            return decision(*total.arrays)
+
+        arrays = [np.asarray(part, dtype=np.float64) for part in parts]
+        if self.size > 1:
+            self._note_sent(*arrays)
+        guilty = (self.index,) if self._first_spoilt < math.inf else ()
+        return self.ask(Summands(arrays, self._first_spoilt, guilty), operator.add, checked)
+
+    def _send(self) -> None:
+        questions, self._open = self._open, []
+        items = [question.item for question in questions]
+
+        def merge(earlier: list[Any], later: list[Any]) -> list[Any]:
+            return [q.merge(a, b) for q, a, b in zip(questions, earlier, later, strict=True)]
+
+        with self._message("reduce", self._size_of(items)):
+            if self.size > 1:
+                items = self.comm.reduce(items, merge)  # up a tree, in the order of the processes
+        own: list[tuple[Any, BaseException | None]] = []
+        if self.leads:
+            own = [
+                _attempt(self._alone, q.decision, item)
+                for q, item in zip(questions, items, strict=True)
+            ]
+        shared = self.agree(own if self.size == 1 else [(a, _portable(e)) for a, e in own])
+        for place, (value, error) in enumerate(shared):
+            questions[place].answer.outcome = value, own[place][1] if self.leads else error
+            if isinstance(error, NotFiniteError):
+                self._first_spoilt = math.inf
+
+    def _size_of(self, item: Any) -> int:
+        return 0 if self.log is None else len(pickle.dumps(item))
+
+    def columns(self, shard: Array, total: int, indices: Any) -> Array:
+        """This process's summand of `pick`. Local."""
         mine = self.share(total)
         here = (indices >= mine.start) & (indices < mine.stop)
-        picked = [np.zeros((len(shard), len(indices))) for shard in shards]
-        for columns, shard in zip(picked, shards, strict=True):
-            columns[:, here] = shard[:, indices[here] - mine.start]
-        return self.sum(*picked)
+        picked = np.zeros((len(shard), len(indices)))
+        picked[:, here] = shard[:, indices[here] - mine.start]
+        return picked
+
+    def pick(self, shard: Array, total: int, indices: Any) -> Array:
+        """Chosen columns of an array whose `total` columns are shared out, on every process."""
+        return self.sum(self.columns(shard, total, indices))[0]
 
     def join(self, slab: Array, dimension: int) -> Array:
         """slab → whole."""
-        rows = len(slab)
-        with self._message("allgather", 8 * rows * dimension):
+        with self._message("allgather", 8 * len(slab) * dimension):
             if self.size == 1:
                 return np.ascontiguousarray(slab)
-            whole = np.empty((rows, dimension))
-            spans = self._shares(dimension)
-            if _LONG * self.size <= dimension <= PIECE:  # a row at a time arrives in place
-                for part, row in zip(np.ascontiguousarray(slab), whole, strict=True):
-                    self.comm.Allgatherv(part, (row, [length(span) for span in spans]))
-                return whole
-            for batch in tiles(rows, max(1, min(PIECE, 1 << 18) // dimension)):
-                counts = [length(batch) * length(span) for span in spans]
-                received = np.empty(sum(counts))
-                self.comm.Allgatherv(np.ascontiguousarray(slab[batch]), (received, counts))
-                blocks = np.split(received, np.cumsum(counts)[:-1])
-                for span, block in zip(spans, blocks, strict=True):
-                    whole[batch, span] = block.reshape(length(batch), length(span))
-            return whole
+            return layouts.join(self.comm, slab, dimension, PIECE)
 
-    def to_slab(self, vectors: Array, count: int) -> Array:
-        """vectors → slab, of `count` rows in all."""
+    def to_slab(self, vectors: Array, count: int, out: Array | None = None) -> Array:
+        """vectors → slab, of `count` rows in all. A lone process returns the vectors themselves."""
         dimension = vectors.shape[1]
         with self._message("alltoall", 8 * count * dimension):
             if self.size == 1:
                 return vectors
-            slab = np.empty((count, length(self.share(dimension))))
-            for in_vectors, in_slab in self._rounds(count, dimension):
-                self._exchange(vectors, in_vectors, slab, in_slab)
+            slab = np.empty((count, length(self.share(dimension)))) if out is None else out
+            self._note_sent(vectors)
+            layouts.to_slab(self.comm, vectors, slab, PIECE)
             return slab
 
     def to_vectors(self, slab: Array, dimension: int) -> Array:
         """slab → vectors."""
-        count = len(slab)
-        with self._message("alltoall", 8 * count * dimension):
+        with self._message("alltoall", 8 * len(slab) * dimension):
             if self.size == 1:
                 return slab
-            vectors = np.empty((length(self.share(count)), dimension))
-            for in_vectors, in_slab in self._rounds(count, dimension):
-                self._exchange(slab, in_slab, vectors, in_vectors)
+            vectors = np.empty((length(self.share(len(slab))), dimension))
+            self._note_sent(slab)
+            layouts.to_vectors(self.comm, slab, vectors, PIECE)
             return vectors
 
-    def _rounds(self, count: int, dimension: int) -> Iterator[tuple[list[Rectangle], ...]]:
-        """Per round and partner, the rectangle that lies in the vectors and in the slab."""
-        rounds = max(1, -(-count * dimension // (PIECE * self.size)))
-        my_rows = slice(0, length(self.share(count)))
-        for turn in range(rounds):
-            in_vectors = []
-            for span in self._shares(dimension):
-                part = share(length(span), rounds, turn)
-                in_vectors.append((my_rows, slice(span.start + part.start, span.start + part.stop)))
-            my_part = share(length(self.share(dimension)), rounds, turn)
-            yield in_vectors, [(rows, my_part) for rows in self._shares(count)]
 
-    def _exchange(
-        self, source: Array, sent: list[Rectangle], target: Array, received: list[Rectangle]
-    ) -> None:
-        from mpi4py import MPI
-
-        self._note_sent(source)
-        made = []
-
-        def describe(array: Array, rectangles: list[Rectangle]) -> list[Any]:
-            counts, types = [], []
-            for rectangle in rectangles:
-                sizes = [length(span) for span in rectangle]
-                kind = MPI.DOUBLE
-                if all(sizes):  # MPI has no empty subarray
-                    starts = [span.start for span in rectangle]
-                    kind = MPI.DOUBLE.Create_subarray(array.shape, sizes, starts).Commit()
-                    made.append(kind)
-                counts.append(int(all(sizes)))
-                types.append(kind)
-            return [array, counts, [0] * self.size, types]
-
-        outgoing = describe(np.ascontiguousarray(source), sent)
-        self.comm.Alltoallw(outgoing, describe(target, received))
-        for kind in made:
-            kind.Free()
+def _finite(arrays: Sequence[Array]) -> bool:
+    # The square sum is the quicker test, but it may overflow.
+    return all(math.isfinite(np.vdot(a, a)) or np.isfinite(a).all() for a in arrays)
 
 
-def _attempt(task: Callable[[], T]) -> tuple[Any, BaseException | None]:
+def _not_finite(guilty: Sequence[int]) -> NotFiniteError:
+    where = name_processes(list(guilty)) if guilty else "all processes together"
+    return NotFiniteError(f"a non-finite value appeared on {where}")
+
+
+def _attempt(task: Callable[..., T], *arguments: Any) -> tuple[Any, BaseException | None]:
     try:
-        return task(), None
+        return task(*arguments), None
     except (Exception, SystemExit) as error:
         return None, error
 

@@ -1,11 +1,13 @@
 """Mean and covariance of sharded coordinates, kept accurate where they are ill-conditioned."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpstrf
 
 from ..arrays import Array, add_product, tile_width, tiles
 from ..parallel.team import Team
@@ -61,10 +63,11 @@ class Stack:
                 np.subtract(block[:, span], shift[rows, None], out=tile[rows])
             yield span, tile
 
-    def times(self, matrix: Array, shift: Array | None = None) -> Array:
-        """`matrix @ (stack − shift)`. It may overwrite the first block."""
+    def times(self, matrix: Array, shift: Array | None = None, overwrite: bool = False) -> Array:
+        """`matrix @ (stack − shift)`. With `overwrite` it may take the first block's memory."""
         if shift is None:
-            result = _multiply(matrix[:, self._rows[0]], self.blocks[0])
+            multiply = _multiply if overwrite else np.matmul
+            result: Array = multiply(matrix[:, self._rows[0]], self.blocks[0])
             for rows, block in zip(self._rows[1:], self.blocks[1:], strict=True):
                 add_product(result, matrix[:, rows], block)
             return result
@@ -92,17 +95,16 @@ def local_sums(stack: Stack, shift: Array, whitening: Array | None = None) -> tu
     return first, second
 
 
-def measure(team: Team, stack: Stack, total: int, shift: Array, refine: bool = True) -> Moments:
+def measure(team: Team, stack: Stack, total: int, shift: Array) -> Moments:
     """The moments of a stack over all `total` particles. Collective.
 
     `shift` is the same on every process and near the mean, so that a large mean does not cancel
     the digits of a small covariance.
     """
-    first, second = team.sum(*local_sums(stack, shift))
-    return from_sums(team, stack, total, shift, first, second, refine)
+    return ask_moments(team, stack, total, shift, *local_sums(stack, shift))()
 
 
-def from_sums(
+def ask_moments(
     team: Team,
     stack: Stack,
     total: int,
@@ -110,27 +112,71 @@ def from_sums(
     first: Array,
     second: Array,
     refine: bool = True,
+) -> Callable[[], Moments]:
+    """As `measure`, from this process's `local_sums`. The call of the result is collective too.
+
+    Unless the leader says `refine`, directions under √eps of the largest are left to round-off.
+    """
+
+    answer = team.ask_sum(partial(_decompose, total, shift, refine), first, second)
+    return lambda: _refined(team, stack, total, answer())
+
+
+def from_sums(
+    team: Team, stack: Stack, total: int, shift: Array, first: Array, second: Array
 ) -> Moments:
     """As `measure`, when `local_sums` has travelled in another Allreduce. Collective."""
-    scale, axes, spectrum = team.decide(lambda: _scaled_spectrum(first / total, second / total))
-    mean = shift + first / total
-    if not refine or spectrum.min() >= _ILL_CONDITIONED:
-        return Moments(mean, scale[:, None] * axes * np.sqrt(spectrum))
+    return _refined(team, stack, total, team.decide(_decompose, total, shift, True, first, second))
+
+
+def _decompose(
+    total: int, shift: Array, refine: bool, first: Array, second: Array
+) -> Moments | tuple[Array, ...]:
+    """The moments, or what a second pass needs."""
+    mean = first / total
+    scale, scaled = _scaled(mean, second / total)
+    if not refine:
+        return Moments(shift + mean, scale[:, None] * _pivoted_root(scaled))
+    axes, spectrum = _spectrum(scaled)
+    if spectrum.min() >= _ILL_CONDITIONED:
+        return Moments(shift + mean, scale[:, None] * axes * np.sqrt(spectrum))
+    return shift + mean, scale, axes, spectrum
+
+
+def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array, ...]) -> Moments:
+    if isinstance(found, Moments):
+        return found
+    mean, scale, axes, spectrum = found
     spread = np.sqrt(np.maximum(spectrum, _WHITENING_FLOOR))
     whitening = (axes / spread).T / np.where(scale > 0, scale, 1.0)
-    first, second = team.sum(*local_sums(stack, mean, whitening))
-    inner, turn, rest = team.decide(lambda: _scaled_spectrum(first / total, second / total))
     colouring = scale[:, None] * axes * spread
-    return Moments(
-        mean + colouring @ first / total, colouring @ (inner[:, None] * turn * np.sqrt(rest))
-    )
+
+    def coloured(first: Array, second: Array) -> Moments:
+        inner, scaled = _scaled(first / total, second / total)
+        turn, rest = _spectrum(scaled)
+        root = colouring @ (inner[:, None] * turn * np.sqrt(rest))
+        return Moments(mean + colouring @ first / total, root)
+
+    return team.ask_sum(coloured, *local_sums(stack, mean, whitening))()
 
 
-def _scaled_spectrum(mean: Array, gramian: Array) -> tuple[Array, Array, Array]:
-    """Covariance = D P Λ Pᵀ D, with D taking out the scale of each row, which may vary widely."""
+def _scaled(mean: Array, gramian: Array) -> tuple[Array, Array]:
+    """Covariance = D C D, with D taking out the scale of each row, which may vary widely."""
     scale = np.sqrt(np.diag(gramian))
     divisor = np.where(scale > 0, scale, 1.0)
     scaled = (gramian - np.outer(mean, mean)) / divisor[:, None] / divisor
     scaled[scale == 0, scale == 0] = 1.0  # a constant row is known exactly
+    return scale, scaled
+
+
+def _spectrum(scaled: Array) -> tuple[Array, Array]:
     spectrum, axes = np.linalg.eigh(scaled)
-    return scale, axes, np.maximum(spectrum, 0.0)
+    return axes, np.maximum(spectrum, 0.0)
+
+
+def _pivoted_root(scaled: Array) -> Array:
+    """With as many columns as round-off leaves. It takes a tenth of the time of `_spectrum`."""
+    factor, pivots, rank, _ = dpstrf(scaled, tol=4 * np.finfo(float).eps)
+    root = np.zeros((len(scaled), max(1, rank)))
+    root[pivots - 1, :rank] = np.triu(factor[:rank]).T
+    return root

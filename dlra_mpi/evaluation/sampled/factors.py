@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import NotFiniteError
 from ...base.state.ensemble import State
+from ...models.inspection import needs_all_rows
 from ...models.terms.protocol import OnRows, Piece
 from ..request import Request
+from ..selection import random_particles
 from ..step import Step
 from ..thin.sweep import Factor
-from .fit import Fitter
+from .fit import Fitter, random_count
 from .guard import guards
 from .readings import Readings
+
+_ROWS = 64  # on which a term is tried in each step
 
 
 def sampled_factors(
@@ -23,17 +28,25 @@ def sampled_factors(
 ) -> list[Factor] | None:
     """The nonlinear terms in thin factors, or None if the step has to be exact. Collective.
 
-    If `forgiving`, that is also so where a term raises an error or is not finite.
+    If `forgiving`, that is also so where a term raises an error or is not finite, or does not work
+    on some of the rows alone.
     """
-    terms = [term.pieces(request.stage) for term in step.model.nonlinear]
+    terms = [term.pieces(request.stage) for term in step.nonlinear]
     allowance = request.growth.allowance / sum(map(len, terms))
+    most = max(random_count(state, piece) for pieces in terms for piece in pieces)
     factors, grew = [], False
     try:
+        random = step.ask_particles(state.Y, random_particles(step, most))
         readings = [Readings(step, state, pieces[0].structure) for pieces in terms]
-        for pieces, read, guard in zip(terms, readings, guards(step, state, readings), strict=True):
+        guarded = guards(step, state, readings)
+        # A term that reads more than it declares is right on all rows, and may show it only later.
+        trial = partial(needs_all_rows, step.model, t=request.stage.t, count=_ROWS)
+        unfit = step.ask_about(state, random().Y[:, :1], trial) if forgiving else lambda: None
+        for pieces, read, guard in zip(terms, readings, guarded, strict=True):
             for piece in map(_forgiving, pieces) if forgiving else pieces:
                 fitter = Fitter(step, state, piece, read, guard)
-                if (found := fitter.factor(allowance, request.wanted.diffusion)) is None:
+                found = fitter.factor(random(), allowance, request.wanted.diffusion)
+                if found is None or unfit():
                     return None
                 factors.append(found)
                 grew |= fitter.grew

@@ -6,17 +6,19 @@ suits least at its points.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
-from ...base.arrays import Array, Indices, add_product, tile_width, tiles
+from ...base.algebra.qr import ask_spectrum
+from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...models.terms.protocol import Piece
 from ..residuals import largest_residuals
-from ..selection import BATCH, extremes, random_particles, telling_rows
-from ..step import Step
+from ..selection import BATCH, extremes, telling_rows
+from ..step import Chosen, Step
 from ..thin.sweep import Factor
 from .guard import Guard
 from .prober import Prober
@@ -26,10 +28,9 @@ _ROUNDS = 4  # fits of a term before the step is evaluated exactly
 # Squared residuals that pass, as shares of the step's allowance: the mean over random particles,
 # and that of any one particle.
 _TYPICAL, _WORST = 0.05, 1.0
-# The same share for a direction that the basis leaves out. A sample that has the extreme
-# particles in it mostly holds far more than the test needs, so it is cut harder at first.
-_NEGLIGIBLE, _SPARE = 1e-5, 0.03
-_TESTED_AT_ONCE = 1 << 22  # numbers on a process
+# The same share for a direction that the basis leaves out: at first, and when two fits have failed.
+# A sample that has the extreme particles in it mostly holds far more than the test needs.
+_WEAK, _NEGLIGIBLE, _SPARE = 1e-3, 1e-5, 0.03
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,15 @@ class _Fit:
     points: Indices
     readings: list[Array]  # at those points, as matrices that multiply y
     solver: Array  # Z = solver @ values[points]; two more rows read the fit's residual there
+
+
+def _sample_size(state: State, piece: Piece) -> int:
+    return 2 * state.rank + 4 + piece.noises
+
+
+def random_count(state: State, piece: Piece) -> int:
+    """The random particles that a fit may use. Local."""
+    return _sample_size(state, piece) + _ROUNDS * BATCH
 
 
 class Fitter:
@@ -49,62 +59,68 @@ class Fitter:
         self._probes = Prober(step, state, piece, readings)
         self.grew = False
 
-    def factor(self, allowance: float, diffusion: bool) -> Factor | None:
+    def factor(self, random: Chosen, allowance: float, diffusion: bool) -> Factor | None:
         """The piece from a fit that passes its test; None if the sample cannot do it."""
-        step, team, guard, probes = self._step, self._team, self._guard, self._probes
-        size = 2 * self._state.rank + 4 + self._piece.noises
-        order = random_particles(step, size + _ROUNDS * BATCH)
-        used, unusual = order[:size], guard.unusual
+        step, Y, guard, probes = self._step, self._state.Y, self._guard, self._probes
+        size, unusual = _sample_size(self._state, self._piece), guard.unusual
+        used = random[:size]
         if guard.ahead:
-            used = np.concatenate([used, np.setdiff1d(unusual, used)])
+            used += unusual().without(used)
         sample = probes.values(used)
-        typical, scatter, round_off = probes.yardsticks(sample[:BATCH])
-        allowed = max(allowance * (self._state.moments.variance + scatter), round_off)
+        yardsticks = probes.ask_yardsticks(sample[:BATCH], allowance)
 
         for attempt in range(_ROUNDS):
+            spectrum, (typical, allowed) = ask_spectrum(self._team, sample), yardsticks()
             quick = guard.ahead and attempt == 0
-            least = allowed * (_SPARE if quick or attempt == 1 else _NEGLIGIBLE)
+            least = allowed * (
+                _SPARE if quick or attempt == 1 else _NEGLIGIBLE if attempt else _WEAK
+            )
             negligible = min(least / (typical or 1) / max(size, len(sample)), 1e-8)
-            fit = self._fit(probes.basis(sample, negligible, least, quick), quick)
+            fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
             # Extremes in the sample test nothing, so more of the particles that fit worst do.
-            residual, worst = largest_residuals(step, coefficients[-2:], BATCH * (1 + 2 * quick))
+            count = BATCH * (1 + 2 * quick)
+            residual, worst = largest_residuals(step, Y, coefficients[-2:], count)()
             if not np.isfinite(residual):
                 return None
-            random = np.setdiff1d(order[size + attempt * BATCH :][:BATCH], used)
-            suspects = np.union1d(unusual, worst)
-            tested = np.concatenate([random, np.setdiff1d(suspects, np.union1d(used, random))])
+            fresh = random[size + attempt * BATCH :][:BATCH].without(used)
+            tested = fresh + (unusual() + worst).distinct().without(used + fresh)
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
-            errors, Z = self._test(fit, tested)
-            failed = team.decide(_failures, errors, len(random), allowed)
+            Z = self._at_points(fit, tested)
+            judge = partial(_failures, len(fresh), allowed, Z[:, 0])
+            failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # the long vectors are the peak of a run's memory
-                slab = step.solve_slab(fit.basis, first=self._piece.structure.then)
-                return Factor(slab, coefficients[:-2], Z, spread)
-            del fit
+                then = self._piece.structure.then
+                slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
+                return Factor(slab, coefficients[:-2], usual, spread, solved=then is not None)
+            del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
-            used, sample = np.union1d(used, added), np.vstack([sample, probes.values(added)])
-            unusual = extremes(step, self._state, guard.directions, used)
+            used, sample = used + added, np.vstack([sample, probes.values(added)])
+            unusual = extremes(step, Y, guard.directions, used.indices)
         return None
 
     def _fit(self, F: Array, quick: bool) -> _Fit:
         """If `quick`, the guard's points stand in for most of the random ones."""
-        step, team, readings = self._step, self._team, self._readings
-        points = telling_rows(step, F, self._n, 0.125 if quick else 0.5)
-        points = np.union1d(points, np.append(self._guard.points, readings.structure.few_points))
-        part, *there = (rows.T for rows in team.pick_each([F, *readings.slabs], self._n, points))
+        step, structure = self._step, self._piece.structure
 
-        def solver() -> Array:
+        def solver(points: Indices, columns: list[Array]) -> tuple[Indices, list[Array], Array]:
+            part, *there = (rows.T for rows in columns)
+            inverse = _left_inverse(part)
             random = generator(step.seed, Purpose.RESIDUALS, step.index)
-            inverse = _left_inverse(part) if quick else np.linalg.pinv(part)
             mix = random.standard_normal((2, len(points)))
-            if (weights := readings.structure.weights) is not None:
+            if (weights := structure.weights) is not None:
                 mix *= weights[points] / (weights.max() or 1.0)
-            return np.vstack([inverse, mix - mix @ part @ inverse])
+            return points, there, np.vstack([inverse, mix - mix @ part @ inverse])
 
-        return _Fit(F, points, there, team.decide(solver))
+        slabs, given = (
+            [F, *self._readings.slabs],
+            np.append(self._guard.points, structure.few_points),
+        )
+        more = 0.125 if quick else 0.5
+        return _Fit(F, *telling_rows(step, slabs, self._n, solver, more, given)())
 
     def _coefficients(self, fit: _Fit, diffusion: bool) -> tuple[Array, Array | None]:
         """`solver @ values[points]` for this process's particles, and the spread of a noise."""
@@ -123,15 +139,11 @@ class Fitter:
         products = self._team.sum(products)[0] / step.particles if diffusion else products
         return Z, fit.solver[:-2] @ products @ fit.solver[:-2].T
 
-    def _test(self, fit: _Fit, particles: Indices) -> tuple[Array, Array]:
-        """The squared residual of each particle, and the coefficients of a typical one."""
-        errors, width = np.empty(len(particles)), _TESTED_AT_ONCE * self._team.size // self._n
-        for span in reversed([*tiles(len(particles), max(BATCH, width))]):  # the first is random
-            values = self._probes.values(particles[span])
-            Z = fit.solver[:-2] @ self._team.pick(values, self._n, fit.points).T
-            add_product(values, -Z.T, fit.basis)
-            errors[span] = self._probes.sizes(values)
-        return errors, Z[:, 0]
+    def _at_points(self, fit: _Fit, particles: Chosen) -> Array:
+        """Their coefficients. Local."""
+        y, dW = self._state.with_ones(particles.Y), self._step.dW_of(particles)
+        values = self._piece.on_rows(fit.points)([read @ y for read in fit.readings], dW)
+        return fit.solver[:-2] @ values
 
 
 def _left_inverse(part: Array) -> Array:
@@ -143,9 +155,12 @@ def _left_inverse(part: Array) -> Array:
     return la.lapack.dpotrs(factor, part.T)[0]
 
 
-def _failures(errors: Array, random: int, allowed: float) -> Indices:
-    """The tested particles to add to the sample, worst first. The random ones lead `errors`."""
+def _failures(random: int, allowed: float, Z: Array, errors: Array) -> tuple[Indices, Array]:
+    """The tested particles to add to the sample, worst first. The random ones lead `errors`.
+
+    Z, the coefficients of one, goes to every process with them.
+    """
     failed = errors > _WORST * allowed
     if random and errors[:random].mean() > _TYPICAL * allowed:
         failed |= errors > _TYPICAL * allowed
-    return np.argsort(-errors, kind="stable")[: np.count_nonzero(failed)]
+    return np.argsort(-errors, kind="stable")[: np.count_nonzero(failed)], Z

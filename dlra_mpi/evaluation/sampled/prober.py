@@ -1,18 +1,24 @@
 """A piece's values at all its points, for a few particles, and how much they matter. Collective."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from ...base.algebra.qr import parallel_qr, principal_axes, strong_directions
-from ...base.arrays import Array, Indices, length, squared_norms, tile_width, tiles
+from ...base.algebra.qr import Spectrum, parallel_qr, principal_axes
+from ...base.arrays import Array, add_product, length, squared_norms, tile_width, tiles
 from ...base.keyed import Normals, Purpose
+from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
 from ...models.operators import Extension
 from ...models.terms.protocol import Piece
-from ..step import Step
+from ..selection import BATCH
+from ..step import Chosen, Step
 from .readings import Readings
 
 _ROUND_OFF = 1e-14
 _RESOLVED = 1e-14  # the least share of a square sum that one Gramian can tell
+_AT_ONCE = 1 << 22  # numbers on a process
 
 
 class Prober:
@@ -28,60 +34,95 @@ class Prober:
         elif self._mass is None and isinstance(self._then, Extension):
             self._then = None
 
-    def values(self, particles: Indices) -> Array:
-        step, state, mine = self._step, self._state, self._readings.mine
-        y = state.with_ones(self._team.pick(state.Y, step.particles, particles))
-        dW, slab = step.dW_of(particles), np.empty((len(particles), length(mine)))
-        for span in tiles(slab.shape[1], max(1024, (1 << 16) // len(particles))):
+    def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
+        """Of the slab of their values. Local."""
+        mine, slabs = self._readings.mine, self._readings.slabs
+        y, dW = self._state.with_ones(particles.Y).T, self._step.dW_of(particles)
+        for span in tiles(length(mine), max(512, (1 << 15) // len(particles))):
             values = self._piece.on_rows(slice(mine.start + span.start, mine.start + span.stop))
-            slab[:, span] = values([read[:, span].T @ y for read in self._readings.slabs], dW).T
+            yield span, values([(y @ read[:, span]).T for read in slabs], dW).T
+
+    def values(self, particles: Chosen) -> Array:
+        """Local."""
+        slab = np.empty((len(particles), length(self._readings.mine)))
+        for span, tile in self._tiles(particles):
+            slab[:, span] = tile
         return slab
 
-    def sizes(self, slab: Array) -> Array:
-        """Squared norms of E⁻¹ then v. For a dissipative A they bound those of L⁻¹ then v."""
+    def errors(self, particles: Chosen, Z: Array, F: Array) -> Array:
+        """This process's summand of the `_sizes` of their values minus Fᵀ Z."""
+        errors = np.zeros(len(particles))
+        if self._mass is None and self._then is None:
+            for span, tile in self._tiles(particles):
+                gap = Z.T @ F[:, span]
+                gap -= tile
+                errors += squared_norms(gap)
+            return errors
+        for span in tiles(len(particles), max(BATCH, _AT_ONCE * self._team.size // self._n)):
+            values = self.values(particles[span])
+            add_product(values, -Z[:, span].T, F)
+            errors[span] = self._sizes(values)
+        return errors
+
+    def _sizes(self, slab: Array) -> Array:
+        """This process's summand of the squared norms of E⁻¹ then v.
+
+        For a dissipative A they bound those of L⁻¹ then v.
+        """
         team, then, mass = self._team, self._then, self._mass
         if mass is None and then is None:
-            return team.sum(squared_norms(slab))[0]
+            return squared_norms(slab)
         vectors, sizes = team.to_vectors(slab, self._n), np.zeros(len(slab))
         mine = sizes[team.share(len(slab))]
         for span in tiles(len(vectors), tile_width(self._step.model.dimension, least=8)):
             part = vectors[span] if then is None else then.of_rows(vectors[span])
             with team.clock("solves"):
                 mine[span] = squared_norms(part if mass is None else mass.solve(part))
-        return team.sum(sizes)[0]
+        return sizes
 
-    def yardsticks(self, random: Array) -> tuple[float, float, float]:
-        """Mean squares of a random particle: its values, their scatter, and their round-off."""
-        parts = [random, random - random.mean(axis=0)]
+    def ask_yardsticks(self, random: Array, allowance: float) -> Answer[tuple[float, float]]:
+        """The mean square of a random particle's values, and the one that a fit may miss."""
+        parts, count = [random, random - random.mean(axis=0)], len(random)
         if self._then is not None:  # it may magnify round-off, which is rough, as a derivative does
             rough = Normals(self._step.seed, Purpose.RESIDUALS, 0, 1, self._n)
             parts.append(random[:1] * rough.span(self._readings.mine))
-        sizes, count = self.sizes(np.vstack(parts)), len(random)
-        typical, scatter = float(sizes[:count].mean()), float(sizes[count : 2 * count].mean())
-        return typical, scatter, (100 * _ROUND_OFF) ** 2 * max([typical, *sizes[2 * count :]])
 
-    def basis(self, sample: Array, negligible: float, least: float, quick: bool) -> Array:
+        def yardsticks(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, float]:
+            typical = float(values.sum()) / count
+            round_off = (100 * _ROUND_OFF) ** 2 * max([typical, *rough])
+            variance = self._state.moments.variance + float(scatter.sum()) / count
+            return typical, max(allowance * variance, round_off)
+
+        return self._team.ask_sum(yardsticks, *map(self._sizes, parts))
+
+    def basis(
+        self, sample: Array, spectrum: Spectrum, negligible: float, least: float, quick: bool
+    ) -> Array:
         """The sample's directions that matter, as rows that are orthonormal or nearly so.
 
         Those have more than the `negligible` share of its square sum, or a square above `least`
-        after `then`, which may magnify the weak ones. If `quick`, one Gramian may find them.
+        after `then`, which may magnify the weak ones. Unless `quick`, those must then be exact.
         """
         team, floor = self._team, negligible if self._then is None else 0.0
-        F = values = np.zeros(0)
-        if quick and team.agree(negligible > 1e3 * _RESOLVED):
-            F, values = strong_directions(team, sample, max(floor, _RESOLVED))
-        if not len(F):
+        if (quick or floor) and negligible > 100 * _RESOLVED and spectrum.shares.any():
+            with team.clock("qr"):
+                F = spectrum.directions(sample, max(floor, _RESOLVED))
+            values = spectrum.values[: len(F)]
+        else:
             F, values = self._by_qr(sample, max(floor, _ROUND_OFF**2))
         if self._then is None:
             return F
         strong = team.agree(max(1, int(np.sum(values**2 > negligible * (values @ values)))))
         if strong == len(F):
             return F
-        felt = np.flatnonzero(team.agree(values[strong:] ** 2 * self.sizes(F[strong:]) > least))
-        return F[: strong + felt.max(initial=-1) + 1]
+
+        def felt(sizes: Array) -> int:
+            return int(np.flatnonzero(values[strong:] ** 2 * sizes > least).max(initial=-1)) + 1
+
+        return F[: strong + team.ask_sum(felt, self._sizes(F[strong:]))()]
 
     def _by_qr(self, sample: Array, least: float) -> tuple[Array, Array]:
-        """As `strong_directions`, to round-off, and with one direction at least."""
+        """The directions with over this share, one at least, and their values: to round-off."""
         qr = parallel_qr(self._team, sample)
 
         def leading() -> tuple[Array, Array]:

@@ -4,15 +4,17 @@ One QR of [S Uᵀ, Fᵀ] and one Gramian of [Y; Z] hold the whole step. Every ex
 product of small matrices.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from ...base.algebra.qr import principal_axes
-from ...base.arrays import Array, dense
-from ...base.state.ensemble import State
-from ...base.state.moments import Moments, Stack, from_sums, measure
+from ...base.algebra.qr import ROUGH, principal_axes
+from ...base.arrays import Array, Matrix, dense
+from ...base.state.ensemble import Past, State
+from ...base.state.moments import Moments, Stack, ask_moments, local_sums
 from ...models.terms.protocol import Block
 from ..carry import carry
 from ..frame import CoordinateFrame
@@ -23,48 +25,72 @@ from ..sweep import Advanced, Coordinates, Cross, Expectations, Offset, Quadratu
 
 @dataclass(frozen=True)
 class Factor:
-    """A part of the increment, with L⁻¹ applied."""
+    """A part of the increment."""
 
     slab: Array  # of F, p×d
     Z: Array  # p×n, for this process's particles
     typical: Array  # a value near E[Z], the same on every process
-    spread: Array | None  # as in Block
+    spread: Matrix | None = None  # as in Block
     independent: bool = False  # of Y
+    solved: bool = True  # L⁻¹ has been applied
+    lost: float = 0.0  # the mean square of what it is known to leave out
+    weight: float = 1.0  # in this step's increment
+    lasting: bool = False  # it is a part of the next step's `Past`
 
 
 def solved(step: Step, state: State, block: Block) -> Factor:
     """Collective."""
-    slab = step.reused.solved.get(block.constant) if block.constant else None
-    if slab is None:
-        slab = step.solve_whole(dense(block.vectors()))
-        if block.constant:
-            step.reused.solved[block.constant] = slab
+    team, slabs = step.team, step.reused.solved
+    if block.constant:
+        if block.constant not in slabs:
+            slabs[block.constant] = step.solve_whole(dense(block.vectors(state.U, np.zeros(0))))
+        slab = slabs[block.constant]
+    else:
+        rows, ones = step.vectors(state, block.size), np.arange(block.size) == state.rank
+        images = block.vectors(rows, 1.0 * ones[team.share(block.size)]) if len(rows) else rows
+        slab = team.to_slab(step.solve(images), block.size)
     typical = block.z(state.moments.mean[:, None], np.zeros((step.model.noises, 1)))[:, 0]
-    spread = None if block.spread is None else dense(block.spread)
-    return Factor(slab, block.z(state.Y, step.dW()), typical, spread, bool(block.constant))
+    return Factor(slab, block.z(state.Y, step.dW()), typical, block.spread, bool(block.constant))
 
 
 def thin_sweep(
     step: Step, state: State, request: Request, factors: list[Factor], fitted: bool
 ) -> Sweep:
-    """`fitted` says that the factors come from sampled evaluation. Collective."""
+    """`fitted` says that some factors are approximations. Collective."""
     k, wanted, growth = state.rank, request.wanted, request.growth
-    carried = carry(step, state, [factor.slab for factor in factors])
+    factors = sorted(factors, key=lambda factor: factor.solved)
+
+    def by_row(of_Y: Any, of_factor: Callable[[Factor], Any]) -> Array:
+        values = [of_Y, *map(of_factor, factors)]
+        return np.repeat(values, [k, *(len(factor.Z) for factor in factors)])
+
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
     # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
     # A covariance is another matter: it may be singular, and must then be seen to be.
     refine = not fitted or wanted.centred or growth.allowance < 1e-13
-    moments = _stack_moments(step, state, factors, stack, refine)
+    asked = _ask_stack_moments(step, state, factors, stack, refine)
+    lasting = np.flatnonzero(by_row(False, lambda factor: factor.lasting))
+    carried = carry(
+        step,
+        state,
+        [factor.slab for factor in factors],
+        unsolved=sum(len(factor.Z) for factor in factors if not factor.solved),
+        keep=lasting - k,
+        rough=fitted and growth.adaptive and is_coarse(state, growth.allowance),
+    )
+    moments, past = asked(), None
+    if len(lasting):
+        parts = [factor.Z for factor in factors if factor.lasting]
+        Z = parts[0] if len(parts) == 1 else np.vstack(parts)
+        past = Past(step.dt, carried.kept, Z, moments.mean[lasting])
 
-    R = carried.R
+    R = carried.R * by_row(1.0, lambda factor: factor.weight)
     U = np.eye(len(R) if growth.truncated else min(max(k, growth.limit), len(R)), len(R))
     if k < len(U) < len(R):
         outside = R[k:] @ (moments.root if state.offset is not None else moments.gramian_root)
         U[k:, k:] = step.team.decide(principal_axes, outside)[0][: len(U) - k]
     in_increment = np.arange(stack.height) >= k
-    in_drift = np.concatenate(
-        [np.zeros(k, bool), *(np.full(len(f.Z), f.spread is None) for f in factors)]
-    )
+    in_drift = by_row(False, lambda factor: factor.spread is None)
     mix, increment = U @ R, R * in_increment
     test = moments.mapped(mix if wanted.advanced else mix * ~in_increment)
 
@@ -74,7 +100,9 @@ def thin_sweep(
 
     diffusion = None
     if wanted.diffusion:
-        spreads = (np.zeros((len(f.Z),) * 2) if f.spread is None else f.spread for f in factors)
+        spreads = (
+            np.zeros((len(f.Z),) * 2) if f.spread is None else dense(f.spread) for f in factors
+        )
         diffusion = mix @ la.block_diag(np.zeros((k, k)), *spreads) @ R.T
 
     nodes = moments.gramian_root
@@ -82,9 +110,9 @@ def thin_sweep(
     offset = None
     if carried.offset is not None:
         offset = Offset(carried.offset, (increment @ moments.mean)[None])
-    frame = CoordinateFrame(step.team, carried.basis)
+    frame, lost = CoordinateFrame(step.team, carried.basis), sum(f.lost for f in factors)
     return (
-        Advanced(frame, U, Coordinates(mix, stack, moments), quadrature, offset),
+        Advanced(frame, U, Coordinates(mix, stack, moments), quadrature, offset, lost, past),
         Expectations(
             test,
             cross(increment if wanted.noise_in_cross else R * in_drift),
@@ -95,18 +123,24 @@ def thin_sweep(
     )
 
 
-def _stack_moments(
+def is_coarse(state: State, allowance: float) -> bool:
+    """Whether a `RoughQR` resolves all that has over this share of the variance. Local."""
+    root = state.moments.gramian_root
+    return bool(allowance * state.moments.variance > ROUGH * np.vdot(root, root))
+
+
+def _ask_stack_moments(
     step: Step, state: State, factors: list[Factor], stack: Stack, refine: bool
-) -> Moments:
+) -> Callable[[], Moments]:
     team, M = step.team, step.particles
     shift = np.concatenate([state.moments.mean, *(factor.typical for factor in factors)])
     if len(factors) != 1 or not factors[0].independent:
-        return measure(team, stack, M, shift, refine)
+        return ask_moments(team, stack, M, shift, *local_sums(stack, shift), refine)
     # The last step left the covariance of Y. Fresh noise only adds to it, so the error in
     # reusing it cannot grow, and that saves a third of the work on the particles.
     Z, known = factors[0].Z, state.moments
-    sum_Z, ZY, ZZ = team.sum(Z.sum(axis=1), Z @ state.Y.T, Z @ Z.T)
-    ZY = ZY - np.outer(sum_Z, known.mean)
+    sum_Z = Z.sum(axis=1)
+    ZY = Z @ state.Y.T - np.outer(sum_Z, known.mean)
     first = np.concatenate([np.zeros(state.rank), sum_Z])
-    second = np.block([[M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
-    return from_sums(team, stack, M, shift, first, second)
+    second = np.block([[team.leads * M * known.root @ known.root.T, ZY.T], [ZY, Z @ Z.T]])
+    return ask_moments(team, stack, M, shift, first, second)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...base.arrays import Array, length, tile_width, tiles
-from ...base.state.ensemble import State
+from ...base.state.ensemble import Basis, State
 from ...base.state.moments import Moments, Stack, from_sums, local_sums
 from ...models.terms.protocol import Contribution, Stage, evaluate
 from ..request import Wanted
@@ -64,16 +64,18 @@ class _Sums:
             self.total[-1] += z @ T_and_ones[-1]
 
 
-def particle_pass(step: Step, state: State, stage: Stage, wanted: Wanted, target: Target) -> Passed:
+def particle_pass(
+    step: Step, state: State, basis: Basis, stage: Stage, wanted: Wanted, target: Target
+) -> Passed:
     """Ỹ = Y + V Δ, with Δ evaluated at `state`. Collective, with one Allreduce.
 
     X is formed only for the terms that are not affine.
     """
     V, Y, shift, dt = target.V, target.Y, target.shift, stage.dt
-    k, d, nonlinear = len(V), step.model.dimension, step.model.nonlinear
+    k, d, nonlinear = len(V), step.model.dimension, step.nonlinear
     W = step.adjoint(V if target.sketch is None else np.vstack([V, target.sketch]))
     blocks = step.blocks(stage, state)
-    projected = [W @ block.vectors().T for block in blocks]
+    projected = [W @ block.whole(basis).T for block in blocks]
     sums_of = partial(_Sums, k, wanted=wanted, mean=state.offset is not None)
     of_blocks = [sums_of(block.size, is_noise=block.spread is not None) for block in blocks]
     of_drift, of_noise = sums_of(d, is_noise=False), sums_of(d, is_noise=True)
@@ -90,7 +92,7 @@ def particle_pass(step: Step, state: State, stage: Stage, wanted: Wanted, target
         found = Contribution()
         if nonlinear:
             found = evaluate(
-                nonlinear, stage, state.rebuild(y), dW, W[:k] if wanted.diffusion else None
+                nonlinear, stage, basis.rebuild(y), dW, W[:k] if wanted.diffusion else None
             )
         if diffusion is not None and found.diffusion is not None:
             diffusion += found.diffusion
@@ -113,7 +115,7 @@ def particle_pass(step: Step, state: State, stage: Stage, wanted: Wanted, target
     if diffusion is not None:
         diffusion *= dt
     for block, WF, sums in zip(blocks, projected, of_blocks, strict=True):
-        F = block.vectors()
+        F = block.whole(basis)
         totals[int(sums.apart)] += sums.total @ F
         if diffusion is not None and block.spread is not None:
             diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F

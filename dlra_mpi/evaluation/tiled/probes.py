@@ -1,17 +1,22 @@
 """Probes, a few particles evaluated in full: they supply new directions, and show what is lost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from ...base.algebra.qr import parallel_qr, principal_axes
 from ...base.arrays import Array, Indices
-from ...base.state.ensemble import State
+from ...base.state.ensemble import Basis, State
 from ...models.terms.protocol import Stage
 from ..frame import Frame
 from ..request import Growth
-from ..selection import BATCH, extremes, random_particles, telling_unknowns, varying
-from ..step import Step
+from ..residuals import largest_residuals, sketch_outside
+from ..selection import BATCH, extremes, random_particles, telling_unknowns
+from ..step import Chosen, Step
+
+T = TypeVar("T")
 
 # A direction weaker than these shares of the strongest new one, or of the increments, would be
 # chosen by round-off, and the result would depend on the process count.
@@ -26,19 +31,23 @@ class Probes:
     increments: Array  # the slab of Δ, s×d
 
 
-def probe(step: Step, state: State, stage: Stage, particles: Indices) -> Probes:
+def probe(step: Step, basis: Basis, stage: Stage, particles: Chosen) -> Probes:
     """Evaluate these particles in full; the processes share the work. Collective."""
     team = step.team
-    Y, dW = team.pick(state.Y, step.particles, particles), step.dW_of(particles)
-    mine = team.share(len(particles))
-    X = state.rebuild(Y[:, mine])
-    increments = step.increment(stage, X, dW[:, mine]) if X.size else None
+    mine = particles[team.share(len(particles))]
+    X = basis.rebuild(mine.Y)
+    increments = step.increment(stage, X, step.dW_of(mine)) if X.size else None
     vectors = np.zeros(X.T.shape) if increments is None else step.solve(increments.T)
-    return Probes(particles, Y, team.to_slab(vectors, len(particles)))
+    return Probes(particles.indices, particles.Y, team.to_slab(vectors, len(particles)))
+
+
+def probe_random(step: Step, state: State, basis: Basis, stage: Stage) -> Probes:
+    """One batch. Collective."""
+    return probe(step, basis, stage, step.pick(state.Y, random_particles(step, BATCH)))
 
 
 def grow_basis(
-    step: Step, state: State, stage: Stage, growth: Growth, V: Array, variance: float
+    step: Step, state: State, basis: Basis, stage: Stage, growth: Growth, V: Array, variance: float
 ) -> tuple[Array, Probes, float]:
     """Add increments to the slab V until fresh ones lie in it, to within the allowance.
 
@@ -48,20 +57,19 @@ def grow_basis(
     team, frame, limit = step.team, Frame(step.team), growth.limit
     order = random_particles(step, 4 * limit + 2 * BATCH)
     used = size = BATCH
-    probes = probe(step, state, stage, order[:used])
+    probes = probe(step, basis, stage, step.pick(state.Y, order[:used]))
     scatter = probes.increments - probes.increments.mean(axis=0)
     (fresh,) = team.sum(np.vdot(scatter, scatter) / len(scatter))
     allowed = growth.allowance * (variance + float(fresh))
     V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
 
     # What happens in few particles escapes a random batch, and starts in the unusual ones.
-    directions = varying(step, state, state.U[:, telling_unknowns(step, state, more=1)].T)
-    unusual = extremes(step, state, directions, order[:used])
+    unusual = extremes(step, state.Y, telling_unknowns(step, state, more=1)[1], order[:used])()
     if len(unusual) and len(V) < limit:
-        V = extended(frame, V, probe(step, state, stage, unusual).increments, limit, allowed)
+        V = extended(frame, V, probe(step, basis, stage, unusual).increments, limit, allowed)
 
     while used < len(order):
-        probes = probe(step, state, stage, order[used : used + size])
+        probes = probe(step, basis, stage, step.pick(state.Y, order[used : used + size]))
         used += size
         outside = frame.outside(probes.increments, V)
         (missed,) = team.sum(np.vdot(outside, outside) / len(outside))
@@ -72,6 +80,33 @@ def grow_basis(
             break
         size = min(2 * size, 128)
     return V, probes, allowed
+
+
+def until_spanned(
+    step: Step,
+    state: State,
+    probed: Callable[[Chosen], Probes],
+    V: Array,
+    limit: int,
+    allowed: float,
+    visit: Callable[[Array, Array], tuple[T, Array]],
+) -> tuple[Array, T, float, Probes]:
+    """Repeat a pass over all particles, on a larger V, until it misses only what is allowed.
+
+    Probes miss an event in a few particles. A pass reads them all, and names those: `visit` takes
+    the slabs of V and of a sketch, and gives its result and the increments along the sketch.
+    Returns the last V and result, the mean square missed, and the worst particles. Collective.
+    """
+    size = BATCH
+    while True:
+        result, sketched = visit(V, sketch_outside(step, V))
+        missed, suspects = largest_residuals(step, state.Y, sketched, size)()
+        worst, before = probed(suspects), len(V)
+        if limit and not step.team.agree(missed <= allowed):
+            V = extended(Frame(step.team), V, worst.increments, limit, 1e-2 * allowed)
+        if len(V) == before:
+            return V, result, missed, worst
+        size = min(4 * size, 128)
 
 
 def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:

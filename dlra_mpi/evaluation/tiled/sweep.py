@@ -1,6 +1,7 @@
 """The sweep for any model: every particle is evaluated in full, a tile at a time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,10 @@ from ...base.state.moments import Moments
 from ..carry import carry
 from ..frame import Frame
 from ..request import Request
-from ..residuals import largest_residuals, sketch_outside
-from ..selection import BATCH, random_particles
 from ..step import Step
 from ..sweep import Advanced, Coordinates, Expectations, Offset, Quadrature, Sweep
-from .particle_pass import Target, particle_pass
-from .probes import Probes, extended, grow_basis, probe
+from .particle_pass import Passed, Target, particle_pass
+from .probes import Probes, grow_basis, probe, probe_random, until_spanned
 
 # (slab of the basis after S, Y in it, its moments) → a further increment of Y
 Nudge = Callable[[Array, Array, Moments], Array]
@@ -24,31 +23,28 @@ Nudge = Callable[[Array, Array, Moments], Array]
 def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None = None) -> Sweep:
     """Collective."""
     frame, stage, wanted = Frame(step.team), request.stage, request.wanted
-    carried = carry(step, state)
-    V, R = carried.basis.rows(), carried.R
-    limit, allowed, size = request.growth.limit, 0.0, BATCH
+    carried, basis = carry(step, state), state.whole(step.team)
+    V, limit, allowed = carried.basis.rows(), request.growth.limit, 0.0
     if limit:
-        variance = state.moments.mapped(R).variance
-        V, probes, allowed = grow_basis(step, state, stage, request.growth, V, variance)
+        variance = state.moments.mapped(carried.R).variance
+        V, probes, allowed = grow_basis(step, state, basis, stage, request.growth, V, variance)
     else:
-        probes = probe(step, state, stage, random_particles(step, BATCH))
-    while True:
-        R = np.vstack([R, np.zeros((len(V) - len(R), state.rank))])
+        probes = probe_random(step, state, basis, stage)
+
+    def visit(V: Array, sketch: Array) -> tuple[tuple[Array, Moments, Passed], Array]:
+        R = np.vstack([carried.R, np.zeros((len(V) - len(carried.R), state.rank))])
         Y, before = R @ state.Y, state.moments.mapped(R)
         extra = None if nudge is None else nudge(V, Y, before)
         shift = before.mean
         if wanted.advanced:  # the mean may move by far more than the spread
             shift = shift + frame.inner(V, probes.increments).mean(axis=1)
-        target = Target(V, Y, shift, extra, sketch_outside(step, V))
-        passed = particle_pass(step, state, stage, wanted, target)
-        # Probes miss an event in a few particles. The pass has read them all, and names those.
-        missed, suspects = largest_residuals(step, passed.sketched, size)
-        worst = probe(step, state, stage, suspects)
-        if not limit or step.team.agree(missed <= allowed):
-            break
-        V, size = extended(frame, V, worst.increments, limit, 1e-2 * allowed), min(4 * size, 128)
-        if len(V) == len(R):
-            break
+        passed = particle_pass(
+            step, state, basis, stage, wanted, Target(V, Y, shift, extra, sketch)
+        )
+        return (R, before, passed), passed.sketched
+
+    probed = partial(probe, step, basis, stage)
+    V, (R, before, passed), _, worst = until_spanned(step, state, probed, V, limit, allowed, visit)
     offset = None
     if carried.offset is not None and passed.mean is not None:
         offset = Offset(carried.offset, passed.mean)

@@ -117,9 +117,9 @@ def factorise(matrix: Matrix) -> Solver:
     except MemoryError:
         raise NoRoomError(
             f"the factorisation of a matrix of {matrix.shape[0]:,} unknowns ran out of memory; "
-            f"{memory_text()}. Every process makes its own: use linear_solver = 'iterative', put "
-            "fewer processes on a node, or raise the limit. SuperLU cannot hold more than about "
-            "2³¹ entries at all"
+            f"{memory_text()}. Every process that solves makes its own: use linear_solver = "
+            "'iterative', put fewer processes on a node, or raise the limit. SuperLU cannot hold "
+            "more than about 2³¹ entries at all"
         ) from None
 
 

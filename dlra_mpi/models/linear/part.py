@@ -17,7 +17,7 @@ from ..user_operators import as_operator, held
 from .direct import bandwidth, factor_entries, factorise
 from .given import GivenSolver
 from .iterative import IterativeSolver
-from .solver import InUnits, SingularError, Solver
+from .solver import Deferred, InUnits, SingularError, Solver
 
 SOLVERS = ("auto", "direct", "iterative")
 _ALWAYS_DIRECT = 10_000  # unknowns
@@ -35,9 +35,12 @@ class LinearPart:
     given: Callable[[float], Operator] | None = None  # the user's solver
     way: str = "direct"  # or "iterative", or "given"
     scale: Array | None = None  # of the unknowns, for the solvers that have a tolerance
+    deferred: bool = False  # its solvers are made at their first use
 
     def solver(self, c: float) -> Solver:
         """For E − c A. Raises SingularError, NoRoomError or NoConvergenceError."""
+        if self.deferred:
+            return Deferred(lambda: self._solver(self._shifted(c), self.way, c))
         return self._solver(self._shifted(c), self.way, c)
 
     def _solver(self, system: Operator, way: str, c: float = 0.0) -> Solver:
@@ -72,6 +75,9 @@ class LinearPart:
     def mass_solver(self) -> Solver | None:
         if self.E is None:
             return None
+        return Deferred(self._mass_solver) if self.deferred else self._mass_solver()
+
+    def _mass_solver(self) -> Solver:
         way = _by_fill([self.E], np.inf)[0] if self.way == "given" else self.way
         try:
             return self._solver(MatrixOperator(self.E), way)

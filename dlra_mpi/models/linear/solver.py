@@ -1,6 +1,8 @@
 """What the rules know of a solver. Vectors are rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
 
 from ...base.arrays import Array
 
@@ -25,6 +27,18 @@ class Solver(ABC):
 
     def verify(self) -> None:  # noqa: B027
         """Raise InputError if making another solver has spoilt this one. Local."""
+
+
+class Deferred(Solver):
+    """Made at its first use, which on most processes of a large job never comes."""
+
+    batch = 8
+
+    def __init__(self, make: Callable[[], Solver]) -> None:
+        self._made = cache(make)
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        return self._made().solve(vectors, transposed) if len(vectors) else vectors.copy()
 
 
 class InUnits(Solver):

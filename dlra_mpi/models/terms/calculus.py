@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,20 @@ class Correction:
         return bool(self.full or self.outside)
 
     def __call__(self, columns: Array) -> Array:
-        solver = self.linear.mass_solver
-        v = columns if solver is None else solver.solve(columns.T).T
+        v = self.through_mass(columns)
         moved = (self.full + self.outside) * v
         if self.outside and self.U is not None:
             moved -= self.outside * (self.U.T @ (self.U @ v))
         return math.sqrt(self.dt) * moved
+
+    def through_mass(self, columns: Array, rows: Any = slice(None)) -> Array:
+        """E⁻¹ v. If E is diagonal, the columns may hold only these rows."""
+        solver = self.linear.mass_solver
+        if solver is None:
+            return columns
+        if self.linear.mass_is_diagonal:
+            return columns * self.linear.mass_inverse_diagonal[rows, None]
+        return solver.solve(columns.T).T
 
     @property
     def is_diagonal(self) -> bool:

@@ -79,7 +79,7 @@ class LinearDrift(ModelTerm):
         return Contribution(drift=self._A(X))
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        return [drift_block(stage, state, lambda: self._A.of_rows(state.with_offset()))]
+        return [drift_block(stage, state, state.rows, lambda rows, ones: self._A.of_rows(rows))]
 
     def values(self, t: float, X: Array) -> Array:
         return self._A(X)
@@ -88,7 +88,8 @@ class LinearDrift(ModelTerm):
         return type(self)(self._A.similar(scale))
 
 
-def drift_block(stage: Stage, state: State, images: Callable[[], Array]) -> Block:
-    """For a linear drift, from what it makes of the rows of `state.with_offset()`."""
-    size = state.rank + (state.offset is not None)
-    return Block(size, images, lambda y, dW: state.with_ones(y) * stage.dt)
+def drift_block(
+    stage: Stage, state: State, size: int, images: Callable[[Array, Array], Array]
+) -> Block:
+    """For an affine drift, from what it makes of `size` rows of U with its offset."""
+    return Block(size, images, lambda y, dW: state.with_ones(y, size) * stage.dt)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -43,7 +43,7 @@ class LinearNoise(Noise):
             if self.matrices and self.additive.shape[1] != len(self.matrices):
                 wanted = f"({d}, {len(self.matrices)}), with a column for each matrix"
                 raise checks.wrong_shape("additive", self.additive.shape, wanted)
-        return _AffineNoise(self, place)
+        return AffineNoise(self, place)
 
 
 class AdditiveNoise(LinearNoise):
@@ -55,43 +55,46 @@ class AdditiveNoise(LinearNoise):
         super().__init__([], additive=B)
 
 
-class _AffineNoise(NoiseTerm):
+class AffineNoise(NoiseTerm):
     affine = True
 
     def __init__(self, given: LinearNoise, place: Place) -> None:
-        self._N, self._B = given.matrices, given.additive
-        super().__init__(given, place, len(self._N) or self._B.shape[1])
-        self.multiplicative = bool(self._N)
+        self.N, self.B = given.matrices, given.additive
+        super().__init__(given, place, len(self.N) or self.B.shape[1])
+        self.multiplicative = bool(self.N)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        B, own, P = self._B, self.noises, stage.correction
-        if not self._N:
-            spread = stage.dt * sp.eye_array(self.count, format="csr")
-            return [Block(self.count, lambda: B.T, lambda y, dW: dW[own], spread, self.name)]
-        if B is not None and state.offset is None:  # its row takes the constant part
-            state = replace(state, offset=np.zeros(B.shape[0]))
-        root = state.moments.gramian_root
-        root = root if state.offset is None else np.vstack([root, np.eye(1, root.shape[1])])
+        B, own, P = self.B, self.noises, stage.correction
+        if not self.N:
+            spread = _identity(self.count, stage.dt)
+            return [Block(self.count, lambda *_: B.T, lambda y, dW: dW[own], spread, self.name)]
+        size, root = self._size(state), state.moments.gramian_root
+        root = root if size == state.rank else np.vstack([root, np.eye(1, root.shape[1])])
         spread = stage.dt * root @ root.T
 
-        def column(q: int) -> Array:
-            image = apply(self._N[q], state.with_offset())
-            if B is not None:
-                image[-1] += dense(B[:, [q]]).ravel()
-            return image
-
-        def correction() -> Array:
-            images = (apply(N, P(column(q).T).T) for q, N in enumerate(self._N))
+        def correction(rows: Array, ones: Array) -> Array:
+            images = (apply(N, P(self._image(q, rows, ones).T).T) for q, N in enumerate(self.N))
             return sum(images, np.zeros(1)) / math.sqrt(stage.dt)
 
         def kick(q: int) -> Block:
             def z(y: Array, dW: Array) -> Array:
-                return state.with_ones(y) * dW[own.start + q]
+                return state.with_ones(y, size) * dW[own.start + q]
 
-            return Block(len(root), lambda: column(q), z, spread)
+            return Block(size, partial(self._image, q), z, spread)
 
-        drifts = [drift_block(stage, state, correction)] if P else []
+        drifts = [drift_block(stage, state, size, correction)] if P else []
         return [*drifts, *map(kick, range(self.count))]
+
+    def _size(self, state: State) -> int:
+        """Of a block. The offset's row takes the constant part, so that needs one."""
+        return state.rows if self.B is None else state.rank + 1
+
+    def _image(self, q: int, rows: Array, ones: Array) -> Array:
+        """b_q of each row, with so much of its constant part."""
+        image = apply(self.N[q], rows)
+        if self.B is not None:
+            image += np.outer(ones, dense(self.B[:, [q]]))
+        return image
 
     def why_not_sampled(self, correction: Correction) -> None:
         return None
@@ -101,22 +104,27 @@ class _AffineNoise(NoiseTerm):
 
     def scaled(self, scale: Array) -> Self:
         term = copy.copy(self)
-        term._N = [similar(N, scale) for N in self._N]
-        term._B = None if self._B is None else rows_divided(self._B, scale)
+        term.N = [similar(N, scale) for N in self.N]
+        term.B = None if self.B is None else rows_divided(self.B, scale)
         return term
 
     def record(self) -> Record:
-        return self._record([*self._N, self._B])
+        return self._record([*self.N, self.B])
 
     def column(self, values: Array, q: int) -> Array:
-        b = self._N[q] @ values if self._N else np.zeros(values.shape)
-        return b if self._B is None else b + dense(self._B[:, [q]])
+        b = self.N[q] @ values if self.N else np.zeros(values.shape)
+        return b if self.B is None else b + dense(self.B[:, [q]])
 
     def _kick(self, values: Array, dW: Array) -> Array:
-        total = 0.0 if self._B is None else like(values, self._B, dW)
-        for N, w in zip(self._N, dW, strict=False):
+        total = 0.0 if self.B is None else like(values, self.B, dW)
+        for N, w in zip(self.N, dW, strict=False):
             total = total + (N @ values) * w
         return np.asarray(total)
 
     def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
-        return self._N[q] @ V
+        return self.N[q] @ V
+
+
+@lru_cache(maxsize=8)
+def _identity(count: int, factor: float) -> Matrix:
+    return factor * sp.eye_array(count, format="csr")

@@ -34,7 +34,7 @@ class NoiseTerm(ModelTerm):
     def __init__(self, given: Noise, place: Place, count: int) -> None:
         self.name, self.count = place.name, count
         self.noises = slice(place.first_noise, place.first_noise + count)
-        self._kind = type(given).__name__
+        self.kind = type(given).__name__
 
     def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
         values, drift = self.values(stage.t, X), None
@@ -48,13 +48,13 @@ class NoiseTerm(ModelTerm):
 
     def why_not_sampled(self, correction: Correction) -> str | None:
         return (
-            f"{self._kind} cannot be sampled. Write it as ScaledNoise(g, B), LinearNoise or "
+            f"{self.kind} cannot be sampled. Write it as ScaledNoise(g, B), LinearNoise or "
             "AdditiveNoise"
         )
 
     def _record(self, arrays: Sequence[Matrix] = (), code: Any = None, g: Any = None) -> Record:
         structure = g if isinstance(g, Structure) else None
-        return Record(f"{self._kind} {self.count}", arrays, code, structure)
+        return Record(f"{self.kind} {self.count}", arrays, code, structure)
 
     @abstractmethod
     def column(self, values: Array, q: int) -> Array:

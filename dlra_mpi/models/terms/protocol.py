@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...base.arrays import Array, Matrix
-from ...base.state.ensemble import State
+from ...base.state.ensemble import Basis, State
 from .calculus import Correction
 from .functions import Structure
 
@@ -38,6 +38,9 @@ class Stage:
     dt: float
     correction: Correction
 
+    def halfway(self) -> "Stage":
+        return replace(self, t=self.t + self.dt / 2)
+
 
 @dataclass(frozen=True)
 class Contribution:
@@ -61,10 +64,17 @@ class Block:
     """A part of a particle's increment, before L⁻¹, of the form Fᵀ z(y, ΔW)."""
 
     size: int  # p
-    vectors: Callable[[], Matrix]  # F, p×d; built on demand, so that one block is held at a time
+    # Rows of F. If it is constant, all; else the images of some of the p rows of U with its
+    # offset, which are given whole, and with a 1 for the offset and a 0 for the others.
+    vectors: Callable[[Array, Array], Matrix]
     z: Callable[[Array, Array], Array]  # (k×n, m×n) → p×n
     spread: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
     constant: str | None = None  # its name, if F is the same in every step and z is a part of ΔW
+
+    def whole(self, basis: Basis) -> Matrix:
+        """F, p×d."""
+        rows = basis.U if self.constant else basis.with_offset(self.size)
+        return self.vectors(rows, 1.0 * (np.arange(len(rows)) == len(basis.U)))
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,10 @@ class ScaledNoise(Noise):
 
     def _term(self, place: Place) -> NoiseTerm:
         checks.require_rows("B", self.B.shape, place.dimension)
-        return _ScaledNoise(self, place)
+        return EntrywiseNoise(self, place)
 
 
-class _ScaledNoise(NoiseTerm):
+class EntrywiseNoise(NoiseTerm):
     entrywise = "g of the ScaledNoise"
     structure: Structure
 
@@ -52,17 +52,17 @@ class _ScaledNoise(NoiseTerm):
         self._take(given.B)
 
     def _take(self, B: Matrix) -> None:
-        self._B, self._row_norms = B, np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
+        self.B, self.row_norms = B, np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
 
     def pieces(self, stage: Stage) -> list[Piece]:
         g, t, dt = self.structure, stage.t, stage.dt
 
         def kick(rows: Any) -> OnRows:
-            B = self._B[rows]
-            return lambda x, dW: g.at(t, x, rows) * (B @ dW[self.noises])
+            B = self.B[rows]
+            return lambda x, dW: g.at(t, x, rows) * like(x[0], B, dW[self.noises])
 
         def spread(rows: Any) -> OnRows:
-            B = dense(self._B[rows])
+            B = dense(self.B[rows])
             products = dt * B @ B.T
 
             def summed(x: list[Array], dW: Array) -> Array:
@@ -89,8 +89,8 @@ class _ScaledNoise(NoiseTerm):
             )
         if correction and not correction.is_diagonal:
             return (
-                "with a full mass matrix the Stratonovich correction couples all rows. Lump the "
-                "mass matrix"
+                "with a full mass matrix the Stratonovich correction, or a step of order 2, "
+                "couples all rows. Lump the mass matrix"
             )
         return None
 
@@ -101,17 +101,17 @@ class _ScaledNoise(NoiseTerm):
         term = copy.copy(self)
         term.structure = self.structure.scaled(scale, np.ones(len(scale)))
         term._slope = self._slope and self._slope.scaled(scale, scale)
-        term._take(rows_divided(self._B, scale))
+        term._take(rows_divided(self.B, scale))
         return term
 
     def record(self) -> Record:
-        return self._record([self._B], self.structure.function, self.structure)
+        return self._record([self.B], self.structure.function, self.structure)
 
     def column(self, values: Array, q: int) -> Array:
-        return values * dense(self._B[:, [q]])
+        return values * dense(self.B[:, [q]])
 
     def _kick(self, values: Array, dW: Array) -> Array:
-        total = like(values, self._B, dW)
+        total = like(values, self.B, dW)
         total *= values
         return total
 
@@ -120,7 +120,7 @@ class _ScaledNoise(NoiseTerm):
             return self._on_diagonal(t, X, values, P, slice(None))
         total, squares = np.zeros((2, *X.shape))
         for q in range(self.count):
-            B_q = dense(self._B[:, [q]])
+            B_q = dense(self.B[:, [q]])
             moved = P(values * B_q)
             total += B_q * moved
             squares += moved * moved
@@ -128,7 +128,7 @@ class _ScaledNoise(NoiseTerm):
 
     def _on_diagonal(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
         """The correction at these rows, where P is diagonal."""
-        norms = self._row_norms[rows]
+        norms = self.row_norms[rows]
         moved = g * (P.diagonal[rows, None] * norms)
         return self._slope_at(t, x, np.abs(moved), rows) * moved * norms
 

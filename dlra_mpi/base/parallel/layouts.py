@@ -1,0 +1,90 @@
+"""Move long vectors between their layouts. They are the rows of a p×d array:
+
+    whole     every process holds all of it
+    vectors   a process holds its share of the p rows, in full (for solves and operators)
+    slab      a process holds its share of the d columns of every row (for QR)
+
+All is collective, on a communicator of several processes.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, length, share, tiles
+
+Rectangle = tuple[slice, slice]
+
+_LONG = 4096  # numbers from one process, for which a copy costs more than a message
+
+
+def _shares(comm: Any, total: int) -> list[slice]:
+    return [share(total, comm.size, part) for part in range(comm.size)]
+
+
+def join(comm: Any, slab: Array, dimension: int, piece: int) -> Array:
+    """slab → whole, in transfers of about `piece` numbers at most."""
+    whole, spans = np.empty((len(slab), dimension)), _shares(comm, dimension)
+    if _LONG * comm.size <= dimension <= piece:  # a row at a time arrives in place
+        for part, row in zip(np.ascontiguousarray(slab), whole, strict=True):
+            comm.Allgatherv(part, (row, [length(span) for span in spans]))
+        return whole
+    for batch in tiles(len(slab), max(1, min(piece, 1 << 18) // dimension)):
+        counts = [length(batch) * length(span) for span in spans]
+        received = np.empty(sum(counts))
+        comm.Allgatherv(np.ascontiguousarray(slab[batch]), (received, counts))
+        for span, block in zip(spans, np.split(received, np.cumsum(counts)[:-1]), strict=True):
+            whole[batch, span] = block.reshape(length(batch), length(span))
+    return whole
+
+
+def to_slab(comm: Any, vectors: Array, slab: Array, piece: int) -> None:
+    for in_vectors, in_slab in _rounds(comm, len(slab), vectors.shape[1], piece):
+        _exchange(comm, vectors, in_vectors, slab, in_slab)
+
+
+def to_vectors(comm: Any, slab: Array, vectors: Array, piece: int) -> None:
+    for in_vectors, in_slab in _rounds(comm, len(slab), vectors.shape[1], piece):
+        _exchange(comm, slab, in_slab, vectors, in_vectors)
+
+
+def _rounds(
+    comm: Any, count: int, dimension: int, piece: int
+) -> Iterator[tuple[list[Rectangle], ...]]:
+    """Per round and partner, the rectangle that lies in the vectors and in the slab."""
+    rounds = max(1, -(-count * dimension // (piece * comm.size)))
+    rows, columns = _shares(comm, count), _shares(comm, dimension)
+    my_rows = slice(0, length(rows[comm.rank]))
+    for turn in range(rounds):
+        parts = [share(length(span), rounds, turn) for span in columns]
+        in_vectors = [
+            (my_rows, slice(span.start + part.start, span.start + part.stop))
+            for span, part in zip(columns, parts, strict=True)
+        ]
+        yield in_vectors, [(span, parts[comm.rank]) for span in rows]
+
+
+def _exchange(
+    comm: Any, source: Array, sent: list[Rectangle], target: Array, received: list[Rectangle]
+) -> None:
+    from mpi4py import MPI
+
+    made = []
+
+    def describe(array: Array, rectangles: list[Rectangle]) -> list[Any]:
+        counts, types = [], []
+        for rectangle in rectangles:
+            sizes = [length(span) for span in rectangle]
+            kind = MPI.DOUBLE
+            if all(sizes):  # MPI has no empty subarray
+                starts = [span.start for span in rectangle]
+                kind = MPI.DOUBLE.Create_subarray(array.shape, sizes, starts).Commit()
+                made.append(kind)
+            counts.append(int(all(sizes)))
+            types.append(kind)
+        return [array, counts, [0] * comm.size, types]
+
+    comm.Alltoallw(describe(np.ascontiguousarray(source), sent), describe(target, received))
+    for kind in made:
+        kind.Free()

@@ -1,0 +1,46 @@
+"""Thin factors of any increment, from all its particles: its coordinates in a basis of probes."""
+
+from functools import partial
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.state.ensemble import State
+from ...models.terms.protocol import evaluate
+from ..frame import Frame
+from ..request import Request
+from ..step import Step
+from ..thin.sweep import Factor
+from .particle_pass import particle_tiles
+from .probes import grow_basis, probe, until_spanned
+
+
+def projected_factor(step: Step, state: State, request: Request) -> Factor:
+    """One for all the step's terms. Collective."""
+    stage, growth, basis = request.stage, request.growth, state.whole(step.team)
+    blocks, nonlinear = step.blocks(stage, state), step.nonlinear
+
+    def visit(V: Array, sketch: Array) -> tuple[Array, Array]:
+        W = step.adjoint(np.vstack([V, sketch]))
+        projected = [W @ block.whole(basis).T for block in blocks]
+        Z = np.zeros((len(W), state.Y.shape[1]))
+        height = None if nonlinear else len(W) + max(block.size for block in blocks)
+        for span in particle_tiles(step, height):
+            y, dW = state.Y[:, span], step.dW(span)
+            for WF, block in zip(projected, blocks, strict=True):
+                Z[:, span] += WF @ block.z(y, dW)
+            if nonlinear:
+                found = evaluate(nonlinear, stage, basis.rebuild(y), dW)
+                for part, factor in ((found.drift, stage.dt), (found.kick, 1.0)):
+                    if part is not None:
+                        Z[:, span] += factor * (W @ part)
+        return Z[: len(V)], Z[len(V) :]
+
+    V, probes, allowed = grow_basis(
+        step, state, basis, stage, growth, state.U[:0], state.moments.variance
+    )
+    probed = partial(probe, step, basis, stage)
+    V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, allowed, visit)
+    if not len(V):  # the terms are 0
+        V, Z = state.U[:1], np.zeros((1, Z.shape[1]))
+    return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], lost=missed)
