@@ -31,7 +31,14 @@ def tiles(total: int, width: int) -> Iterator[slice]:
 
 def tile_width(height: int, entries: int = 1 << 17, least: int = 1) -> int:
     """The columns of a tile of this height that hold about `entries` numbers."""
-    return max(least, min(4096, entries // max(height, 1)))
+    width = max(least, min(4096, entries // max(height, 1)))
+    return width if width < 128 else width - width % 32  # whole registers for BLAS
+
+
+def aligned(shape: tuple[int, int]) -> Array:
+    """An empty array that starts at a line of the cache."""
+    memory = np.empty(shape[0] * shape[1] + 7)
+    return memory[-memory.ctypes.data % 64 // 8 :][: shape[0] * shape[1]].reshape(shape)
 
 
 def dense(matrix: Matrix) -> Array:

@@ -8,10 +8,14 @@ import enum
 import hashlib
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from .arrays import Array, Indices, length
+from .compiled.access import kernels
+
+_MANY = 1 << 14  # numbers, from which a block is drawn by the compiled kernel
 
 
 class Purpose(enum.IntEnum):
@@ -42,6 +46,28 @@ def stream_mark() -> str:
     return hashlib.sha256(np.round(np.hstack(draws), 9).astype("<f8").tobytes()).hexdigest()[:8]
 
 
+def _standard_normal(random: np.random.Generator, size: int, count: int) -> Array:
+    if size * count < _MANY or not _compiled_agree():
+        return random.standard_normal((size, count))
+    return _compiled_normal(random, size, count)
+
+
+def _compiled_normal(random: np.random.Generator, size: int, count: int) -> Array:
+    # Columns are what is read, and a few lie best in memory if they are not 2ⁿ long.
+    rows = np.empty((count, size + 8))[:, :size].T if count <= 16 else np.empty((size, count))
+    kernels("normals").draw(random.bit_generator.state["state"]["state"], rows)
+    return rows
+
+
+@cache
+def _compiled_agree() -> bool:
+    """Whether the kernel draws what this NumPy does, also in the tails."""
+    first, second = generator(0, Purpose.NOISE), generator(0, Purpose.NOISE)
+    if first.bit_generator.state["bit_generator"] != "SFC64" or not kernels("normals"):
+        return False
+    return np.array_equal(first.standard_normal((1 << 15, 2)), _compiled_normal(second, 1 << 15, 2))
+
+
 class Normals:
     """`count` independent N(0, scale²) numbers for every particle.
 
@@ -69,8 +95,8 @@ class Normals:
     def _rows(self, block: int) -> Array:
         if self._held is None or self._held[0] != block:
             size = min(self._block, self._total - block * self._block)
-            rows = generator(*self._key, block, *self._more).standard_normal((size, self.count))
-            self._held = (block, rows)
+            random = generator(*self._key, block, *self._more)
+            self._held = (block, _standard_normal(random, size, self.count))
         return self._held[1]
 
     def span(self, particles: slice) -> Array:

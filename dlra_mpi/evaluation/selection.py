@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.special import ndtr
 
-from ..base.arrays import Array, Indices, tile_width, tiles
+from ..base.algebra.thin import farthest
+from ..base.arrays import Array, Indices
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.questions import Answer
 from ..base.state.ensemble import State
@@ -102,7 +103,7 @@ def varying(state: State, directions: Array) -> Array:
 def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
     """The particles with the least and the greatest value in each direction, outside `skip`."""
     skip = skip[(skip >= step.mine.start) & (skip < step.mine.stop)] - step.mine.start
-    best, places = _farthest(directions, Y, skip)
+    best, places = farthest(directions, Y, skip)
     found = np.flatnonzero(places >= 0)
     Offer = tuple[Array, Indices, Chosen]  # for the sides that have one: how far, which, and who
 
@@ -114,20 +115,3 @@ def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -
 
     offer = (best[found], found, step.own(Y, places[found]))
     return step.team.ask(offer, merge, lambda offer: offer[2].distinct())
-
-
-def _farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices]:
-    """How far the columns reach along each direction and against it, and which do. Local."""
-    count = len(directions)
-    best, who, each = np.full(2 * count, -np.inf), np.full(2 * count, -1), np.arange(count)
-    for span in tiles(Y.shape[1], tile_width(count, 1 << 16)):
-        values = directions @ Y[:, span]
-        local = skip[(skip >= span.start) & (skip < span.stop)] - span.start
-        for sign, side, find in ((1, each, np.argmax), (-1, each + count, np.argmin)):
-            values[:, local] = -sign * np.inf
-            places = find(values, axis=1)
-            found = sign * values[each, places]
-            better = found > best[side]
-            best[side[better]] = found[better]
-            who[side[better]] = span.start + places[better]
-    return best, who

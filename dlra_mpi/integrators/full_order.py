@@ -45,7 +45,7 @@ def full_step(step: Step, state: FullState) -> FullState:
 
 def full_tile(step: Step) -> int:
     """The particles that take a step together."""
-    return tile_width(step.model.dimension * step.model.depth, least=step.rule.batch)
+    return tile_width(step.model.dimension * step.model.depth, 1 << 15, least=step.rule.batch)
 
 
 def move(

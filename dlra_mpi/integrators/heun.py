@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..base.algebra.thin import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import State
-from ..base.state.moments import Moments, Stack, measure
+from ..base.state.moments import Moments, measure
 from ..evaluation.carry import carry
 from ..evaluation.frame import Frame
 from ..evaluation.request import Wanted

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..base.algebra.qr import QR, parallel_qr
 from ..base.algebra.subspace import Cloud
+from ..base.algebra.thin import Stack
 from ..base.arrays import Array, dense, length
 from ..base.errors import bad
 from ..base.state.ensemble import State
-from ..base.state.moments import Moments, Stack, measure
+from ..base.state.moments import Moments, measure
 from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .fill import first_direction, padded

@@ -10,7 +10,8 @@ from dlra_mpi.base.algebra.qr import parallel_qr
 from dlra_mpi.base.arrays import share
 from dlra_mpi.base.keyed import Normals, Purpose
 from dlra_mpi.base.parallel.team import Team
-from dlra_mpi.base.state.moments import Stack, measure
+from dlra_mpi.base.algebra.thin import Stack
+from dlra_mpi.base.state.moments import measure
 from dlra_mpi.integrators.spectrum import truncate
 
 seeded = settings(derandomize=True, max_examples=150, deadline=None, database=None)

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from ..arrays import Array
 from ..parallel.questions import Answer
 from ..parallel.team import Team
+from .thin import gramian
 
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
 _ONE_PASS = 8.0
@@ -61,7 +62,7 @@ def parallel_qr(
     with team.clock("qr"):
         R = np.eye(len(slab))
         for attempt in range(1, _MOST_PASSES + 1):
-            found = team.ask_sum(partial(_cholesky, rough), slab @ slab.T, slab.shape[1])()
+            found = team.ask_sum(partial(_cholesky, rough), gramian(slab), slab.shape[1])()
             if found is None:
                 break
             factor, inverse, rough = found
@@ -148,7 +149,7 @@ def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
         return Spectrum(np.sqrt(squares), squares / (squares.sum() or 1.0), axes.T[::-1])
 
     with team.clock("qr"):
-        return team.ask_sum(decompose, slab @ slab.T)
+        return team.ask_sum(decompose, gramian(slab))
 
 
 def local_qr(vectors: Array) -> QR:

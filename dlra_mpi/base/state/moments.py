@@ -1,15 +1,14 @@
 """Mean and covariance of sharded coordinates, kept accurate where they are ill-conditioned."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpstrf
 
-from ..arrays import Array, add_product, tile_width, tiles
+from ..algebra.thin import Stack
+from ..arrays import Array
 from ..parallel.team import Team
 
 # A Gramian resolves singular values only down to sqrt(eps) of the largest. Below this scaled
@@ -43,65 +42,13 @@ class Moments:
         return float(np.vdot(self.root, self.root))
 
 
-class Stack:
-    """Blocks of coordinates of the same particles, read as one array without copying them."""
-
-    def __init__(self, blocks: Sequence[Array]) -> None:
-        self.blocks = list(blocks)
-        ends = list(accumulate(map(len, blocks), initial=0))
-        self._rows = [slice(*pair) for pair in pairwise(ends)]
-        self.height = ends[-1]
-        self.width = blocks[0].shape[1]
-
-    def tiles(self, shift: Array) -> Iterator[tuple[slice, Array]]:
-        """Tiles of the stack minus `shift`, in one buffer that stays in cache."""
-        width = tile_width(self.height, 1 << 15, least=256)
-        buffer = np.empty((self.height, min(width, self.width)))
-        for span in tiles(self.width, width):
-            tile = buffer[:, : span.stop - span.start]
-            for rows, block in zip(self._rows, self.blocks, strict=True):
-                np.subtract(block[:, span], shift[rows, None], out=tile[rows])
-            yield span, tile
-
-    def times(self, matrix: Array, shift: Array | None = None, overwrite: bool = False) -> Array:
-        """`matrix @ (stack − shift)`. With `overwrite` it may take the first block's memory."""
-        if shift is None:
-            multiply = _multiply if overwrite else np.matmul
-            result: Array = multiply(matrix[:, self._rows[0]], self.blocks[0])
-            for rows, block in zip(self._rows[1:], self.blocks[1:], strict=True):
-                add_product(result, matrix[:, rows], block)
-            return result
-        result = np.empty((len(matrix), self.width))
-        for span, tile in self.tiles(shift):
-            np.matmul(matrix, tile, out=result[:, span])
-        return result
-
-
-def _multiply(R: Array, Y: Array) -> Array:
-    """R Y. While the rank stays fixed R is triangular, and the product needs no new array."""
-    if Y.size and Y.flags.c_contiguous and len(R) == len(Y) and not np.tril(R, -1).any():
-        return dtrmm(1.0, R.T, Y.T, side=1, lower=1, overwrite_b=True).T
-    return R @ Y
-
-
-def local_sums(stack: Stack, shift: Array, whitening: Array | None = None) -> tuple[Array, Array]:
-    """Σ y and Σ y yᵀ over this process, for y = whitening (column − shift). Local."""
-    first, second = np.zeros(stack.height), np.zeros((stack.height, stack.height))
-    for _, tile in stack.tiles(shift):
-        if whitening is not None:
-            tile = whitening @ tile
-        first += tile @ np.ones(tile.shape[1])
-        second += tile @ tile.T
-    return first, second
-
-
 def measure(team: Team, stack: Stack, total: int, shift: Array) -> Moments:
     """The moments of a stack over all `total` particles. Collective.
 
     `shift` is the same on every process and near the mean, so that a large mean does not cancel
     the digits of a small covariance.
     """
-    return ask_moments(team, stack, total, shift, *local_sums(stack, shift))()
+    return ask_moments(team, stack, total, shift, *stack.sums(shift))()
 
 
 def ask_moments(
@@ -113,7 +60,7 @@ def ask_moments(
     second: Array,
     refine: bool = True,
 ) -> Callable[[], Moments]:
-    """As `measure`, from this process's `local_sums`. The call of the result is collective too.
+    """As `measure`, from this process's `Stack.sums`. The call of the result is collective too.
 
     Unless the leader says `refine`, directions under √eps of the largest are left to round-off.
     """
@@ -125,7 +72,7 @@ def ask_moments(
 def from_sums(
     team: Team, stack: Stack, total: int, shift: Array, first: Array, second: Array
 ) -> Moments:
-    """As `measure`, when `local_sums` has travelled in another Allreduce. Collective."""
+    """As `measure`, when `Stack.sums` has travelled in another Allreduce. Collective."""
     return _refined(team, stack, total, team.decide(_decompose, total, shift, True, first, second))
 
 
@@ -157,7 +104,7 @@ def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array,
         root = colouring @ (inner[:, None] * turn * np.sqrt(rest))
         return Moments(mean + colouring @ first / total, root)
 
-    return team.ask_sum(coloured, *local_sums(stack, mean, whitening))()
+    return team.ask_sum(coloured, *stack.sums(mean, whitening))()
 
 
 def _scaled(mean: Array, gramian: Array) -> tuple[Array, Array]:

@@ -28,9 +28,9 @@ _ROUNDS = 4  # fits of a term before the step is evaluated exactly
 # Squared residuals that pass, as shares of the step's allowance: the mean over random particles,
 # and that of any one particle.
 _TYPICAL, _WORST = 0.05, 1.0
-# The same share for a direction that the basis leaves out: at first, and when two fits have failed.
-# A sample that has the extreme particles in it mostly holds far more than the test needs.
-_WEAK, _NEGLIGIBLE, _SPARE = 1e-3, 1e-5, 0.03
+# The same share for a direction that the basis leaves out. A sample that has the extreme
+# particles in it mostly holds far more than the test needs, so it is cut harder at first.
+_NEGLIGIBLE, _SPARE = 1e-5, 0.03
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,7 @@ class Fitter:
         for attempt in range(_ROUNDS):
             spectrum, (typical, allowed) = ask_spectrum(self._team, sample), yardsticks()
             quick = guard.ahead and attempt == 0
-            least = allowed * (
-                _SPARE if quick or attempt == 1 else _NEGLIGIBLE if attempt else _WEAK
-            )
+            least = allowed * (_SPARE if quick or attempt == 1 else _NEGLIGIBLE)
             negligible = min(least / (typical or 1) / max(size, len(sample)), 1e-8)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
@@ -88,13 +86,18 @@ class Fitter:
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
             Z = self._at_points(fit, tested)
-            judge = partial(_failures, len(fresh), allowed, Z[:, 0])
+            judge = partial(_failures, len(fresh), allowed, self._piece.factor * Z[:, 0])
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # the long vectors are the peak of a run's memory
                 then = self._piece.structure.then
                 slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
-                return Factor(slab, coefficients[:-2], usual, spread, solved=then is not None)
+                felt = (
+                    int(np.sum(spectrum().shares * typical > allowed)) if probes.is_plain else None
+                )
+                return Factor(
+                    slab, coefficients[:-2], usual, spread, solved=then is not None, felt=felt
+                )
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
@@ -127,11 +130,12 @@ class Fitter:
         step, Y, piece = self._step, self._state.Y, self._piece
         values = piece.on_rows(fit.points)
         spread = piece.spread(fit.points) if piece.spread and diffusion else None
+        solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
         for span in tiles(Y.shape[1], tile_width(len(fit.points), 1 << 15, least=128)):
             y, dW = self._state.with_ones(Y[:, span]), step.dW(span)
             readings = [read @ y for read in fit.readings]
-            np.matmul(fit.solver, values(readings, dW), out=Z[:, span])
+            np.matmul(solver, values(readings, dW), out=Z[:, span])
             if spread is not None:
                 products += spread(readings, dW)
         if piece.spread is None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...base.algebra.qr import Spectrum, parallel_qr, principal_axes
+from ...base.algebra.thin import squared_gaps
 from ...base.arrays import Array, add_product, length, squared_norms, tile_width, tiles
 from ...base.keyed import Normals, Purpose
 from ...base.parallel.questions import Answer
@@ -34,11 +35,16 @@ class Prober:
         elif self._mass is None and isinstance(self._then, Extension):
             self._then = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether values have the size that they will have in the state. Local."""
+        return self._mass is None and self._then is None
+
     def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
         """Of the slab of their values. Local."""
         mine, slabs = self._readings.mine, self._readings.slabs
         y, dW = self._state.with_ones(particles.Y).T, self._step.dW_of(particles)
-        for span in tiles(length(mine), max(512, (1 << 15) // len(particles))):
+        for span in tiles(length(mine), tile_width(len(particles), 1 << 15, least=512)):
             values = self._piece.on_rows(slice(mine.start + span.start, mine.start + span.stop))
             yield span, values([(y @ read[:, span]).T for read in slabs], dW).T
 
@@ -52,11 +58,9 @@ class Prober:
     def errors(self, particles: Chosen, Z: Array, F: Array) -> Array:
         """This process's summand of the `_sizes` of their values minus Fᵀ Z."""
         errors = np.zeros(len(particles))
-        if self._mass is None and self._then is None:
+        if self.is_plain:
             for span, tile in self._tiles(particles):
-                gap = Z.T @ F[:, span]
-                gap -= tile
-                errors += squared_norms(gap)
+                errors += squared_gaps(tile, Z.T @ F[:, span])
             return errors
         for span in tiles(len(particles), max(BATCH, _AT_ONCE * self._team.size // self._n)):
             values = self.values(particles[span])
@@ -70,7 +74,7 @@ class Prober:
         For a dissipative A they bound those of L⁻¹ then v.
         """
         team, then, mass = self._team, self._then, self._mass
-        if mass is None and then is None:
+        if self.is_plain:
             return squared_norms(slab)
         vectors, sizes = team.to_vectors(slab, self._n), np.zeros(len(slab))
         mine = sizes[team.share(len(slab))]
@@ -90,7 +94,9 @@ class Prober:
         def yardsticks(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, float]:
             typical = float(values.sum()) / count
             round_off = (100 * _ROUND_OFF) ** 2 * max([typical, *rough])
-            variance = self._state.moments.variance + float(scatter.sum()) / count
+            variance = (
+                self._state.moments.variance / self._piece.factor**2 + float(scatter.sum()) / count
+            )
             return typical, max(allowance * variance, round_off)
 
         return self._team.ask_sum(yardsticks, *map(self._sizes, parts))

@@ -12,9 +12,10 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.algebra.qr import ROUGH, principal_axes
+from ...base.algebra.thin import Stack, inner
 from ...base.arrays import Array, Matrix, dense
 from ...base.state.ensemble import Past, State
-from ...base.state.moments import Moments, Stack, ask_moments, local_sums
+from ...base.state.moments import Moments, ask_moments
 from ...models.terms.protocol import Block
 from ..carry import carry
 from ..frame import CoordinateFrame
@@ -34,8 +35,9 @@ class Factor:
     independent: bool = False  # of Y
     solved: bool = True  # L⁻¹ has been applied
     lost: float = 0.0  # the mean square of what it is known to leave out
-    weight: float = 1.0  # in this step's increment
-    lasting: bool = False  # it is a part of the next step's `Past`
+    felt: int | None = None  # its rows after so many are within a step's allowance
+    weight: Array | float = 1.0  # of its rows in this step's increment
+    lasting: int = 0  # its first rows that go into the next step's `Past`
 
 
 def solved(step: Step, state: State, block: Block) -> Factor:
@@ -61,15 +63,16 @@ def thin_sweep(
     factors = sorted(factors, key=lambda factor: factor.solved)
 
     def by_row(of_Y: Any, of_factor: Callable[[Factor], Any]) -> Array:
-        values = [of_Y, *map(of_factor, factors)]
-        return np.repeat(values, [k, *(len(factor.Z) for factor in factors)])
+        return np.concatenate(
+            [np.full(k, of_Y), *(np.full(len(f.Z), of_factor(f)) for f in factors)]
+        )
 
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
     # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
     # A covariance is another matter: it may be singular, and must then be seen to be.
     refine = not fitted or wanted.centred or growth.allowance < 1e-13
     asked = _ask_stack_moments(step, state, factors, stack, refine)
-    lasting = np.flatnonzero(by_row(False, lambda factor: factor.lasting))
+    lasting = np.flatnonzero(by_row(False, lambda f: np.arange(len(f.Z)) < f.lasting))
     carried = carry(
         step,
         state,
@@ -80,7 +83,7 @@ def thin_sweep(
     )
     moments, past = asked(), None
     if len(lasting):
-        parts = [factor.Z for factor in factors if factor.lasting]
+        parts = [factor.Z[: factor.lasting] for factor in factors if factor.lasting]
         Z = parts[0] if len(parts) == 1 else np.vstack(parts)
         past = Past(step.dt, carried.kept, Z, moments.mean[lasting])
 
@@ -135,12 +138,12 @@ def _ask_stack_moments(
     team, M = step.team, step.particles
     shift = np.concatenate([state.moments.mean, *(factor.typical for factor in factors)])
     if len(factors) != 1 or not factors[0].independent:
-        return ask_moments(team, stack, M, shift, *local_sums(stack, shift), refine)
+        return ask_moments(team, stack, M, shift, *stack.sums(shift), refine)
     # The last step left the covariance of Y. Fresh noise only adds to it, so the error in
     # reusing it cannot grow, and that saves a third of the work on the particles.
     Z, known = factors[0].Z, state.moments
-    sum_Z = Z.sum(axis=1)
-    ZY = Z @ state.Y.T - np.outer(sum_Z, known.mean)
-    first = np.concatenate([np.zeros(state.rank), sum_Z])
-    second = np.block([[team.leads * M * known.root @ known.root.T, ZY.T], [ZY, Z @ Z.T]])
+    k, (sum_Z, ZZ) = state.rank, Stack([Z]).sums(shift[state.rank :])
+    ZY = inner(Z, state.Y) - np.outer(sum_Z, known.mean)
+    first = np.concatenate([np.zeros(k), sum_Z])
+    second = np.block([[team.leads * M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
     return ask_moments(team, stack, M, shift, first, second)

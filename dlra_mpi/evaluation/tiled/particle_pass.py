@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from ...base.algebra.thin import Stack
 from ...base.arrays import Array, length, tile_width, tiles
 from ...base.state.ensemble import Basis, State
-from ...base.state.moments import Moments, Stack, from_sums, local_sums
+from ...base.state.moments import Moments, from_sums
 from ...models.terms.protocol import Contribution, Stage, evaluate
 from ..request import Wanted
 from ..step import Step
@@ -134,7 +135,7 @@ def _assemble(
     k, M = len(shift), step.particles
     Y, stack = rows[:k], Stack([rows[:k]])
     first, second, crosses, sums, *diffusions = step.team.sum(
-        *local_sums(stack, shift),
+        *stack.sums(shift),
         totals[: 1 + wanted.noise_apart, :k],
         totals[: 1 + (wanted.noise_apart or mean), k],
         *([] if diffusion is None else [diffusion]),

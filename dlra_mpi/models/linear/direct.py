@@ -1,15 +1,21 @@
 """Factorise a matrix once, in the way that its structure allows. Vectors are rows."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from ...base.arrays import Array, Matrix, dense, tiles
+from ...base.arrays import Array, Matrix, aligned, dense, tiles
+from ...base.compiled.access import kernels
 from ...base.errors import NoRoomError
 from ...base.memory import memory_text
 from .solver import SingularError, Solver
+
+_COMPILED = 1000  # unknowns, from which a kernel solves
+_MOST_COPIED = 5e7  # entries of sparse factors; for a moment the kernel's are held beside SuperLU's
 
 
 class _Diagonal(Solver):
@@ -34,12 +40,68 @@ class _Tridiagonal(Solver):
                 raise SingularError
         self.nbytes = sum(factor.nbytes for factor in self._factors)
 
+    def compiled(self) -> Solver:
+        if self._definite:
+            middle, lower = self._factors
+            upper = lower
+        else:
+            lower, middle, above, _, pivots = self._factors
+            upper = above / middle[:-1]
+            if (np.diff(pivots) != 1).any() or pivots[0] != 1:
+                return self
+        return _Chain(lower, middle, upper) if kernels("tridiagonal") else self
+
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         if not len(vectors):
             return vectors.copy()
         if self._definite:
             return lapack.dpttrs(*self._factors, vectors.T)[0].T
         return lapack.dgttrs(*self._factors, vectors.T, trans="T" if transposed else "N")[0].T
+
+
+class _Chain(Solver):
+    """A tridiagonal matrix that needs no pivoting, as L D U, by the compiled kernel."""
+
+    batch = 4
+
+    def __init__(self, lower: Array, middle: Array, upper: Array) -> None:
+        self._lower, self._inverse = np.pad(lower, 1), 1 / middle
+        self._upper = self._lower if np.array_equal(lower, upper) else np.pad(upper, 1)
+        self.nbytes = 3 * middle.nbytes
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        lower, upper = (self._upper, self._lower) if transposed else (self._lower, self._upper)
+        result = np.empty(vectors.shape)
+        kernels("tridiagonal").solve(lower[:-1], self._inverse, upper[1:], vectors, result)
+        return result
+
+
+class _Triangles(Solver):
+    """SuperLU's factors, by the compiled kernel, which reads them once for several vectors."""
+
+    def __init__(self, lu: Any, symmetric: bool) -> None:
+        self._symmetric, self.batch, self.nbytes = symmetric, kernels("sparse").BATCH, 12 * lu.nnz
+        self._places = [order.astype(np.uint32) for order in (lu.perm_r, lu.perm_c)]
+        self._factors = []
+        for T in (lu.L, lu.U):
+            inverse = 1 / T.diagonal()
+            T.setdiag(0.0)
+            T.eliminate_zeros()
+            indices = (part.astype(np.uint32) for part in (T.indptr, T.indices))
+            self._factors.append((*indices, T.data, inverse))
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        compiled, by_rows = kernels("sparse"), transposed or self._symmetric  # the quicker way
+        (before, after), (first, second) = (
+            pair[:: -1 if by_rows else 1] for pair in (self._places, self._factors)
+        )
+        result, block = np.empty(vectors.shape), aligned((vectors.shape[1], self.batch))
+        for batch in tiles(len(vectors), self.batch):
+            compiled.pack(vectors[batch], before, block)
+            compiled.substitute(*first, by_rows, True, block)
+            compiled.substitute(*second, by_rows, False, block)
+            compiled.unpack(block, after, result[batch])
+        return result
 
 
 class _Sparse(Solver):
@@ -65,6 +127,11 @@ class _Sparse(Solver):
             # SuperLU reports a failed allocation, or one beyond its 32 bits, in these ways too.
             raise (SingularError if "singular" in str(error) else MemoryError) from None
         self.nbytes = 12 * int(self._lu.nnz)
+
+    def compiled(self) -> Solver:
+        if self._lu.nnz > _MOST_COPIED or not kernels("sparse"):
+            return self
+        return _Triangles(self._lu, self._symmetric)
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         result = np.empty(vectors.shape)
@@ -128,7 +195,7 @@ def _factorise(matrix: Matrix) -> Solver:
     if width == 0:
         return _Diagonal(matrix.diagonal())
     size = matrix.shape[0]
-    solver: Solver
+    solver: _Tridiagonal | _Sparse | _Dense
     if width == 1 and size > 2:
         solver = _Tridiagonal(matrix)
     elif sp.issparse(matrix) and matrix.nnz < 0.25 * size**2:
@@ -137,7 +204,7 @@ def _factorise(matrix: Matrix) -> Solver:
         solver = _Dense(dense(matrix))
     if not _condition(matrix, solver) < 1e15:
         raise SingularError
-    return solver
+    return solver.compiled() if size >= _COMPILED and not isinstance(solver, _Dense) else solver
 
 
 def _condition(matrix: Matrix, solver: Solver) -> float:

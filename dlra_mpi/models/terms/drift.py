@@ -39,7 +39,7 @@ class Drift(ModelTerm):
     def pieces(self, stage: Stage) -> list[Piece]:
         f = self.structure
         assert f is not None
-        return [Piece(f, lambda rows: lambda x, dW: stage.dt * f.at(stage.t, x, rows))]
+        return [Piece(f, lambda rows: lambda x, dW: f.at(stage.t, x, rows), factor=stage.dt)]
 
     def why_not_sampled(self, correction: Correction) -> str | None:
         if self.structure is not None:

@@ -85,6 +85,7 @@ class Piece:
     on_rows: Callable[[Any], OnRows]  # its values at these points, before `structure.then`
     spread: Callable[[Any], OnRows] | None = None  # for noise, Σ value valueᵀ with ΔW averaged out
     noises: int = 0
+    factor: float = 1.0  # that its values still lack; they may then be the user's own array
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,127 @@
+"""Products of arrays with few rows and many columns. All local."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices, squared_norms, tile_width, tiles
+from ..compiled.access import kernels
+
+# The compiled kernels gain from so many columns on, and while the rows are so few.
+_WIDE, _FEW = 1000, 96
+_BLOCKS = 4  # that a kernel takes
+
+
+def _kernels(blocks: Sequence[Array], height: int, wide: int = _WIDE) -> Any:
+    """Those of `compiled/products.py`, if they suit these blocks."""
+    if blocks[0].shape[1] < wide or not 0 < height <= _FEW:
+        return None
+    for block in blocks:
+        if block.strides[1] != 8:
+            return None
+    return kernels("products")
+
+
+def _four(blocks: Sequence[Array]) -> list[Array]:
+    if len(blocks) > _BLOCKS:
+        return [*blocks[: _BLOCKS - 1], np.vstack(blocks[_BLOCKS - 1 :])]
+    return [*blocks, *[blocks[0][:0]] * (_BLOCKS - len(blocks))]
+
+
+def inner(A: Array, B: Array) -> Array:
+    """A Bᵀ."""
+    height = len(A) + len(B)
+    if compiled := _kernels((A, B), height):
+        return compiled.products(np.zeros(height), len(A), len(A), A, B, B[:0], B[:0])[
+            :, len(A) : -1
+        ]
+    return A @ B.T
+
+
+def gramian(A: Array) -> Array:
+    """A Aᵀ."""
+    return Stack([A]).sums(np.zeros(len(A)))[1] if _kernels([A], len(A)) else A @ A.T
+
+
+def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices]:
+    """How far the columns of Y reach along each direction, and then against each, and which do.
+
+    Those in `skip` do not count. If none is left, its place is −1.
+    """
+    count = len(directions)
+    best, who, each = np.full(2 * count, -np.inf), np.full(2 * count, -1), np.arange(count)
+    if not len(skip) and (compiled := _kernels([Y], len(Y))):
+        compiled.reach(directions, Y, best, who)
+        return best, who
+    for span in tiles(Y.shape[1], tile_width(count, 1 << 16)):
+        values = directions @ Y[:, span]
+        local = skip[(skip >= span.start) & (skip < span.stop)] - span.start
+        for sign, side, find in ((1, each, np.argmax), (-1, each + count, np.argmin)):
+            values[:, local] = -sign * np.inf
+            places = find(values, axis=1)
+            found = sign * values[each, places]
+            better = found > best[side]
+            best[side[better]] = found[better]
+            who[side[better]] = span.start + places[better]
+    return best, who
+
+
+def squared_gaps(A: Array, B: Array) -> Array:
+    """Of each row of A from that of B."""
+    if compiled := A.size >= 16 * _WIDE and _kernels((A, B), 1, wide=0):
+        return compiled.gaps(A, B)
+    return squared_norms(A - B)
+
+
+class Stack:
+    """Blocks of coordinates of the same particles, read as one array without copying them."""
+
+    def __init__(self, blocks: Sequence[Array]) -> None:
+        self.blocks = list(blocks)
+        ends = list(accumulate(map(len, blocks), initial=0))
+        self._rows = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.height = ends[-1]
+        self.width = blocks[0].shape[1]
+
+    def _tiles(self, shift: Array) -> Iterator[tuple[slice, Array]]:
+        """Tiles of the stack minus `shift`, in one buffer that stays in cache."""
+        width = tile_width(self.height, 1 << 15, least=256)
+        buffer = np.empty((self.height, min(width, self.width)))
+        for span in tiles(self.width, width):
+            tile = buffer[:, : span.stop - span.start]
+            for rows, block in zip(self._rows, self.blocks, strict=True):
+                np.subtract(block[:, span], shift[rows, None], out=tile[rows])
+            yield span, tile
+
+    def times(self, matrix: Array, shift: Array | None = None, overwrite: bool = False) -> Array:
+        """`matrix @ (stack − shift)`. With `overwrite` it may take the first block's memory."""
+        first, shape = self.blocks[0], (len(matrix), self.width)
+        shift = np.zeros(self.height) if shift is None else np.ascontiguousarray(shift)
+        result = (
+            first[: len(matrix)] if overwrite and len(matrix) <= len(first) else np.empty(shape)
+        )
+        if compiled := _kernels(self.blocks, self.height):
+            compiled.combine(matrix, shift, result, *_four(self.blocks))
+        else:
+            for span, tile in self._tiles(shift):
+                np.matmul(matrix, tile, out=result[:, span])
+        return result
+
+    def sums(self, shift: Array, whitening: Array | None = None) -> tuple[Array, Array]:
+        """Σ y and Σ y yᵀ over the columns, for y = whitening (column − shift)."""
+        if whitening is None and (compiled := _kernels(self.blocks, self.height)):
+            found = compiled.products(
+                np.ascontiguousarray(shift), self.height, 0, *_four(self.blocks)
+            )
+            upper = found[:, :-1]
+            return found[:, -1], np.where(np.tri(self.height, dtype=bool), upper.T, upper)
+        first, second = np.zeros(self.height), np.zeros((self.height, self.height))
+        for _, tile in self._tiles(shift):
+            if whitening is not None:
+                tile = whitening @ tile
+            first += tile @ np.ones(tile.shape[1])
+            second += gramian(tile)
+        return first, second
