@@ -89,7 +89,10 @@ def _cut(
     def truncation() -> tuple[Array, float, int]:
         budget = allowance * moments.variance
         if method.tolerance is not None:
-            axes, dropped = truncate(moments, max(0.0, budget - lost), method.rank_limit, floor)
+            left = max(0.0, budget - lost)
+            axes, dropped = truncate(
+                moments, left, method.rank_limit, floor, frame.rough and not lost
+            )
         elif method.inverts or method.rank == state.dimension:
             axes, dropped = np.eye(len(mix)), 0.0
         else:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.algebra.qr import principal_axes, singular_triples
+from ..base.algebra.qr import eigen_axes, principal_axes, singular_triples
 from ..base.arrays import Array
 from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
@@ -29,13 +29,17 @@ def emptiness(moments: Moments, offset: float = 0.0) -> float:
     return max(CUT_OFF**2 * moments.variance, 100 * round_off(moments, offset))
 
 
-def truncate(moments: Moments, budget: float, limit: int, floor: float) -> tuple[Array, float]:
+def truncate(
+    moments: Moments, budget: float, limit: int, floor: float, rough: bool = False
+) -> tuple[Array, float]:
     """The leading eigenvectors of the Gramian, as rows, and the sum of the eigenvalues dropped.
 
     That sum is within `budget`, unless `limit` leaves too few. Eigenvalues up to `floor` always
-    go, and count for nothing. At least one vector stays.
+    go, and count for nothing. At least one vector stays. If the budget is `rough`, far above the
+    round-off of the Gramian itself, that is decomposed, in half the time.
     """
-    axes, values = principal_axes(moments.gramian_root)
+    root = moments.gramian_root
+    axes, values = eigen_axes(root @ root.T) if rough else principal_axes(root)
     eigenvalues = np.where(values**2 > floor, values**2, 0.0)
     tails = np.append(np.cumsum(eigenvalues[::-1])[::-1], 0.0)
     rank = max(1, min(limit, int(np.count_nonzero(tails > budget))))

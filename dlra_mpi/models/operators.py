@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix, apply, length, tile_width, tiles
+from ..base.algebra.thin import images
+from ..base.arrays import Array, Matrix, length, tile_width, tiles
 from ..base.keyed import Purpose, generator
 
 _OF_A_FUNCTION = 15.0  # nanoseconds an entry, as for an FFT there and back
@@ -27,10 +28,10 @@ class Operator(ABC):
 
     def of_rows(self, vectors: Array) -> Array:
         """The image of each row, as a row."""
-        images = np.empty((len(vectors), self.shape[0]))
+        found = np.empty((len(vectors), self.shape[0]))
         for span in tiles(len(vectors), tile_width(max(self.shape), least=2)):
-            images[span] = self(vectors[span].T).T
-        return images
+            found[span] = self(vectors[span].T).T
+        return found
 
     def transposed(self) -> "Operator | None":
         """The operator itself if it is symmetric, and None if the transpose is not known."""
@@ -89,7 +90,7 @@ class MatrixOperator(Operator):
         return self.matrix @ columns
 
     def of_rows(self, vectors: Array) -> Array:
-        return apply(self.matrix, vectors)
+        return images(self.matrix, vectors)
 
     def transposed(self) -> Operator:
         matrix = sp.csr_array(self.matrix)
@@ -135,8 +136,8 @@ class _Weighted(Operator):
         self.shape, self.cost = inner.shape, inner.cost
 
     def __call__(self, columns: Array) -> Array:
-        images = self._inner(columns if self._right is None else self._right[:, None] * columns)
-        return images if self._left is None else self._left[:, None] * images
+        found = self._inner(columns if self._right is None else self._right[:, None] * columns)
+        return found if self._left is None else self._left[:, None] * found
 
     def column_sizes(self) -> Array | None:
         matrix = self._inner.matrix

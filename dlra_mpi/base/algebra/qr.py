@@ -144,9 +144,8 @@ def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
     """Collective."""
 
     def decompose(gram: Array) -> Spectrum:
-        squares, axes = np.linalg.eigh(gram)
-        squares = np.maximum(squares[::-1], 0.0)
-        return Spectrum(np.sqrt(squares), squares / (squares.sum() or 1.0), axes.T[::-1])
+        axes, values = eigen_axes(gram)
+        return Spectrum(values, values**2 / (values @ values or 1.0), axes)
 
     with team.clock("qr"):
         return team.ask_sum(decompose, gramian(slab))
@@ -178,6 +177,16 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
     return singular_triples(matrix)[:2]
 
 
+def eigen_axes(gram: Array) -> tuple[Array, Array]:
+    """`principal_axes` of a matrix from its Gramian, so down to √eps of the largest. Local."""
+    squares, axes = np.linalg.eigh(gram)
+    return (axes.T * _signs(axes))[::-1], np.sqrt(np.maximum(squares[::-1], 0.0))
+
+
+def _signs(axes: Array) -> Array:
+    return np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])[:, None]
+
+
 def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
     """As `principal_axes`, and the right singular vectors as rows. Local."""
     rows, width = matrix.shape
@@ -187,5 +196,5 @@ def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = la.svd(matrix, full_matrices=False, check_finite=False)
     except la.LinAlgError:  # the fast driver fails to converge on rare inputs
         left, values, right = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(rows)])[:, None]
+    signs = _signs(left)
     return left.T * signs, values, right[:, :width] * signs

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, squared_norms, tile_width, tiles
+from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, tiles
 from ..compiled.access import kernels
 
 # The compiled kernels gain from so many columns on, and while the rows are so few.
@@ -15,14 +15,16 @@ _WIDE, _FEW = 1000, 96
 _BLOCKS = 4  # that a kernel takes
 
 
-def _kernels(blocks: Sequence[Array], height: int, wide: int = _WIDE) -> Any:
-    """Those of `compiled/products.py`, if they suit these blocks."""
+def _kernels(
+    blocks: Sequence[Array], height: int, wide: int = _WIDE, name: str = "products"
+) -> Any:
+    """The compiled ones, if they suit these blocks."""
     if blocks[0].shape[1] < wide or not 0 < height <= _FEW:
         return None
     for block in blocks:
         if block.strides[1] != 8:
             return None
-    return kernels("products")
+    return kernels(name)
 
 
 def _four(blocks: Sequence[Array]) -> list[Array]:
@@ -39,6 +41,21 @@ def inner(A: Array, B: Array) -> Array:
             :, len(A) : -1
         ]
     return A @ B.T
+
+
+def images(matrix: Matrix, vectors: Array) -> Array:
+    """As `apply`, and quicker for a large sparse matrix."""
+    suits = getattr(matrix, "format", "") == "csr" and matrix.indices.dtype == np.int32
+    if not (suits and len(vectors) > 1 and (compiled := _kernels([vectors], 1, name="sparse"))):
+        return apply(matrix, vectors)
+    if matrix.shape[1] != vectors.shape[1]:
+        raise ValueError(f"a matrix of shape {matrix.shape} met vectors of {vectors.shape[1]}")
+    result = np.empty((len(vectors), matrix.shape[0]))
+    parts = (np.ascontiguousarray(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+    compiled.multiply(
+        next(parts).view(np.uint32), next(parts).view(np.uint32), *parts, vectors, result
+    )
+    return result
 
 
 def gramian(A: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Sparse matrices on `LANES` vectors at once, which lie side by side in the rows of a block."""
+"""Sparse matrices on several vectors at once. For a solve they lie side by side in a block."""
 
 from typing import Any
 
@@ -50,3 +50,19 @@ def substitute(
                 store(
                     block, others[at], 0, fused(repeat(-entries[at]), x, load(block, others[at], 0))
                 )
+
+
+@kernel(_INDICES, _INDICES, NUMBERS, ROWS, OUT)
+def multiply(starts: Any, others: Any, entries: Any, vectors: Any, out: Any) -> None:
+    """A matrix that is compressed by rows, on each of the vectors. It is read once for four."""
+    last = len(vectors) - 1
+    for a in range(0, last + 1, 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        first, second, third, fourth = vectors[a], vectors[b], vectors[c], vectors[d]
+        for i in range(out.shape[1]):
+            w = x = y = z = 0.0
+            for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                entry, j = entries[at], others[at]
+                w, x = w + entry * first[j], x + entry * second[j]
+                y, z = y + entry * third[j], z + entry * fourth[j]
+            out[a, i], out[b, i], out[c, i], out[d, i] = w, x, y, z

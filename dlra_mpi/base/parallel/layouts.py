@@ -74,8 +74,8 @@ def _exchange(
 
     def describe(array: Array, rectangles: list[Rectangle]) -> list[Any]:
         counts, types = [], []
-        for rectangle in rectangles:
-            sizes = [length(span) for span in rectangle]
+        for partner, rectangle in enumerate(rectangles):
+            sizes = [length(span) * (partner != comm.rank) for span in rectangle]
             kind = MPI.DOUBLE
             if all(sizes):  # MPI has no empty subarray
                 starts = [span.start for span in rectangle]
@@ -85,6 +85,7 @@ def _exchange(
             types.append(kind)
         return [array, counts, [0] * comm.size, types]
 
+    target[received[comm.rank]] = source[sent[comm.rank]]  # MPI would copy it twice
     comm.Alltoallw(describe(np.ascontiguousarray(source), sent), describe(target, received))
     for kind in made:
         kind.Free()

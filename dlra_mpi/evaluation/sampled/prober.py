@@ -86,10 +86,12 @@ class Prober:
 
     def ask_yardsticks(self, random: Array, allowance: float) -> Answer[tuple[float, float]]:
         """The mean square of a random particle's values, and the one that a fit may miss."""
-        parts, count = [random, random - random.mean(axis=0)], len(random)
+        mean, count = np.broadcast_to(random.mean(axis=0), random.shape), len(random)
+        scatter = squared_gaps(random, mean) if self.is_plain else self._sizes(random - mean)
+        parts = [self._sizes(random), scatter]
         if self._then is not None:  # it may magnify round-off, which is rough, as a derivative does
             rough = Normals(self._step.seed, Purpose.RESIDUALS, 0, 1, self._n)
-            parts.append(random[:1] * rough.span(self._readings.mine))
+            parts.append(self._sizes(random[:1] * rough.span(self._readings.mine)))
 
         def yardsticks(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, float]:
             typical = float(values.sum()) / count
@@ -99,7 +101,7 @@ class Prober:
             )
             return typical, max(allowance * variance, round_off)
 
-        return self._team.ask_sum(yardsticks, *map(self._sizes, parts))
+        return self._team.ask_sum(yardsticks, *parts)
 
     def basis(
         self, sample: Array, spectrum: Spectrum, negligible: float, least: float, quick: bool

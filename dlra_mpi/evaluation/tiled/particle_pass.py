@@ -14,6 +14,7 @@ from ...models.terms.protocol import Contribution, Stage, evaluate
 from ..request import Wanted
 from ..step import Step
 from ..sweep import Cross
+from .tall import Former, Reader, tall_product
 
 
 @dataclass(frozen=True)
@@ -43,26 +44,26 @@ class Passed:
 def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
     """Tiles of this process's particles, narrow enough for X or for an array of this height."""
     height = height or step.model.dimension * step.model.depth
-    # Under 64 columns the products with U run at the speed of memory, which is worse than
+    # Under 32 columns the products with U run at the speed of memory, which is worse than
     # leaving the cache.
-    least = max(1, min(64, (1 << 23) // height))
+    least = max(1, min(32, (1 << 23) // height))
     return tiles(length(step.mine), tile_width(height, 1 << 16, least))
 
 
 class _Sums:
-    """Σ [T; 1] zᵀ over the tiles, for a part z of the increment that has `size` rows."""
+    """Σ z [T; 1]ᵀ over the tiles, for a part z of the increment that has `size` rows."""
 
     def __init__(self, rank: int, size: int, wanted: Wanted, mean: bool, is_noise: bool) -> None:
         self.apart = is_noise and not wanted.noise_in_cross
         self._crossed, self._mean = not self.apart or wanted.noise_apart, mean
-        self.total, self.used = np.zeros((rank + 1, size)), False
+        self.total, self.used = np.zeros((size, rank + 1)), False
 
     def add(self, T_and_ones: Array, z: Array) -> None:
         self.used = True
         if self._crossed:
-            self.total += T_and_ones @ z.T  # not SciPy's dgemm, whose threads would fight NumPy's
+            self.total += tall_product(z, np.ascontiguousarray(T_and_ones.T))
         elif self._mean:
-            self.total[-1] += z @ T_and_ones[-1]
+            self.total[:, -1] += z @ T_and_ones[-1]
 
 
 def particle_pass(
@@ -85,6 +86,7 @@ def particle_pass(
     advanced = np.zeros((len(W), Y.shape[1]))
     advanced[:k] = Y if target.nudge is None else Y + target.nudge
     height = None if nonlinear else sum(block.size for block in blocks) + k
+    form, read = Former(basis), Reader(W)
     for span in particle_tiles(step, height):
         y, dW, new = state.Y[:, span], step.dW(span), advanced[:, span]
         parts = [(sums, block.z(y, dW)) for sums, block in zip(of_blocks, blocks, strict=True)]
@@ -92,16 +94,14 @@ def particle_pass(
             new += WF @ z
         found = Contribution()
         if nonlinear:
-            found = evaluate(
-                nonlinear, stage, basis.rebuild(y), dW, W[:k] if wanted.diffusion else None
-            )
+            found = evaluate(nonlinear, stage, form(y), dW, W[:k] if wanted.diffusion else None)
         if diffusion is not None and found.diffusion is not None:
             diffusion += found.diffusion
         if found.kick is not None and wanted.noise_in_cross:
             found = Contribution(kick=found.increment(dt))  # so the two share their products
         for sums, part, factor in ((of_noise, found.kick, 1.0), (of_drift, found.drift, dt)):
             if part is not None:
-                new += factor * (W @ part)
+                new += factor * read(part)
                 parts.append((sums, part))
         T = np.ones((k + 1, length(span)))
         np.subtract(new[:k] if wanted.advanced else Y[:, span], shift[:, None], out=T[:k])
@@ -112,12 +112,12 @@ def particle_pass(
     totals = np.zeros((2, k + 1, d))
     for sums, factor in ((of_drift, dt), (of_noise, 1.0)):
         if sums.used:
-            totals[int(sums.apart)] += factor * sums.total
+            totals[int(sums.apart)] += factor * sums.total.T
     if diffusion is not None:
         diffusion *= dt
     for block, WF, sums in zip(blocks, projected, of_blocks, strict=True):
         F = block.whole(basis)
-        totals[int(sums.apart)] += sums.total @ F
+        totals[int(sums.apart)] += sums.total.T @ F
         if diffusion is not None and block.spread is not None:
             diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
     return _assemble(step, wanted, state.offset is not None, advanced, shift, totals, diffusion)

@@ -13,6 +13,7 @@ from ..step import Step
 from ..thin.sweep import Factor
 from .particle_pass import particle_tiles
 from .probes import grow_basis, probe, until_spanned
+from .tall import Former, Reader
 
 
 def projected_factor(step: Step, state: State, request: Request) -> Factor:
@@ -23,17 +24,17 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
     def visit(V: Array, sketch: Array) -> tuple[Array, Array]:
         W = step.adjoint(np.vstack([V, sketch]))
         projected = [W @ block.whole(basis).T for block in blocks]
-        Z = np.zeros((len(W), state.Y.shape[1]))
+        Z, form, read = np.zeros((len(W), state.Y.shape[1])), Former(basis), Reader(W)
         height = None if nonlinear else len(W) + max(block.size for block in blocks)
         for span in particle_tiles(step, height):
             y, dW = state.Y[:, span], step.dW(span)
             for WF, block in zip(projected, blocks, strict=True):
                 Z[:, span] += WF @ block.z(y, dW)
             if nonlinear:
-                found = evaluate(nonlinear, stage, basis.rebuild(y), dW)
+                found = evaluate(nonlinear, stage, form(y), dW)
                 for part, factor in ((found.drift, stage.dt), (found.kick, 1.0)):
                     if part is not None:
-                        Z[:, span] += factor * (W @ part)
+                        Z[:, span] += factor * read(part)
         return Z[: len(V)], Z[len(V) :]
 
     V, probes, allowed = grow_basis(

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from ...base.algebra.thin import images
 from ...base.arrays import Array, apply
 from ...base.errors import bad
 from ..operators import Operator
@@ -48,7 +49,7 @@ class _Theta(Rule):
         self._mass = None if linear.E is None else linear.E / theta
 
     def advance(self, vectors: Array, increments: Array | None = None) -> Array:
-        right = vectors * (1 / self._theta) if self._mass is None else apply(self._mass, vectors)
+        right = vectors * (1 / self._theta) if self._mass is None else images(self._mass, vectors)
         if increments is not None:
             right += increments
         result = self.solve(right)

@@ -1,0 +1,52 @@
+"""Products of a tile of particles with a d×k matrix. All local.
+
+They go a few hundred rows at a time. BLAS then skips its copies, and the sums stay in the cache.
+"""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.state.ensemble import Basis
+
+_ROWS = 256
+
+
+def _cut(matrix: Array) -> tuple[Array, Array]:
+    """A view of its whole groups of rows, and one of the rest."""
+    groups = len(matrix) // _ROWS
+    return matrix[: groups * _ROWS].reshape(groups, _ROWS, matrix.shape[1]), matrix[
+        groups * _ROWS :
+    ]
+
+
+def tall_product(tall: Array, small: Array) -> Array:
+    """(d×p) @ (p×q)."""
+    result = np.empty((len(tall), small.shape[1]))
+    for part, out in zip(_cut(tall), _cut(result), strict=True):
+        np.matmul(part, small, out=out)
+    return result
+
+
+class Former:
+    """Forms tiles of X."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._columns, self._offset = np.ascontiguousarray(basis.U.T), basis.offset
+
+    def __call__(self, Y: Array) -> Array:
+        X = tall_product(self._columns, np.ascontiguousarray(Y))
+        if self._offset is not None:
+            X += self._offset[:, None]
+        return X
+
+
+class Reader:
+    """Applies a p×d matrix to tiles."""
+
+    def __init__(self, W: Array) -> None:
+        groups, self._rest = _cut(W.T)
+        self._groups = np.ascontiguousarray(groups.transpose(0, 2, 1))
+
+    def __call__(self, tile: Array) -> Array:
+        groups, rest = _cut(tile)
+        return (self._groups @ groups).sum(axis=0) + self._rest.T @ rest
