@@ -73,6 +73,27 @@ def case(noise, d=6, nonlinear=True, mass=True, strength=0.3):
     return Case(A, E, f, b, declared, nonlinear)
 
 
+def commuting(kind, d=6, **changes):
+    """A nonlinear model with a mass matrix, whose noises allow order 2."""
+    model, random = case("scaled", d), np.random.default_rng(3)
+    E, B = model.E, 0.3 * random.standard_normal((d, 10))
+    V, centre = np.eye(d) + 0.2 * random.standard_normal((d, d)), random.standard_normal(d)
+    N = [E @ V @ np.diag(column) @ np.linalg.inv(V) for column in B.T]
+    first = (np.arange(d) < d // 2)[:, None]
+    noise = {
+        "additive": dlra.AdditiveNoise(B[:, :2]),
+        "scaled": model.noise,
+        "linear": [dlra.LinearNoise([N_q], (N_q @ centre)[:, None]) for N_q in N[:2]],
+        "many": dlra.LinearNoise([0.5 * N_q for N_q in N]),
+        "apart": [
+            dlra.LinearNoise([np.diag(B[:, 0] * ~first[:, 0])]),
+            dlra.ScaledNoise(model.noise.g, B[:, :2] * first),
+        ],
+    }[kind]
+    mass = np.diag(np.diag(E)) if kind in ("scaled", "apart") else E
+    return model.sde(1.0, noise=noise, mass=mass, **changes)
+
+
 def against_full_order(sde, **settings):
     """A run, and its true error: that of X / scale, from full order on the same paths."""
     settings = {"seed": 1} | settings

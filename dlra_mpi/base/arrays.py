@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import daxpy, dgemm
 
 Array: TypeAlias = NDArray[Any]  # always float64, which the stubs lose track of in products
 Indices: TypeAlias = NDArray[np.int64]
@@ -64,6 +64,15 @@ def add_product(total: Array, A: Array, B: Array) -> None:
         dgemm(1.0, B.T, A.T, 1.0, total.T, overwrite_c=True)
     else:
         total += A @ B
+
+
+def add_multiple(total: Array, factor: float, other: Array) -> None:
+    """total += factor · other, in one pass where the layouts allow."""
+    alike = total.shape == other.shape and total.strides == other.strides
+    if alike and total.flags.forc and 1024 < total.size < 2**31:
+        daxpy(other.ravel("K"), total.ravel("K"), a=factor)
+    else:
+        total += factor * other
 
 
 def squared_norms(rows: Array) -> Array:

@@ -197,9 +197,12 @@ class Step:
         vectors = team.to_vectors(slab[order], d)
         carried = int(np.sum(np.arange(len(slab))[order][team.share(len(slab))] < count))
         with team.clock("solves"):
-            for part, work in ((vectors[:carried], rule.advance), (vectors[carried:], rule.solve)):
+            for part, work in (
+                (vectors[:carried], rule.advance),
+                (vectors[carried:], rule.solve_in_place),
+            ):
                 for span in tiles(len(part), max(rule.batch, (1 << 18) // d)):
-                    part[span] = work(part[span])
+                    work(part[span])
         if team.size > 1 and isinstance(back, slice):
             team.to_slab(vectors, len(slab), out=slab)
         elif team.size > 1:

@@ -62,7 +62,9 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
     """
     if method.tolerance is not None:
         return method.tolerance**2 * method.share(step.model, plan.fraction)
-    if state.rank < method.rank_limit:
+    # Order 2 loses what its factors leave out, in every step alike, and at full rank it need not.
+    fraction = plan.fraction**method.order
+    if state.rank < method.rank_limit or (method.order == 2 and state.rank == state.dimension):
         return plan.fraction * _TIGHTEST
     if not scheme.adapts and plan.sampling is Sampling.OFF:
         return 0.0  # nothing reads it
@@ -72,7 +74,7 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
         share = values[-1] ** 2 / variance if variance else 0.0
         return float(np.clip(share, _TIGHTEST, DEFAULT_TOLERANCE**2))
 
-    return plan.fraction * step.team.decide(weakest)
+    return fraction * step.team.decide(weakest)
 
 
 def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:

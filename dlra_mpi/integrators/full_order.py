@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Array, length, tile_width, tiles
+from ..base.algebra.thin import add_powers
+from ..base.arrays import Array, add_multiple, length, tile_width, tiles
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullPast, FullState
 from ..evaluation.step import Step
@@ -66,9 +67,8 @@ def move(
             before = None if past is None else past.rows[span]
             increments = _of_two_steps(step, rows[span], dW(span), before, known)
         with step.team.clock("solves"):
-            tile = step.rule.advance(rows[span], None if increments is None else increments.T)
-        rows[span] = tile
-        visit(tile)
+            step.rule.advance(rows[span], None if increments is None else increments.T)
+        visit(rows[span])
     return past
 
 
@@ -79,31 +79,29 @@ def _of_two_steps(
     stage, middle = step.stage(), rows
     if step.model.multiplicative:
         with step.team.clock("solves"):
-            middle = (rows + step.rule.advance(rows, past if known else None)) / 2
+            middle = np.array(rows)
+            step.rule.advance(middle, np.array(past) if known else None)
+        middle += rows
+        middle /= 2
     kick = step.only(step.model.noise_terms).increment(stage.halfway(), middle.T, dW)
     drift = step.only(step.drifts).increment(stage, rows.T, dW)
     if past is None or drift is None:
         return kick
     total = np.zeros_like(drift) if kick is None else kick
+    add_multiple(total, 1.5 if known else 1.0, drift)
     if known:
-        past -= drift.T
-        past /= 2
-        total -= past.T
+        add_multiple(total, -0.5, past.T)
     past[:] = drift.T
-    total += drift
     return total
 
 
 class _Sums:
     def __init__(self, shift: Array) -> None:
-        self._shift = shift
-        self._first, self._second = np.zeros_like(shift), np.zeros_like(shift)
+        self._shift, self._sums = shift, np.zeros((2, len(shift)))
 
     def add(self, tile: Array) -> None:
-        tile = tile - self._shift
-        self._first += np.ones(len(tile)) @ tile
-        self._second += np.einsum("ij,ij->j", tile, tile)
+        add_powers(tile, self._shift, self._sums)
 
     def state(self, team: Team, rows: Array, particles: int) -> FullState:
-        first, second = (total / particles for total in team.sum(self._first, self._second))
+        first, second = team.sum(self._sums)[0] / particles
         return FullState(rows, self._shift + first, np.maximum(second - first**2, 0.0))

@@ -191,7 +191,7 @@ class Integrator:
         loosens = found.since == 0  # what came before the shadows may have used the tolerance up
         assert isinstance(state.ensemble, State)
         feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
-        return replace(state, feedback=self.team.agree(feedback))
+        return replace(state, feedback=feedback)
 
     def _outlook(self, step: Step) -> Outlook | None:
         """None unless the rank adapts. Local."""

@@ -96,5 +96,7 @@ class Plan:
 
     fraction: float  # dt / T, the part of the run's tolerance that the step may use
     sampling: Sampling
-    slack: float  # what it may lose, over the rule that holds without a measurement
+    # What it may lose, over the rule that holds without a measurement. The leader's counts: like
+    # an allowance, it is read only in decisions.
+    slack: float
     shadows: Indices  # the particles whose error has earned that slack

@@ -57,7 +57,7 @@ def two_step_sweep(step: Step, state: State, request: Request, sampling: Samplin
 def _extrapolated(factor: Factor, more: float) -> Factor:
     """With so much more weight, which the next step takes back. Local.
 
-    What it adds cancels from step to step. So rows that one step would not feel are left at order 1.
+    What it adds cancels from step to step, so rows that one step would not feel stay at order 1.
     """
     rows = np.arange(len(factor.Z))
     lasting = len(rows) if factor.felt is None else min(len(rows), max(1, factor.felt))

@@ -180,9 +180,10 @@ def test_blas_threads_are_capped_unless_the_user_set_them(chosen):
     }
 
 
-def test_two_blas_libraries_do_not_both_keep_their_threads():
+@pytest.mark.parametrize("granted", ["", "2"])
+def test_threads_need_a_grant_and_go_to_one_blas_library(granted):
     env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
     counts = "sorted(pool['num_threads'] for pool in threadpoolctl.threadpool_info())"
     case = write_model(f"import threadpoolctl; print('pools', {counts})", end=0.02)
-    found = dlra("run", case, env=env).ok().out.splitlines()[0]
-    assert found == f"pools [1, {len(os.sched_getaffinity(0))}]"
+    found = dlra("run", case, env=env | {"SLURM_CPUS_PER_TASK": granted}).ok().out.splitlines()[0]
+    assert found == f"pools [1, {min(int(granted or 1), len(os.sched_getaffinity(0)))}]"

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dlra_mpi.base.algebra.qr import parallel_qr
+from dlra_mpi.base.algebra.thin import Stack
 from dlra_mpi.base.arrays import share
 from dlra_mpi.base.keyed import Normals, Purpose
 from dlra_mpi.base.parallel.team import Team
-from dlra_mpi.base.algebra.thin import Stack
 from dlra_mpi.base.state.moments import measure
 from dlra_mpi.integrators.spectrum import truncate
 

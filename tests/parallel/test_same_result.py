@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference as ref
-from cases import LOW_RANK, NOISES, RULES, case, ensemble, final
+from cases import LOW_RANK, NOISES, RULES, case, commuting, ensemble, final
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import EXAMPLES
@@ -49,6 +49,25 @@ def test_every_formulation_and_noise(same, formulation, noise):
 @pytest.mark.parametrize("formulation", ["gramian", "three-term"])
 def test_every_scheme(same, formulation, scheme):
     same(case("scaled").sde(ensemble(6, 43, 3)), formulation=formulation, scheme=scheme, rank=3)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [{}, {"evaluation": "sampled", "formulation": "three-term"}, {"formulation": "full-order"}],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["additive", "scaled", "linear", "apart"])
+@pytest.mark.parametrize(("d", "particles"), [(7, 43), (2, 2)])
+def test_order_two(same, d, particles, kind, method):
+    same(commuting(kind, d, calculus="stratonovich"), particles=particles, order=2, **method)
+
+
+@pytest.mark.parametrize(
+    "method", [{}, {"order": 2}, {"rank": 8}, {"evaluation": "exact"}], ids=str
+)
+def test_sizes_that_take_the_compiled_kernels(same, method):
+    """A shard may be just too small for them, while the lone process has them."""
+    same(EXAMPLES["allen-cahn"](dimension=2101), steps=6, particles=2503, **method)
 
 
 @pytest.mark.parametrize("method", [{}, {"rank": 6}, {"evaluation": "sampled"}], ids=str)

@@ -36,13 +36,17 @@ def test_a_snapshot_holds_the_particles_in_global_order(shared, method, particle
         {"rank": 3, "formulation": "stratonovich-particles"},
         {"shadows": 3, "substeps": 2, "tolerance": 0.1, "scale": SCALE[:9]},
         {"formulation": "three-term", "rank": 4, "scale": SCALE[:9]},
+        {"order": 2},
+        {"order": 2, "evaluation": "sampled", "shadows": 3, "substeps": 2, "scale": SCALE[:9]},
+        {"order": 2, "formulation": "three-term", "rank": 4, "linear": "explicit"},
+        {"order": 2, "formulation": "full-order"},
     ],
     ids=str,
 )
 @pytest.mark.parametrize("nonlinear", [True, False])
 def test_a_resumed_run_is_the_unbroken_one(world, alone, shared, method, nonlinear):
     method = method | {"end": 0.16, "step": 0.02, "particles": 29, "seed": 1, "every": 2}
-    model = case("scaled" if nonlinear else "additive", 9, nonlinear)
+    model = case("scaled" if nonlinear else "additive", 9, nonlinear, mass="order" not in method)
     sde = model.sde(1.0, scale=method.pop("scale", None))
 
     def run(name, **more):

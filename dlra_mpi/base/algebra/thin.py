@@ -93,6 +93,15 @@ def squared_gaps(A: Array, B: Array) -> Array:
     return squared_norms(A - B)
 
 
+def add_powers(rows: Array, shift: Array, sums: Array) -> None:
+    """Add the rows less the shift to the first row of `sums`, and their squares to the second."""
+    if compiled := _kernels([rows], 1):
+        compiled.powers(rows, np.ascontiguousarray(shift), sums)
+    else:
+        rows = rows - shift
+        sums += np.ones(len(rows)) @ rows, np.einsum("ij,ij->j", rows, rows)
+
+
 class Stack:
     """Blocks of coordinates of the same particles, read as one array without copying them."""
 

@@ -25,21 +25,22 @@ inline = numba.njit(inline="always")
 helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def kernel(*arguments: Any) -> Callable[[Any], Any]:
-    """Compile now, for these types alone.
+def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
+    """Compile now, for these types alone. With `fusing`, a b + c may be rounded once.
 
     numba renames each file into its cache, but numbers the variants of a function as they come.
     Two kinds of node that write at once could so get each other's code. Here every variant has a
     name of its own, and all who write to a file write the same.
     """
+    options = {"error_model": "numpy", "fastmath": {"contract"} if fusing else False}
 
     def compiled(function: Any) -> Any:
         sources = [Path(name).read_bytes() for name in (__file__, function.__code__.co_filename)]
         variant = hashlib.sha256(repr((_MACHINE, numba.__version__, sources)).encode())
         function.__qualname__ += "_" + variant.hexdigest()[:12]
         with suppress(Exception):  # the cache may have no place, or be full or damaged
-            return numba.njit(arguments, error_model="numpy", cache=True)(function)
-        return numba.njit(arguments, error_model="numpy")(function)
+            return numba.njit(arguments, **options, cache=True)(function)
+        return numba.njit(arguments, **options)(function)
 
     return compiled
 

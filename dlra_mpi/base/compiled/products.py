@@ -193,3 +193,21 @@ def products(shift: Any, rows: int, first: int, B0: Any, B1: Any, B2: Any, B3: A
                 total += sums[i, j * LANES + lane]
             found[i, j] = total
     return found
+
+
+@kernel(ROWS, NUMBERS, OUT)
+def powers(rows: Any, shift: Any, sums: Any) -> None:
+    """Add the rows less the shift to the first row of `sums`, and their squares to the second."""
+    width, minus, one = len(shift), repeat(-1.0), repeat(1.0)
+    whole, centre = width - width % LANES, shift.reshape(1, width)
+    for j in range(0, whole, LANES):
+        first, second, middle = load(sums, 0, j), load(sums, 1, j), load(centre, 0, j)
+        for i in range(len(rows)):
+            gap = fused(middle, minus, load(rows, i, j))
+            first, second = fused(gap, one, first), fused(gap, gap, second)
+        store(sums, 0, j, first)
+        store(sums, 1, j, second)
+    for j in range(whole, width):
+        for i in range(len(rows)):
+            sums[0, j] += rows[i, j] - shift[j]
+            sums[1, j] += (rows[i, j] - shift[j]) ** 2

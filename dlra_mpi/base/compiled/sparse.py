@@ -52,7 +52,7 @@ def substitute(
                 )
 
 
-@kernel(_INDICES, _INDICES, NUMBERS, ROWS, OUT)
+@kernel(_INDICES, _INDICES, NUMBERS, ROWS, OUT, fusing=True)
 def multiply(starts: Any, others: Any, entries: Any, vectors: Any, out: Any) -> None:
     """A matrix that is compressed by rows, on each of the vectors. It is read once for four."""
     last = len(vectors) - 1

@@ -3,27 +3,52 @@
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from .building import NUMBERS, OUT, ROWS, kernel
 
 
-@kernel(NUMBERS, NUMBERS, NUMBERS, ROWS, OUT)
-def solve(lower: Any, inverse: Any, upper: Any, vectors: Any, out: Any) -> None:
-    """Entry i of `lower` is L[i, i − 1], of `inverse` 1 / D[i, i], and of `upper` U[i, i + 1].
+@kernel(
+    NUMBERS,
+    NUMBERS,
+    NUMBERS,
+    types.float64,
+    types.float64,
+    ROWS,
+    types.float64,
+    OUT,
+    OUT,
+    fusing=True,
+)
+def solve(
+    lower: Any,
+    inverse: Any,
+    upper: Any,
+    own: float,
+    more: float,
+    added: Any,
+    back: float,
+    work: Any,
+    v: Any,
+) -> None:
+    """v ← (L D U)⁻¹ (own v + more · added) − back v. `work` may be v if `back` is 0, or `added`.
 
-    `out` may be the vectors themselves.
+    Entry i of `lower` is L[i, i − 1], of `inverse` 1 / D[i, i], and of `upper` U[i, i + 1].
     """
-    last, size = len(vectors) - 1, np.uint64(len(inverse))
+    last, size = len(v) - 1, np.uint64(len(inverse))
     for a in range(0, last + 1, 4):
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
         w = x = y = z = 0.0
-        for i in range(size):
-            w, x = vectors[a, i] - lower[i] * w, vectors[b, i] - lower[i] * x
-            y, z = vectors[c, i] - lower[i] * y, vectors[d, i] - lower[i] * z
-            out[a, i], out[b, i], out[c, i], out[d, i] = w, x, y, z
+        for j in range(size):
+            w = own * v[a, j] + more * added[a, j] - lower[j] * w
+            x = own * v[b, j] + more * added[b, j] - lower[j] * x
+            y = own * v[c, j] + more * added[c, j] - lower[j] * y
+            z = own * v[d, j] + more * added[d, j] - lower[j] * z
+            work[a, j], work[b, j], work[c, j], work[d, j] = w, x, y, z
         w = x = y = z = 0.0
         for step in range(size):
-            i = size - np.uint64(1) - step
-            w, x = out[a, i] * inverse[i] - upper[i] * w, out[b, i] * inverse[i] - upper[i] * x
-            y, z = out[c, i] * inverse[i] - upper[i] * y, out[d, i] * inverse[i] - upper[i] * z
-            out[a, i], out[b, i], out[c, i], out[d, i] = w, x, y, z
+            i: Any = size - np.uint64(1) - step
+            w, x = work[a, i] * inverse[i] - upper[i] * w, work[b, i] * inverse[i] - upper[i] * x
+            y, z = work[c, i] * inverse[i] - upper[i] * y, work[d, i] * inverse[i] - upper[i] * z
+            old = back * v[a, i], back * v[b, i], back * v[c, i], back * v[d, i]
+            v[a, i], v[b, i], v[c, i], v[d, i] = w - old[0], x - old[1], y - old[2], z - old[3]

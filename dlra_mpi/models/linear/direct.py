@@ -71,9 +71,17 @@ class _Chain(Solver):
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         lower, upper = (self._upper, self._lower) if transposed else (self._lower, self._upper)
-        result = np.empty(vectors.shape)
-        kernels("tridiagonal").solve(lower[:-1], self._inverse, upper[1:], vectors, result)
+        result = np.array(vectors, order="C")
+        factors = lower[:-1], self._inverse, upper[1:]
+        kernels("tridiagonal").solve(*factors, 1.0, 0.0, result, 0.0, result, result)
         return result
+
+    def update(self, vectors: Array, own: float, added: Array | None, back: bool) -> None:
+        factors = self._lower[:-1], self._inverse, self._upper[1:]
+        more, work = (0.0, vectors) if added is None else (1.0, added)
+        work = np.empty(vectors.shape) if back and added is None else work
+        source = vectors if added is None else added
+        kernels("tridiagonal").solve(*factors, own, more, source, float(back), work, vectors)
 
 
 class _Triangles(Solver):

@@ -33,9 +33,16 @@ class Rule:
         """L⁻¹ v, or L⁻ᵀ v. The result may be the input itself."""
         return vectors if self.solver is None else self.solver.solve(vectors, transposed)
 
-    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
-        """S v + L⁻¹ increment, with one solve."""
-        return vectors if increments is None else vectors + self.solve(increments)
+    def solve_in_place(self, vectors: Array) -> None:
+        if self.solver is None:
+            vectors[:] = self.solve(vectors)
+        else:
+            self.solver.update(vectors, 1.0, None, back=False)
+
+    def advance(self, vectors: Array, increments: Array | None = None) -> None:
+        """v ← S v + L⁻¹ increment, in place and with one solve. The increments are overwritten."""
+        if increments is not None:
+            vectors += self.solve(increments)
 
 
 class _Theta(Rule):
@@ -48,14 +55,13 @@ class _Theta(Rule):
         self._theta = theta
         self._mass = None if linear.E is None else linear.E / theta
 
-    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
-        right = vectors * (1 / self._theta) if self._mass is None else images(self._mass, vectors)
-        if increments is not None:
-            right += increments
-        result = self.solve(right)
-        if self._theta != 1:
-            result -= vectors
-        return result
+    def advance(self, vectors: Array, increments: Array | None = None) -> None:
+        assert self.solver is not None
+        own = 1 / self._theta
+        if self._mass is not None:
+            own, right = 0.0, images(self._mass, vectors)
+            increments = right if increments is None else np.add(right, increments, out=right)
+        self.solver.update(vectors, own, increments, back=self._theta != 1)
 
 
 class _Exponential(Rule):
@@ -90,9 +96,9 @@ class _Exponential(Rule):
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         return apply(self._inverse.T if transposed else self._inverse, vectors)
 
-    def advance(self, vectors: Array, increments: Array | None = None) -> Array:
-        result = apply(self._S, vectors)
-        return result if increments is None else result + self.solve(increments)
+    def advance(self, vectors: Array, increments: Array | None = None) -> None:
+        vectors[:] = apply(self._S, vectors)
+        super().advance(vectors, increments)
 
 
 def make_rule(name: str, linear: LinearPart, dt: float) -> Rule:

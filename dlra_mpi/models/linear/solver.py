@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
 from ...base.arrays import Array
 
 
@@ -20,6 +22,19 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         """A new array with L⁻¹ v, or L⁻ᵀ v, for each row v. Local."""
+
+    def update(self, vectors: Array, own: float, added: Array | None, back: bool) -> None:
+        """v ← L⁻¹ (own v + added), less v if `back`, in place. `added` is overwritten. Local."""
+        right = vectors
+        if added is not None:
+            right = np.add(added, own * vectors, out=added) if own else added
+        elif own != 1:
+            right = own * vectors
+        solved = self.solve(right)
+        if back:
+            np.subtract(solved, vectors, out=vectors)
+        else:
+            vectors[:] = solved
 
     def why_no_transpose(self) -> str | None:
         """With the fix, if it cannot give L⁻ᵀ v. Local."""

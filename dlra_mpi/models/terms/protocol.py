@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...base.arrays import Array, Matrix
+from ...base.arrays import Array, Matrix, add_multiple
 from ...base.state.ensemble import Basis, State
 from .calculus import Correction
 from .functions import Structure
@@ -56,7 +56,8 @@ class Contribution:
             return self.kick
         if self.kick is None:
             return self.drift * dt
-        return np.add(self.kick, self.drift * dt, out=self.kick)
+        add_multiple(self.kick, dt, self.drift)
+        return self.kick
 
 
 @dataclass(frozen=True)
