@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array
+from ..base.compiled.access import without_kernels
 from ..base.errors import InputError
 from ..base.parallel.machine import capped_threads
 from ..integrators.formulations import FORMULATIONS
@@ -41,7 +42,7 @@ def compare(
     first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
     if first._team.size != second._team.size:
         raise InputError("the two runs were opened with different communicators: use one for both")
-    with capped_threads(first._team):
+    with capped_threads(first._team), without_kernels():
         return _errors(first, second, _last_common_time(first, second) if time is None else time)
 
 

@@ -47,7 +47,7 @@ def stream_mark() -> str:
 
 
 def _standard_normal(random: np.random.Generator, size: int, count: int) -> Array:
-    if size * count < _MANY or not _compiled_agree():
+    if size * count < _MANY or not kernels("normals") or not _compiled_agree():
         return random.standard_normal((size, count))
     return _compiled_normal(random, size, count)
 
@@ -63,7 +63,7 @@ def _compiled_normal(random: np.random.Generator, size: int, count: int) -> Arra
 def _compiled_agree() -> bool:
     """Whether the kernel draws what this NumPy does, also in the tails."""
     first, second = generator(0, Purpose.NOISE), generator(0, Purpose.NOISE)
-    if first.bit_generator.state["bit_generator"] != "SFC64" or not kernels("normals"):
+    if first.bit_generator.state["bit_generator"] != "SFC64":
         return False
     return np.array_equal(first.standard_normal((1 << 15, 2)), _compiled_normal(second, 1 << 15, 2))
 

@@ -8,6 +8,7 @@ from ..models.model import Model
 from .settings import Settings
 
 _INTERPRETER = 120e6  # bytes: Python, NumPy, SciPy, HDF5 and MPI
+_KERNELS = 100e6  # numba, in all but the smallest runs
 _FILL = 6  # entries of the sparse factors for each one of the matrix, typical of 2-D meshes
 
 
@@ -17,24 +18,44 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     entries = sum(getattr(A, "nnz", d * d) for A in model.linear.matrices)
     fixed = _INTERPRETER + 12 * (1 + _FILL * (entries > 6 * d)) * entries + 8 * d * min(m + 8, 64)
     method, kept_noise = settings.method, m if m <= 128 else 0
-    fixed += 8 * d * 2 * _shadow_vectors(math.ceil(method.shadows / processes))  # twice in a write
+    fixed += _KERNELS * (max(d, n) >= 1000)
+    fixed += (
+        8
+        * d
+        * 2
+        * _copies(model, settings)
+        * _shadow_vectors(math.ceil(method.shadows / processes))
+    )  # twice in a write
     if method.full_order:
-        return fixed + 8 * n * (d + kept_noise)
+        return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     if method.evaluation == "sampled" or (
         method.evaluation == "auto"
         and can_sample(model, method.formulation, method.order)
         and sampling_pays(model, settings.particles, rank)
     ):
         sample = 2 * rank + 4
-        long, wide = 2 * rank + (9 * sample + 6 * rank) / processes, 2 * rank + sample
+        long, wide = (4 * sample + 6 * rank) / processes + 12, 2 * rank + sample
         structures = filter(None, (term.structure for term in model.terms))
         readings = sum(len(found.reads) * found.points for found in structures) / d
         long += (rank * (readings - 1) + 9 * sample * (model.depth - 1)) / processes
     elif not model.drifts and not model.multiplicative:
-        long, wide = 2 * rank + 4 * (rank + kept_noise) / processes, 2 * rank
+        long, wide = (6 * rank + 4 * kept_noise) / processes + 12, 2 * rank
     else:
         long, wide = 12 * (rank + 8) + 100, 4 * rank + 16
-    return fixed + 8 * (d * long + n * (wide + kept_noise))
+    past = _past_rows(model, settings, rank)
+    long = max(long + 4 * past / processes, rank + 4)  # the result has all of U
+    return fixed + 8 * (d * long + n * (wide + past + kept_noise))
+
+
+def _copies(model: Model, settings: Settings) -> int:
+    """Of a particle in full order: order 2 keeps its drift."""
+    explicit = settings.method.linear == "explicit" and model.linear.A is not None
+    return settings.method.order if model.drifts or explicit else 1
+
+
+def _past_rows(model: Model, settings: Settings, rank: int) -> int:
+    """Of that drift's factors, or of the drift itself in full order."""
+    return (_copies(model, settings) - 1) * (rank if settings.method.full_order else 2 * rank + 4)
 
 
 def _shadow_vectors(count: int) -> int:
@@ -43,8 +64,10 @@ def _shadow_vectors(count: int) -> int:
 
 def particles_size(model: Model, settings: Settings, rank: int) -> int:
     """The bytes of a snapshot that `keep_particles` removes. In full order `rank` is d."""
-    shadows = _shadow_vectors(settings.method.shadows)
-    return 8 * (rank * settings.particles + shadows * model.dimension)
+    past = _past_rows(model, settings, rank)
+    vectors = _copies(model, settings) * _shadow_vectors(settings.method.shadows)
+    vectors += 0 if settings.method.full_order else past
+    return 8 * ((rank + past) * settings.particles + vectors * model.dimension)
 
 
 def snapshot_size(model: Model, settings: Settings, rank: int) -> int:
@@ -70,6 +93,8 @@ class Network:
             return self.latency * (processes - 1) / 4 + others * size / processes / self.bandwidth
         if kind == "gather":  # at worst each process sends as much as a lone one does
             return self.latency * hops + (processes - 1) * size / self.bandwidth
+        if kind == "reduce":  # up a tree, whole at each level
+            return hops * (self.latency + size / self.bandwidth)
         passes = 2 if kind == "allreduce" else 1
         return passes * (self.latency * hops + others * size / self.bandwidth)
 

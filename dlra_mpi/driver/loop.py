@@ -40,6 +40,11 @@ from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
 from .verdict import accuracy_warnings, advice
 
+_READS_BESIDE = (
+    ". A step of order 2 also reads the noise a kick to either side of the state: guard a function "
+    "that has a bound, as in np.sqrt(np.maximum(u, 0))"
+)
+
 
 def run(
     comm: Any,
@@ -209,9 +214,12 @@ class Job:
                 self.integrator, self.state, self.step, self.time, dt
             )
         except NotFiniteError as error:
+            beside = self.settings.method.order == 2 and self.model.multiplicative
             raise RunError(
                 f"{error} {where}. The model returned it, or the step is unstable: shorten the "
                 "step, and put stiff linear terms in `linear` under an implicit rule"
+                + _READS_BESIDE
+                * beside
             ) from None
         except InputError as error:  # too late to count as bad input: there is output
             raise RunError(f"{error} (on process {self.team.index}, {where})") from None

@@ -1,10 +1,10 @@
 """Time the steps of a run, and what they would have taken in full order."""
 
 import statistics
-import time
 from typing import Any
 
 from ..base.arrays import length
+from ..base.compiled.access import working_time
 from ..integrators.integrator import Integrator, RunState
 
 
@@ -20,9 +20,9 @@ class Stopwatch:
         self, integrator: Integrator, state: RunState, index: int, t: float, dt: float
     ) -> RunState:
         """`integrator.advance`, timed. Collective."""
-        started, team = time.perf_counter(), integrator.team
+        started, team = working_time(), integrator.team
         state = integrator.advance(state, index, t, dt)
-        self._seconds += time.perf_counter() - started
+        self._seconds += working_time() - started
         self._steps += 1
         # After 1, 2, 4, ... steps, so that it costs next to nothing.
         if team.leads and self._steps.bit_count() == 1 and not integrator.method.full_order:

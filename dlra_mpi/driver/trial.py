@@ -1,11 +1,11 @@
 """Measure a run's step on one process, with few particles, to estimate the run. Local."""
 
 import copy
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.compiled.access import working_time
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, State
 from ..integrators.integrator import Integrator, RunState
@@ -67,9 +67,9 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
     small = Integrator(team, model, stepped, few, seed, settings.end, settings.substeps, room)
     small.stands_for = M
     state, step = small.start(dt), 0
-    deadline = time.monotonic() + _PATIENCE
+    deadline = working_time() + _PATIENCE
     while isinstance(state.ensemble, State) and step < schedule.steps - 1:
-        if (step and state.ensemble.rank == method.rank) or time.monotonic() > deadline:
+        if (step and state.ensemble.rank == method.rank) or working_time() > deadline:
             break
         state = small.advance(state, step, schedule.time(step), dt)
         step += 1

@@ -1,6 +1,6 @@
 """Carry the basis through the linear part: S Uᵀ = Vᵀ R."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +30,7 @@ def carry(
     extra: Sequence[Array] = (),
     unsolved: int = 0,
     keep: Indices = NO_ROWS,
-    rough: bool = False,
+    rough: Callable[[Array], bool] | None = None,
 ) -> Carried:
     """Factorise S Uᵀ together with the slabs in `extra`. Collective.
 

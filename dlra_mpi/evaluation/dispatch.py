@@ -19,7 +19,7 @@ def sweep(step: Step, state: State, request: Request, sampling: Sampling) -> Swe
         count_path(step, sampling, factors is not None)
         if factors is None:
             return tiled_sweep(step, state, request)
-        return thin_sweep(step, state, request, factors, fitted=sampling is not Sampling.OFF)
+        return thin_sweep(step, state, request, factors, fitted=bool(step.nonlinear))
 
 
 def thin_factors(

@@ -5,7 +5,6 @@ followed in half steps, and its distance from those gives the error of the time 
 """
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, length, tile_width, tiles
+from ..base.compiled.access import working_time
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
@@ -229,10 +229,10 @@ def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
         return None
     count = min(full_tile(step), length(step.mine))
     rows = shadows.rows[np.arange(count) % len(shadows.rows)]
-    state, started = FullState(rows, rows[0].copy(), rows[0]), time.perf_counter()
+    state, started = FullState(rows, rows[0].copy(), rows[0]), working_time()
     try:
         for _ in range(_TIMED):
             state = full_step(replace(step, team=Team(), particles=count), state)
     except Exception:  # the run meets it too, if it matters
         return None
-    return (time.perf_counter() - started) / (_TIMED * count)
+    return (working_time() - started) / (_TIMED * count)

@@ -45,23 +45,13 @@ def two_step_sweep(step: Step, state: State, request: Request, sampling: Samplin
 
     with step.team.clock("evaluation"):
         drift = factors(step.drifts, state, request.stage)
-        drift = [_extrapolated(factor, 0.5 if past else 0.0) for factor in drift]
+        drift = [replace(factor, weight=1.5 if past else 1.0, lasting=True) for factor in drift]
         if past:
             drift.append(Factor(past.slab, past.Z, past.mean, weight=-0.5))
         middle = _halfway(step, state, past, allowance) if step.model.multiplicative else state
         noise = factors(step.model.noise_terms, middle, request.stage.halfway())
         count_path(step, sampling, sampled=not any(part.nonlinear for part in tiled))
         return thin_sweep(step, state, request, noise + drift, bool(step.nonlinear or tiled))
-
-
-def _extrapolated(factor: Factor, more: float) -> Factor:
-    """With so much more weight, which the next step takes back. Local.
-
-    What it adds cancels from step to step, so rows that one step would not feel stay at order 1.
-    """
-    rows = np.arange(len(factor.Z))
-    lasting = len(rows) if factor.felt is None else min(len(rows), max(1, factor.felt))
-    return replace(factor, weight=1 + more * (rows < lasting), lasting=lasting)
 
 
 def _halfway(step: Step, state: State, past: Past | None, allowance: float) -> State:

@@ -2,7 +2,7 @@
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dlra_mpi import SDE, AdditiveNoise
-from dlra_mpi.base.parallel.machine import THREAD_VARIABLES
+from dlra_mpi.base.parallel.machine import THREAD_VARIABLES, my_cores
 from dlra_mpi.models.examples import EXAMPLES
 from dlra_mpi.readers.files import DataFile
 
@@ -31,9 +31,10 @@ def model(name: str, **parameters: Any) -> SDE:
 def worker(script: str, job: dict[str, Any]) -> dict[str, Any]:
     """What a script here prints as JSON for this job, under mpiexec with one thread a process."""
     command = [sys.executable, str(Path(__file__).with_name(script)), json.dumps(job)]
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if job["processes"] > len(my_cores()) else {}
     done = subprocess.run(
         ["mpiexec", "-n", str(job["processes"]), *command],
-        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1"),
+        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | crowded,
         stdout=subprocess.PIPE,
         check=True,
         timeout=1800,
@@ -43,7 +44,12 @@ def worker(script: str, job: dict[str, Any]) -> dict[str, Any]:
 
 def peak_memory(comm: Any) -> int:
     """Of the process that has used most, in bytes."""
-    return max(comm.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return max(comm.allgather(1024 * int(kilobytes)))
+
+
+def duration(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.{seconds < 100:d}f} s"
 
 
 def print_table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

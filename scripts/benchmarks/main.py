@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from common import DATA, DATA_HELP, print_table, worker
+from common import DATA, DATA_HELP, duration, print_table, worker
+from compiled import print_precision, print_races
+from scaling import print_shares, print_threads
 from whole_runs import print_whole_runs
 
 from dlra_mpi.base.memory import size_text
@@ -20,6 +22,7 @@ Found = dict[str, Job]  # a job together with what was measured
 RANK = 16
 SAMPLED = {"rank": RANK, "evaluation": "sampled"}
 SHADOWS = {"shadows": DEFAULT_SHADOWS}
+PARTS = ("compiled", "precision", "runs", "scaling", "steps")
 PATHS = ("rail", "sampled", "exact")
 ACCURACY = [(name, rank) for name in ("allen-cahn", "burgers") for rank in (6, 12, 24)]
 
@@ -88,10 +91,6 @@ def best_of(jobs: Found, rounds: int) -> Found:
             if name not in best or found["seconds"] < best[name]["seconds"]:
                 best[name] = found
     return best
-
-
-def duration(seconds: float) -> str:
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:,.{seconds < 100:d}f} s"
 
 
 def print_steps(found: Found) -> None:
@@ -180,17 +179,27 @@ def main() -> None:
     parser.add_argument("--data", default=DATA, help=DATA_HELP)
     parser.add_argument("--rounds", type=int, default=3, help="the best of so many counts")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the command")
-    parser.add_argument("--only", choices=("steps", "runs"), help="single steps, or whole runs")
+    parser.add_argument("--only", choices=PARTS, action="append", help="may be repeated")
+    parser.add_argument("--figure", type=Path, default=Path("precision.png"))
     options = parser.parse_args()
-    print(f"{processor()}; 2 processes of one thread each, unless a row says 1.")
-    if options.only != "steps":
-        print_whole_runs(options.quick, 1 if options.quick else options.rounds)
-    if options.only == "runs":
+    parts, quick = options.only or PARTS, options.quick
+    rounds = 1 if quick else options.rounds
+    print(f"{processor()}; one thread a process.")
+    if "compiled" in parts:
+        print_races(quick, rounds)
+    if "precision" in parts:
+        print_precision(quick, options.figure)
+    if "runs" in parts:
+        print_whole_runs(quick, rounds)
+    if "scaling" in parts:
+        print_shares(quick)
+        print_threads(quick, rounds)
+    if "steps" not in parts:
         return
     if options.data is None:
         print("The rail is left out: give --data.", file=sys.stderr)
     shrink = 16 if options.quick else 1
-    found = best_of(plan(options.data, shrink), 1 if options.quick else options.rounds)
+    found = best_of(plan(options.data, shrink), rounds)
     print_steps(found)
     print_ratios(found)
     print_scaling(found)

@@ -46,7 +46,7 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
     integrator, state, seconds = march(team, sde, job, M, **job["method"])
     parts = team.clock.read()
     found = {
-        "seconds": min(seconds[-job["timed"] :]),
+        "seconds": float(np.mean(seconds[-job["timed"] :])),
         "memory": peak_memory(WORLD),
         "parts": {part: spent / sum(parts.values()) for part, spent in parts.items()},
         "events": dict(integrator.events),

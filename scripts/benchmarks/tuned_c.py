@@ -27,7 +27,8 @@ class Outcome:
     seconds: float  # of the processor, with the noise
     mean: np.ndarray
     variance: np.ndarray
-    last: np.ndarray  # the last `lanes` particles
+    error: float | None = None  # that a run of ours measured
+    last: np.ndarray | None = None  # the last `lanes` particles of the C code
 
 
 @cache
@@ -66,7 +67,7 @@ def run_c(
     c = dt / 2 * sde.linear[0, 1]
     run(d, groups, steps, dt, c, sde.initial.mean, B, dW, np.empty(d), u, past, sums)
     seconds, (mean, squares) = time.process_time() - started, sums.T / particles
-    return Outcome(seconds, mean, squares - mean**2, u[:d])
+    return Outcome(seconds, mean, squares - mean**2, last=u[:d])
 
 
 def gap_from_full_order(sde: dlra.SDE, end: float, step: float, order: int, lanes: int) -> float:

@@ -3,6 +3,7 @@
 import sys
 from contextlib import ExitStack
 
+import pytest
 from support import dlra, environment, launch, script, started, write_case
 
 SOLVE = """
@@ -46,8 +47,11 @@ def test_a_cache_that_cannot_be_written(here):
     assert solve(here / "cache", full).out.strip() == "compiled"
 
 
-def test_a_numba_that_does_not_load(here):
-    done = solve(here / "cache", "sys.modules['numba'] = None")
+@pytest.mark.parametrize(
+    "before", ["sys.modules['numba'] = None", "import numba; numba.config.DISABLE_JIT = 1"]
+)
+def test_a_numba_that_does_not_load_or_is_turned_off(here, before):
+    done = solve(here / "cache", before)
     assert done.out.strip() == "none"
     assert "the steps run in NumPy" in done.err
 
@@ -55,7 +59,8 @@ def test_a_numba_that_does_not_load(here):
 def test_reading_a_run_loads_no_numba(here):
     sizes = ["--set", "model.parameters.dimension=1100", "--set", "ensemble.particles=2100"]
     dlra("run", write_case(), *sizes).ok()
-    for command in (["analyze", "out"], ["compare", "out", "out"], ["plot", "out"]):
+    dlra("run", "case.toml", *sizes, "-o", "full", "--set", "method.formulation=full-order").ok()
+    for command in (["analyze", "full"], ["compare", "out", "full"], ["plot", "out"]):
         done = launch(sys.executable, "-X", "importtime", "-m", "dlra_mpi", *command).ok()
         assert "scipy" in done.err
         assert "numba" not in done.err

@@ -16,6 +16,11 @@ from dlra_mpi.models.linear import direct
 WIDTHS = [1024, 1031, 1279]
 
 
+@pytest.fixture(autouse=True)
+def also_for_few_rows(monkeypatch):
+    monkeypatch.setattr(thin, "_LARGE", 0)
+
+
 def test_the_kernels_are_there():
     """Else the tests below would compare NumPy with itself."""
     assert all(map(kernels, ["products", "normals", "tridiagonal", "sparse"]))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.sparse as sp
-from cases import ensemble, final
+from cases import against_full_order, ensemble, final
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import allen_cahn, allen_cahn_2d, burgers
@@ -161,3 +161,14 @@ def test_more_factors_than_unknowns_go_through_tiles():
     sde = dlra.SDE(50, drift=allen_cahn(50).drift, noise=noise, initial=ensemble(50, 99, 5))
     result = dlra.solve(sde, end=0.02, step=0.01, seed=1, rank=5, evaluation="sampled")
     assert "2 more were evaluated exactly" in str(result)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_mean_that_jumps_in_one_step_leaves_a_faint_spread_alone(order):
+    x = np.linspace(0, 1, 200)
+    B = 1e-9 * np.sin(np.pi * np.outer(x, range(1, 9))) / np.arange(1, 9)
+    source = np.exp(-200 * (x - 0.3) ** 2)
+    f = dlra.Pointwise(lambda t, u, s: 10 * s * (t > 0.09) + u - u * u * u, fields=[source])
+    sde, settings = dlra.SDE(200, drift=f, noise=dlra.AdditiveNoise(B)), {"particles": 300}
+    settings |= {"end": 0.2, "step": 0.02, "order": order, "evaluation": "sampled"}
+    assert against_full_order(sde, **settings)[1] < 1e-2

@@ -194,18 +194,19 @@ def test_a_drift_that_starts_at_zero_is_remembered():
 
 
 @pytest.mark.parametrize("evaluation", ["exact", "sampled"])
-def test_a_rare_event_is_seen(evaluation):
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_a_rare_event_is_seen(tolerance, evaluation):
     """A reaction lights at one of three places, in under 1% of the particles."""
     x = np.linspace(0, 1, 120)
     B = 0.4 * np.exp(-300 * np.subtract.outer(x, [0.2, 0.5, 0.8]) ** 2)
     drift = dlra.Pointwise(lambda t, u: 100 * np.clip(u - 0.85, 0, 0.1))
     sde = dlra.SDE(120, drift=drift, noise=dlra.AdditiveNoise(B))
-    settings = {"end": 0.5, "step": 0.025, "particles": 3000, "order": 2}
+    settings = {"end": 0.5, "step": 0.025, "particles": 3000, "order": 2, "tolerance": tolerance}
     full, found = (final(sde, **settings, **m) for m in (FULL, {"evaluation": evaluation}))
     lit = full.max(axis=0) > 1.3
     assert 3 <= lit.sum() <= 30
     assert np.array_equal(found.max(axis=0) > 1.3, lit)
-    assert ref.pathwise(found, full) < 1e-2
+    assert ref.pathwise(found, full) < tolerance
 
 
 def refused():
@@ -248,3 +249,24 @@ def test_a_run_keeps_its_order(tmp_path):
     final(commuting("additive"), 0.2, order=2, **settings)
     with pytest.raises(dlra.InputError, match=r"method\.order was 2 and is now 1"):
         final(commuting("additive"), 0.4, resume=True, **settings)
+
+
+@pytest.mark.parametrize("kind", ["beside", "lone", "nilpotent"])
+def test_noises_whose_products_are_round_off_commute(kind):
+    x, ones = 2 * np.pi * np.arange(32) / 32, np.ones((32, 1))
+    waves = 1j * np.fft.rfftfreq(32, 1 / 32)[:, None]
+    D = 0.1 * np.fft.irfft(waves * np.fft.rfft(np.eye(32), axis=0), axis=0)
+    noise = {
+        "beside": [dlra.LinearNoise([D]), dlra.AdditiveNoise(ones)],
+        "lone": dlra.LinearNoise([D], ones),
+        "nilpotent": dlra.LinearNoise([np.outer(np.sin(x), np.cos(x)) / 32]),
+    }[kind]
+    sde = dlra.SDE(32, noise=noise, initial=np.cos(x))
+    assert against_full_order(sde, end=0.2, step=0.1, particles=50, order=2)[1] < 1e-2
+
+
+def test_a_noise_that_is_read_outside_its_domain_is_named():
+    noise = dlra.ScaledNoise(lambda t, x: np.sqrt(x), 0.2 * np.eye(2))
+    sde = dlra.SDE(2, drift=lambda t, x: 1 - x, noise=noise, initial=[1e-3, 1])
+    with pytest.raises(dlra.RunError, match="order 2 also reads the noise"):
+        final(sde, 0.05, 0.05, particles=4, order=2, **FULL)

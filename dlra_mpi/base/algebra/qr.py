@@ -1,5 +1,6 @@
 """Parallel QR of p long vectors, of which every process holds a slab."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -48,7 +49,11 @@ class RoughQR(QR):
 
 
 def parallel_qr(
-    team: Team, slab: Array, overwrite: bool = False, least: int = 1, rough: bool = False
+    team: Team,
+    slab: Array,
+    overwrite: bool = False,
+    least: int = 1,
+    rough: Callable[[Array], bool] | None = None,
 ) -> QR:
     """Factorise the p×d array whose slab this is. Collective.
 
@@ -57,16 +62,18 @@ def parallel_qr(
 
     Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
     products. Vectors that stay dependent go to TSQR, which is slower and takes any input. If
-    the leader says `rough`, the first pass is the last, and gives a `RoughQR`.
+    the leader finds the Gramian `rough`, the first pass is the last, and gives a `RoughQR`.
     """
     with team.clock("qr"):
         R = np.eye(len(slab))
         for attempt in range(1, _MOST_PASSES + 1):
-            found = team.ask_sum(partial(_cholesky, rough), gramian(slab), slab.shape[1])()
+            found = team.ask_sum(
+                partial(_cholesky, rough if attempt == 1 else None), gramian(slab), slab.shape[1]
+            )()
             if found is None:
                 break
-            factor, inverse, rough = found
-            if rough:
+            factor, inverse, is_rough = found
+            if is_rough:
                 return RoughQR(factor, R, slab)
             if inverse is not None:
                 return QR(factor @ R, inverse.T, slab)
@@ -79,14 +86,14 @@ def parallel_qr(
 
 
 def _cholesky(
-    rough: bool, gram: Array, dimension: Array
+    rough: Callable[[Array], bool] | None, gram: Array, dimension: Array
 ) -> tuple[Array, Array | None, bool] | None:
     """R, its inverse if this pass is the last, and whether it is rough. None if there is no R."""
     norms = np.sqrt(np.diag(gram))
     if len(gram) > dimension or norms.min() < 1e-140:
         return None
     scaled = gram / np.outer(norms, norms)
-    if rough:
+    if rough is not None and rough(gram):
         factor, failed = la.lapack.dpotrf(scaled + _SHIFT * np.eye(len(gram)))
         if not failed:
             return factor * norms, None, True

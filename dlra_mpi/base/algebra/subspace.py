@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, length, tile_width, tiles
+from ..compiled.access import without_kernels
 from ..keyed import Normals, Purpose
 from ..parallel.team import Team
 from .qr import QR, parallel_qr, principal_axes
@@ -34,6 +35,7 @@ class Cloud:
 
         self.team.each(work)
 
+    @without_kernels()
     def subspace(self, seed: int, size: int, most: int, share: float) -> tuple[Array, float]:
         """Orthonormal rows V, whole, and the mean square of the particles outside them.
 

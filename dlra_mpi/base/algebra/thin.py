@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, tiles
 from ..compiled.access import kernels
 
-# The compiled kernels gain from so many columns on, and while the rows are so few.
-_WIDE, _FEW = 1000, 96
+# The compiled kernels gain from so many columns and entries on, and while the rows are so few.
+_WIDE, _LARGE, _FEW = 1000, 10_000, 96
 _BLOCKS = 4  # that a kernel takes
 
 
@@ -21,10 +21,8 @@ def _kernels(
     """The compiled ones, if they suit these blocks."""
     if blocks[0].shape[1] < wide or not 0 < height <= _FEW:
         return None
-    for block in blocks:
-        if block.strides[1] != 8:
-            return None
-    return kernels(name)
+    contiguous = all(block.strides[1] == 8 for block in blocks)
+    return kernels(name) if contiguous and sum(block.size for block in blocks) >= _LARGE else None
 
 
 def _four(blocks: Sequence[Array]) -> list[Array]:
@@ -88,7 +86,7 @@ def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices
 
 def squared_gaps(A: Array, B: Array) -> Array:
     """Of each row of A from that of B."""
-    if compiled := A.size >= 16 * _WIDE and _kernels((A, B), 1, wide=0):
+    if compiled := _kernels((A, B), 1, wide=0):
         return compiled.gaps(A, B)
     return squared_norms(A - B)
 

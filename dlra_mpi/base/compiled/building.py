@@ -13,6 +13,9 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
 _MACHINE = cpu_target.target_context.codegen().magic_tuple()
 LANES = 8 if "+avx512f" in _MACHINE[2] else 4
 

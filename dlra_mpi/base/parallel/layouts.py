@@ -70,6 +70,7 @@ def _exchange(
 ) -> None:
     from mpi4py import MPI
 
+    assert target.flags.c_contiguous
     made = []
 
     def describe(array: Array, rectangles: list[Rectangle]) -> list[Any]:

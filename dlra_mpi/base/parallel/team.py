@@ -139,7 +139,8 @@ class Team:
     def ask(self, item: Any, merge: Merge, decision: Callable[[Any], T]) -> Answer[T]:
         """What the leader makes of all processes' items, merged. For small items.
 
-        Nothing is sent until an answer is called for. Then all open questions go together.
+        Nothing is sent until an answer is called for. Then all open questions go together, and
+        a decision may read the answers to earlier ones.
         """
         answer: Answer[T] = Answer(self._send)
         self._open.append(Question(item, merge, decision, answer))
@@ -169,12 +170,10 @@ class Team:
         with self._message("reduce", self._size_of(items)):
             if self.size > 1:
                 items = self.comm.reduce(items, merge)  # up a tree, in the order of the processes
-        own: list[tuple[Any, BaseException | None]] = []
-        if self.leads:
-            own = [
-                _attempt(self._alone, q.decision, item)
-                for q, item in zip(questions, items, strict=True)
-            ]
+        own = []
+        for question, item in zip(questions, items, strict=True) if self.leads else ():
+            question.answer.outcome = _attempt(self._alone, question.decision, item)
+            own.append(question.answer.outcome)
         shared = self.agree(own if self.size == 1 else [(a, _portable(e)) for a, e in own])
         for place, (value, error) in enumerate(shared):
             questions[place].answer.outcome = value, own[place][1] if self.leads else error

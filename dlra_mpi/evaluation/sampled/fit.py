@@ -92,12 +92,7 @@ class Fitter:
                 del sample  # the long vectors are the peak of a run's memory
                 then = self._piece.structure.then
                 slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
-                felt = (
-                    int(np.sum(spectrum().shares * typical > allowed)) if probes.is_plain else None
-                )
-                return Factor(
-                    slab, coefficients[:-2], usual, spread, solved=then is not None, felt=felt
-                )
+                return Factor(slab, coefficients[:-2], usual, spread, solved=then is not None)
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]

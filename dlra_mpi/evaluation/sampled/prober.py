@@ -36,7 +36,7 @@ class Prober:
             self._then = None
 
     @property
-    def is_plain(self) -> bool:
+    def _is_plain(self) -> bool:
         """Whether values have the size that they will have in the state. Local."""
         return self._mass is None and self._then is None
 
@@ -58,7 +58,7 @@ class Prober:
     def errors(self, particles: Chosen, Z: Array, F: Array) -> Array:
         """This process's summand of the `_sizes` of their values minus Fᵀ Z."""
         errors = np.zeros(len(particles))
-        if self.is_plain:
+        if self._is_plain:
             for span, tile in self._tiles(particles):
                 errors += squared_gaps(tile, Z.T @ F[:, span])
             return errors
@@ -74,7 +74,7 @@ class Prober:
         For a dissipative A they bound those of L⁻¹ then v.
         """
         team, then, mass = self._team, self._then, self._mass
-        if self.is_plain:
+        if self._is_plain:
             return squared_norms(slab)
         vectors, sizes = team.to_vectors(slab, self._n), np.zeros(len(slab))
         mine = sizes[team.share(len(slab))]
@@ -87,7 +87,7 @@ class Prober:
     def ask_yardsticks(self, random: Array, allowance: float) -> Answer[tuple[float, float]]:
         """The mean square of a random particle's values, and the one that a fit may miss."""
         mean, count = np.broadcast_to(random.mean(axis=0), random.shape), len(random)
-        scatter = squared_gaps(random, mean) if self.is_plain else self._sizes(random - mean)
+        scatter = squared_gaps(random, mean) if self._is_plain else self._sizes(random - mean)
         parts = [self._sizes(random), scatter]
         if self._then is not None:  # it may magnify round-off, which is rough, as a derivative does
             rough = Normals(self._step.seed, Purpose.RESIDUALS, 0, 1, self._n)

@@ -13,13 +13,13 @@ import scipy.linalg as la
 
 from ...base.algebra.qr import ROUGH, principal_axes
 from ...base.algebra.thin import Stack, inner
-from ...base.arrays import Array, Matrix, dense
+from ...base.arrays import Array, Matrix, dense, squared_norms
 from ...base.state.ensemble import Past, State
 from ...base.state.moments import Moments, ask_moments
 from ...models.terms.protocol import Block
 from ..carry import carry
 from ..frame import CoordinateFrame
-from ..request import Request
+from ..request import Growth, Request
 from ..step import Step
 from ..sweep import Advanced, Coordinates, Cross, Expectations, Offset, Quadrature, Sweep
 
@@ -35,9 +35,8 @@ class Factor:
     independent: bool = False  # of Y
     solved: bool = True  # L⁻¹ has been applied
     lost: float = 0.0  # the mean square of what it is known to leave out
-    felt: int | None = None  # its rows after so many are within a step's allowance
-    weight: Array | float = 1.0  # of its rows in this step's increment
-    lasting: int = 0  # its first rows that go into the next step's `Past`
+    weight: float = 1.0  # in this step's increment
+    lasting: bool = False  # it is a part of the next step's `Past`
 
 
 def solved(step: Step, state: State, block: Block) -> Factor:
@@ -63,31 +62,35 @@ def thin_sweep(
     factors = sorted(factors, key=lambda factor: factor.solved)
 
     def by_row(of_Y: Any, of_factor: Callable[[Factor], Any]) -> Array:
-        return np.concatenate(
-            [np.full(k, of_Y), *(np.full(len(f.Z), of_factor(f)) for f in factors)]
-        )
+        values = [of_Y, *map(of_factor, factors)]
+        return np.repeat(values, [k, *(len(factor.Z) for factor in factors)])
 
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
     # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
     # A covariance is another matter: it may be singular, and must then be seen to be.
     refine = not fitted or wanted.centred or growth.allowance < 1e-13
     asked = _ask_stack_moments(step, state, factors, stack, refine)
-    lasting = np.flatnonzero(by_row(False, lambda f: np.arange(len(f.Z)) < f.lasting))
+    lasting = np.flatnonzero(by_row(False, lambda factor: factor.lasting))
+    weights = by_row(1.0, lambda factor: factor.weight)
+
+    def coarse(gram: Array) -> bool:
+        return growth.adaptive and not refine and _is_coarse(gram, asked(), weights, growth)
+
     carried = carry(
         step,
         state,
         [factor.slab for factor in factors],
         unsolved=sum(len(factor.Z) for factor in factors if not factor.solved),
         keep=lasting - k,
-        rough=fitted and growth.adaptive and is_coarse(state, growth.allowance),
+        rough=coarse,
     )
     moments, past = asked(), None
     if len(lasting):
-        parts = [factor.Z[: factor.lasting] for factor in factors if factor.lasting]
+        parts = [factor.Z for factor in factors if factor.lasting]
         Z = parts[0] if len(parts) == 1 else np.vstack(parts)
         past = Past(step.dt, carried.kept, Z, moments.mean[lasting])
 
-    R = carried.R * by_row(1.0, lambda factor: factor.weight)
+    R = carried.R * weights
     U = np.eye(len(R) if growth.truncated else min(max(k, growth.limit), len(R)), len(R))
     if k < len(U) < len(R):
         outside = R[k:] @ (moments.root if state.offset is not None else moments.gramian_root)
@@ -126,10 +129,11 @@ def thin_sweep(
     )
 
 
-def is_coarse(state: State, allowance: float) -> bool:
-    """Whether a `RoughQR` resolves all that has over this share of the variance. Local."""
-    root = state.moments.gramian_root
-    return bool(allowance * state.moments.variance > ROUGH * np.vdot(root, root))
+def _is_coarse(gram: Array, moments: Moments, weights: Array, growth: Growth) -> bool:
+    """Whether a `RoughQR` of rows with this Gramian resolves all that will be kept. Local."""
+    root = weights[:, None] * moments.gramian_root
+    variance = np.vdot(root[:, 1:], gram @ root[:, 1:])
+    return bool(growth.allowance * variance > ROUGH * np.diag(gram) @ squared_norms(root))
 
 
 def _ask_stack_moments(
@@ -146,4 +150,4 @@ def _ask_stack_moments(
     ZY = inner(Z, state.Y) - np.outer(sum_Z, known.mean)
     first = np.concatenate([np.zeros(k), sum_Z])
     second = np.block([[team.leads * M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
-    return ask_moments(team, stack, M, shift, first, second)
+    return ask_moments(team, stack, M, shift, first, second, refine)

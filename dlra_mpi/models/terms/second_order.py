@@ -25,6 +25,7 @@ from .protocol import Block, Contribution, OnRows, Piece, Stage
 from .scaled_noise import EntrywiseNoise
 
 _COMMUTES = 1e-8  # of the products; an iterative solve with E leaves less
+_ROUND_OFF = 1e-13
 _MOST_THIN = 8  # linear noises; Φ has a block for each pair of them
 
 
@@ -88,12 +89,16 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
     # A state without the constant parts, and those alone
     X, ones = scale * trial_columns(d, 2) * [1.0, 0.0], np.array([0.0, 1.0])
     a, b = trial_columns(mixed.count, 2).T[:, :, None]
-    ab, ba = (
-        through(mixed.along(first, through(mixed.along(second, X, ones)), 0.0)) / scale
-        for first, second in ((a, b), (b, a))
-    )
-    gaps, sizes = (np.linalg.norm(part, axis=0) for part in (ab - ba, abs(ab) + abs(ba)))
-    return float(np.max(gaps / np.where(sizes > 0, sizes, 1.0)))
+
+    def image(weights: Array, X: Array, ones: Any) -> Array:
+        return through(mixed.along(weights, X, ones))
+
+    ab, ba = image(a, image(b, X, ones), 0.0), image(b, image(a, X, ones), 0.0)
+    # Where the products are 0, the round-off of their factors is left.
+    first, second = (np.linalg.norm(image(w, X, ones) / scale, axis=0) for w in (a, b))
+    factors = (first[0] * second + second[0] * first) / math.sqrt(d)
+    gaps, sizes = (np.linalg.norm(part / scale, axis=0) for part in (ab - ba, abs(ab) + abs(ba)))
+    return float(np.max(gaps / np.maximum(sizes + _ROUND_OFF / _COMMUTES * factors, 1e-300)))
 
 
 class _Milstein(AffineNoise):
@@ -111,6 +116,7 @@ class _Milstein(AffineNoise):
         if any(b.B is not None for b in noises):
             parts = (sp.csr_array((d, b.count) if b.B is None else b.B) for b in noises)
             self.B = sp.hstack(list(parts), format="csr")
+        # Its rows of ΔW, which need not follow each other as `noises` would have them
         self._own = np.concatenate([np.arange(b.noises.start, b.noises.stop) for b in noises])
         self.count, self.multiplicative = len(self.N), True
         self.affine = self.count <= _MOST_THIN
@@ -123,8 +129,7 @@ class _Milstein(AffineNoise):
         return total if self.B is None else total + (self.B @ weights) * ones
 
     def _b(self, q: int, X: Array, ones: Any) -> Array:
-        b = self.N[q] @ X
-        return b if self.B is None else b + dense(self.B[:, [q]]) * ones
+        return self._image(q, X.T, ones).T
 
     def _Db(self, q: int, r: int, P: Correction, X: Array, ones: Any) -> Array:
         return self.N[q] @ P.through_mass(self._b(r, X, ones))
