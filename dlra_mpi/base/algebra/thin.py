@@ -11,7 +11,7 @@ from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, t
 from ..compiled.access import kernels
 
 # The compiled kernels gain from so many columns and entries on, and while the rows are so few.
-_WIDE, _LARGE, _FEW = 1000, 10_000, 96
+_WIDE, _LARGE, _FEW = 1000, 10_000, 128
 _BLOCKS = 4  # that a kernel takes
 
 
