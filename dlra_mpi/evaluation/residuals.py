@@ -8,8 +8,9 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..base.keyed import Normals, Purpose
 from ..base.parallel.questions import Answer
+from .chosen import Chosen
 from .frame import Frame
-from .step import Chosen, Step
+from .step import Step
 
 _DIRECTIONS = 4  # the estimate is then under a tenth of the truth in at most 2% of the steps
 

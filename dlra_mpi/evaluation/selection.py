@@ -8,12 +8,13 @@ import numpy as np
 import scipy.linalg as la
 from scipy.special import ndtr
 
-from ..base.algebra.thin import farthest
+from ..base.algebra.wide import farthest
 from ..base.arrays import Array, Indices
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.questions import Answer
 from ..base.state.ensemble import State
-from .step import Chosen, Step
+from .chosen import Chosen
+from .step import Step
 
 T = TypeVar("T")
 

@@ -19,6 +19,7 @@ from ..models.model import Model
 from ..models.operators import Operator
 from ..models.terms.drift import LinearDrift
 from ..models.terms.protocol import Block, ModelTerm, Stage, evaluate
+from .chosen import Chosen
 
 _KEPT_NOISES = 64  # up to this many, a process keeps all its increments of a step
 
@@ -29,32 +30,6 @@ class Reused:
 
     solved: dict[str, Array] = field(default_factory=dict)  # the slab of L⁻¹B, by the term's name
     lots: dict[int, Array] = field(default_factory=dict)  # see `telling_rows`
-
-
-@dataclass(frozen=True)
-class Chosen:
-    """A few particles, as every process holds them. Local."""
-
-    indices: Indices
-    Y: Array
-    kept: Array  # their ΔW, or no rows if the noises are many: `Step.dW_of` knows
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __getitem__(self, places: Any) -> "Chosen":
-        return Chosen(self.indices[places], self.Y[:, places], self.kept[:, places])
-
-    def __add__(self, other: "Chosen") -> "Chosen":
-        indices = np.concatenate([self.indices, other.indices])
-        return Chosen(indices, np.hstack([self.Y, other.Y]), np.hstack([self.kept, other.kept]))
-
-    def without(self, other: "Chosen") -> "Chosen":
-        return self[(self.indices[:, None] != other.indices).all(axis=1)]
-
-    def distinct(self) -> "Chosen":
-        """In the order of their indices."""
-        return self[np.unique(self.indices, return_index=True)[1]]
 
 
 @dataclass

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.algebra.thin import Stack
+from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import Past
 from ..base.state.moments import Moments

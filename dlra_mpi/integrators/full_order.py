@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.algebra.thin import add_powers
+from ..base.algebra.wide import add_powers
 from ..base.arrays import Array, add_multiple, length, tile_width, tiles
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullPast, FullState

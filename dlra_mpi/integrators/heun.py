@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.algebra.thin import Stack
+from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments, measure

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.algebra.qr import QR, parallel_qr
 from ..base.algebra.subspace import Cloud
-from ..base.algebra.thin import Stack
+from ..base.algebra.wide import Stack
 from ..base.arrays import Array, dense, length
 from ..base.errors import bad
 from ..base.state.ensemble import State

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.algebra.qr import parallel_qr
-from ..base.algebra.thin import Stack
+from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import Past, State
 from ..base.state.moments import measure

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.algebra.thin import images
+from ..base.algebra.wide import images
 from ..base.arrays import Array, Matrix, length, tile_width, tiles
 from ..base.keyed import Purpose, generator
 

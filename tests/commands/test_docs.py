@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -82,6 +83,22 @@ def test_the_benchmark_of_whole_runs_runs(here):
     job = '{"run": ["navier-stokes", {"points": 8}, 0.1, 0.05, 100, 20]}'
     out = launch(sys.executable, ROOT / "scripts/benchmarks/whole_runs.py", job).ok().out
     assert 0 < json.loads(out)["error"] < 1e-2
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_compiled_baselines_solve_our_model(here):
+    """C takes the steps of full order. XMDS2, where it is installed, takes steps of its own."""
+    done = script(
+        f"import sys; sys.path.insert(0, {str(ROOT / 'scripts/benchmarks')!r})\n"
+        "from compiled import *\n"
+        "sde = model('allen-cahn', dimension=128)\n"
+        "print(*(gap_from_full_order(sde, 0.5, 0.05, order, 8) for order in (1, 2)))\n"
+        "if XMDS:\n"
+        "    print(*errors(run_xmds(128, 1, 0.1, 32, 8), run_c(sde, 1, 0.1, 32, 2, 8, 8)))\n"
+    )
+    of_c, *of_xmds = ([*map(float, line.split())] for line in done.ok().out.splitlines())
+    assert max(of_c) < 1e-12
+    assert np.all(np.array(of_xmds) < 2e-3)  # other paths would give 0.2
 
 
 def test_the_study_runs(here):

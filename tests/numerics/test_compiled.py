@@ -6,9 +6,10 @@ import reference as ref
 import scipy.sparse as sp
 from cases import final
 from scipy.sparse.linalg import spsolve
+from support import snapshots
 
 from dlra_mpi.base import keyed
-from dlra_mpi.base.algebra import thin
+from dlra_mpi.base.algebra import wide
 from dlra_mpi.base.compiled.access import kernels
 from dlra_mpi.models.examples import EXAMPLES
 from dlra_mpi.models.linear import direct
@@ -18,7 +19,7 @@ WIDTHS = [1024, 1031, 1279]
 
 @pytest.fixture(autouse=True)
 def also_for_few_rows(monkeypatch):
-    monkeypatch.setattr(thin, "_LARGE", 0)
+    monkeypatch.setattr(wide, "_LARGE", 0)
 
 
 def test_the_kernels_are_there():
@@ -41,14 +42,14 @@ def test_products_with_a_stack(heights, width):
     blocks = [random.standard_normal((height, width + 5))[:, 3:-2] + 1e4 for height in heights]
     shift = 1e4 + random.standard_normal(sum(heights))
     T = np.vstack(blocks) - shift[:, None]
-    first, second = thin.Stack(blocks).sums(shift)
+    first, second = wide.Stack(blocks).sums(shift)
     assert ref.relative(first, T.sum(axis=1)) < 1e-13
     assert ref.relative(second, T @ T.T) < 1e-14
     assert np.array_equal(second, second.T)
-    assert ref.relative(thin.inner(blocks[0], T), blocks[0] @ T.T) < 1e-13
+    assert ref.relative(wide.inner(blocks[0], T), blocks[0] @ T.T) < 1e-13
     for rows in (9, 4, heights[0]):
         matrix = np.triu(random.standard_normal((len(T), rows)).T)
-        found = thin.Stack(blocks).times(matrix, shift, overwrite=rows == heights[0] and rows != 4)
+        found = wide.Stack(blocks).times(matrix, shift, overwrite=rows == heights[0] and rows != 4)
         assert ref.relative(found, matrix @ T) < 1e-14
 
 
@@ -59,12 +60,12 @@ def test_extremes_gaps_and_powers(width):
     Y[0, -1], Y[1, [40, 700]] = -1.0, -30.0
     directions = np.vstack([np.eye(17)[:2], random.standard_normal((5, 17))])
     values = np.vstack([directions @ Y, -directions @ Y])
-    best, who = thin.farthest(directions, Y, np.zeros(0, int))
+    best, who = wide.farthest(directions, Y, np.zeros(0, int))
     assert np.array_equal(who, values.argmax(axis=1))
     assert best == pytest.approx(values.max(axis=1), rel=1e-13)
-    assert thin.squared_gaps(Y, other) == pytest.approx(((Y - other) ** 2).sum(axis=1), rel=1e-13)
+    assert wide.squared_gaps(Y, other) == pytest.approx(((Y - other) ** 2).sum(axis=1), rel=1e-13)
     sums = np.ones((2, width))
-    thin.add_powers(Y, other[0], sums)
+    wide.add_powers(Y, other[0], sums)
     assert sums == pytest.approx(1 + np.array([((Y - other[0]) ** p).sum(axis=0) for p in (1, 2)]))
 
 
@@ -101,7 +102,7 @@ def test_solves_and_products_with_several_vectors(name, count):
     assert type(solver).__name__ == kind
     assert solver.solve(np.asfortranarray(V)) == pytest.approx(solved(matrix, V), abs=1e-11)
     assert solver.solve(V, transposed=True) == pytest.approx(solved(matrix.T, V), abs=1e-11)
-    assert thin.images(matrix, V) == pytest.approx((matrix @ V.T).T, abs=1e-13)
+    assert wide.images(matrix, V) == pytest.approx((matrix @ V.T).T, abs=1e-13)
     for own, more, back in [(2.0, 1, True), (2.0, 0, True), (1.0, 0, False), (0.0, 1, False)]:
         found = V.copy()
         solver.update(found, own, added.copy() if more else None, back)
@@ -111,9 +112,11 @@ def test_solves_and_products_with_several_vectors(name, count):
 @pytest.mark.parametrize(
     "method", [{}, {"order": 2}, {"evaluation": "exact", "rank": 8}, {"formulation": "full-order"}]
 )
-def test_a_run_is_the_same_without_them(monkeypatch, method):
+def test_a_run_resumes_with_them_and_is_the_same_without(monkeypatch, tmp_path, method):
     sde, settings = EXAMPLES["allen-cahn"](dimension=1100), {"particles": 2100} | method
-    compiled = final(sde, 0.1, 0.02, **settings)
-    for module in (thin, direct):
+    compiled = final(sde, 0.1, 0.02, **settings, output=tmp_path, every=3)
+    snapshots(tmp_path)[-1].unlink()
+    assert np.array_equal(final(sde, 0.1, 0.02, **settings, output=tmp_path, resume=True), compiled)
+    for module in (wide, direct):
         monkeypatch.setattr(module, "kernels", lambda name: None)
     assert 0 < ref.relative(final(sde, 0.1, 0.02, **settings), compiled) < 1e-9

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dlra_mpi.base.algebra.qr import parallel_qr
-from dlra_mpi.base.algebra.thin import Stack
+from dlra_mpi.base.algebra.wide import Stack
 from dlra_mpi.base.arrays import share
 from dlra_mpi.base.keyed import Normals, Purpose
 from dlra_mpi.base.parallel.team import Team

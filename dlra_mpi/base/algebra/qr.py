@@ -10,7 +10,7 @@ import scipy.linalg as la
 from ..arrays import Array
 from ..parallel.questions import Answer
 from ..parallel.team import Team
-from .thin import gramian
+from .wide import gramian
 
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
 _ONE_PASS = 8.0

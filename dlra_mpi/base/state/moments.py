@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from ..algebra.thin import Stack
+from ..algebra.wide import Stack
 from ..arrays import Array
 from ..parallel.team import Team
 

@@ -16,9 +16,10 @@ from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...models.terms.protocol import Piece
+from ..chosen import Chosen
 from ..residuals import largest_residuals
 from ..selection import BATCH, extremes, telling_rows
-from ..step import Chosen, Step
+from ..step import Step
 from ..thin.sweep import Factor
 from .guard import Guard
 from .prober import Prober

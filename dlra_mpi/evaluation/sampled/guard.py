@@ -7,8 +7,9 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
+from ..chosen import Chosen
 from ..selection import extremes, telling_unknowns
-from ..step import Chosen, Step
+from ..step import Step
 from .readings import Readings
 
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from ...base.algebra.qr import Spectrum, parallel_qr, principal_axes
-from ...base.algebra.thin import squared_gaps
+from ...base.algebra.wide import squared_gaps
 from ...base.arrays import Array, add_product, length, squared_norms, tile_width, tiles
 from ...base.keyed import Normals, Purpose
 from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
 from ...models.operators import Extension
 from ...models.terms.protocol import Piece
+from ..chosen import Chosen
 from ..selection import BATCH
-from ..step import Chosen, Step
+from ..step import Step
 from .readings import Readings
 
 _ROUND_OFF = 1e-14

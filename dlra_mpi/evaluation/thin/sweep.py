@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ...base.algebra.qr import ROUGH, principal_axes
-from ...base.algebra.thin import Stack, inner
+from ...base.algebra.wide import Stack, inner
 from ...base.arrays import Array, Matrix, dense, squared_norms
 from ...base.state.ensemble import Past, State
 from ...base.state.moments import Moments, ask_moments

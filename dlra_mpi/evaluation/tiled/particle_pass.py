@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...base.algebra.thin import Stack
+from ...base.algebra.wide import Stack
 from ...base.arrays import Array, length, tile_width, tiles
 from ...base.state.ensemble import Basis, State
 from ...base.state.moments import Moments, from_sums

@@ -10,11 +10,12 @@ from ...base.algebra.qr import parallel_qr, principal_axes
 from ...base.arrays import Array, Indices
 from ...base.state.ensemble import Basis, State
 from ...models.terms.protocol import Stage
+from ..chosen import Chosen
 from ..frame import Frame
 from ..request import Growth
 from ..residuals import largest_residuals, sketch_outside
 from ..selection import BATCH, extremes, random_particles, telling_unknowns
-from ..step import Chosen, Step
+from ..step import Step
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from ...base.algebra.thin import images
+from ...base.algebra.wide import images
 from ...base.arrays import Array, apply
 from ...base.errors import bad
 from ..operators import Operator

@@ -1,8 +1,7 @@
 """Products of arrays with few rows and many columns. All local."""
 
-import itertools
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -35,9 +34,8 @@ def inner(A: Array, B: Array) -> Array:
     """A Bᵀ."""
     height = len(A) + len(B)
     if compiled := _kernels((A, B), height):
-        return compiled.products(np.zeros(height), len(A), len(A), A, B, B[:0], B[:0])[
-            :, len(A) : -1
-        ]
+        found = compiled.products(np.zeros(height), len(A), len(A), *_four([A, B]))
+        return found[:, len(A) : -1]
     return A @ B.T
 
 
@@ -49,10 +47,9 @@ def images(matrix: Matrix, vectors: Array) -> Array:
     if matrix.shape[1] != vectors.shape[1]:
         raise ValueError(f"a matrix of shape {matrix.shape} met vectors of {vectors.shape[1]}")
     result = np.empty((len(vectors), matrix.shape[0]))
-    parts = (np.ascontiguousarray(part) for part in (matrix.indptr, matrix.indices, matrix.data))
-    compiled.multiply(
-        next(parts).view(np.uint32), next(parts).view(np.uint32), *parts, vectors, result
-    )
+    starts, others = (np.ascontiguousarray(part) for part in (matrix.indptr, matrix.indices))
+    entries = np.ascontiguousarray(matrix.data)
+    compiled.multiply(starts.view(np.uint32), others.view(np.uint32), entries, vectors, result)
     return result
 
 
@@ -106,7 +103,7 @@ class Stack:
     def __init__(self, blocks: Sequence[Array]) -> None:
         self.blocks = list(blocks)
         ends = list(accumulate(map(len, blocks), initial=0))
-        self._rows = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._rows = [slice(*pair) for pair in pairwise(ends)]
         self.height = ends[-1]
         self.width = blocks[0].shape[1]
 
@@ -122,11 +119,9 @@ class Stack:
 
     def times(self, matrix: Array, shift: Array | None = None, overwrite: bool = False) -> Array:
         """`matrix @ (stack − shift)`. With `overwrite` it may take the first block's memory."""
-        first, shape = self.blocks[0], (len(matrix), self.width)
+        first, rows = self.blocks[0], len(matrix)
         shift = np.zeros(self.height) if shift is None else np.ascontiguousarray(shift)
-        result = (
-            first[: len(matrix)] if overwrite and len(matrix) <= len(first) else np.empty(shape)
-        )
+        result = first[:rows] if overwrite and rows <= len(first) else np.empty((rows, self.width))
         if compiled := _kernels(self.blocks, self.height):
             compiled.combine(matrix, shift, result, *_four(self.blocks))
         else:
