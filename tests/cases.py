@@ -86,8 +86,8 @@ def commuting(kind, d=6, **changes):
         "linear": [dlra.LinearNoise([N_q], (N_q @ centre)[:, None]) for N_q in N[:2]],
         "many": dlra.LinearNoise([0.5 * N_q for N_q in N]),
         "apart": [
-            dlra.LinearNoise([np.diag(B[:, 0] * ~first[:, 0])]),
             dlra.ScaledNoise(model.noise.g, B[:, :2] * first),
+            dlra.LinearNoise([np.diag(B[:, 0] * ~first[:, 0])]),
         ],
     }[kind]
     mass = np.diag(np.diag(E)) if kind in ("scaled", "apart") else E

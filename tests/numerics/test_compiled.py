@@ -53,6 +53,17 @@ def test_products_with_a_stack(heights, width):
         assert ref.relative(found, matrix @ T) < 1e-14
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("rows", [1, 4, 11])
+def test_a_triangular_solve_leaves_round_off_however_ill_conditioned(rows, overwrite):
+    random = np.random.default_rng(5)
+    lower = np.tril(random.standard_normal((rows, rows))) * 10.0 ** -np.arange(rows)
+    B = lower @ random.standard_normal((rows, 1031))
+    given = B.copy()
+    assert ref.relative(lower @ wide.forward_solve(lower, given, overwrite), B) < 1e-15
+    assert np.array_equal(given, B) != overwrite
+
+
 @pytest.mark.parametrize("width", WIDTHS)
 def test_extremes_gaps_and_powers(width):
     random = np.random.default_rng(2)

@@ -172,3 +172,16 @@ def test_a_mean_that_jumps_in_one_step_leaves_a_faint_spread_alone(order):
     sde, settings = dlra.SDE(200, drift=f, noise=dlra.AdditiveNoise(B)), {"particles": 300}
     settings |= {"end": 0.2, "step": 0.02, "order": order, "evaluation": "sampled"}
     assert against_full_order(sde, **settings)[1] < 1e-2
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeypatch, order):
+    sde = allen_cahn(200)
+    settings = {"end": 0.5, "step": 0.05, "particles": 500, "evaluation": "sampled", "seed": 1}
+    settings |= {"order": order, "tolerance": 1e-3, "shadows": 0}
+    rough = dlra.solve(sde, **settings)
+    monkeypatch.setattr("dlra_mpi.evaluation.thin.sweep.ROUGH", np.inf)
+    careful = dlra.solve(sde, **settings)
+    assert np.abs(rough.U @ rough.U.T - np.eye(rough.rank)).max() < 1e-14
+    assert rough.variance == pytest.approx(rough.particles().var(axis=1), rel=1e-10)
+    assert 0 < ref.pathwise(rough.particles(), careful.particles()) < 1e-7

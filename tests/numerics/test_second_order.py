@@ -8,10 +8,14 @@ import reference as ref
 import scipy.linalg as la
 import scipy.sparse as sp
 from cases import against_full_order, case, commuting, ensemble, final
+from support import snapshots
 
 import dlra_mpi as dlra
 from dlra_mpi.base.keyed import Increments
+from dlra_mpi.driver.estimate import snapshot_size
+from dlra_mpi.driver.settings import resolve_settings
 from dlra_mpi.models.examples import EXAMPLES
+from dlra_mpi.models.model import Model
 
 FULL = {"formulation": "full-order"}
 TIGHT = {"tolerance": 1e-7, "shadows": 0}
@@ -215,6 +219,7 @@ def refused():
     scaled, up = dlra.ScaledNoise(lambda t, x: g(x), B), sp.eye_array(d, k=1)
     additive = {"noise": dlra.AdditiveNoise(B), "linear": -np.eye(d)}
     diagonals = dlra.LinearNoise([np.diag(column) for column in B.T])
+    reads = dlra.LinearNoise([np.outer(np.eye(d)[0], np.eye(d)[1])])
     return [
         ({"noise": case("diagonal").noise}, {}, "noise is a DiagonalNoise"),
         ({"noise": case("general").noise}, FULL, "noise is a GeneralNoise"),
@@ -225,6 +230,7 @@ def refused():
         ({"noise": [dlra.LinearNoise([up]), dlra.LinearNoise([up.T])]}, {}, "does not commute"),
         ({"noise": scaled, "mass": case("linear").E}, {}, "Lump the mass matrix"),
         ({"noise": [scaled, dlra.AdditiveNoise(B)]}, {}, r"noise\[1\] \(AdditiveNoise\)"),
+        ({"noise": [dlra.ScaledNoise(scaled.g, np.eye(d, 1, -1)), reads]}, {}, "share unknowns"),
         (additive, {"linear": "implicit-euler"}, "'implicit-euler' is of order 1"),
         (additive, {"formulation": "do", "rank": 2}, "formulation 'do'"),
         (additive, {"scheme": "staggered", "rank": 2}, "scheme 'staggered'"),
@@ -270,3 +276,44 @@ def test_a_noise_that_is_read_outside_its_domain_is_named():
     sde = dlra.SDE(2, drift=lambda t, x: 1 - x, noise=noise, initial=[1e-3, 1])
     with pytest.raises(dlra.RunError, match="order 2 also reads the noise"):
         final(sde, 0.05, 0.05, particles=4, order=2, **FULL)
+
+
+@pytest.mark.parametrize("method", [{}, FULL], ids=str)
+def test_the_past_is_counted_on_disk_and_goes_with_the_particles(tmp_path, method):
+    sde, settings = EXAMPLES["allen-cahn"](dimension=300), {"particles": 3000, "order": 2} | method
+    result = dlra.solve(
+        sde, end=0.3, step=0.1, seed=1, output=tmp_path, every=1, keep_particles=1, **settings
+    )
+    model = Model.of(sde)
+    resolved = resolve_settings(model, 0.3, 0.1, settings.pop("particles"), 1, settings)
+    *_, thinned, last = (path.stat().st_size for path in snapshots(tmp_path))
+    assert snapshot_size(model, resolved, result.rank) == pytest.approx(last, rel=0.4)
+    assert thinned < 0.15 * last
+
+
+def test_shadows_that_are_taken_on_late_take_the_steps_of_the_run(tmp_path):
+    sde, settings = commuting("scaled"), {"step": 0.1, "particles": 30, "order": 2, "seed": 1}
+    settings |= {"tolerance": 1e-7, "output": tmp_path}
+    dlra.solve(sde, end=0.2, shadows=0, **settings)
+    assert dlra.solve(sde, end=0.4, resume=True, **settings).error < 1e-7
+
+
+def test_a_noise_may_return_one_work_array():
+    work, plain = {}, commuting("scaled")
+
+    def g(t, x):
+        return np.cos(x + t, out=work.setdefault(x.shape, np.empty(x.shape)))
+
+    reusing = commuting("scaled")
+    reusing.noise = dlra.ScaledNoise(g, plain.noise.B)
+    for method in (FULL, {"evaluation": "sampled"}):
+        X, expected = (
+            final(sde, 0.2, 0.1, particles=30, order=2, **method) for sde in (reusing, plain)
+        )
+        assert ref.relative(X, expected) < 1e-10
+
+
+def test_what_a_capped_basis_leaves_out_of_the_noise_counts_as_discarded():
+    sde = dlra.SDE(300, drift=lambda t, X: 0 * X, noise=dlra.AdditiveNoise(np.eye(300)))
+    result = dlra.solve(sde, end=0.1, step=0.1, particles=2000, order=2, max_rank=4, seed=1)
+    assert result.discarded == pytest.approx(1 - result.variance.sum() / 30, abs=0.01)

@@ -10,7 +10,7 @@ import scipy.linalg as la
 from ..arrays import Array
 from ..parallel.questions import Answer
 from ..parallel.team import Team
-from .wide import gramian
+from .wide import forward_solve, gramian
 
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
 _ONE_PASS = 8.0
@@ -77,9 +77,7 @@ def parallel_qr(
                 return RoughQR(factor, R, slab)
             if inverse is not None:
                 return QR(factor @ R, inverse.T, slab)
-            if slab.size:
-                reuse = overwrite or attempt > 1
-                slab = la.blas.dtrsm(1.0, factor, slab.T, side=1, overwrite_b=reuse).T
+            slab = forward_solve(factor.T, slab, overwrite or attempt > 1)
             R = factor @ R
         stable = _tsqr(team, slab, least)
         return QR(stable.R @ R, stable.mix, stable.base)

@@ -5,6 +5,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dtrsm
 
 from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, tiles
 from ..compiled.access import kernels
@@ -56,6 +57,15 @@ def images(matrix: Matrix, vectors: Array) -> Array:
 def gramian(A: Array) -> Array:
     """A Aᵀ."""
     return Stack([A]).sums(np.zeros(len(A)))[1] if _kernels([A], len(A)) else A @ A.T
+
+
+def forward_solve(lower: Array, B: Array, overwrite: bool = False) -> Array:
+    """lower⁻¹ B, for a triangle."""
+    if compiled := _kernels([B], len(B)):
+        out, groups = B if overwrite else np.empty(B.shape), np.arange(len(B)) // 4
+        compiled.substitute(np.eye(len(B)) - lower * (groups[:, None] > groups), lower, B, out)
+        return out
+    return dtrsm(1.0, lower.T, B.T, side=1, overwrite_b=overwrite).T if B.size else B
 
 
 def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices]:

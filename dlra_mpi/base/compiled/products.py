@@ -46,6 +46,15 @@ def _pack(blocks: Any, shift: Any, start: int, width: int, tile: Any) -> None:
 
 
 @helper
+def _unpack(tile: Any, row: int, width: int, out: Any, place: int, start: int) -> None:
+    whole = width - width % LANES
+    for j in range(0, whole, LANES):
+        store(out, place, start + j, load(tile, row, j))
+    for j in range(whole, width):
+        out[place, start + j] = tile[row, j]
+
+
+@helper
 def _padded(matrix: Any) -> Any:
     """With rows of zeros after it, and the columns that are not 0 in each four rows."""
     rows, height = matrix.shape
@@ -84,15 +93,34 @@ def combine(matrix: Any, shift: Any, out: Any, B0: Any, B1: Any, B2: Any, B3: An
     tile, result = _aligned(height, _STRIDE), _aligned(4, _STRIDE)
     for start in range(0, out.shape[1], _WIDTH):
         width = min(_WIDTH, out.shape[1] - start)
-        whole = width - width % LANES
         _pack((B0, B1, B2, B3), shift, start, width, tile)
         for i in range(0, rows, 4):
             _four_rows(A, spans, i, tile, result)
             for row in range(min(4, rows - i)):
-                for j in range(0, whole, LANES):
-                    store(out, i + row, start + j, load(result, row, j))
-                for j in range(whole, width):
-                    out[i + row, start + j] = result[row, j]
+                _unpack(result, row, width, out, i + row, start)
+
+
+@kernel(ROWS, ROWS, ROWS, OUT)
+def substitute(before: Any, lower: Any, B: Any, out: Any) -> None:
+    """out = lower⁻¹ B, four rows at a time. It may be B.
+
+    `before` is the identity less the part of `lower` that lies left of those groups of four.
+    """
+    rows, (A, spans), none = len(B), _padded(before), B[:0]
+    tile, result, shift = _aligned(rows, _STRIDE), _aligned(4, _STRIDE), np.zeros(rows)
+    for start in range(0, out.shape[1], _WIDTH):
+        width = min(_WIDTH, out.shape[1] - start)
+        _pack((B, none, none, none), shift, start, width, tile)
+        for i in range(0, rows, 4):
+            _four_rows(A, spans, i, tile, result)
+            for row in range(i, min(i + 4, rows)):
+                inverse, zero = repeat(1 / lower[row, row]), repeat(0.0)
+                for j in range(0, _WIDTH, LANES):
+                    rest = load(result, row - i, j)
+                    for other in range(i, row):
+                        rest = fused(repeat(-lower[row, other]), load(tile, other, j), rest)
+                    store(tile, row, j, fused(rest, inverse, zero))
+                _unpack(tile, row, width, out, row, start)
 
 
 @kernel(ROWS, ROWS, types.float64[::1], types.int64[::1])
