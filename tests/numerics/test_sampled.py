@@ -184,4 +184,4 @@ def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeyp
     careful = dlra.solve(sde, **settings)
     assert np.abs(rough.U @ rough.U.T - np.eye(rough.rank)).max() < 1e-14
     assert rough.variance == pytest.approx(rough.particles().var(axis=1), rel=1e-10)
-    assert 0 < ref.pathwise(rough.particles(), careful.particles()) < 1e-7
+    assert 0 < ref.pathwise(rough.particles(), careful.particles()) < 1e-9

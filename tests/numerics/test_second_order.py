@@ -317,3 +317,15 @@ def test_what_a_capped_basis_leaves_out_of_the_noise_counts_as_discarded():
     sde = dlra.SDE(300, drift=lambda t, X: 0 * X, noise=dlra.AdditiveNoise(np.eye(300)))
     result = dlra.solve(sde, end=0.1, step=0.1, particles=2000, order=2, max_rank=4, seed=1)
     assert result.discarded == pytest.approx(1 - result.variance.sum() / 30, abs=0.01)
+
+
+def test_a_lone_scaled_noise_behind_a_full_mass_matrix_is_the_linear_one():
+    B = np.array([0.6, -0.4])
+    noises = (dlra.ScaledNoise(lambda t, x: x, B[:, None]), dlra.LinearNoise([np.diag(B)]))
+    scaled, linear = (
+        final(
+            dlra.SDE(2, mass=MASSES["full"], noise=b, initial=1.0), 0.3, 0.1, particles=9, order=2
+        )
+        for b in noises
+    )
+    assert ref.relative(scaled, linear) < 1e-12
