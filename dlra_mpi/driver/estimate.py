@@ -19,13 +19,8 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     fixed = _INTERPRETER + 12 * (1 + _FILL * (entries > 6 * d)) * entries + 8 * d * min(m + 8, 64)
     method, kept_noise = settings.method, m if m <= 128 else 0
     fixed += _KERNELS * (max(d, n) >= 1000)
-    fixed += (
-        8
-        * d
-        * 2
-        * _copies(model, settings)
-        * _shadow_vectors(math.ceil(method.shadows / processes))
-    )  # twice in a write
+    shadows = _copies(model, settings) * _shadow_vectors(math.ceil(method.shadows / processes))
+    fixed += 8 * d * 2 * shadows  # twice in a write
     if method.full_order:
         return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     if method.evaluation == "sampled" or (

@@ -24,9 +24,8 @@ _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
     request = request_for(step, state, method, plan)
-    advanced, E = (sweep if step.order == 1 else two_step_sweep)(
-        step, state, request, plan.sampling
-    )
+    of_order = sweep if step.order == 1 else two_step_sweep
+    advanced, E = of_order(step, state, request, plan.sampling)
 
     def turn() -> Array | None:
         if E.complete:  # Q removes all

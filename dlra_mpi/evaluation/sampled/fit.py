@@ -114,10 +114,8 @@ class Fitter:
                 mix *= weights[points] / (weights.max() or 1.0)
             return points, there, np.vstack([inverse, mix - mix @ part @ inverse])
 
-        slabs, given = (
-            [F, *self._readings.slabs],
-            np.append(self._guard.points, structure.few_points),
-        )
+        slabs = [F, *self._readings.slabs]
+        given = np.append(self._guard.points, structure.few_points)
         more = 0.125 if quick else 0.5
         return _Fit(F, *telling_rows(step, slabs, self._n, solver, more, given)())
 
