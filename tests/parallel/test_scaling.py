@@ -79,3 +79,10 @@ def test_open_questions_share_one_round_and_keep_their_errors_apart(world):
     with pytest.raises(NotFiniteError, match=f"on process {world.size - 1}$"):
         spoilt()
     assert [kind for kind, _ in team.log] == ["reduce", "broadcast"]
+
+
+def test_a_question_names_the_process_from_which_a_nan_spread(world):
+    team, last = Team(world), world.size - 1
+    vectors = np.full((1, 8), np.nan if world.rank == last else 1.0)
+    with pytest.raises(NotFiniteError, match=f"on process {last}$"):
+        team.ask_sum(float, team.to_slab(vectors, world.size).sum())()
