@@ -35,7 +35,7 @@ def tile_width(height: int, entries: int = 1 << 17, least: int = 1) -> int:
     return width if width < 128 else width - width % 32  # whole registers for BLAS
 
 
-def aligned(shape: tuple[int, int]) -> Array:
+def empty_aligned(shape: tuple[int, int]) -> Array:
     """An empty array that starts at a line of the cache."""
     memory = np.empty(shape[0] * shape[1] + 7)
     return memory[-memory.ctypes.data % 64 // 8 :][: shape[0] * shape[1]].reshape(shape)

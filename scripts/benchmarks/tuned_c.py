@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import dlra_mpi as dlra
-from dlra_mpi.base.arrays import aligned
+from dlra_mpi.base.arrays import empty_aligned
 from dlra_mpi.base.keyed import Increments
 
 COMPILER = shutil.which(os.environ.get("CC", "cc"))
@@ -57,8 +57,8 @@ def run_c(
     """As `solve` in full order, for the example allen-cahn and a multiple of `lanes` particles."""
     run, d, dt = _compiled(order, lanes), sde.dimension, step / substeps
     steps, groups, B = round(end / dt), particles // lanes, np.ascontiguousarray(sde.noise.additive)
-    u, past, sums = (aligned(shape) for shape in ((d + 1, lanes), (d + 1, lanes), (d, 2)))
-    dW = aligned((groups * steps, 8 * lanes)).reshape(groups, steps, 8, lanes)
+    u, past, sums = (empty_aligned(shape) for shape in ((d + 1, lanes), (d + 1, lanes), (d, 2)))
+    dW = empty_aligned((groups * steps, 8 * lanes)).reshape(groups, steps, 8, lanes)
     u[:] = past[:] = sums[:] = dW[:] = 0.0
     started = time.process_time()
     for index in range(steps):

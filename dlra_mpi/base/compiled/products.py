@@ -171,8 +171,8 @@ def gaps(A: Any, B: Any) -> Any:
 
 
 @helper
-def _eight_sums(left: Any, i: int, right: Any, j: int, width: int, sums: Any) -> None:
-    """Add the products of 4 rows of `left` with 2 of `right`, lane by lane, to their sums."""
+def _eight_sums(tile: Any, i: int, j: int, width: int, sums: Any) -> None:
+    """Add the products of 4 rows from i with 2 from j, lane by lane, to their sums."""
     s, t = j * LANES, (j + 1) * LANES
     a0, b0, c0, d0 = (
         load(sums, i, s),
@@ -187,9 +187,9 @@ def _eight_sums(left: Any, i: int, right: Any, j: int, width: int, sums: Any) ->
         load(sums, i + 3, t),
     )
     for place in range(0, width, LANES):
-        x0, x1 = load(right, j, place), load(right, j + 1, place)
-        a, b = load(left, i, place), load(left, i + 1, place)
-        c, d = load(left, i + 2, place), load(left, i + 3, place)
+        x0, x1 = load(tile, j, place), load(tile, j + 1, place)
+        a, b = load(tile, i, place), load(tile, i + 1, place)
+        c, d = load(tile, i + 2, place), load(tile, i + 3, place)
         a0, a1, b0, b1 = fused(a, x0, a0), fused(a, x1, a1), fused(b, x0, b0), fused(b, x1, b1)
         c0, c1, d0, d1 = fused(c, x0, c0), fused(c, x1, c1), fused(d, x0, d0), fused(d, x1, d1)
     for row, (first, second) in enumerate(((a0, a1), (b0, b1), (c0, c1), (d0, d1))):
@@ -212,7 +212,7 @@ def products(shift: Any, rows: int, first: int, B0: Any, B1: Any, B2: Any, B3: A
         _pack((B0, B1, B2, B3), shift, start, width, tile)
         for i in range(0, rows, 4):
             for j in range(max(i, first), height, 2):
-                _eight_sums(tile, i, tile, j, width, sums)
+                _eight_sums(tile, i, j, width, sums)
     found = np.zeros((rows, height))
     for i in range(rows):
         for j in range(max(i, first), height):

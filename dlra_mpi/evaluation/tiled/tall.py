@@ -3,6 +3,8 @@
 They go a few hundred rows at a time. BLAS then skips its copies, and the sums stay in the cache.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ...base.arrays import Array
@@ -14,9 +16,8 @@ _ROWS = 256
 def _cut(matrix: Array) -> tuple[Array, Array]:
     """A view of its whole groups of rows, and one of the rest."""
     groups = len(matrix) // _ROWS
-    return matrix[: groups * _ROWS].reshape(groups, _ROWS, matrix.shape[1]), matrix[
-        groups * _ROWS :
-    ]
+    whole, rest = matrix[: groups * _ROWS], matrix[groups * _ROWS :]
+    return whole.reshape(groups, _ROWS, matrix.shape[1]), rest
 
 
 def tall_product(tall: Array, small: Array) -> Array:
@@ -31,7 +32,11 @@ class Former:
     """Forms tiles of X."""
 
     def __init__(self, basis: Basis) -> None:
-        self._columns, self._offset = np.ascontiguousarray(basis.U.T), basis.offset
+        self._U, self._offset = basis.U, basis.offset
+
+    @cached_property
+    def _columns(self) -> Array:  # a pass over affine terms alone never needs this copy
+        return np.ascontiguousarray(self._U.T)
 
     def __call__(self, Y: Array) -> Array:
         X = tall_product(self._columns, np.ascontiguousarray(Y))
@@ -44,8 +49,11 @@ class Reader:
     """Applies a p×d matrix to tiles."""
 
     def __init__(self, W: Array) -> None:
-        groups, self._rest = _cut(W.T)
-        self._groups = np.ascontiguousarray(groups.transpose(0, 2, 1))
+        self._cut, self._rest = _cut(W.T)
+
+    @cached_property
+    def _groups(self) -> Array:
+        return np.ascontiguousarray(self._cut.transpose(0, 2, 1))
 
     def __call__(self, tile: Array) -> Array:
         groups, rest = _cut(tile)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from ...base.arrays import Array, Matrix, aligned, dense, tiles
+from ...base.arrays import Array, Matrix, dense, empty_aligned, tiles
 from ...base.compiled.access import kernels
 from ...base.errors import NoRoomError
 from ...base.memory import memory_text
@@ -103,7 +103,7 @@ class _Triangles(Solver):
         (before, after), (first, second) = (
             pair[:: -1 if by_rows else 1] for pair in (self._places, self._factors)
         )
-        result, block = np.empty(vectors.shape), aligned((vectors.shape[1], self.batch))
+        result, block = np.empty(vectors.shape), empty_aligned((vectors.shape[1], self.batch))
         for batch in tiles(len(vectors), self.batch):
             compiled.pack(vectors[batch], before, block)
             compiled.substitute(*first, by_rows, True, block)

@@ -26,7 +26,7 @@ class Rule:
         self.propagates = False  # whether S does
         self.batch = 1 if solver is None else solver.batch
         self.transposes = True  # whether L⁻ᵀ is known on every process; a `RuleBook` finds out
-        self.iterates = False  # as the leader's solver does; the same
+        self.iterates = False  # whether the leader's solver does; a `RuleBook` finds out
         self.nbytes = 0  # that a rule for another step length would add
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
