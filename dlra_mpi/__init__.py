@@ -10,8 +10,9 @@ from .version import VERSION as __version__
 
 if TYPE_CHECKING:
     from .analysis.compare import compare
+    from .analysis.estimates import Estimate
     from .analysis.run import Run, open_run
-    from .analysis.snapshot import Estimate, Snapshot
+    from .analysis.snapshot import Snapshot
     from .base.errors import InputError, RunError
     from .driver.api import solve
     from .driver.result import Result, Stopped
@@ -26,8 +27,9 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command can listen for signals before NumPy has loaded.
 _HOMES = {
     "analysis.compare": ["compare"],
+    "analysis.estimates": ["Estimate"],
     "analysis.run": ["Run", "open_run"],
-    "analysis.snapshot": ["Estimate", "Snapshot"],
+    "analysis.snapshot": ["Snapshot"],
     "base.errors": ["InputError", "RunError"],
     "driver.api": ["solve"],
     "driver.result": ["Result", "Stopped"],

@@ -9,9 +9,11 @@ from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array
 from ..base.compiled.access import without_kernels
 from ..base.errors import InputError
+from ..base.keyed import time_key
 from ..base.parallel.machine import capped_threads
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.shadows import spread_or_size
+from ..models.history import History, start_of
 from .run import Run, open_run
 from .snapshot import Snapshot
 
@@ -92,7 +94,7 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
 def _last_common_time(first: Run, second: Run) -> float:
     slack = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
     common = [t for t in first.times if (np.abs(second.times - t) <= slack).any()]
-    if not common or (common[-1] == 0 and max(len(first), len(second)) > 1):
+    if not common or (common[-1] == start_of(first.case) and max(len(first), len(second)) > 1):
         raise InputError(
             f"{first.directory} and {second.directory} share no snapshot time after the start: "
             "run both to the same time.end"
@@ -104,12 +106,21 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
     differing = [
         key for part, key in _NOISE_KEYS if first.case[part][key] != second.case[part][key]
     ]
+    (one, before), (other, earlier) = (
+        (start_of(r.case), History.before(r.case)) for r in (first, second)
+    )
+    if time_key(one) != time_key(other):
+        differing.append("start")
+    elif before.repeats(one) != earlier.repeats(one) or (
+        before.legs and earlier.legs and before.legs != earlier.legs
+    ):
+        differing.append("the seeds or starts of their earlier legs")
     if differing:
         return (
             f"the runs do not share their noise: they differ in {', '.join(differing)}. Sampling "
             f"alone gives errors of about {(1 / a.size + 1 / b.size) ** 0.5:.1e}"
         )
-    if a.step != b.step or a._stored.record["time_shift"] != b._stored.record["time_shift"]:
+    if a.step != b.step or len({time_key(s._stored.record["time_shift"]) for s in (a, b)}) > 1:
         return "the runs do not share their noise: one was extended after a short last step"
     if not (a.has_particles and b.has_particles):
         return "a snapshot no longer has its particles"
@@ -133,7 +144,7 @@ def _distance(a: Snapshot, b: Snapshot, scale: Array) -> float:
         height = len(rows)
 
         def difference(span: slice) -> Array:
-            Y = np.vstack([s._stored.block(slice(None), span) for s in (a, b)])
+            Y = np.vstack([s._block(slice(None), span) for s in (a, b)])
             return R[:, :-1] @ Y + R[:, -1:]
 
     def squares() -> float:

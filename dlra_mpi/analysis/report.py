@@ -11,10 +11,25 @@ import h5py
 import numpy as np
 
 from ..base import checks
-from ..base.arrays import Array, Matrix
+from ..base.arrays import Array, Indices, Matrix
+from ..integrators.observing import OVER_TIME
+from ..models.coordinates import AXES
+from ..models.entries import entries_of
 from ..storage import layout
+from ..storage.axes import (
+    OUTPUT,
+    UNKNOWN,
+    add_coordinates,
+    name_axes,
+    write_names,
+    write_output_names,
+)
+from ..storage.snapshot import OF_OUTPUTS
+from .estimates import Estimate, beyond_sample
+from .observed import over_time
 from .run import Run
-from .snapshot import Estimate, Snapshot, beyond_sample
+from .snapshot import Snapshot
+from .statistics import Statistics
 
 # Statistics of single entries cost d·M. Beyond this, a spread of entries stands in for all.
 _ALL_ENTRIES = 2e9
@@ -24,11 +39,11 @@ Table = dict[str, Any]  # column name → values
 
 @dataclass(frozen=True)
 class Wishes:
-    entries: Sequence[int] | None = None
+    entries: Sequence[int | str] | None = None
     modes: int = 10
     quantiles: Sequence[float] = (0.05, 0.5, 0.95)
     thresholds: Sequence[float] = ()
-    covariance: Sequence[int] = ()
+    covariance: Sequence[int | str] = ()
     outputs: Matrix = None
     function: tuple[str, Callable[[Array], Any]] | None = None
     paths: Sequence[int] = ()
@@ -38,39 +53,52 @@ class Wishes:
 class Report:
     attributes: dict[str, Any]
     arrays: dict[str, Any] = field(default_factory=dict)  # the datasets of analysis.h5
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each of them
+    components: dict[str, int] = field(default_factory=dict)
+    output_names: list[str] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)  # the CSV files
     notes: list[str] = field(default_factory=list)
 
-    def add(self, name: str, estimate: Estimate) -> None:
-        self.arrays[name], self.arrays[f"{name}_error"] = estimate
+    def add(self, name: str, values: Any, *axes: str) -> None:
+        """An array, or an estimate with its error. Without axes, a list is an axis itself."""
+        named = {name: values}
+        if isinstance(values, Estimate):
+            named = {name: values.value, f"{name}_error": values.error}
+        for key, array in named.items():
+            self.arrays[key], self.axes[key] = array, axes or (name,) * np.ndim(array)
 
 
 def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
     """Collective."""
     report = Report({"time": snapshot.time, "step": snapshot.step, "particles": snapshot.size})
     d = snapshot.dimension
-    entries = checks.indices("entries", wishes.entries, d)
+    entries = snapshot.entries(wishes.entries)
     if wishes.entries is None and d > _SOME_ENTRIES and d * snapshot.size > _ALL_ENTRIES:
         entries = np.linspace(0, d - 1, _SOME_ENTRIES).astype(np.int64)
         report.notes.append(
             f"statistics of single entries are for {_SOME_ENTRIES} of the {d}, evenly spaced; "
             "choose others with --entries. analysis.h5 has the mean and variance of all"
         )
-    report.add("mean", Estimate(snapshot.mean, snapshot.standard_error))
-    report.arrays.update(variance=snapshot.variance, entries=entries)
+    report.add("mean", Estimate(snapshot.mean, snapshot.standard_error), UNKNOWN)
+    report.add("variance", snapshot.variance, UNKNOWN)
+    report.add("entries", entries)
     report.tables["series"] = run.series
     _add_entries(report, snapshot, entries, wishes)
+    _add_places(report, snapshot, entries)
+    _add_observed(report, run, snapshot, wishes)
 
     values, modes = snapshot.modes(wishes.modes if snapshot._full else None)
-    report.arrays.update(spectrum=values, modes=modes[:, : wishes.modes])
+    report.add("spectrum", values, "eigenvalue")
+    report.add("modes", modes[:, : wishes.modes], UNKNOWN, "mode")
     share = values / (snapshot.variance.sum() or 1.0)
     report.tables["spectrum"] = {"mode": range(len(values)), "eigenvalue": values, "share": share}
 
     if len(wishes.covariance):
-        chosen = checks.indices("covariance", wishes.covariance, d)
+        chosen = entries_of("covariance", wishes.covariance, d, snapshot.components)
         covariance = snapshot.covariance(chosen)
-        report.add("covariance", covariance)
-        report.arrays["covariance_entries"] = chosen
+        report.add("covariance", covariance, "covariance_entries", "covariance_columns")
+        report.add("covariance_entries", chosen)
+        report.add("covariance_columns", chosen)
         report.tables["covariance"] = {
             "row": np.repeat(chosen, len(chosen)),
             "column": np.tile(chosen, len(chosen)),
@@ -78,8 +106,8 @@ def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
         }
     if wishes.outputs is not None:
         mean, covariance = snapshot.outputs(wishes.outputs)
-        report.add("outputs_mean", mean)
-        report.add("outputs_covariance", covariance)
+        report.add("outputs_mean", mean, "outputs_row")
+        report.add("outputs_covariance", covariance, "outputs_row", "outputs_column")
         variance = Estimate(*map(np.diag, covariance))
         numbered = {"output": range(len(mean.value))}
         report.tables["outputs"] = (
@@ -88,7 +116,9 @@ def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
     if wishes.function is not None:
         name, function = wishes.function
         estimate = snapshot.expectation(function)
-        report.add("function", estimate)
+        report.add(
+            "function", estimate, *(f"function_axis_{a}" for a in range(np.ndim(estimate.value)))
+        )
         report.attributes["function"] = name
         count = np.size(estimate.value)
         labels = {"function": [name] * count, "component": range(count)}
@@ -96,7 +126,15 @@ def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
     if len(wishes.paths):
         particles = checks.indices("paths", wishes.paths, snapshot.size)
         times, paths = run.paths(particles, entries)
-        report.arrays.update(paths=paths, path_times=times, path_particles=particles)
+        report.add(
+            "paths",
+            paths.reshape(len(times), len(entries), len(particles)),
+            "path_times",
+            "entries",
+            "path_particles",
+        )
+        report.add("path_times", times)
+        report.add("path_particles", particles)
         grids = np.meshgrid(times, entries, particles, indexing="ij")
         names = ("time", "entry", "particle", "value")
         report.tables["paths"] = dict(zip(names, map(np.ravel, (*grids, paths)), strict=True))
@@ -114,22 +152,91 @@ def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishe
     if not snapshot.has_particles and not len(wishes.thresholds):
         report.notes.append("this snapshot no longer has its particles, so there are no quantiles")
         return
-    table["variance_error"] = report.arrays["variance_error"] = snapshot.variances(entries).error
+    table["variance_error"] = snapshot.variances(entries).error
+    report.add("variance_error", table["variance_error"], "entries")
     if far := [f"{q:.12g}" for q in wishes.quantiles if beyond_sample(q, snapshot.size)]:
         report.notes.append(
             f"{snapshot.size} particles do not reach the quantiles {', '.join(far)}: their values "
             "are those of the outermost ones, with an infinite error. Use more particles"
         )
+    table |= _add_law(report, "", "entries", snapshot, entries, wishes)
+
+
+def _add_law(
+    report: Report, prefix: str, axis: str, ensemble: Statistics, entries: Any, wishes: Wishes
+) -> Table:
+    """Quantiles and exceedance, for entries on this axis. Returns them as columns."""
+    table: Table = {}
     for name, label, levels, statistic in (
-        ("quantiles", "quantile_levels", wishes.quantiles, snapshot.quantiles),
-        ("exceedance", "thresholds", wishes.thresholds, snapshot.exceedance),
+        ("quantiles", "quantile_levels", wishes.quantiles, ensemble.quantiles),
+        ("exceedance", "thresholds", wishes.thresholds, ensemble.exceedance),
     ):
         if len(levels):
             estimate = statistic(levels, entries)
-            report.add(name, estimate)
-            report.arrays[label] = np.array(levels)
+            report.add(prefix + name, estimate, label, axis)
+            report.add(label, np.array(levels))
             for level, *pair in zip(levels, *estimate, strict=True):
                 table |= _columns(f"{name.removesuffix('s')}_{level:.12g}", Estimate(*pair))
+    return table
+
+
+def _add_places(report: Report, snapshot: Snapshot, entries: Indices) -> None:
+    table, report.components = report.tables["entries"], snapshot.components
+    if snapshot.coordinates is not None:
+        places = snapshot.coordinates.reshape(snapshot.dimension, -1).T
+        for name, values in zip(AXES, places, strict=False):
+            report.add(name, values, UNKNOWN)
+            report.add(f"entry_{name}", values[entries], "entries")
+            table[name] = values[entries]
+    if parts := snapshot.components:
+        table["component"] = np.repeat(list(parts), list(parts.values()))[entries]
+
+
+def _add_observed(report: Report, run: Run, snapshot: Snapshot, wishes: Wishes) -> None:
+    observed = run._observed_until(snapshot.step)
+    if observed is None:
+        return
+    names = report.output_names = observed.names
+    report.add("observed_times", observed.times)
+    series = {"time": np.repeat(observed.times, len(names)), "output": names * len(observed.times)}
+    for name, estimate in (
+        ("mean", Estimate(observed.mean, observed.standard_error)),
+        ("variance", Estimate(observed.variance, observed.variance_error)),
+    ):
+        report.add(OF_OUTPUTS + name, estimate, "observed_times", OUTPUT)
+        series |= _columns(name, estimate)
+    report.tables["observed_series"] = series
+    if not snapshot.has_particles:
+        return
+    parts = []
+    for name in OVER_TIME:
+        sample, prefix = over_time(snapshot, name), f"{OF_OUTPUTS}{name}_"
+        variance = sample.variances()
+        mean = Estimate(sample.mean, np.sqrt(variance.value / sample.size))
+        report.add(f"{prefix}mean", mean, OUTPUT)
+        report.add(f"{prefix}variance", variance, OUTPUT)
+        labels = {"output": names, "over_time": [name] * len(names)}
+        law = _add_law(report, prefix, OUTPUT, sample, None, wishes)
+        parts.append(labels | _columns("mean", mean) | _columns("variance", variance) | law)
+    report.tables["observed"] = {key: np.concatenate([p[key] for p in parts]) for key in parts[0]}
+
+
+def _write_arrays(report: Report, file: h5py.File) -> None:
+    file.attrs.update(report.attributes)
+    for name, array in report.arrays.items():
+        file[name] = array
+    axes, parts = dict(report.axes), report.components
+    write_output_names(file, report.output_names)
+    if parts:
+        axes["component"] = (
+            UNKNOWN,
+            *write_names(file, "component", list(parts), list(parts.values())),
+        )
+        chosen = report.tables["entries"]["component"]
+        axes["entry_component"] = ("entries", *write_names(file, "entry_component", chosen))
+    name_axes(file, axes)
+    add_coordinates(file, axes, UNKNOWN, [*AXES, "component"])
+    add_coordinates(file, axes, "entries", [f"entry_{name}" for name in (*AXES, "component")])
 
 
 def write_report(report: Report, folder: Path) -> list[Path]:
@@ -137,9 +244,7 @@ def write_report(report: Report, folder: Path) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
-        file.attrs.update(report.attributes)
-        for name, array in report.arrays.items():
-            file[name] = array
+        _write_arrays(report, file)
     files = {folder / "analysis.h5": image.getvalue()}
     files |= {folder / f"{name}.csv": _csv(table) for name, table in report.tables.items()}
     for path, content in files.items():

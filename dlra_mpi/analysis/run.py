@@ -12,13 +12,16 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
+from ..models.initial import Continuable, Earlier
 from ..storage import layout, lock
 from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
+from ..storage.snapshot import OF_OUTPUTS
+from .observed import Observed
 from .snapshot import Snapshot
 
 
-class Run:
+class Run(Continuable):
     """A sequence of snapshots, with the case and the time series. It is fixed when opened.
 
     status    finished, stopped, failed, running, or interrupted if its job was killed
@@ -26,6 +29,9 @@ class Run:
     summary   the figures of `dlra info`
     series    step, time, rank, discarded, total_variance, error and step_error, at every step
     steps     of the snapshots, like `times`
+    observed  the outputs of `observe`, up to the last snapshot; else None
+
+    With a communicator, taking a snapshot by an index or in a loop is collective.
     """
 
     def __init__(self, directory: Path, team: Team) -> None:
@@ -44,6 +50,18 @@ class Run:
         # A snapshot beyond the series is damaged, or has only just been written.
         self.steps: list[int] = [step for step in steps if step in times]
         self.times: Array = np.array([times[step] for step in self.steps])
+        self._series = index.series
+        self.observed = self._observed_until(self.steps[-1]) if self.steps else None
+
+    def _observed_until(self, step: int) -> Observed | None:
+        """Local."""
+        if not self._case.get("output", {}).get("observe"):
+            return None
+
+        def read(name: str) -> Array:
+            return self._snapshot(self.steps.index(step), Team())._stored.array(OF_OUTPUTS + name)
+
+        return Observed(self._case, self._series[self._series[:, 0] <= step], read)
 
     def __repr__(self) -> str:
         return f"<Run {self.directory}: {self.status}, {len(self)} snapshots>"
@@ -52,9 +70,12 @@ class Run:
         return len(self.steps)
 
     def __getitem__(self, place: int) -> Snapshot:
+        return self._snapshot(place, self._team)
+
+    def _snapshot(self, place: int, team: Team) -> Snapshot:
         if not self.steps:
             raise InputError(f"{self.directory} has no snapshot yet; the run is {self.status}")
-        snapshot = Snapshot(layout.snapshot_path(self.directory, self.steps[place]), self._team)
+        snapshot = Snapshot(layout.snapshot_path(self.directory, self.steps[place]), team)
         same_time = snapshot.time == self.times[place]
         if not (same_time and is_same_run(self._origin, self._case, snapshot._stored.record)):
             raise InputError(
@@ -65,8 +86,11 @@ class Run:
     def __iter__(self) -> Iterator[Snapshot]:
         return (self[place] for place in range(len(self)))
 
+    def _as_start(self) -> Earlier:
+        return self._snapshot(-1, Team())._as_start()
+
     def at(self, time: float) -> Snapshot:
-        """The snapshot at this time."""
+        """The snapshot at this time. Collective."""
         gaps = np.abs(self.times - checks.real("time", time))
         if len(gaps) and gaps.min() > 1e-3 * self.case["time"]["step"]:
             nearest = " and ".join(f"{t:.10g}" for t in np.sort(self.times[gaps.argsort()[:2]]))
@@ -74,7 +98,7 @@ class Run:
         return self[int(gaps.argmin()) if len(gaps) else 0]
 
     def paths(self, particles: Any, entries: Any = None) -> tuple[Array, Array]:
-        """The times whose snapshots have particles, and X there: times × entries × particles."""
+        """The times that have particles, and X there: times × entries × particles. Collective."""
         found = {s.time: s.particles(particles, entries) for s in self if s.has_particles}
         return np.array(list(found)), np.array(list(found.values()))
 

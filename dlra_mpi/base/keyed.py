@@ -39,6 +39,19 @@ def generator(
     return np.random.Generator(np.random.SFC64(key))
 
 
+def time_key(time: float) -> str:
+    """Without the last bits, so that 3 · 0.1 is 0.3."""
+    return f"{time + 0.0:.15g}"
+
+
+def keyed_seed(seed: int, start: float, repeats: int) -> int:
+    """What stands for the seed in a run from `start`, after so many legs that began there too."""
+    if start == 0 and not repeats:
+        return seed
+    digest = hashlib.sha256(f"{seed} {time_key(start)} {repeats}".encode()).digest()
+    return int.from_bytes(digest[:16], "big")
+
+
 def stream_mark() -> str:
     """A hash of some numbers drawn. NumPy does not promise the same ones in every release."""
     random = generator(0, Purpose.NOISE)

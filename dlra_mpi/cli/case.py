@@ -17,8 +17,8 @@ from .case_model import MODEL_KEYS, ModelBuilder
 
 KEYS = {
     "model": MODEL_KEYS,
-    "initial": ("state", "covariance", "factor", "ensemble", "particles_in"),
-    "time": ("end", "step", "substeps"),
+    "initial": ("state", "covariance", "factor", "ensemble", "particles_in", "run", "at"),
+    "time": ("start", "end", "step", "substeps"),
     "ensemble": ("particles", "seed"),
     "method": (
         "formulation",
@@ -32,7 +32,7 @@ KEYS = {
         "shadows",
         "order",
     ),
-    "output": ("directory", "every", "interval", "keep_particles"),
+    "output": ("directory", "every", "times", "observe", "interval", "keep_particles"),
 }
 _MAX_SIZE = 2**20  # bytes
 # Setting one of these from the command line takes the others out of the file.
@@ -168,14 +168,16 @@ def load_case(
     for key in ("end", "step"):
         if key not in case["time"]:
             raise InputError(f"time.{key} is missing: add it under [time]")
-    output = {key: value for key, value in case["output"].items() if key != "directory"}
+    output = {
+        key: value for key, value in case["output"].items() if key not in ("directory", "observe")
+    }
     if hasattr(output.get("interval"), "isoformat"):  # TOML reads 00:30:00 as a time of day
         output["interval"] = output["interval"].isoformat()
     with case_names():
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
     builder = ModelBuilder(path.parent, warn)
     model = Model.of(builder.build(case["model"], case["initial"]))
-    ensemble = case["ensemble"]
+    ensemble, observe = case["ensemble"], builder.observed(case["output"].get("observe"), model)
     with case_names():
         settings = resolve_settings(
             model,
@@ -183,6 +185,8 @@ def load_case(
             particles=ensemble.get("particles"),
             seed=ensemble.get("seed"),
             method=case["method"],
+            observe=observe,
         )
     description = {"model": builder.description, "initial": case["initial"]}
-    return model, replace(settings, output=stored, description=description, inputs=builder.hashes)
+    settings = replace(settings, description=description, inputs=builder.hashes)
+    return model, replace(settings, output=stored, returned=False)

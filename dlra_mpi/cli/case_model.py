@@ -4,6 +4,7 @@ import copy
 import hashlib
 import inspect
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,18 +13,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..analysis.run import open_run
 from ..base import checks
 from ..base.arrays import Matrix
 from ..base.errors import InputError, bad, choice, suggestion
 from ..base.parallel.faults import describe
 from ..models.components import as_components, as_scale
+from ..models.coordinates import as_coordinates
 from ..models.examples import EXAMPLES
 from ..models.fingerprint import Fingerprint, part
 from ..models.initial import Ensemble, Gaussian, Start, as_start
 from ..models.layouts import particle_axes
+from ..models.model import Model
 from ..models.sde import SDE, as_grid
 from ..models.terms.linear_noise import AdditiveNoise
-from ..readers.files import DataFile
+from ..readers.files import DataFile, beside
 from ..readers.labels import evenly_spaced
 from .user_code import load_function
 
@@ -38,6 +42,7 @@ MODEL_KEYS = (
     "grid",
     "components",
     "scale",
+    "coordinates",
 )
 _WAYS = ("builtin", "python", "file", "A")
 _HASHED = 2**24  # bytes of an ensemble file, in spaced pieces: no process reads a large one whole
@@ -92,13 +97,27 @@ class ModelBuilder:
         scale = model.get("scale")
         if isinstance(scale, str):
             scale = self._read("model.scale", scale, "vector", "scale")
+        points = model.get("coordinates")
+        if isinstance(points, str):
+            with _setting("model.coordinates", points):
+                file = DataFile(points, self._base, "points")
+                points = file.load(file.choose("coordinates", "coords", "points", "x"))
         try:
             if "components" in model:
                 sde.components = as_components(model["components"], sde.dimension)
             if scale is not None:
                 sde.scale = as_scale(scale, sde.components, sde.dimension, sde.grid)
+            if points is not None:
+                sde.coordinates = as_coordinates(points, sde.components, sde.dimension)
         except InputError as error:
             raise InputError(f"model.{error}") from None
+
+    def observed(self, value: Any, model: Model) -> Any:
+        """`output.observe`, where a text names a file, or else some entries."""
+        if not isinstance(value, str) or value.partition("[")[0] in (model.components or ["X"]):
+            return value
+        with _setting("output.observe", value):
+            return read_outputs(value, self._base, model.dimension)
 
     def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
         if not isinstance(given, dict):
@@ -188,6 +207,14 @@ class ModelBuilder:
         return found
 
     def _start(self, initial: dict[str, Any], sde: SDE) -> Start:
+        if "run" in initial:
+            for key in sorted(initial.keys() - {"run", "at"}):
+                raise bad(f"initial.{key}", initial[key], "remove either it or initial.run")
+            return self._earlier(initial["run"], initial.get("at"), sde)
+        if "at" in initial:
+            raise bad(
+                "initial.at", initial["at"], "it needs initial.run; the clock starts at time.start"
+            )
         if "ensemble" in initial:
             for key in sorted(initial.keys() - {"ensemble", "particles_in"}):
                 raise bad(f"initial.{key}", initial[key], "remove either it or initial.ensemble")
@@ -219,6 +246,24 @@ class ModelBuilder:
             given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
             raise InputError(f"{given}: {error}") from None
 
+    def _earlier(self, named: Any, time: Any, sde: SDE) -> Start:
+        if type(named) not in (str, int) or named == "":
+            raise bad("initial.run", named, "give the output folder of a run, in quotes")
+        with _setting("initial.run", str(named)):
+            run = open_run(beside(self._base, str(named)))
+            last = run[-1]
+        try:
+            snapshot = last if time is None else run.at(time)
+        except InputError as error:
+            raise InputError(re.sub("^time =", "initial.at =", str(error))) from None
+        if time is None and run.status != "finished":
+            self._warn(
+                f"the run in {run.directory} is {run.status}; this one goes on from its snapshot "
+                f"at t = {last.time:.10g}. Set initial.at to that if it is meant"
+            )
+        with _setting("initial.run", str(named)):
+            return as_start(snapshot, sde.dimension)
+
     def _ensemble(self, spec: str, layout: Any, sde: SDE) -> Start:
         file, d = DataFile(spec, self._base, "ensemble", sde.dimension), sde.dimension
         name = file.choose("ensemble", "X", "x0")
@@ -249,6 +294,13 @@ class ModelBuilder:
             )
         self.hashes["data in initial.ensemble"] = part(_file_hash(file.path))
         return start
+
+
+def read_outputs(spec: str, base: Path, dimension: int) -> Matrix:
+    """An r×d matrix C from a file, which may hold one output as a vector."""
+    file = DataFile(spec, base, shape="ensemble", size=dimension)
+    C = file.load(file.choose("C"))
+    return C.reshape(1, -1) if C.shape in ((dimension,), (dimension, 1)) else C
 
 
 def _file_hash(path: Path) -> str:

@@ -16,7 +16,7 @@ from ..base.errors import NotFiniteError, RunError
 from ..base.memory import memory, memory_text, size_text
 from ..base.parallel.team import Team
 from ..driver.estimate import memory_per_process, particles_size, snapshot_size
-from ..driver.preflight import check_memory, check_model, check_structure
+from ..driver.preflight import check_folders, check_memory, check_model, check_structure
 from ..driver.schedule import Schedule
 from ..driver.settings import Settings
 from ..driver.summary import aligned, describe_method, describe_size, speed_up_text
@@ -37,13 +37,16 @@ def check(options: Namespace, comm: Any) -> int:
     with case_names(), np.errstate(over="ignore", invalid="ignore"):
         if given is None:
             check_memory(team, model, settings)
+        team.decide(check_folders, model, settings)
+        assert settings.output is not None
+        schedule = Schedule.fresh(settings.start, settings.end, settings.step)
+        chosen = schedule.steps_at(settings.output.times)
         check_model(team, model, settings)
         method, advice = team.decide(check_structure, model, settings)
         trial = team.decide(_trial, model, replace(settings, method=method))
     if warning := settings.method.formulation.warning:
         tell(warning)
-    assert settings.output is not None
-    lines, disk = _estimates(model, settings, trial, processes)
+    lines, disk = _estimates(model, settings, trial, processes, schedule.steps, chosen)
     if trial.full_order is not None:
         full_order = trial.full_order * math.ceil(settings.particles / processes)
         speed_up = full_order / trial.cost.seconds(processes)
@@ -82,14 +85,14 @@ def _trial(model: Model, settings: Settings) -> Trial:
 
 
 def _estimates(
-    model: Model, settings: Settings, trial: Trial, processes: int
+    model: Model, settings: Settings, trial: Trial, processes: int, steps: int, chosen: set[int]
 ) -> tuple[dict[str, str], int]:
     assert settings.output is not None
-    steps, output = Schedule.fresh(settings.end, settings.step).steps, settings.output
+    output = settings.output
     seconds = steps * trial.cost.seconds(processes)
-    count = 1 + max(
-        math.ceil(steps / (output.every or steps)), math.ceil(seconds / output.interval)
-    )
+    every = output.every or steps
+    planned = math.ceil(steps / every) + sum(step % every > 0 and step < steps for step in chosen)
+    count = 1 + max(planned, math.ceil(seconds / output.interval))
     size = snapshot_size(model, settings, trial.rank)
     particles = particles_size(model, settings, trial.rank)
     disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles

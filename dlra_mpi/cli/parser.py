@@ -58,6 +58,16 @@ def _indices(text: str) -> list[int]:
     return found
 
 
+def _entries(text: str) -> list[int | str]:
+    """0,10:20,v,w[3:9]"""
+    parts = [part.strip() for part in text.split(",")]
+    return [
+        item
+        for part in parts
+        for item in ([part] if re.match(r"[^\W\d]", part) else _indices(part))
+    ]
+
+
 def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
@@ -126,11 +136,11 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("analyze", "reading.analyze", "write statistics of a snapshot as HDF5 and CSV")
     run_arguments(add)
     add("-o", "--output", type=Path, metavar="DIR", help="default: DIR/analysis")
-    add("--entries", type=_indices, metavar="LIST", help="unknowns to report, as in 0,5,10:20")
+    add("--entries", type=_entries, metavar="LIST", help="unknowns to report, as in 0,10:20,v,w[3]")
     add("--modes", type=int, default=10, metavar="N", help="principal modes to keep (default 10)")
     add("--quantiles", type=_numbers, metavar="LIST", help="levels (default 0.05,0.5,0.95)")
     add("--exceed", type=_numbers, default=[], metavar="LIST", help="thresholds c for P(X > c)")
-    add("--covariance", type=_indices, default=[], metavar="LIST", help="between these unknowns")
+    add("--covariance", type=_entries, default=[], metavar="LIST", help="between these unknowns")
     add(
         "--outputs",
         action=_Last,
@@ -153,7 +163,12 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("plot", "reading.plot", "draw the standard figures of a run")
     run_arguments(add)
     add("-o", "--output", type=Path, metavar="DIR", help="default: DIR/plots")
-    add("--entries", type=_indices, metavar="LIST", help="up to four unknowns for sample paths")
+    add(
+        "--entries",
+        type=_entries,
+        metavar="LIST",
+        help="up to four unknowns for paths and histograms",
+    )
     add("--pdf", action="store_true", help="write PDF in place of PNG")
 
     command("doctor", "doctor.doctor", "report the set-up; try an Allreduce, a write and a lock")(

@@ -5,8 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..analysis import plots
 from ..analysis.compare import compare as compare_runs
+from ..analysis.figures.data import gather
+from ..analysis.figures.drawing import draw, require_matplotlib
 from ..analysis.report import Wishes, write_report
 from ..analysis.report import analyze as analyze_snapshot
 from ..analysis.run import Run, open_run
@@ -16,8 +17,8 @@ from ..base.memory import size_text
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
 from ..driver.summary import aligned, summary_lines
-from ..readers.files import DataFile
 from ..storage import layout
+from .case_model import read_outputs
 from .console import say, warn, writing
 from .user_code import load_function
 
@@ -63,9 +64,7 @@ def analyze(options: Namespace, comm: Any) -> int:
     def wishes() -> Wishes:
         outputs = function = None
         if options.outputs is not None:
-            file = DataFile(options.outputs, shape="ensemble", size=snapshot.dimension)
-            outputs = file.load(file.choose("C"))
-            outputs = outputs.T if outputs.shape == (snapshot.dimension, 1) else outputs
+            outputs = read_outputs(options.outputs, Path(), snapshot.dimension)
         if options.function is not None:
             function = options.function, load_function(options.function, Path(), "function")[0]
         return Wishes(
@@ -129,11 +128,13 @@ def compare(options: Namespace, comm: Any) -> int:
 
 def plot(options: Namespace, comm: Any) -> int:
     team, run = Team(comm), open_run(options.directory, comm)
-    team.decide(plots.require_matplotlib)
+    team.decide(require_matplotlib)
     with capped_threads(team):
-        data = plots.gather(run, _chosen(team, run, options.time), options.entries)
+        data = gather(run, _chosen(team, run, options.time), options.entries)
     folder = options.output or run.directory / layout.PLOTS
     with writing(folder):
-        written = team.decide(plots.draw, data, folder, "pdf" if options.pdf else "png")
+        written = team.decide(draw, data, folder, "pdf" if options.pdf else "png")
     say(team, "\n".join(map(str, written)))
+    for note in data.notes:
+        warn(team, note)
     return 0

@@ -24,6 +24,7 @@ def solve(
     *,
     end: float,
     step: float,
+    start: float | None = None,
     particles: int | None = None,
     seed: int | None = None,
     formulation: str = "gramian",
@@ -39,6 +40,8 @@ def solve(
     order: int = 1,
     output: str | os.PathLike[str] | None = None,
     every: int | None = None,
+    times: Any = None,
+    observe: Any = None,
     interval: float | str | None = None,
     keep_particles: int | None = None,
     resume: bool = False,
@@ -47,10 +50,11 @@ def solve(
     progress: bool = False,
     comm: Any = None,
 ) -> Result:
-    """Integrate an ensemble of the SDE from t = 0 to `end`. Collective over `comm`.
+    """Integrate an ensemble of the SDE from `start` to `end`. Collective over `comm`.
 
     The keywords are the keys of a case file and the flags of `dlra run`; `output` is
-    `output.directory`, and without it nothing is stored. `comm` defaults to MPI's world.
+    `output.directory`, and without it nothing is stored. `comm` defaults to MPI's world. `start`
+    defaults to 0, or to the time of the run that the SDE continues.
 
     Raises InputError for bad input, RunError if the run cannot go on, and Stopped if a stored run
     stops early. An error that only some processes meet is printed, and aborts the whole job.
@@ -66,10 +70,13 @@ def solve(
         ranks = {"tolerance": tolerance, "rank": rank, "max_rank": max_rank}
         method |= {**ranks, "evaluation": evaluation, "shadows": shadows, "order": order}
         method["linear_solver"], model = linear_solver, Model.of(sde)
-        settings = resolve_settings(model, end, step, particles, seed, method, substeps)
+        settings = resolve_settings(
+            model, end, step, particles, seed, method, substeps, start, observe
+        )
         stored = resolve_output(
             output,
             every=every,
+            times=times,
             interval=interval,
             keep_particles=keep_particles,
             resume=resume,

@@ -21,6 +21,7 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     fixed += _KERNELS * (max(d, n) >= 1000)
     shadows = _copies(model, settings) * _shadow_vectors(math.ceil(method.shadows / processes))
     fixed += 8 * d * 2 * shadows  # twice in a write
+    fixed += _observing(settings, n)
     if method.full_order:
         return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     if method.evaluation == "sampled" or (
@@ -40,6 +41,17 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     past = _past_rows(model, settings, rank)
     long = max(long + 4 * past / processes, rank + 4)  # the result has all of U
     return fixed + 8 * (d * long + n * (wide + past + kept_noise))
+
+
+def _observed(settings: Settings) -> int:
+    return 0 if settings.outputs is None else len(settings.outputs.names)
+
+
+def _observing(settings: Settings, n: int) -> float:
+    """The bytes of the observer, of the series while it is stored, and of a script's result."""
+    steps = (settings.end - settings.start) / settings.step
+    whole = 3 * settings.particles * settings.returned
+    return 8 * _observed(settings) * (6 * n + 9 * steps + whole)
 
 
 def _copies(model: Model, settings: Settings) -> int:
@@ -62,11 +74,14 @@ def particles_size(model: Model, settings: Settings, rank: int) -> int:
     past = _past_rows(model, settings, rank)
     vectors = _copies(model, settings) * _shadow_vectors(settings.method.shadows)
     vectors += 0 if settings.method.full_order else past
-    return 8 * ((rank + past) * settings.particles + vectors * model.dimension)
+    return 8 * (
+        (rank + past + 3 * _observed(settings)) * settings.particles + vectors * model.dimension
+    )
 
 
 def snapshot_size(model: Model, settings: Settings, rank: int) -> int:
     vectors = 2 if settings.method.full_order else rank + 3
+    vectors += 0 if model.coordinates is None else model.coordinates.shape[1]
     if model.scale is not None:
         vectors += 1 if settings.method.full_order else rank + 2
     return particles_size(model, settings, rank) + 8 * vectors * model.dimension

@@ -2,27 +2,31 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, NotFiniteError, RunError
+from ..base.arrays import Array
+from ..base.errors import InputError, NotFiniteError, RunError, some_of
+from ..base.keyed import time_key
 from ..base.parallel.faults import all_or_abort, describe, exit_as_failure
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullState
 from ..integrators.integrator import Integrator, RunState
+from ..integrators.observing import Observer
 from ..models.model import Model
+from ..storage import layout
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.identity import new_origin
 from ..storage.index import Index, continued
 from .estimate import snapshot_size
 from .pacing import Pacer
-from .preflight import check_memory, check_model, check_structure
+from .preflight import check_folders, check_memory, check_model, check_structure
 from .progress import progress_bar
 from .result import Result, result_of
 from .resuming import (
@@ -40,6 +44,7 @@ from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
 from .verdict import accuracy_warnings, advice
 
+_OF_THE_START = ("start_rank", "start_discarded")  # the series may have lost its first row
 _READS_BESIDE = (
     ". A step of order 2 also reads the noise a kick to either side of the state: guard a function "
     "that has a bound, as in np.sqrt(np.maximum(u, 0))"
@@ -93,8 +98,10 @@ class Job:
         self.warnings: list[str] = []
         output = settings.output
         self.folder = None if output is None else RunFolder(team, output.directory, self.warn)
-        self.step, self.time = 0, 0.0
-        self._rows: list[list[float]] = []  # of the time series, since the last snapshot
+        self.step, self.time = 0, settings.start
+        self._observer: Observer | None = None
+        self._chosen: set[int] = set()  # the steps of `times`
+        self._rows: list[Array] = []  # of the time series, since the last snapshot
         self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
         self._advice: list[str] = []  # on the model's structure
         self._stopwatch = Stopwatch()
@@ -109,6 +116,7 @@ class Job:
         """Check everything, and reach the first state. No output is touched."""
         team, model, settings, output = self.team, self.model, self.settings, self.settings.output
         stored = checkpoint = None
+        team.decide(check_folders, model, settings)
         if self.folder is not None and output is not None:
             stored = self.folder.inspect(output.resume, output.overwrite)
         if stored is not None:
@@ -129,18 +137,34 @@ class Job:
 
         origin = stored.origin if stored else team.agree(new_origin())
         self.index = Index(case, prints, versions=environment(), origin=origin)
+        M, start = settings.particles, settings.start
         self.integrator = Integrator(
-            team, model, method, settings.particles, seed, settings.end, settings.substeps, room
+            team, model, method, M, seed, settings.end, settings.substeps, room, start
         )
+        if settings.outputs is not None:
+            self._observer = Observer(team, settings.outputs, self.integrator.scale, M, start)
         if checkpoint is None:
-            self.schedule = Schedule.fresh(settings.end, settings.step)
+            self.schedule = Schedule.fresh(start, settings.end, settings.step)
         else:
             self._restore(checkpoint, stored or self.index)
+        self._choose_steps(() if output is None else output.times, resumed=checkpoint is not None)
         steps = range(self.step, self.schedule.steps)
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
             self.state = self.integrator.start(self.schedule.length(0))
-            self._note()
+            self._note(self._observer.begin(self.state.ensemble, start) if self._observer else ())
+
+    def _choose_steps(self, times: Sequence[float], resumed: bool) -> None:
+        passed = [t for t in times if resumed and self.settings.start <= t <= self.time]
+        self._chosen = self.schedule.steps_at(t for t in times if t not in passed)
+        if passed and self.folder is not None:
+            steps = self.team.decide(layout.snapshot_steps, self.folder.path)
+            stored = self.index.series[np.isin(self.index.series[:, 0], steps), 1]
+            if missed := [time_key(t) for t in passed if not self.schedule.is_at(t, stored).any()]:
+                self.warn(
+                    f"the run has passed the times {some_of(missed, 5)} without a snapshot, and "
+                    "cannot go back: start it anew if you need them"
+                )
 
     def _doubt(self, warning: str) -> None:
         if warning and warning not in self.warnings:
@@ -162,6 +186,8 @@ class Job:
         self._stopwatch = Stopwatch(**self._earlier.get("stepping", {}))
         self._worst_stored = self._earlier.get("worst_snapshot", [])
         self.state = self.integrator.resume(checkpoint.state, self.time)
+        if self._observer:
+            self._observer.begin(self.state.ensemble, self.time, checkpoint.over_time)
 
     def begin(self) -> None:
         if self.folder is not None and self.settings.output is not None:
@@ -175,7 +201,7 @@ class Job:
         stop = None
         with closing(progress_bar(progress and self.team.leads, self.step, steps)) as bar:
             while True:
-                due = self.step % every == 0 or self.step == steps
+                due = self.step % every == 0 or self.step == steps or self.step in self._chosen
                 if pacer is not None and self.step < steps:
                     late, stop = pacer.check(snapshot_size(self.model, self.settings, self._rank()))
                     due = due or late or stop is not None
@@ -204,7 +230,8 @@ class Job:
         for message in accuracy_warnings(self.index.case, self.index.summary):
             self.team.decide(self._warn, message)
         directory = None if self.folder is None else self.folder.path
-        return result_of(self.team, self.state.ensemble, self.model.scale, self.index, directory)
+        over_time = self._observer.over_time if self._observer and self.settings.returned else None
+        return result_of(self.team, self.state, self.model, self.index, directory, over_time)
 
     def _advance(self) -> None:
         where = f"in step {self.step + 1}, from t = {self.time:.10g}"
@@ -228,18 +255,21 @@ class Job:
             raise
         self.step += 1
         self.time = self.schedule.time(self.step)
-        self._note()
+        with self.team.clock("output"):
+            seen = self._observer.advance(self.state.ensemble, self.time) if self._observer else ()
+        self._note(seen)
 
     def _rank(self) -> int:
         ensemble = self.state.ensemble
         return self.model.dimension if isinstance(ensemble, FullState) else ensemble.rank
 
-    def _note(self) -> None:
+    def _note(self, observed: Any) -> None:
         ensemble, shadows = self.state.ensemble, self.state.shadows
         discarded = 0.0 if isinstance(ensemble, FullState) else ensemble.discarded
         variance = self.integrator.total_variance(self.state)
         errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
-        self._rows.append([self.step, self.time, self._rank(), discarded, variance, *errors])
+        row = [self.step, self.time, self._rank(), discarded, variance, *errors]
+        self._rows.append(np.concatenate([row, observed]))
 
     def _summarise(self) -> None:
         index, before = self.index, self._earlier.get("seconds", {})
@@ -247,8 +277,7 @@ class Job:
         components = self.integrator.component_errors(self.state)
         components = components if summary["error"] is not None else {}
         summary |= shadow_figures(self.state.shadows, components) | {
-            "start_rank": self._earlier.get("start_rank", int(index.series[0, 2])),
-            "start_discarded": self._earlier.get("start_discarded", float(index.series[0, 3])),
+            "observed_errors": self._observer.errors(self.state.shadows) if self._observer else {},
             "worst_snapshot": self._worst_stored,
             "scaled": self.model.scale is not None,
             "solver": self.integrator.rules.description,
@@ -256,6 +285,7 @@ class Job:
             "processes": self.team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
         }
+        summary |= {key: self._earlier[key] for key in _OF_THE_START if key in self._earlier}
         summary["warnings"] = self.warnings + accuracy_warnings(index.case, summary)
         summary["advice"] = self._advice + advice(index.case, summary)
         index.summary = self.team.agree(summary)
@@ -279,8 +309,9 @@ class Job:
             "late_fingerprint": self.team.decide(late_print, self.model, self.settings, self.time),
             "time_shift": self.schedule.shift,
         }
-        checkpoint = Checkpoint(self.state, self.step, self.time, record, rows)
-        size = self.folder.write(checkpoint, self.model.scale, output.keep_particles)
+        over_time = self._observer.over_time if self._observer else None
+        checkpoint = Checkpoint(self.state, self.step, self.time, record, rows, over_time)
+        size = self.folder.write(checkpoint, self.model, output.keep_particles)
         self.folder.update(index)
         pacer.wrote(time.monotonic() - started, size)
 

@@ -8,7 +8,7 @@ from ..base.parallel import machine
 from ..base.parallel.team import Team
 from ..integrators.choice import can_sample
 from ..integrators.method import DEFAULT_SHADOWS, Method
-from ..models.fingerprint import Fingerprint, changed_parts, fingerprint
+from ..models.fingerprint import Fingerprint, changed_parts, fingerprint, outputs_print
 from ..models.inspection import (
     USE_FIELDS,
     as_if_pointwise,
@@ -33,6 +33,7 @@ def check_memory(team: Team, model: Model, settings: Settings) -> float:
     what = f"particles = {settings.particles}: with {model.dimension} unknowns the run"
     fix = "use more nodes or fewer particles" + ", or a low rank" * settings.method.full_order
     fix += ", or fewer shadows" * (settings.method.shadows > DEFAULT_SHADOWS)
+    fix += ", or observe fewer outputs" * (settings.outputs is not None)
     team.each(require_memory, what, size, fix, sharing)
     return (memory(sharing) - size) / sharing
 
@@ -43,12 +44,13 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
     def examine() -> Fingerprint:
         try:
             X = trial_states(model, settings.particles)
-            check_functions(model, X, settings.method.evaluation == "sampled")
+            check_functions(model, X, settings.start, settings.method.evaluation == "sampled")
         except (Exception, SystemExit) as error:
             if not isinstance(error, InputError):
                 error.add_note(f"Process {team.index} was trying the model, before step 1.")
             raise
-        return fingerprint(model, X, (0.0, settings.step)) | settings.inputs
+        times = (settings.start, settings.start + settings.step)
+        return fingerprint(model, X, times) | outputs_print(settings.outputs) | settings.inputs
 
     mine = team.each(examine)
     case = settings.as_case(model)
@@ -62,23 +64,36 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
     return leaders
 
 
+def check_folders(model: Model, settings: Settings) -> None:
+    """Local."""
+    folder = model.initial.earlier.folder if model.initial.earlier else None
+    if folder and settings.output and folder.resolve() == settings.output.directory.resolve():
+        raise InputError(
+            f"{folder} is both the output folder and the run to continue, which would be lost. "
+            "Choose another output folder. To extend that run instead, leave its start as it was, "
+            "raise its end and resume it"
+        )
+
+
 def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]]:
     """The method that this model allows, and advice on what would make it faster. Local."""
-    method = settings.method
+    method, t = settings.method, settings.start
     if method.full_order or method.evaluation == "sampled":
         return method, []
     X, (declared, plain) = trial_states(model, settings.particles), as_if_pointwise(model)
     if plain:
         if can_sample(declared, method.formulation, method.order) and all(
-            is_entrywise(f, X) for f in plain
+            is_entrywise(f, X, t) for f in plain
         ):
             names = " and ".join(term.name for term in plain)
             advice = (
                 f"the {names} look{'s' * (len(plain) == 1)} entrywise. If so, Pointwise(f) allows "
                 "sampled evaluation, which is far faster for many unknowns and particles"
             )
-            return method, [advice + f". {USE_FIELDS}" * bool(needs_all_rows(declared, X))]
-    elif can_sample(model, method.formulation, method.order) and (what := needs_all_rows(model, X)):
+            return method, [advice + f". {USE_FIELDS}" * bool(needs_all_rows(declared, X, t))]
+    elif can_sample(model, method.formulation, method.order) and (
+        what := needs_all_rows(model, X, t)
+    ):
         advice = f"{what} does not work on some of the rows, so it cannot be sampled. {USE_FIELDS}"
         return replace(method, evaluation="exact"), [advice]
     return method, []

@@ -6,11 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.observed import Observed
+from ..analysis.statistics import Statistics, own_block
 from ..base import checks
 from ..base.arrays import Array
+from ..base.errors import InputError
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullState, in_units, mean_and_variance, pick
+from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance, pick
+from ..base.state.moments import Moments
 from ..integrators.fill import padded
+from ..integrators.handover import Handover
+from ..integrators.integrator import RunState
+from ..integrators.observing import OVER_TIME
+from ..integrators.shadows import Shadows, halved
+from ..models.coordinates import of_unknowns
+from ..models.history import History
+from ..models.initial import Continuable, Earlier, Source
+from ..models.model import Model
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 
@@ -18,8 +30,11 @@ STOPPED = 75  # EX_TEMPFAIL
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """The last state of a run. All but `Y` and `shard` is the same on every process."""
+class Result(Statistics, Continuable):
+    """The last state of a run. All but `Y` and `shard` is the same on every process.
+
+    It has the statistics of a `Snapshot`, which are collective. No attribute is.
+    """
 
     time: float
     steps: int
@@ -40,14 +55,61 @@ class Result:
     series: dict[str, Any]  # step, time, rank, discarded, total_variance, error and step_error
     warnings: list[str]
     directory: Path | None
+    dimension: int = field(kw_only=True)
+    size: int = field(kw_only=True)  # M
+    components: dict[str, int] = field(kw_only=True)
+    observed: Observed | None = field(kw_only=True)
+    _points: Array | None = field(kw_only=True)
+    _scale: Array | None = field(kw_only=True)
     _state: AnyState = field(kw_only=True)
+    _shadows: Shadows = field(kw_only=True)  # for a run that goes on from this one
     _team: Team = field(kw_only=True)
     _index: Index = field(kw_only=True)
 
-    def particles(self, indices: Any = None) -> Array:
-        """These particles, d×n, on every process; by default all M of them. Collective."""
-        count = self._index.case["ensemble"]["particles"]
-        return pick(self._team, self._state, count, checks.indices("indices", indices, count))
+    has_particles = True
+
+    @property
+    def step(self) -> int:
+        return self.steps
+
+    @property
+    def coordinates(self) -> Array | None:
+        """Of every unknown: d, d×2 or d×3."""
+        places = of_unknowns(self._points, self.components, self.dimension)
+        return places[:, 0] if places is not None and places.shape[1] == 1 else places
+
+    @property
+    def _full(self) -> bool:
+        return self.U is None
+
+    @property
+    def _U(self) -> Array:
+        assert self.U is not None
+        return self.U
+
+    @property
+    def _offset(self) -> Array:
+        assert self.offset is not None
+        return self.offset
+
+    @property
+    def _Y_root(self) -> Array:
+        assert isinstance(self._state, State)
+        return self._state.moments.root
+
+    def _block(self, rows: Any, particles: Any) -> Array:
+        shard = self._state.rows.T if isinstance(self._state, FullState) else self._state.Y
+        return own_block(shard, self.shard, rows, particles)
+
+    def _as_start(self) -> Earlier:
+        return _HeldHandover(self)
+
+    def particles(self, indices: Any = None, entries: Any = None) -> Array:
+        """X[entries, indices] on every process. By default it is all of X. Collective."""
+        if entries is not None:
+            return super().particles(indices, entries)
+        chosen = checks.indices("indices", indices, self.size)
+        return pick(self._team, self._state, self.size, chosen)
 
     def __str__(self) -> str:
         return aligned(summary_lines(self._index.case, self._index.status, self._index.summary))
@@ -55,6 +117,56 @@ class Result:
     def __repr__(self) -> str:
         error = "" if self.error is None else f", error {self.error:.1e}"
         return f"<Result at t = {self.time:g}: rank {self.rank}{error}>"
+
+
+class _HeldHandover(Handover):
+    """Each process has only its own particles, so the new run needs the same processes."""
+
+    def __init__(self, result: Result) -> None:
+        self._result, index = result, result._index
+        self.dimension, self.particles = result.dimension, result.size
+        self.shadow_count = 0 if result._shadows.rows is None else result._shadows.count
+        self.history = History.after(index.case, index.summary, result._full)
+
+    def moments(self) -> tuple[Array, Array]:
+        return self._result.mean, self._result.variance
+
+    def _source(self, dimension: int, particles: int, seed: int) -> Source:
+        return self._result._tile
+
+    def require(self, team: Team) -> None:
+        then = self._result._team
+        same = then.size == 1 or (then.size, then.index) == (team.size, team.index)
+        if not all(team.collect(same)):
+            raise InputError(
+                "the Result to continue is shared out among other processes than this run has: "
+                "use the same communicator, or store that run and go on from open_run(folder)[-1]"
+            )
+
+    def factors(self, team: Team) -> State | None:
+        result, state = self._result, self._result._state
+        if isinstance(state, FullState):
+            return None
+        k = result._index.summary["rank_in_use"]
+        U, Y = (
+            result._U[:k, team.share(self.dimension)],
+            result._block(slice(k), team.share(self.particles)),
+        )
+        return replace(
+            state, U=U, Y=Y, moments=Moments(state.moments.mean[:k], state.moments.root[:k])
+        )
+
+    def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
+        result, found = self._result, self._result._shadows
+        if result._team.size < team.size:  # each process has them all
+            mine, halves = team.share(found.count), found.halves
+            assert found.rows is not None
+            found = replace(
+                found,
+                rows=found.rows[mine],
+                halves=None if halves is None else halves[halved(mine)],
+            )
+        return found, None if result._full else result._scale
 
 
 class Stopped(SystemExit):
@@ -69,15 +181,25 @@ class Stopped(SystemExit):
 
 
 def result_of(
-    team: Team, state: AnyState, scale: Array | None, index: Index, directory: Path | None
+    team: Team,
+    run: RunState,
+    model: Model,
+    index: Index,
+    directory: Path | None,
+    over_time: Array | None,
 ) -> Result:
-    """Collective."""
-    summary, ensemble = index.summary, index.case["ensemble"]
+    """`over_time` is the observer's. Collective."""
+    summary, ensemble, observed = index.summary, index.case["ensemble"], None
+    if over_time is not None:
+        whole = (team.join(part, ensemble["particles"]) for part in over_time)
+        observed = Observed(
+            index.case, index.series, dict(zip(OVER_TIME, whole, strict=True)).__getitem__
+        )
     U = Y = offset = None
-    state = replace(state, past=None)
+    state = replace(run.ensemble, past=None)
     if not isinstance(state, FullState):
         state = padded(team, state, summary["rank"], ensemble["seed"])
-    state = in_units(team, state, scale)
+    state = in_units(team, state, model.scale)
     mean, variance = mean_and_variance(team, state)
     if not isinstance(state, FullState):
         U, Y = state.whole(team).U, state.Y
@@ -103,7 +225,14 @@ def result_of(
         series=columns_of(index.series),
         warnings=summary["warnings"],
         directory=directory,
+        dimension=model.dimension,
+        size=ensemble["particles"],
+        components=dict(model.components),
+        observed=observed,
+        _points=model.coordinates,
+        _scale=model.scale,
         _state=state,
+        _shadows=replace(run.shadows, pasts=(None, None)),
         _team=team,
         _index=index,
     )

@@ -6,15 +6,33 @@ from typing import Any
 from ..base.errors import InputError
 from ..base.keyed import stream_mark
 from ..base.parallel.launch import library_name
-from ..models.fingerprint import Fingerprint, Leeway, changed_parts, drawn_parts, late_fingerprint
+from ..models.fingerprint import (
+    OBSERVED,
+    Fingerprint,
+    Leeway,
+    changed_parts,
+    drawn_parts,
+    late_fingerprint,
+)
 from ..models.inspection import trial_states
 from ..models.model import Model
 from ..storage.index import Index, versions
 from .settings import Settings
 
-_FIXED = ("ensemble.seed", "ensemble.particles", "time.step", "time.substeps")
+_FIXED = (
+    "ensemble.seed",
+    "ensemble.particles",
+    "time.step",
+    "time.substeps",
+    "time.start",
+    "initial.earlier.legs",
+)
 _FREE = ("method.shadows", "method.linear_solver")  # all solvers give the same steps
-_ONCE_FIXED = {"time.substeps": 1, "method.order": 1}  # older runs do not record them
+_ONCE_FIXED = {
+    "time.substeps": 1,
+    "method.order": 1,
+    "time.start": 0.0,
+}  # older runs do not record them
 _FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
 _OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
 
@@ -63,7 +81,9 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
 
 def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
     """What a snapshot at this time records of the model's functions."""
-    return late_fingerprint(model, trial_states(model, settings.particles), time) if time else {}
+    if time == settings.start:
+        return {}
+    return late_fingerprint(model, trial_states(model, settings.particles), settings.start, time)
 
 
 def require_same_past(
@@ -93,7 +113,10 @@ def _compare(
         other_python="python" in others,
         redrawn=drawn_parts(model) if redrawn else None,
     )
-    parts = [f"the model's {part} changed" for part in changed_parts(old, new, leeway)]
+    parts = [
+        "the model's " * (part != OBSERVED) + f"{part} changed"
+        for part in changed_parts(old, new, leeway)
+    ]
     if changes or parts:
         libraries = f". If you did not change it, the libraries did ({moves}): resume with the old"
         raise _refusal(changes + parts, libraries if parts and others else "")
@@ -114,5 +137,6 @@ def _compare(
 def _refusal(changes: list[str], more: str = "") -> InputError:
     return InputError(
         f"cannot resume: {'; '.join(changes)}. Only time.end, method.linear_solver and [output] "
-        f"may change. Restore the rest, or start a new run in another folder{more}"
+        "without observe may change. Restore the rest, or start a new run in another folder, which "
+        f"can go on from this one (initial.run){more}"
     )

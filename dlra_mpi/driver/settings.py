@@ -3,21 +3,24 @@
 import math
 import os
 import re
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..base import checks
 from ..base.errors import InputError, bad
-from ..integrators.method import Method
+from ..integrators.method import DEFAULT_SHADOWS, Method
 from ..integrators.resolving import resolve_method
 from ..models.fingerprint import Fingerprint
 from ..models.model import Model
+from ..models.outputs import Outputs, as_outputs
 from ..storage.layout import MAX_STEPS
 
 DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
 MAX_PARTICLES = 10**12
 MAX_SUBSTEPS = 1024
+_RESOLVED = 1e12  # steps from t = 0, up to which a time tells them apart
 _WITH_DAYS = re.compile(r"(\d+)-(\d+)(?::(\d+)(?::(\d\d?(?:\.\d+)?))?)?")
 _CLOCK = re.compile(r"()(?:(\d+):)?(\d+):(\d\d?(?:\.\d+)?)")
 
@@ -31,6 +34,7 @@ class Output:
     resume: bool = False
     overwrite: bool = False
     wall_time: float | None = None
+    times: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,10 @@ class Settings:
     seed: int | None
     method: Method
     substeps: int = 1
+    start: float = 0.0
     output: Output | None = None
+    outputs: Outputs | None = None  # to observe
+    returned: bool = True  # whether a script gets the result
     # From a case file: its [model] and [initial], and hashes of the files that they name.
     description: dict[str, Any] = field(default_factory=dict)
     inputs: Fingerprint = field(default_factory=dict)
@@ -56,13 +63,18 @@ class Settings:
             "components": model.components or None,
         }
         output = {} if self.output is None else asdict(self.output)
+        initial = dict(self.description.get("initial", {}))
+        initial["earlier"] = asdict(model.initial.history) if model.initial.earlier else None
+        clock = {"start": self.start, "end": self.end, "step": self.step, "substeps": self.substeps}
         sections = {
             "model": facts,
-            "initial": self.description.get("initial", {}),
-            "time": {"end": self.end, "step": self.step, "substeps": self.substeps},
+            "initial": initial,
+            "time": clock,
             "ensemble": {"particles": self.particles, "seed": self.seed},
             "method": self.method.as_case(),
-            "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")},
+            "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")}
+            | {"times": list(output.get("times", ())) or None}
+            | {"observe": self.outputs and self.outputs.names},
         }
         return {
             name: {key: value for key, value in section.items() if value is not None}
@@ -78,10 +90,10 @@ def resolve_settings(
     seed: Any,
     method: dict[str, Any],
     substeps: Any = 1,
+    start: Any = None,
+    observe: Any = None,
 ) -> Settings:
-    end, step = checks.positive("end", end), checks.positive("step", step)
-    if end / step > MAX_STEPS:
-        raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
+    start, end, step = _clock(model.initial.history.time if start is None else start, end, step)
     substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
@@ -90,15 +102,40 @@ def resolve_settings(
         raise bad("particles", None, "give the size of the ensemble, such as 10000")
     particles = checks.integer("particles", given if particles is None else particles)
     if given not in (None, particles):
-        raise bad(
-            "particles", particles, f"the initial ensemble has {given}; give that, or leave it out"
-        )
+        what = "the run to continue" if model.initial.earlier else "the initial ensemble"
+        raise bad("particles", particles, f"{what} has {given}; give that, or leave it out")
     if particles > MAX_PARTICLES:
         raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")
     seed = None if seed is None else checks.integer("seed", seed, least=0)
-    return Settings(
-        end, step, particles, seed, resolve_method(model, particles, **method), substeps
-    )
+    chosen = _with_earlier_shadows(resolve_method(model, particles, **method), model, method)
+    outputs = as_outputs(observe, model.dimension, model.components)
+    return Settings(end, step, particles, seed, chosen, substeps, start, outputs=outputs)
+
+
+def _clock(start: Any, end: Any, step: Any) -> tuple[float, float, float]:
+    start = checks.real("start", start) + 0.0
+    end = checks.real("end", end) if start else checks.positive("end", end)
+    step = checks.positive("step", step)
+    if end <= start + 1e-9 * step * bool(start):
+        raise bad(
+            "end", end, f"the run starts at t = {start:.15g}; give a later time, not a length"
+        )
+    if (end - start) / step > MAX_STEPS:
+        raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
+    if abs(start) / step > _RESOLVED:
+        raise bad("start", start, f"steps of {step} are lost in its round-off; count from nearer")
+    return start, end, step
+
+
+def _with_earlier_shadows(method: Method, model: Model, given: dict[str, Any]) -> Method:
+    """Only the shadows of the earlier run know its error, so they are the ones that go on."""
+    count = model.initial.earlier.shadow_count if model.initial.earlier else 0
+    if not count or method.shadows in (0, count):
+        return method
+    if given.get("shadows", DEFAULT_SHADOWS) != DEFAULT_SHADOWS:
+        fix = f"the run to continue has {count}, which carry its error on; give that, or 0"
+        raise bad("shadows", given["shadows"], fix)
+    return replace(method, shadows=count)
 
 
 def resolve_output(
@@ -110,10 +147,11 @@ def resolve_output(
     resume: bool = False,
     overwrite: bool = False,
     wall_time: Any = None,
+    times: Any = None,
 ) -> Output | None:
     if directory is None:
         others = {"every": every, "interval": interval, "keep_particles": keep_particles}
-        others |= {"resume": resume or None, "wall_time": wall_time}
+        others |= {"resume": resume or None, "wall_time": wall_time, "times": times}
         for setting, value in others.items():
             if value is not None:
                 raise bad(setting, value, "it needs a stored run; give output='a folder'")
@@ -130,7 +168,17 @@ def resolve_output(
         resume,
         overwrite,
         None if wall_time is None else seconds("wall_time", wall_time),
+        () if times is None else _times(times),
     )
+
+
+def _times(times: Any) -> tuple[float, ...]:
+    items = times.tolist() if hasattr(times, "tolist") else times
+    items = items if isinstance(items, Iterable) and not isinstance(items, str | dict) else [items]
+    try:
+        return tuple(sorted({checks.real("times", time) for time in items}))
+    except InputError:
+        raise bad("times", times, "give a list of finite numbers, such as [0.5, 1.0]") from None
 
 
 def seconds(setting: str, value: Any) -> float:

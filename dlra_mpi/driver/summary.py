@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import some_of
 from ..integrators.shadows import Shadows
+from ..models.history import History, start_of
 from ..storage.index import columns_of
 from .verdict import error_limit, is_full_order, times
 
@@ -18,7 +20,12 @@ def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
     variances, errors = columns["total_variance"][-11:], np.nan_to_num(columns["error"])
     below = np.flatnonzero(errors <= error_limit(case["method"]))
     above_from = below[-1] + 1 if len(below) else 0
+    before = History.before(case).discarded * (not is_full_order(case["method"]))
     return last | {
+        "start_rank": int(columns["rank"][0]),
+        "start_discarded": float(1 - (1 - columns["discarded"][0]) / (1 - before))
+        if before
+        else float(columns["discarded"][0]),
         "explodes": len(variances) == 11 and bool((variances[1:] > 2 * variances[:-1]).all()),
         "rank": case["method"].get("rank", last["rank"]),
         "rank_in_use": last["rank"],
@@ -27,7 +34,7 @@ def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
         "sampling_error": 1 / math.sqrt(particles),
         "largest_error": [float(errors.max()), float(columns["time"][errors.argmax()])],
         "missed_since": float(columns["time"][above_from]) if above_from < len(errors) else None,
-        "unseen_loss": _unseen_loss(columns["discarded"], errors),
+        "unseen_loss": _unseen_loss(columns["discarded"] - before, errors),
     }
 
 
@@ -49,6 +56,7 @@ def _unseen_loss(discarded: Array, errors: Array) -> float:
 def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]]) -> dict[str, Any]:
     return {
         "measured_since": shadows.since,
+        "measured_late": shadows.late,
         "not_measured": shadows.note,
         "relative_spread": shadows.relative_spread,
         "component_errors": {name: error for name, (error, _) in components.items()},
@@ -71,6 +79,17 @@ def describe_method(method: dict[str, Any]) -> str:
     )
 
 
+def describe_start(case: dict[str, Any]) -> str:
+    """Empty for a first run from 0."""
+    history, text = History.before(case), f"t = {start_of(case):.10g}"
+    if not history.legs:
+        return text if start_of(case) else ""
+    text += f", as leg {len(history.legs) + 1}, from a run at t = {history.time:.10g}"
+    return text + (
+        "" if history.error is None else f" whose rank had the error {history.error:.1e}"
+    )
+
+
 def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) -> dict[str, str]:
     """Labels and their text, for `dlra run` and `dlra info`."""
     method, ensemble = case["method"], case["ensemble"]
@@ -79,6 +98,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         "size": f"{describe_size(case)}, seed {ensemble['seed']}",
         "method": describe_method(method),
     }
+    if origin := describe_start(case):
+        lines["start"] = origin
     if isinstance(summary.get("error"), str):  # the cause of a failure
         lines["error"] = summary["error"].replace("\n", " ")
     if "step" not in summary:
@@ -142,11 +163,9 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
         return f"{summary[key]:.1e}" if isinstance(summary.get(key), float) else "not measured"
 
     method, count = case["method"], case["method"].get("shadows", 0)
-    rank = (
-        "none"
-        if is_full_order(method)
-        else shown("last_error" if "last_error" in summary else "error")
-    )
+    rank = shown("last_error" if "last_error" in summary else "error")
+    if is_full_order(method):
+        rank = "none in this leg" if History.before(case).discarded else "none"
     sampling = case["ensemble"]["particles"] ** -0.5
     lines = {
         "error budget": f"rank {rank}, time step {shown('step_error')}, sampling {sampling:.1e} "
@@ -155,8 +174,15 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
     if found := summary.get("component_errors"):
         listed = ", ".join(f"{name} {error:.1e}" for name, error in found.items())
         lines["components"] = f"{listed} (error of the rank, over each one's own spread)"
+    if names := case.get("output", {}).get("observe"):
+        lines["observed"] = some_of(names, 4)
+        if found := summary.get("observed_errors"):
+            worst = max(found, key=found.__getitem__)
+            lines["observed"] += (
+                f" (error of the rank: at most {found[worst]:.1e} of one's own spread, in {worst})"
+            )
     facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
-    if summary.get("measured_since"):
+    if summary.get("measured_late", summary.get("measured_since")):
         facts.append(f"errors are measured only from t = {summary['measured_since']:.10g} on")
     largest, when = summary.get("largest_error", (0.0, 0.0))
     if largest and when != summary["time"]:

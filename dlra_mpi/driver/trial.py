@@ -56,7 +56,7 @@ def _with_past(ensemble: AnyState, copies: int) -> AnyState:
 def try_run(model: Model, settings: Settings, room: float) -> Trial:
     """Run a small ensemble until its rank settles, then time a step at two sizes."""
     method, M, d = settings.method, settings.particles, model.dimension
-    schedule, seed = Schedule.fresh(settings.end, settings.step), settings.seed or 0
+    schedule, seed = Schedule.fresh(settings.start, settings.end, settings.step), settings.seed or 0
     few = max(16, min(256, 2**22 // d)) if method.full_order else max(256, 4 * (method.rank or 0))
     few = min(M, max(few, method.shadows))
     if not method.full_order:
@@ -64,7 +64,11 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
     team, dt = Team(), schedule.length(0)
     # Shadows would be much of a small full-order trial, and little of its run.
     stepped = replace(method, shadows=0) if method.full_order else method
-    small = Integrator(team, model, stepped, few, seed, settings.end, settings.substeps, room)
+    model, clock = (
+        replace(model, initial=model.initial.as_ensemble()),
+        (settings.end, settings.substeps),
+    )
+    small = Integrator(team, model, stepped, few, seed, *clock, room, settings.start)
     small.stands_for = M
     state, step = small.start(dt), 0
     deadline = working_time() + _PATIENCE

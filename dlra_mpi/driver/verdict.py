@@ -7,8 +7,10 @@ or which error to work on next.
 import math
 from typing import Any
 
+from ..base.errors import some_of
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.schemes import SCHEMES
+from ..models.history import History
 
 FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does not have
 # A few shadows cannot tell an error near the tolerance from one beyond it. This share is as far
@@ -100,6 +102,12 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     method, rank, most = case["method"], found["largest_rank"], _most_rank(case)
     if error * found["relative_spread"] < _ROUND_OFF:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
+    inherited = History.before(case).error or 0.0
+    if inherited > max(_NEAR * error_limit(method), error / 2):
+        return (
+            f"The run that it continues had the error {inherited:.2g} already: make that one more "
+            "accurate. If its paths do not matter, as in a spin-up, give it shadows = 0"
+        )
     if "rank" in method:
         remedy = "Raise rank, or give a tolerance in its place and let the rank adapt"
         if method["rank"] == most or not SCHEMES[method["scheme"]].as_full_order:
@@ -135,6 +143,12 @@ def speed_advice(speed_up: float | None) -> list[str]:
 
 def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     lines = speed_advice(found["speed_up"])
+    limit, observed = _FAR_OFF * error_limit(case["method"]), found["observed_errors"]
+    if off := [f"{error:.2g} in {name}" for name, error in observed.items() if error > limit]:
+        lines.append(
+            f"the error of the rank over an observed output's own spread is {some_of(off, 3)}, as "
+            "the tolerance is for the whole state. Lower it, or give those unknowns a smaller scale"
+        )
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
     if error > min(2 * max(others), _LOST):

@@ -16,17 +16,17 @@ _PATIENCE = 3.0  # seconds to look for the particle that a model failed on
 
 
 def check_independence(
-    step: Step, state: State | FullState, sampled: bool, duration: float
+    step: Step, state: State | FullState, sampled: bool, start: float, end: float
 ) -> None:
     """End a run whose functions have begun to mix the particles. `step` is a first substep."""
     index = step.index // step.substeps
-    last = step.t + 1.5 * step.dt * step.substeps > duration
+    last = step.t + 1.5 * step.dt * step.substeps > end
     if not step.model.nonlinear or not (last or index < _OFTEN or index % _THEN_EVERY == 0):
         return
 
     def look(pair: Array) -> str | None:
         with np.errstate(all="ignore"):
-            return late_fault(step.model, step.t, duration, np.ascontiguousarray(pair), sampled)
+            return late_fault(step.model, step.t, end - start, np.ascontiguousarray(pair), sampled)
 
     team, chosen = step.team, index + np.arange(2)
     with team.clock("evaluation"):

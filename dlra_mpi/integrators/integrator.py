@@ -10,6 +10,7 @@ import numpy as np
 from ..base.algebra.qr import triangular_factor
 from ..base.arrays import Array, Indices
 from ..base.errors import NotFiniteError, RunError
+from ..base.keyed import keyed_seed
 from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, mean_and_variance, pick
@@ -20,6 +21,7 @@ from . import choice, shadows
 from .diagnosis import check_independence, lost_sign
 from .feedback import Feedback, Outlook
 from .full_order import full_start
+from .handover import Handover, carried_shadows
 from .method import Method, Plan
 from .rule_book import RuleBook
 from .shadows import Shadows
@@ -36,7 +38,7 @@ class RunState:
 
 
 class Integrator:
-    """Steps of a run of length `duration`. Every method is collective unless marked.
+    """Steps of a run from t = `begins` to `ends`. Every method is collective unless marked.
 
     A step of length dt is taken as `substeps` parts. `room` is the memory, in bytes, that this
     process has for solvers.
@@ -49,16 +51,22 @@ class Integrator:
         method: Method,
         particles: int,
         seed: int,
-        duration: float,
+        ends: float,
         substeps: int = 1,
         room: float = np.inf,
+        begins: float = 0.0,
     ) -> None:
         self.team, self.method = team, method
         self.scale = None if method.full_order else model.scale
         stepped = model if method.full_order else team.each(model.scaled)
         self._samples = choice.can_sample(stepped, method.formulation, method.order)
         self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
-        self.particles, self.seed, self.duration = particles, seed, duration
+        history = model.initial.history
+        self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
+        self.begins, self.ends = begins, ends
+        # A leg shares its tolerance with those before it, as the end of one long run would.
+        self._origin = begins - history.elapsed
+        self.duration = ends - self._origin
         self.substeps = substeps
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self.events: Counter[str] = Counter()
@@ -95,52 +103,64 @@ class Integrator:
         )
 
     def start(self, dt: float) -> RunState:
-        team, d, M = self.team, self.model.dimension, self.particles
-        feedback = Feedback()
-        ensemble: AnyState
-        if self.method.full_order:
-            ensemble = full_start(team, self.model, M, self.seed)
-        else:
-            step = self._step(0, 0.0, dt)
-            outlook, allowance = self._outlook(step), 0.0
-            if outlook is not None:
-                share = outlook.fraction
-                if self.method.shadows:
-                    feedback = Feedback(min(1.0, outlook.most_slack))
-                    share = feedback.slack * outlook.share
-                allowance = share * outlook.tolerance**2
-            ensemble = low_rank_start(step, self.method, allowance)
-        source, mine = self.model.initial.source(M, self.seed), team.share(M)
+        team, initial = self.team, self.model.initial
+        earlier = initial.start if isinstance(initial.start, Handover) else None
+        if earlier:
+            earlier.require(team)
+        state = self._first_state(dt)
+        if not self.method.shadows:
+            return state
+        if earlier is None or not earlier.shadow_count:
+            late = initial.history.elapsed > 0 or initial.history.discarded > 0
+            return self._with_shadows(state, self._first_particles, self.begins, late)
+        with team.clock("shadows"):
+            state = self._measured(
+                replace(state, shadows=carried_shadows(team, earlier, self.scale))
+            )
+        return replace(state, feedback=replace(state.feedback, error=state.shadows.error or 0.0))
 
-        def read(chosen: Indices) -> Array:
-            block = np.zeros((d, len(chosen)))  # no process reads beyond its own particles
+    def _first_state(self, dt: float) -> RunState:
+        if self.method.full_order:
+            return RunState(full_start(self.team, self.model, self.particles, self.seed))
+        step, feedback = self._step(0, self.begins, dt), Feedback()
+        outlook, allowance = self._outlook(step), 0.0
+        if outlook is not None:
+            share = outlook.share if self.model.initial.earlier else outlook.fraction
+            if self.method.shadows:
+                feedback = Feedback(min(1.0, outlook.most_slack))
+                share = feedback.slack * outlook.share
+            allowance = share * outlook.tolerance**2
+        return RunState(low_rank_start(step, self.method, allowance), feedback=feedback)
+
+    def _first_particles(self, chosen: Indices) -> Array:
+        mine = self.team.share(self.particles)
+
+        def read() -> Array:
+            source = self.model.initial.source(self.particles, self.seed)
+            block = np.zeros((self.model.dimension, len(chosen)))
             for place, index in enumerate(chosen.tolist()):
-                if mine.start <= index < mine.stop:
+                if mine.start <= index < mine.stop:  # no process reads beyond its own particles
                     block[:, place] = source(slice(index, index + 1))[:, 0]
             return block
 
-        state = RunState(ensemble, feedback=feedback)
-        return self._with_shadows(state, lambda chosen: team.sum(team.each(read, chosen))[0], 0.0)
+        return self.team.sum(self.team.each(read))[0]
 
     def resume(self, state: RunState, t: float) -> RunState:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
-        if state.shadows.count:
+        if state.shadows.count or not self.method.shadows:
             return self._measured(state)
-        if self.method.shadows:  # they know no past, and both must take the same steps
-            state = replace(state, ensemble=replace(state.ensemble, past=None))
-        return self._with_shadows(
-            state, partial(pick, self.team, state.ensemble, self.particles), t
-        )
+        # They know no past, and both must take the same steps.
+        state = replace(state, ensemble=replace(state.ensemble, past=None))
+        read = partial(pick, self.team, state.ensemble, self.particles)
+        return self._with_shadows(state, read, t, late=t != self._origin)
 
     def _with_shadows(
-        self, state: RunState, read: Callable[[Indices], Array], t: float
+        self, state: RunState, read: Callable[[Indices], Array], t: float, late: bool
     ) -> RunState:
-        if not self.method.shadows:
-            return state
         with self.team.clock("shadows"):
             members = shadows.choose(self.model, self.particles, self.method.shadows, self.seed)
-            found = shadows.set_out(self.team, members, self.model.dimension, read, t)
-            return self._measured(replace(state, shadows=found))
+            found = shadows.set_out(self.team, members, self.model.dimension, read)
+            return self._measured(replace(state, shadows=replace(found, since=t, late=late)))
 
     def _measured(self, state: RunState) -> RunState:
         ensemble, found, Y = state.ensemble, state.shadows, np.zeros((0, 0))
@@ -153,7 +173,9 @@ class Integrator:
     def advance(self, state: RunState, index: int, t: float, dt: float) -> RunState:
         """The next state. It may take over the particles' memory from this one."""
         sampled = self.method.evaluation == "sampled"
-        check_independence(self._step(index, t, dt), state.ensemble, sampled, self.duration)
+        check_independence(
+            self._step(index, t, dt), state.ensemble, sampled, self.begins, self.ends
+        )
         for part in range(self.substeps):
             step = self._step(index, t, dt, part)
             try:
@@ -188,7 +210,7 @@ class Integrator:
         outlook, error = self._outlook(step), state.shadows.error
         if outlook is None or error is None:
             return replace(state, feedback=Feedback())
-        loosens = found.since == 0  # what came before the shadows may have used the tolerance up
+        loosens = not found.late  # what came before the shadows may have used the tolerance up
         assert isinstance(state.ensemble, State)
         feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
         return replace(state, feedback=feedback)
@@ -198,7 +220,7 @@ class Integrator:
         tolerance, fraction = self.method.tolerance, step.dt / self.duration
         if tolerance is None:
             return None
-        left = max(0.0, 1 - (step.t + step.dt) / self.duration)
+        left = max(0.0, 1 - (step.t + step.dt - self._origin) / self.duration)
         share, linear = self.method.share(self.model, fraction), not self.model.nonlinear
         return Outlook(tolerance, share, fraction, left, linear)
 

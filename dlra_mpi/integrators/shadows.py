@@ -40,6 +40,7 @@ class Shadows:
     halves: Array | None = None  # every second one, in half steps
     pasts: tuple[FullPast | None, FullPast | None] = (None, None)  # of those two
     since: float = 0.0  # the time at which they set out
+    late: bool = False  # whether the run had an error by then, which they do not know
     note: str = ""  # why `rows` or `halves` is missing
     error: float | None = None
     step_error: float | None = None
@@ -68,7 +69,7 @@ def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
 
 
 def set_out(
-    team: Team, members: Indices, dimension: int, read: Callable[[Indices], Array], since: float
+    team: Team, members: Indices, dimension: int, read: Callable[[Indices], Array]
 ) -> Shadows:
     """`read` is collective, and gives chosen particles, d×n, on every process. Collective."""
     count, mine = len(members), team.share(len(members))
@@ -77,7 +78,7 @@ def set_out(
         places, block = np.arange(span.start, span.stop), read(members[span])
         here = (places >= mine.start) & (places < mine.stop)
         rows[places[here] - mine.start] = block.T[here]
-    return Shadows(members, rows, with_halves(team, count, rows).copy(), since=since)
+    return Shadows(members, rows, with_halves(team, count, rows).copy())
 
 
 def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows) -> Shadows:
@@ -104,7 +105,8 @@ def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows
     )
     when, (in_steps, in_halves) = f"failed after t = {step.t:.6g}", failed()
     if in_steps:
-        return Shadows(shadows.members, since=shadows.since, note=f"the shadows {when}: {in_steps}")
+        note = f"the shadows {when}: {in_steps}"
+        return Shadows(shadows.members, since=shadows.since, late=shadows.late, note=note)
     return without_halves(shadows, f"the half steps {when}: {in_halves}") if in_halves else shadows
 
 

@@ -14,6 +14,7 @@ from ..base.state.moments import Moments, measure
 from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .fill import first_direction, padded
+from .handover import Handover
 from .method import Method
 from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
@@ -34,7 +35,7 @@ class _Factored:
 def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     """Factorise the initial ensemble. An adaptive rank may lose this share of its variance."""
     team, d = step.team, step.model.dimension
-    found = _from_gaussian(step) or _from_particles(step, method, allowance)
+    found = _from_gaussian(step) or _from_factors(step) or _from_particles(step, method, allowance)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
@@ -50,13 +51,14 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     moments = moments.mapped(axes)
     if team.agree(bool(np.sum(moments.gramian_root**2) <= floor)):
         axes, moments = axes[:0], Moments(np.zeros(0), np.zeros((0, 1)))
+    before = step.model.initial.history.discarded
     state = State(
         dimension=d,
         U=found.basis.rows(axes),
         Y=found.stack.times(axes @ R, shift),
         moments=moments,
         offset=offset,
-        discarded=compound(0.0, found.lost + dropped, moments.variance, floor),
+        discarded=compound(before, found.lost + dropped, moments.variance, floor),
     )
     if state.rank == 0:
         state = first_direction(step, state)
@@ -82,6 +84,19 @@ def _from_gaussian(step: Step) -> _Factored | None:
     normals = start_normals(factor, step.particles, step.seed).span(step.mine)
     stack = Stack([np.ones((1, length(step.mine))), normals])
     return _Factored(basis, stack, shift=np.eye(1, stack.height)[0])
+
+
+def _from_factors(step: Step) -> _Factored | None:
+    """X = [offset, Uᵀ] [1; Y], for an earlier run of low rank."""
+    team, initial = step.team, step.model.initial
+    state = initial.start.factors(team) if isinstance(initial.start, Handover) else None
+    if state is None:
+        return None
+    rows, blocks, shift = state.with_offset(team), [state.Y], state.moments.mean
+    if state.offset is not None:
+        blocks, shift = [state.Y, np.ones((1, length(step.mine)))], np.append(shift, 1.0)
+    basis = parallel_qr(team, rows if initial.scale is None else rows / initial.scale[step.columns])
+    return _Factored(basis, Stack(blocks), shift)
 
 
 def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:

@@ -16,9 +16,11 @@ from ..base.keyed import Purpose, generator
 from .initial import Initial
 from .model import Model
 from .operators import MatrixOperator, Operator, rows_divided, trial_columns
+from .outputs import Outputs
 
 # For each part its "text" and its "sums"; for code also the hash of its "source" as it is typed.
 Fingerprint = dict[str, dict[str, Any]]
+OBSERVED = "output.observe"
 _HASH = 16  # digits
 # Parts that not every stored run has, and not every term
 _OPERATORS, _ENTRIES = _OPTIONAL = "'s operators or fields", "'s entries"
@@ -54,6 +56,17 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
     }
 
 
+def outputs_print(outputs: Outputs | None) -> Fingerprint:
+    if outputs is None:
+        return {}
+    return {
+        OBSERVED: {
+            "text": str(len(outputs.names)),
+            "sums": [_sketch(_unit_rows(outputs.C)), _sketch(outputs.C)],
+        }
+    }
+
+
 def _images(operator: Operator) -> Array:
     return operator(trial_columns(operator.shape[1], 4))
 
@@ -61,6 +74,8 @@ def _images(operator: Operator) -> Array:
 def _of_start(initial: Initial, X: Array) -> list[Matrix]:
     if (parts := initial.gaussian()) is not None:
         return list(parts)
+    if initial.earlier:
+        return list(initial.earlier.moments())
     if (count := initial.particles) is None:
         return [X]
     source, spread = initial.source(count, 0), np.unique(np.linspace(0, count - 1, 8).astype(int))
@@ -76,9 +91,9 @@ def part(text: str, code: str | bytes | None = None) -> dict[str, Any]:
     return {"text": text + first, "source": text + second, "sums": []}
 
 
-def late_fingerprint(model: Model, X: Array, time: float) -> Fingerprint:
+def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Fingerprint:
     """The functions at two times before this one, for terms that set in after the start."""
-    times = (0.382 * time, 0.786 * time)
+    times = [start + share * (time - start) for share in (0.382, 0.786)]
     return {
         term.name: {"text": "", "sums": [_sketch(_attempt(term.values, t, X)) for t in times]}
         for term in model.nonlinear

@@ -2,9 +2,11 @@
 
 import copy
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
 from .covariance import root
+from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
 from .operators import rows_divided
@@ -140,6 +143,35 @@ class Sampler(Start):
         return read
 
 
+class Earlier(Start):
+    """The state of an earlier run. A process can read only its own share of the particles."""
+
+    dimension: int
+    particles: int
+    shadow_count: int  # 0 if none are left to measure the error
+    history: History
+    folder: Path | None = None  # that it is read from
+
+    def _check(self, dimension: int) -> None:
+        if dimension != self.dimension:
+            raise InputError(
+                f"the run to continue has {self.dimension} unknowns, and this model has "
+                f"{dimension}: continue a run on the same unknowns"
+            )
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance. Local."""
+
+
+class Continuable(ABC):
+    """A `Result` or a `Snapshot`, or a `Run` for its last one."""
+
+    @abstractmethod
+    def _as_start(self) -> Earlier:
+        """Local."""
+
+
 @dataclass(frozen=True)
 class Initial:
     """A start as a run holds it, for a model of this dimension. All local."""
@@ -158,8 +190,34 @@ class Initial:
 
     @property
     def particles(self) -> int | None:
-        """Their number, for a given ensemble."""
-        return self.start.particles.shape[1] if isinstance(self.start, Ensemble) else None
+        """Their number, for a given ensemble or an earlier run."""
+        if isinstance(self.start, Ensemble):
+            return int(self.start.particles.shape[1])
+        return self.earlier.particles if self.earlier else None
+
+    @property
+    def earlier(self) -> Earlier | None:
+        return self.start if isinstance(self.start, Earlier) else None
+
+    @property
+    def history(self) -> History:
+        return self.earlier.history if self.earlier else History()
+
+    def example(self, particles: int) -> Array:
+        """One state of the start, d×1, which every process can read."""
+        if self.earlier:
+            return self.earlier.moments()[0][:, None]
+        return self.source(particles, 0)(slice(0, 1))
+
+    def as_ensemble(self) -> "Initial":
+        """Of an earlier run, only the particles: a trial takes the first few."""
+        if self.earlier is None:
+            return self
+        source, shape = (
+            self.source(self.earlier.particles, 0),
+            (self.dimension, self.particles or 0),
+        )
+        return replace(self, start=Ensemble(Particles(lambda key: source(key[1]), shape, 1)))
 
     def scaled(self, scale: Array) -> "Initial":
         if (parts := self.gaussian()) is None:
@@ -186,9 +244,14 @@ class Initial:
 
 
 def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
-    """Read `SDE(initial=...)`: nothing, a point, an ensemble, a sampler, or a Start."""
+    """Read `SDE(initial=...)`: nothing, a point, an ensemble, a sampler, a run or a Start."""
+    if isinstance(initial, str | os.PathLike):
+        fix = "give an array, or for a stored run its snapshot: dlra.open_run(folder)[-1]"
+        raise bad("initial", initial, fix)
     if initial is None:
         initial = Gaussian()
+    elif isinstance(initial, Continuable):
+        initial = initial._as_start()
     elif callable(initial):
         initial = Sampler(initial)
     elif not isinstance(initial, Start):

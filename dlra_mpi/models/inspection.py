@@ -36,24 +36,24 @@ _FELT = 3e-3  # of the change of a neighbour
 def trial_states(model: Model, particles: int) -> Array:
     """A few distinct states near the start, on its positive side. There are never d of them."""
     d = model.dimension
-    first = model.initial.source(particles, 0)(slice(0, 1))
+    first = model.initial.example(particles)
     random = generator(0, Purpose.MODEL_CHECK).random((d, 4 if d == 3 else 3))
     return first + 0.01 * (np.abs(first).max() or 1.0) * random
 
 
-def check_functions(model: Model, X: Array, sampled: bool) -> None:
+def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
     """Refuse functions that would give a wrong answer without a sign of it."""
     model.initial.check_sampler()
     for term in model.nonlinear:
-        values = np.array(term.values(0.0, X))
-        if differ(values[..., 1:], term.values(0.0, X[:, 1:])):
+        values = np.array(term.values(t, X))
+        if differ(values[..., 1:], term.values(t, X[:, 1:])):
             raise InputError(_MIXES_COLUMNS.format(name=term.name))
         if term.entrywise:
             mixed = X.copy()
             mixed[1::2] = X[1::2, ::-1]
-            if differ(values[::2], term.values(0.0, mixed)[::2]):
+            if differ(values[::2], term.values(t, mixed)[::2]):
                 raise InputError(_MIXES_ROWS.format(what=term.entrywise))
-    if sampled and (what := needs_all_rows(model, X)):
+    if sampled and (what := needs_all_rows(model, X, t)):
         raise InputError(_NEEDS_ROWS.format(term=what))
 
 
@@ -91,7 +91,7 @@ def _felt(a: Array, b: Array, least: Array) -> bool:
     return bool((np.abs(a - b).T > np.maximum(least, _LATE * np.abs(a).T)).any())
 
 
-def needs_all_rows(model: Model, X: Array, t: float = 0.0, count: int | None = None) -> str | None:
+def needs_all_rows(model: Model, X: Array, t: float, count: int | None = None) -> str | None:
     """The term that declares a structure, if it fails on about `count` rows, or on half of them."""
     for term in model.terms:
         if term.structure is not None and not term.structure.works_on_rows(t, X, count):
@@ -106,15 +106,15 @@ def as_if_pointwise(model: Model) -> tuple[Model, list[ModelTerm]]:
     return replace(model, drifts=[declared.get(f, f) for f in model.drifts]), list(declared)
 
 
-def is_entrywise(term: ModelTerm, X: Array) -> bool:
-    """Whether, at the start, entry i of the term depends on x[i] and on no other entry."""
-    values, rows = np.array(term.values(0.0, X)), np.arange(len(X))
+def is_entrywise(term: ModelTerm, X: Array, t: float) -> bool:
+    """Whether, at time t, entry i of the term depends on x[i] and on no other entry."""
+    values, rows = np.array(term.values(t, X)), np.arange(len(X))
     # Any two rows differ in some bit of their index.
     for bit, side in itertools.product(range(len(X).bit_length()), (0, 1)):
         kept = (rows >> bit) % 2 == side
         mixed = np.where(kept[:, None], X, np.roll(X, 1, axis=1))
         try:
-            found = term.values(0.0, mixed)[kept]
+            found = term.values(t, mixed)[kept]
         except Exception:  # entries from two states need not make a state that it accepts
             return False
         if not np.allclose(found, values[kept], 1e-12, 0):

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from ..base.arrays import Array
-from .initial import Initial
+from .coordinates import as_coordinates
+from .initial import Initial, Start, as_start
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
 from .sde import SDE, terms_of
@@ -26,6 +27,7 @@ class Model:
     grid: Grid
     components: dict[str, int]
     scale: Array | None
+    coordinates: Array | None = None  # n×p
 
     @classmethod
     def of(cls, sde: SDE) -> "Model":
@@ -33,7 +35,11 @@ class Model:
         linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
         drifts, noises = terms_of(sde)
         labels = (sde.calculus, sde.grid, sde.components, sde.scale)
-        return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels)
+        points = as_coordinates(sde.coordinates, sde.components, d)  # both may have been set anew
+        start = (
+            sde.initial if isinstance(sde.initial, Start) else as_start(sde.initial, d, sde.grid)
+        )
+        return cls(d, linear, drifts, noises, Initial(start, d), *labels, points)
 
     @property
     def terms(self) -> list[ModelTerm]:

@@ -12,6 +12,7 @@ from ..base.arrays import Matrix, dense
 from ..base.errors import bad, choice
 from .calls import Function
 from .components import as_components, as_scale
+from .coordinates import as_coordinates
 from .initial import as_start
 from .linear.part import linear_part
 from .terms.drift import Drift
@@ -32,12 +33,15 @@ class SDE:
                 list of them, for their sum.
     noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`;
                 or a list of them, independent of each other.
-    initial     a point (default 0), a `Gaussian`, a d×M ensemble or a sampler (rng, n) → d×n.
+    initial     a point (default 0), a `Gaussian`, a d×M ensemble, a sampler (rng, n) → d×n, or
+                a `Result` or a `Snapshot` to go on from.
     calculus    "ito" or "stratonovich": how b dW is meant.
     grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it, and a
                 state or an ensemble may be given on it.
     components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
     scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
+    coordinates of the n points of a component, or of all unknowns: n, n×2 or n×3. Plots and stored
+                files use them.
     """
 
     def __init__(
@@ -54,6 +58,7 @@ class SDE:
         grid: Sequence[int] | None = None,
         components: Mapping[str, int] | None = None,
         scale: Any = None,
+        coordinates: Any = None,
     ) -> None:
         d = self.dimension = checks.integer("dimension", dimension)
         if d > MAX_DIMENSION:
@@ -72,6 +77,7 @@ class SDE:
         self.initial = as_start(initial, d, self.grid)
         self.components = as_components(components, d)
         self.scale = as_scale(scale, self.components, d, self.grid)
+        self.coordinates = as_coordinates(coordinates, self.components, d)
         # Refuse what does not fit here, where the user can see which line it is about.
         linear_part(d, self.linear, self.mass, solver)
         terms_of(self)

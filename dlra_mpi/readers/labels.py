@@ -23,6 +23,7 @@ _INDEX_NAME = re.compile(
 _COORDINATE_NAME = re.compile(
     r"[xyzijkt]|lat|lon|latitude|longitude|depth|height|level|time|date|year", re.IGNORECASE
 )
+_PLACE_NAME = re.compile(r"([xyz]|lat|lon|latitude|longitude|depth|height)(\W.*)?", re.IGNORECASE)
 # Missing, logical and complex entries, and the errors of a spreadsheet
 _NO_LABEL = re.compile(r"|[+-]?(nan|inf|na|n/a|null|none|true|false)|#.*|\(?[\d.e+-]+[ij]\)?", re.I)
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
@@ -87,7 +88,8 @@ def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int |
         rows = [Row(row.line, row.fields[dropped:]) for row in rows]
         names = names[dropped:] if len(names) == width else names
         width -= dropped
-    if len(rows) < 2 or width < 2:
+    places = shape == "points" and len(names) == width and all(map(_PLACE_NAME.fullmatch, names))
+    if len(rows) < 2 or width < 2 or places:
         return rows
     if not fits(width):
         _refuse_columns(rows, names, had_index=dropped > 0)

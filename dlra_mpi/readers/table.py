@@ -19,7 +19,7 @@ _QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=[.,;|])#(?=\s)|(?<=\
 
 
 def read_table(text: str, shape: str = "any", size: int | None = None) -> Array:
-    """A 2-D array. `shape` is "vector", "square", "ensemble" or "any": what is expected.
+    """A 2-D array. `shape` is "vector", "square", "ensemble", "points" or "any": what is expected.
 
     That settles what "1,5" means. With `size`, the length of one of the sides, it also shows where
     there is no room for labels. An ensemble, like a matrix of outputs, may have any number of rows.

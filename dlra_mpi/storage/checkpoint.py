@@ -20,8 +20,11 @@ from ..base.state.moments import Moments
 from ..integrators.feedback import Feedback
 from ..integrators.fill import padded
 from ..integrators.integrator import RunState
+from ..integrators.observing import OVER_TIME
 from ..integrators.shadows import Shadows, halved, with_halves
-from .snapshot import Contents, StoredSnapshot
+from ..models.coordinates import AXES, of_unknowns
+from ..models.model import Model
+from .snapshot import OF_OUTPUTS, Contents, StoredSnapshot
 from .transfer import Shard
 
 _OF_SHADOWS = ("shadows", "half_steps", "past/shadows", "past/half_steps")
@@ -36,17 +39,20 @@ class Checkpoint:
     time: float
     record: dict[str, Any]  # the case, the model's fingerprint, and the run's counters
     series: Array  # the rows of the time series since the snapshot before
+    over_time: Array | None = None  # of the observed outputs, for this process's particles
 
 
-def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Contents:
+def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     """Collective."""
     state, record = checkpoint.state.ensemble, dict(checkpoint.record)
-    case = record["case"]
+    case, scale = record["case"], model.scale
     particles, d = case["ensemble"]["particles"], case["model"]["dimension"]
     mean, variance = mean_and_variance(team, in_units(team, state, scale))
     arrays = {"mean": mean, "variance": variance, "checkpoint/series": checkpoint.series}
     if scale is not None:
         arrays["scale"] = scale
+    if (places := of_unknowns(model.coordinates, model.components, d)) is not None:
+        arrays |= dict(zip(AXES, places.T, strict=False))
     if isinstance(state, FullState):
         shards = [Shard("X", state.rows.T, particles)]
         if state.past is not None:
@@ -71,13 +77,16 @@ def contents_of(team: Team, checkpoint: Checkpoint, scale: Array | None) -> Cont
         arrays["offset"] = offset
         arrays["checkpoint/Y_mean"] = state.moments.mean
         arrays["checkpoint/Y_root"] = state.moments.root
+    if checkpoint.over_time is not None:
+        pairs = zip(OVER_TIME, checkpoint.over_time, strict=True)
+        shards += [Shard(OF_OUTPUTS + name, values, particles) for name, values in pairs]
     shadows = checkpoint.state.shadows
     of_shadows = _shadow_shards(team, shadows, d)
     arrays["checkpoint/members"] = shadows.members.astype(np.float64)
     pasts = (state.past, *shadows.pasts)
     record["past_steps"] = [past and past.dt for past in pasts]
     record["feedback"] = asdict(checkpoint.state.feedback)
-    record["shadows"] = {"since": shadows.since, "note": shadows.note}
+    record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
     return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
 
@@ -95,21 +104,24 @@ def _shadow_shards(team: Team, shadows: Shadows, d: int) -> list[Shard]:
     return shards
 
 
-def _load_shadows(team: Team, stored: StoredSnapshot) -> Shadows:
+def load_shadows(team: Team, stored: StoredSnapshot, pasts_too: bool = True) -> Shadows:
+    """Collective."""
     facts = stored.record.get("shadows")
     if facts is None:  # format 1
         return Shadows()
     members = team.each(stored.array, "checkpoint/members").astype(np.int64)
     mine = team.share(len(members))
+    wanted = [name for name in facts["datasets"] if pasts_too or "/" not in name]
     rows, halves, *pasts = (
-        stored.rows(team, name, span) if name in facts["datasets"] else None
+        stored.rows(team, name, span) if name in wanted else None
         for name, span in zip(_OF_SHADOWS, (mine, halved(mine)) * 2, strict=True)
     )
     first, second = (
         None if found is None else FullPast(stored.record["past_steps"][place], found)
         for place, found in enumerate(pasts, 1)
     )
-    return Shadows(members, rows, halves, (first, second), facts["since"], facts["note"])
+    since, late = facts["since"], facts.get("late", facts["since"] != 0)
+    return Shadows(members, rows, halves, (first, second), since, late, facts["note"])
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
@@ -142,5 +154,8 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
             record["discarded"],
             dt and Past(dt, next(factors), next(factors), *arrays("past/mean")),
         )
-    whole = RunState(state, _load_shadows(team, stored), Feedback(**record.get("feedback", {})))
-    return Checkpoint(whole, stored.step, stored.time, record, series)
+    whole = RunState(state, load_shadows(team, stored), Feedback(**record.get("feedback", {})))
+    over_time = None
+    if record["case"].get("output", {}).get("observe"):
+        over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])
+    return Checkpoint(whole, stored.step, stored.time, record, series, over_time)

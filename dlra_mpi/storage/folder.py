@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..base.arrays import Array
 from ..base.errors import InputError, RunError
 from ..base.parallel.team import Team
+from ..models.model import Model
 from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
 from .index import Index, read_index, recovered_index, write_index
@@ -116,10 +116,10 @@ class RunFolder:
         for name in layout.DERIVED:
             (self.path / name).unlink(missing_ok=True)
 
-    def write(self, checkpoint: Checkpoint, scale: Array | None, keep_particles: int | None) -> int:
+    def write(self, checkpoint: Checkpoint, model: Model, keep_particles: int | None) -> int:
         """Write a snapshot, and return its size in bytes."""
         with self.team.clock("output"), self._errors(RunError):
-            contents = contents_of(self.team, checkpoint, scale)
+            contents = contents_of(self.team, checkpoint, model)
             path = layout.snapshot_path(self.path, checkpoint.step)
             try:
                 write_snapshot(self.team, path, contents, self._publish)

@@ -17,11 +17,13 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, some_of
+from ..integrators.observing import AT_EACH_STEP
 from ..version import VERSION
 from . import layout
+from .axes import OUTPUT, name_axes, write_output_names
 from .identity import is_same_run
 from .layout import DamagedError
-from .snapshot import StoredSnapshot
+from .snapshot import OF_OUTPUTS, StoredSnapshot
 
 SERIES = {
     "step": "steps taken",
@@ -43,8 +45,14 @@ def no_series() -> Array:
 def columns_of(series: Array) -> dict[str, Any]:
     return {
         name: column.astype(np.int64 if name in _INTEGERS else np.float64)
-        for name, column in zip(SERIES, series.T, strict=True)
+        for name, column in zip(SERIES, series.T[: len(SERIES)], strict=True)
     }
+
+
+def observed_of(series: Array) -> dict[str, Array]:
+    """The columns after those, as steps × outputs for each statistic."""
+    parts = np.split(series[:, len(SERIES) :], len(AT_EACH_STEP), axis=1)
+    return {name: part.copy() for name, part in zip(AT_EACH_STEP, parts, strict=True)}
 
 
 def versions() -> dict[str, str]:
@@ -58,7 +66,7 @@ class Index:
     case: dict[str, Any]
     fingerprint: dict[str, Any]
     status: str = "running"  # or finished, stopped, failed
-    series: Array = field(default_factory=no_series)  # a row for each step, as in SERIES
+    series: Array = field(default_factory=no_series)  # for each step SERIES, and what is observed
     summary: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     origin: dict[str, str] = field(default_factory=dict)  # empty for runs of earlier releases
@@ -74,9 +82,12 @@ def write_index(folder: Path, index: Index) -> None:
             file.attrs[name] = json.dumps(getattr(index, name))
         for name, column in columns_of(index.series).items():
             file.create_dataset(name, data=column).attrs["long_name"] = SERIES[name]
-        file["time"].make_scale("time")
-        for name in SERIES.keys() - {"time"}:
-            file[name].dims[0].attach_scale(file["time"])
+        axes: dict[str, tuple[str, ...]] = dict.fromkeys(SERIES, ("time",))
+        if index.series.shape[1] > len(SERIES):
+            write_output_names(file, index.case["output"]["observe"])
+            for name, values in observed_of(index.series).items():
+                file[OF_OUTPUTS + name], axes[OF_OUTPUTS + name] = values, ("time", OUTPUT)
+        name_axes(file, axes)
         links = file.create_group(layout.SNAPSHOTS)
         for step in layout.snapshot_steps(folder):
             target = layout.snapshot_path(Path(), step)
@@ -89,6 +100,7 @@ def read_index(folder: Path) -> Index:
         texts = {name: json.loads(file.attrs[name]) for name in ("case", "fingerprint", "summary")}
         version = int(file.attrs["format_version"])
         names = list(SERIES)[: _FORMAT_1_COLUMNS if version == 1 else None]
+        names += [OF_OUTPUTS + name for name in AT_EACH_STEP if OF_OUTPUTS + name in file]
         return Index(
             status=file.attrs["status"],
             series=_widened(np.column_stack([file[name][()] for name in names])),
@@ -103,7 +115,7 @@ def read_index(folder: Path) -> Index:
 
 def _widened(rows: Array) -> Array:
     """Format 1 measured no errors."""
-    return np.hstack([rows, np.full((len(rows), len(SERIES) - rows.shape[1]), np.nan)])
+    return np.hstack([rows, np.full((len(rows), max(0, len(SERIES) - rows.shape[1])), np.nan)])
 
 
 def recovered_index(folder: Path) -> Index | None:
@@ -142,4 +154,7 @@ def _index_of(record: dict[str, Any]) -> Index:
 
 def continued(series: Array, rows: Array) -> Array:
     """The series up to the last of these rows, which take the place of any that they repeat."""
-    return np.vstack([series[series[:, 0] < rows[0, 0]], _widened(rows)]) if len(rows) else series
+    if not len(rows):
+        return series
+    earlier = series[series[:, 0] < rows[0, 0]]
+    return np.vstack([earlier, _widened(rows)]) if len(earlier) else _widened(rows)

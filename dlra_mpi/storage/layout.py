@@ -21,8 +21,18 @@ RUN_FILE = "run.h5"
 SNAPSHOTS = "snapshots"
 ANALYSIS = "analysis"
 PLOTS = "plots"
-TABLES = ("entries", "spectrum", "covariance", "outputs", "function", "paths", "series")
-FIGURES = ("mean", "paths", "modes", "spectrum", "rank")
+TABLES = (
+    "entries",
+    "spectrum",
+    "covariance",
+    "outputs",
+    "function",
+    "paths",
+    "series",
+    "observed",
+    "observed_series",
+)
+FIGURES = ("mean", "paths", "histogram", "observed", "modes", "spectrum", "rank")
 # What `analyze` and `plot` write. It goes when the run is replaced, lest it pass for the new one's.
 DERIVED = (
     f"{ANALYSIS}/analysis.h5",

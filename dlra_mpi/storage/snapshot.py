@@ -15,13 +15,46 @@ import numpy as np
 from ..base.arrays import Array, length, tiles
 from ..base.errors import InputError
 from ..base.parallel.team import Team
+from ..integrators.observing import OVER_TIME
+from ..models.coordinates import AXES
 from . import layout
+from .axes import (
+    OUTPUT,
+    UNKNOWN,
+    add_coordinates,
+    copy_plain,
+    name_axes,
+    write_names,
+    write_output_names,
+)
 from .layout import DamagedError
 from .transfer import Shard, allocate, checksum, reserve, write_shards
 
 T = TypeVar("T")
 _READ_PIECE = 1 << 22  # numbers
-_OF_PARTICLES = {"Y", "X", "shadows", "half_steps", "past"}
+OF_OUTPUTS = "observed_"
+_PARTICLE, _BASIS = "particle", "basis"
+# The axes of the datasets that `keep_particles` removes, and of those that stay
+_OF_PARTICLES = {
+    "Y": (_BASIS, _PARTICLE),
+    **dict.fromkeys(("X", "past/X"), (UNKNOWN, _PARTICLE)),
+    **dict.fromkeys(("shadows", "past/shadows"), ("shadow", UNKNOWN)),
+    **dict.fromkeys(("half_steps", "past/half_steps"), ("halved_shadow", UNKNOWN)),
+    "past/F": ("factor", UNKNOWN),
+    "past/Z": ("factor", _PARTICLE),
+    "past/mean": ("factor",),
+    **{OF_OUTPUTS + name: (OUTPUT, _PARTICLE) for name in OVER_TIME},
+}
+_LASTING = {
+    **dict.fromkeys(
+        ("mean", "variance", "offset", "scale", "checkpoint/offset", *AXES), (UNKNOWN,)
+    ),
+    **dict.fromkeys(("U", "checkpoint/U"), (_BASIS, UNKNOWN)),
+    "checkpoint/Y_mean": (_BASIS,),
+    "checkpoint/Y_root": (_BASIS, "root"),
+    "checkpoint/members": ("shadow",),
+    "checkpoint/series": ("step", "column"),
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +96,7 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
     """Write all but the shards, and return where those start."""
     record = json.dumps(contents.record)
     # HDF5 does not recover from a full disk, so see first that there is room.
-    reserve(path, contents.size + len(record) + (1 << 15))
+    reserve(path, contents.size + len(record) + (1 << 16))
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(
             format_version=layout.FORMAT_VERSION,
@@ -79,8 +112,22 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
             dataset = allocate(file, shard)
             dataset.attrs["checksum"] = np.uint64(sums[shard.name])
             offsets[shard.name] = dataset.id.get_offset()
+        _label(file, contents.record["case"])
     reserve(path, path.stat().st_size)
     return offsets
+
+
+def _label(file: h5py.File, case: dict[str, Any]) -> None:
+    """For other programs: all of this is also in the record."""
+    axes: dict[str, tuple[str, ...]] = {**_OF_PARTICLES, **_LASTING}
+    file["time"] = file.attrs["time"]
+    if components := case["model"].get("components"):
+        letters = write_names(file, "component", list(components), list(components.values()))
+        axes["component"] = (UNKNOWN, *letters)
+    if OF_OUTPUTS + OVER_TIME[0] in file:
+        write_output_names(file, case["output"]["observe"])
+    name_axes(file, axes)
+    add_coordinates(file, axes, UNKNOWN, [*AXES, "component", "time"])
 
 
 def _record_checksum(step: int, time: float, record: str) -> int:
@@ -88,7 +135,7 @@ def _record_checksum(step: int, time: float, record: str) -> int:
 
 
 def drop_particles(path: Path) -> None:
-    """Put a copy without Y, or X, and without the shadows in the place of a snapshot. Local."""
+    """Put a copy without all that it has of single particles in the place of a snapshot. Local."""
 
     def thinned(old: h5py.File) -> bytes | None:
         if "Y" not in old and "X" not in old:
@@ -96,8 +143,9 @@ def drop_particles(path: Path) -> None:
         image = io.BytesIO()
         with h5py.File(image, "w") as new:
             new.attrs.update(old.attrs)
-            for name in old.keys() - _OF_PARTICLES:
-                old.copy(name, new)
+            for name in (name for name in _LASTING if name in old):
+                copy_plain(old[name], new)
+            _label(new, json.loads(old.attrs["record"])["case"])
         return image.getvalue()
 
     if content := layout.read(path, thinned):
@@ -106,8 +154,7 @@ def drop_particles(path: Path) -> None:
 
 def no_particles(path: Path) -> InputError:
     return InputError(
-        f"{path} no longer has its particles (output.keep_particles): use a later snapshot for "
-        "this statistic"
+        f"{path} no longer has its particles (output.keep_particles): use a later snapshot"
     )
 
 
@@ -129,6 +176,7 @@ class StoredSnapshot:
         self.record: dict[str, Any] = json.loads(record)
         self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
         self.has_scale = "scale" in file
+        self.space_axes = [name for name in AXES if name in file]
 
     def _damaged(self, what: str) -> DamagedError:
         return DamagedError(f"{self.path} is damaged (the checksum of {what} does not match)")
@@ -141,7 +189,7 @@ class StoredSnapshot:
                 raise InputError(
                     f"{self.path} has been replaced since it was opened: open the run again"
                 )
-            if name == self.particles_name and name not in file:
+            if name in _OF_PARTICLES and name not in file and self.particles_name not in file:
                 raise no_particles(self.path)
             return action(file[name])
 
@@ -155,6 +203,9 @@ class StoredSnapshot:
             return array
 
         return self._read(name, verified)
+
+    def scale(self) -> Array | None:
+        return self.array("scale") if self.has_scale else None
 
     def rows(self, team: Team, name: str, span: slice) -> Array:
         """This process's rows of a dataset, of which the processes read all. Collective."""

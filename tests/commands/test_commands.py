@@ -40,7 +40,7 @@ def test_each_example_runs_and_is_plotted(cli, example):
     assert "error=" in done.err
     assert ("100%" in done.err, "warning" in done.err) == (True, False)
     figures = cli("plot", "out").ok().out.split("\n")[:-1]
-    assert len(figures) == 5
+    assert len(figures) == 6
     assert all(imread(path)[..., :3].std() > 0.05 for path in figures)
 
 

@@ -74,7 +74,7 @@ def test_a_resumed_run_is_the_unbroken_one(world, alone, shared, method, nonline
 @pytest.mark.parametrize("scale", [None, SCALE], ids=["plain", "scaled"])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_analysis_equals_numpy_on_the_rebuilt_particles(world, shared, method, scale, monkeypatch):
-    monkeypatch.setattr("dlra_mpi.analysis.snapshot.BLOCK", 400)
+    monkeypatch.setattr("dlra_mpi.analysis.statistics.BLOCK", 400)
     sde = case("scaled", 11).sde(1.0, scale=scale)
     X = final(sde, 0.1, 0.02, particles=157, output=shared, every=2, **method)
     run = dlra.open_run(shared, world)

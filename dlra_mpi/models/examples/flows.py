@@ -35,6 +35,7 @@ def burgers(
         drift=Stencil(transport, reads=[-1, 0, 1]),
         noise=noise_of(noise, sines(x, modes, sigma)),
         initial=0.8 * np.sin(2 * np.pi * x) + 0.2 * np.sin(np.pi * x),
+        coordinates=x,
     )
 
 
@@ -66,6 +67,7 @@ def advection_diffusion(
         noise=AdditiveNoise(checks.real("sigma", sigma) * B),
         initial=bump(0.3, 0.5),
         grid=(n, n),
+        coordinates=np.column_stack([X, Y]),
     )
 
 
@@ -102,4 +104,5 @@ def navier_stokes(points: int = 96, viscosity: float = 0.05, sigma: float = 0.1)
         noise=AdditiveNoise(checks.real("sigma", sigma) * forced),
         initial=2 * np.sin(x) * np.sin(y) + np.cos(2 * x + y),
         grid=(n, n),
+        coordinates=np.column_stack([x, y]),
     )

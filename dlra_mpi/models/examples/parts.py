@@ -24,6 +24,11 @@ def interior(points: int) -> Array:
     return np.arange(1, points + 1) / (points + 1)
 
 
+def grid_points(x: Array, axes: int) -> Array:
+    """Of a square or a cube, with the first coordinate running fastest."""
+    return np.column_stack([axis.ravel() for axis in np.meshgrid(*[x] * axes, indexing="ij")[::-1]])
+
+
 def laplacian(points: int) -> Matrix:
     """Second differences on the interior points of (0, 1), with zero at both ends."""
     stencil = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(points, points))

@@ -13,7 +13,7 @@ from ...base.errors import bad
 from ..sde import SDE
 from ..terms.linear_noise import AdditiveNoise
 from ..terms.structured import Pointwise, Term
-from .parts import checked_size, interior, laplacian, noise_of, sines, sines_on_grid
+from .parts import checked_size, grid_points, interior, laplacian, noise_of, sines, sines_on_grid
 
 
 def _cubic(t: float, x: Array) -> Array:
@@ -40,6 +40,7 @@ def allen_cahn(
         drift=Pointwise(_cubic),
         noise=noise_of(noise, sines(x, modes, sigma)),
         initial=0.5 * np.sin(np.pi * x) + 0.3 * np.sin(2 * np.pi * x),
+        coordinates=x,
     )
 
 
@@ -60,6 +61,7 @@ def allen_cahn_2d(
         noise=noise_of(noise, sines_on_grid(x, modes, sigma, 2)),
         initial=0.6 * np.outer(np.sin(np.pi * x), np.sin(2 * np.pi * x)).ravel(),
         grid=(n, n),
+        coordinates=grid_points(x, 2),
     )
 
 
@@ -97,6 +99,7 @@ def allen_cahn_3d(
         drift=Pointwise(_cubic),
         noise=noise_of(noise, sines_on_grid(x, modes, sigma, 3)),
         initial=0.6 * reduce(np.kron, [half, half, full]),
+        coordinates=grid_points(x, 3),
     )
 
 
@@ -124,4 +127,5 @@ def fitzhugh_nagumo(
         drift=Term(lambda t, v: v * (1 - v) * (v - a), reads=["v"], then="v"),
         noise=AdditiveNoise(np.kron([[1], [0]], B)),
         initial=np.kron([0.5, 0], 1 - np.tanh(x / 2 - 5)),
+        coordinates=x,
     )

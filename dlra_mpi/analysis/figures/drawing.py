@@ -1,0 +1,146 @@
+"""Draw the standard figures of a run. All local."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...storage import layout
+from .data import Course, Histogram, PlotData
+from .fields import draw_mean, draw_modes
+from .marks import as_text, band, legend
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise InputError("plots need matplotlib: run `pip install matplotlib`") from None
+
+
+def figures_of(data: PlotData) -> Iterator[tuple[str, Any]]:
+    """Those that have something to show, with their names."""
+    from matplotlib.figure import Figure
+
+    painters = (draw_mean, _paths, _entries, _observed, draw_modes, _spectrum, _rank)
+    empty = {"histogram": not data.entries[0].histograms, "observed": not data.outputs}
+    for name, painter in zip(layout.FIGURES, painters, strict=True):
+        if not empty.get(name):
+            figure = Figure(figsize=(7.2, 4.0), layout="constrained")
+            painter(figure, data)
+            yield name, figure
+
+
+def draw(data: PlotData, folder: Path, ending: str) -> list[Path]:
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    for name, figure in figures_of(data):
+        written.append(folder / f"{name}.{ending}")
+        figure.savefig(written[-1], dpi=130)
+    if folder.name == layout.PLOTS:  # a figure from an earlier call would pass for this one's
+        for path in {folder / f"{name}.{ending}" for name in layout.FIGURES} - set(written):
+            path.unlink(missing_ok=True)
+    return written
+
+
+def _paths(figure: Any, data: PlotData) -> None:
+    figure.set_size_inches(7.2, 1.8 + 2.0 * len(data.entries))
+    panels = figure.subplots(len(data.entries), sharex=True, squeeze=False)[:, 0]
+    for place, (axes, course) in enumerate(zip(panels, data.entries, strict=True)):
+        if len(data.path_times):
+            band(axes, data.path_times, data.bands[:, :, place].T)
+            lines = axes.plot(data.path_times, data.paths[:, place], ".-", c="0.3", lw=0.6, ms=2)
+            lines[0].set_label("particles")
+        if len(data.path_times) < len(course.times):
+            _deviation(axes, course)
+        axes.plot(course.times, course.mean, c="C1", lw=2, label="mean")
+        axes.set_title(as_text(course.name), fontsize="medium")
+    panels[-1].set(xlabel="time")
+    legend(figure)
+    figure.suptitle("Quantiles and sample paths, at the snapshots")
+
+
+def _deviation(axes: Any, course: Course) -> None:
+    edges = course.mean[:, None] + np.outer(course.deviation, [-1, 1])
+    axes.plot(course.times, edges, c="C1", ls="--", lw=0.8)[0].set_label("± standard deviation")
+
+
+def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
+    edges, (mean, error) = histogram.edges, histogram.mean
+    value, spread = np.array(histogram.shares) / (edges[1] - edges[0])
+    axes.stairs(value, edges, fill=True, color="C0", alpha=0.45, label="density")
+    middles, some = (edges[1:] + edges[:-1]) / 2, value > 0
+    axes.errorbar(
+        middles[some], value[some], spread[some], ls="", c="C0", lw=0.8, label="its standard error"
+    )
+    digits = 6 if not error > 1e-12 * abs(mean) else 2 + int(np.log10(max(abs(mean) / error, 1)))
+    axes.set_title(f"{title}\nmean {mean:.{digits}g} ± {error:.1g}", fontsize="medium")
+
+
+def _entries(figure: Any, data: PlotData) -> None:
+    columns, rows = min(2, len(data.entries)), (len(data.entries) + 1) // 2
+    figure.set_size_inches(7.2, 1.2 + 2.8 * rows)
+    for place, course in enumerate(data.entries, 1):
+        axes = figure.add_subplot(rows, columns, place, xlabel="value", ylabel="density")
+        _histogram(axes, course.histograms["value"], as_text(course.name))
+    legend(figure)
+    figure.suptitle(f"The law of single entries at t = {data.time:.10g}")
+
+
+def _observed(figure: Any, data: PlotData) -> None:
+    columns = 1 + len(data.outputs[0].histograms)
+    figure.set_size_inches(4.6 + 2.2 * columns, 1.2 + 2.3 * len(data.outputs))
+    widths = [2, *[1] * (columns - 1)]
+    panels = figure.subplots(len(data.outputs), columns, squeeze=False, width_ratios=widths)
+    for (axes, *others), course in zip(panels, data.outputs, strict=True):
+        margin = 2 * course.deviation / data.size**0.5
+        edges = course.mean - margin, course.mean + margin
+        axes.plot(course.times, course.mean, c="C1", lw=1, label="mean")
+        axes.fill_between(
+            course.times, *edges, color="C1", alpha=0.35, lw=0, label="± 2 standard errors"
+        )
+        _deviation(axes, course)
+        axes.set(xlabel="time", ylabel=as_text(course.name))
+        for panel, (name, histogram) in zip(others, course.histograms.items(), strict=True):
+            _histogram(panel, histogram, f"a path's {name}")
+    legend(figure)
+    figure.suptitle(f"Observed at every step, up to t = {data.time:.10g}")
+
+
+def _spectrum(figure: Any, data: PlotData) -> None:
+    axes = figure.subplots()
+    shown = data.spectrum[data.spectrum > 1e-24 * data.spectrum.max(initial=0.0)]
+    axes.plot(shown, "o-", ms=4)
+    axes.set(xlabel="mode", ylabel="eigenvalue", yscale="log" if len(shown) else "linear")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid(alpha=0.3)
+    figure.suptitle(f"Spectrum of the covariance at t = {data.time:.10g}")
+
+
+def _rank(figure: Any, data: PlotData) -> None:
+    figure.set_size_inches(7.2, 5.2)
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(1, 2))
+    series, time = data.series, data.series["time"]
+    upper.step(time, series["rank"], where="post")
+    upper.set(ylabel="rank in use", ylim=(0, 1.1 * series["rank"].max()))
+    upper.yaxis.get_major_locator().set_params(integer=True)
+    curves = {"low rank": series["error"], "time step": series["step_error"]}
+    if np.isnan(series["error"]).any():  # the next best thing to a measurement
+        curves["√(discarded share)"] = np.sqrt(series["discarded"])
+    sampling = data.size**-0.5
+    for place, (label, errors) in enumerate(curves.items()):
+        if (errors > 0).any():
+            lower.plot(time, np.where(errors > 0, errors, np.nan), c=f"C{place}", label=label)
+    lower.axhline(sampling, c="C4", ls=":", label="sampling")
+    if data.tolerance is not None:
+        lower.axhline(data.tolerance, c="0.2", ls="--", label="tolerance")
+    lower.set(xlabel="time", ylabel="error, over the spread", yscale="log")
+    # The first steps lose nothing but round-off, which would squash the rest.
+    ends = [errors[-1] for errors in curves.values() if errors[-1] > 0]
+    low = 1e-2 * min(sampling, data.tolerance or 1.0, *ends)
+    high = max(sampling, data.tolerance or 0.0, *np.nan_to_num(list(curves.values())).max(axis=1))
+    lower.set_ylim(low, 3 * high)
+    legend(figure)
+    figure.suptitle("Rank and errors")

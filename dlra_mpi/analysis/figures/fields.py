@@ -1,0 +1,103 @@
+"""The figures of whole fields: their law at one time, and their modes. All local."""
+
+from itertools import accumulate
+from typing import Any
+
+from ...base.arrays import Array
+from .data import Field, PlotData
+from .marks import as_text, band, legend
+from .spaces import Line, Plane
+
+
+def draw_mean(figure: Any, data: PlotData) -> None:
+    fields = data.fields
+    maps = any(isinstance(field.space, Plane) for field in fields)
+    figure.set_size_inches(8.4 if maps else 7.2, 1.2 + (2.9 if maps else 2.4) * len(fields))
+    places = figure.add_gridspec(len(fields), 2)
+    for row, field in enumerate(fields):
+        if isinstance(field.space, Line):
+            _law_on_line(figure.add_subplot(places[row, :]), field, field.space)
+            continue
+        name = f" of {as_text(field.name)}" * (field.name != "X")
+        _map(figure.add_subplot(places[row, 0]), field.space, field.mean, f"mean{name}")
+        deviation = f"standard deviation{name}"
+        _map(figure.add_subplot(places[row, 1]), field.space, field.deviation, deviation)
+    legend(figure)
+    figure.suptitle(f"The ensemble at t = {data.time:.10g}")
+
+
+def _law_on_line(axes: Any, field: Field, line: Line) -> None:
+    if field.quantiles is None:
+        for sign in (-1, 1):
+            edge = field.mean + sign * field.deviation
+            _curve(axes, line, edge, c="C0", ls="--", label="mean ± standard deviation")
+    elif line.joined:
+        band(axes, line.x[field.banded], field.quantiles)
+    else:
+        low, *_, high = field.quantiles
+        for values, colour, label in ((low, "C0", "5% quantile"), (high, "C2", "95% quantile")):
+            _dots(axes, line.x[field.banded], values, c=colour, label=label)
+    _curve(axes, line, field.mean, c="C1", label="mean")
+    axes.set_ylabel(as_text(field.name))
+
+
+def _curve(axes: Any, line: Line, values: Array, **style: Any) -> None:
+    if line.joined:
+        axes.plot(line.x[line.order], values[line.order], **style)
+    else:
+        _dots(axes, line.x, values, **style)
+    axes.set_xlabel(line.label)
+    if line.label == "entry":
+        axes.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _dots(axes: Any, x: Array, values: Array, **style: Any) -> None:
+    size = min(8.0, max(2.0, 60 / len(x) ** 0.5))
+    axes.plot(x, values, **style | {"ls": "", "marker": ".", "ms": size}, rasterized=len(x) > 5000)
+
+
+def _map(axes: Any, plane: Plane, field: Array, title: str, limit: float | None = None) -> None:
+    """With a limit, or both signs, 0 is white."""
+    values = plane.values(field)
+    low, high = float(values.min()), float(values.max())
+    style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
+    if limit is not None or min(-low, high) > 0.05 * max(-low, high):
+        limit = limit or max(-low, high) or 1.0
+        style |= {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    if plane.grid is not None:
+        x, y, points = plane.grid
+        image = axes.pcolormesh(x, y, values[points], shading="nearest", **style)
+    else:
+        image = axes.scatter(*plane.places[plane.loose].T, c=values[plane.loose], s=9, **style)
+        if len(plane.triangles):
+            image = axes.tripcolor(
+                *plane.places.T, plane.triangles, values, shading="gouraud", **style
+            )
+    axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
+    axes.set_aspect("equal" if plane.is_to_scale else "auto")
+    axes.set_title(", at ".join(filter(None, [title, plane.note])), fontsize="medium")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+
+
+def draw_modes(figure: Any, data: PlotData) -> None:
+    fields, count = data.fields, data.fields[0].modes.shape[1]
+    shares = 100 * data.spectrum[:count] / (data.total_variance or 1.0)
+    labels = [f"mode {i}: {share:.3g}%" for i, share in enumerate(shares)]
+    # Curves can share a panel. Maps and clouds of dots take two to a row.
+    together = [(isinstance(f.space, Line) and f.space.joined) or not count for f in fields]
+    heights = [1 if shared else (count + 1) // 2 for shared in together]
+    figure.set_size_inches(7.6, 1.2 + 2.5 * sum(heights))
+    places = figure.add_gridspec(sum(heights), 2)
+    for field, shared, row in zip(fields, together, accumulate(heights, initial=0), strict=False):
+        name, space = as_text(field.name), field.space
+        axes = figure.add_subplot(places[row, :], ylabel=name) if shared else None
+        for i, (mode, label) in enumerate(zip(field.modes.T, labels, strict=True)):
+            own = axes or figure.add_subplot(places[row + i // 2, i % 2])
+            title = f"{name}, " * (len(fields) > 1) + label
+            if isinstance(space, Plane):
+                _map(own, space, mode, title, limit=0.0)
+            else:
+                _curve(own, space, mode, c=f"C{i}", label=label if shared else None)
+                own.set(title="" if shared else title, ylabel=name)
+    legend(figure)
+    figure.suptitle(f"Leading modes at t = {data.time:.10g}, with their share of the variance")

@@ -1,0 +1,33 @@
+"""What the figures have in common. All local."""
+
+from typing import Any
+
+from ...base.arrays import Array
+from .data import LEVELS
+
+
+def as_text(text: str) -> str:
+    """A user's name, which matplotlib is not to read as a formula."""
+    return text.replace("$", r"\$")
+
+
+def band(axes: Any, x: Array, quantiles: Array) -> None:
+    """`quantiles` has a row for each of LEVELS."""
+    for low, alpha in ((0, 0.18), (1, 0.4)):
+        label = f"{LEVELS[low]:.0%} to {LEVELS[-1 - low]:.0%}"
+        edges = quantiles[low], quantiles[-1 - low]
+        axes.fill_between(x, *edges, color="C0", alpha=alpha, lw=0, label=label)
+    axes.plot(x, quantiles[2], c="C0", lw=1, label="median")
+
+
+def legend(figure: Any) -> None:
+    """One for all panels, below them."""
+    marks: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        marks |= dict(zip(labels, handles, strict=True))
+    if marks:
+        columns = len(marks) if sum(map(len, marks)) < 64 else 3
+        figure.legend(
+            marks.values(), marks, loc="outside lower center", ncols=columns, frameon=False
+        )

@@ -1,0 +1,33 @@
+"""The state of an earlier run, as the start of a new one."""
+
+from abc import abstractmethod
+
+from ..base.arrays import Array
+from ..base.parallel.team import Team
+from ..base.state.ensemble import State
+from ..models.initial import Earlier
+from .shadows import Shadows
+
+
+class Handover(Earlier):
+    """What it gives is in the model's units, and belongs to the earlier run: change none of it."""
+
+    @abstractmethod
+    def require(self, team: Team) -> None:
+        """See that each process can read its particles, and that they are whole. Collective."""
+
+    @abstractmethod
+    def factors(self, team: Team) -> State | None:
+        """None in full order. U need not be orthonormal. Collective."""
+
+    @abstractmethod
+    def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
+        """The shadows, and the scale that they are divided by. Collective."""
+
+
+def carried_shadows(team: Team, earlier: Handover, scale: Array | None) -> Shadows:
+    """A copy of the earlier run's shadows, of X / scale. Collective."""
+    found, then = earlier.shadows(team)
+    factor = (1.0 if then is None else then) / (1.0 if scale is None else scale)
+    rows, halves = (None if part is None else part * factor for part in (found.rows, found.halves))
+    return Shadows(found.members, rows, halves, since=found.since, late=found.late, note=found.note)

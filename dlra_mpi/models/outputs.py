@@ -1,0 +1,70 @@
+"""The linear outputs C X that a run follows at every step. All local."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.arrays import Matrix, dense
+from ..base.errors import bad
+from .entries import entries_of, entry_names, selector
+
+MAX_OUTPUTS = 10_000
+_FORMS = "give a list of entries, or an r×d matrix"
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    names: list[str]
+    C: Matrix  # r×d
+
+
+def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Outputs | None:
+    """Read `observe`."""
+    if value is None:
+        return None
+    if callable(value):
+        raise bad("observe", value, f"{_FORMS}, dense or sparse; an operator has no entries")
+    if _is_matrix(value):
+        C = _matrix(value, dimension)
+        _require_few(C.shape[0])
+        return Outputs([f"output {row}" for row in range(C.shape[0])], C)
+    entries = entries_of("observe", value, dimension, components)
+    _require_few(len(entries))
+    if len(np.unique(entries)) < len(entries):
+        weights = "; write weights as a 1×d matrix" * (len(entries) == dimension)
+        raise bad("observe", value, f"it names an entry twice: name each once{weights}")
+    if not len(entries):
+        return None
+    return Outputs(entry_names(entries, components), selector(entries, dimension))
+
+
+def _is_matrix(value: Any) -> bool:
+    """Else it names entries."""
+    if isinstance(value, list | tuple):
+        named = any(isinstance(item, str) for item in value)
+        return not named and any(np.iterable(item) or isinstance(item, float) for item in value)
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return len(getattr(value, "shape", ())) > 1 or (kind in ("f", "c") and np.ndim(value) == 1)
+
+
+def _matrix(value: Any, dimension: int) -> Matrix:
+    C = checks.floats("observe", value)
+    if C.ndim == 1:
+        weights = dense(C)
+        like_entries = len(np.intersect1d(weights, np.arange(dimension))) == len(weights)
+        if len(weights) != dimension or like_entries:
+            raise bad("observe", value, "give entries as whole numbers, or weights as a 1×d matrix")
+        C = weights[None]
+    if C.ndim != 2 or C.shape[1] != dimension or not C.shape[0]:
+        hint = "; pass its transpose" * (C.shape[0] == dimension)
+        wanted = f"a matrix of {dimension} columns, with a row for each output{hint}"
+        raise bad("observe", f"shape {C.shape}", f"give {wanted}")
+    return checks.sparse_if_empty(C)
+
+
+def _require_few(count: int) -> None:
+    if count > MAX_OUTPUTS:
+        fix = f"the limit is {MAX_OUTPUTS:,}. Choose fewer, and take whole fields from snapshots"
+        raise bad("observe", f"{count:,} outputs", fix)

@@ -1,0 +1,54 @@
+"""A snapshot as the start of a new run. It is read when that run starts, and not held."""
+
+from ..base.arrays import Array
+from ..base.parallel.team import Team
+from ..base.state.ensemble import Basis, State
+from ..base.state.moments import Moments
+from ..integrators.handover import Handover
+from ..integrators.shadows import Shadows
+from ..models.history import History
+from ..models.initial import Source
+from .checkpoint import load_shadows
+from .snapshot import StoredSnapshot, no_particles
+
+
+class StoredHandover(Handover):
+    def __init__(self, stored: StoredSnapshot) -> None:
+        self._stored, record = stored, stored.record
+        case, has_shadows = record["case"], record.get("shadows", {}).get("datasets")
+        self.dimension, self.particles = case["model"]["dimension"], case["ensemble"]["particles"]
+        self.shadow_count = len(stored.array("checkpoint/members")) if has_shadows else 0
+        self.history = History.after(case, record["summary"], stored.full_order)
+        self.folder = stored.path.parent.parent
+
+    def moments(self) -> tuple[Array, Array]:
+        return self._stored.array("mean"), self._stored.array("variance")
+
+    def _source(self, dimension: int, particles: int, seed: int) -> Source:
+        stored = self._stored
+        if stored.full_order:
+            return lambda span: stored.block(slice(None), span)
+        basis = Basis(stored.array("U"), stored.array("offset"))
+        return lambda span: basis.rebuild(stored.block(slice(None), span))
+
+    def require(self, team: Team) -> None:
+        if not self._stored.has_particles:
+            raise no_particles(self._stored.path)
+        self._stored.verify(team)
+
+    def factors(self, team: Team) -> State | None:
+        stored = self._stored
+        if stored.full_order:
+            return None
+        k, names = (
+            stored.record["rows_in_use"],
+            ("offset", "checkpoint/Y_mean", "checkpoint/Y_root"),
+        )
+        offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
+        U, Y = (stored.columns(team, name)[:k] for name in "UY")
+        moments = Moments(mean[:k], root[:k])
+        return State(self.dimension, U, Y, moments, offset if stored.record["has_offset"] else None)
+
+    def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
+        scale = None if self._stored.full_order else team.each(self._stored.scale)
+        return load_shadows(team, self._stored, pasts_too=False), scale
