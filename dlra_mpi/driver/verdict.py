@@ -124,12 +124,16 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
             remedy += ", or a scale if the unknowns differ in their units"
         if found["events"].get("sampled"):
             remedy += ". If that does not help, try evaluation = 'exact'"
-    if rank >= 256 or rank > max(64, most // 2):
-        remedy += (
-            f". The solution does not look low rank, at {rank} of at most {most}: formulation = "
-            "'full-order' is exact, and may be faster"
-        )
-    return remedy
+    return ". The ".join([remedy, *_not_low_rank(case, found)])
+
+
+def _not_low_rank(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+    rank, most = found["largest_rank"], _most_rank(case)
+    text = (
+        f"solution does not look low rank, at {rank} of at most {most}: formulation = "
+        "'full-order' is exact, and may be faster"
+    )
+    return [text] if rank >= 256 or rank > max(64, most // 2) else []
 
 
 def speed_advice(speed_up: float | None) -> list[str]:
@@ -143,6 +147,8 @@ def speed_advice(speed_up: float | None) -> list[str]:
 
 def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     lines = speed_advice(found["speed_up"])
+    if found["speed_up"] is None and not is_full_order(case["method"]):  # nothing was timed
+        lines += [f"the {text}" for text in _not_low_rank(case, found)]
     limit, observed = _FAR_OFF * error_limit(case["method"]), found["observed_errors"]
     if off := [f"{error:.2g} in {name}" for name, error in observed.items() if error > limit]:
         lines.append(

@@ -14,28 +14,30 @@ _LINKS = ("DIMENSION_LIST", "coordinates")
 
 def name_axes(file: h5py.File, axes: Axes) -> None:
     """For those of the datasets that it has. One that has the name of an axis labels that axis."""
+    scales: dict[str, Any] = {}
     for name in (name for name in axes if name in file):
-        dataset = file[name]
+        dataset, group = file[name], name[: name.rfind("/") + 1]
         for place, (label, size) in enumerate(zip(axes[name], dataset.shape, strict=True)):
-            group = dataset.parent
-            if label not in group:  # never written, so it takes no room
-                group.create_dataset(label, (size,), ">f4").make_scale(f"{_BARE}{size:10d}")
-            scale = group[label]
-            if not scale.is_scale:
-                scale.make_scale(label)
-            if scale != dataset:
-                dataset.dims[place].attach_scale(scale)
+            if (path := group + label) not in scales:
+                if path in file:
+                    scales[path], title = file[path], label
+                else:  # never written, so it takes no room
+                    scales[path], title = (
+                        file.create_dataset(path, (size,), ">f4"),
+                        f"{_BARE}{size:10d}",
+                    )
+                scales[path].make_scale(title)
+            if path != name:
+                h5py.h5ds.attach_scale(dataset.id, scales[path].id, place)
 
 
 def add_coordinates(file: h5py.File, axes: Axes, axis: str, names: Sequence[str]) -> None:
     """Mark those of the named datasets that it has as coordinates of all others on this axis."""
-    present = [name for name in names if name in file]
-    for name in axes if present else ():
-        if axis in axes[name] and name in file and "/" not in name and name not in (axis, *names):
-            attributes = file[name].attrs
-            attributes["coordinates"] = " ".join(
-                [*attributes.get("coordinates", "").split(), *present]
-            )
+    present = set(file)
+    if text := " ".join(name for name in names if name in present):
+        for name in present.intersection(axes) - {axis, *names}:
+            if axis in axes[name]:
+                file[name].attrs["coordinates"] = text
 
 
 def write_names(file: h5py.File, name: str, names: Sequence[str], counts: Any = 1) -> tuple[str]:

@@ -2,14 +2,14 @@
 
 import json
 import re
-import shlex
 import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import MPIEXEC, ROOT, launch, script, write_case
+from manual import blocks, follow
+from support import ROOT, launch, script, write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.cli.case import KEYS
@@ -17,31 +17,28 @@ from dlra_mpi.cli.case import KEYS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / page).read_text())
-
-
-def test_the_tutorial(here):
-    out = ""
-    for language, text in blocks("docs/tutorial.md"):
-        if language != "sh":
-            Path(text.split()[1]).write_text(text)
-            continue
-        for line in text.splitlines():
-            program, *arguments = shlex.split(line)
-            out += launch(*(MPIEXEC if program == "mpiexec" else [program]), *arguments).ok().out
+def test_the_tutorial(cli):
+    out = follow("docs/tutorial.md", cli=cli)
+    assert "as leg 2" in out
     assert float(re.findall(r"pathwise error +(\S+)", out)[-1]) < 1e-2
     assert all(Path(name).exists() for name in ("band.pdf", "out/plots/paths.png"))
 
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/api.md", "docs/models.md", "docs/accuracy.md", "docs/file-format.md"],
+    [
+        "README.md",
+        "docs/api.md",
+        "docs/models.md",
+        "docs/accuracy.md",
+        "docs/file-format.md",
+        "docs/results.md",
+    ],
 )
 def test_python_examples(cli, page):
     cli("run", write_case()).ok()
     code = "\n".join(text for language, text in blocks(page) if language == "python")
-    assert script(code, n=0 if "xarray" in code else 2).ok().out
+    assert script(code, n=0 if "file-format" in page else 2).ok().out
 
 
 def test_the_complex_equation_and_the_finite_elements_of_the_manual():

@@ -1,5 +1,6 @@
 """Draw the standard figures of a run. All local."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -73,10 +74,24 @@ def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
     axes.stairs(value, edges, fill=True, color="C0", alpha=0.45, label="density")
     middles, some = (edges[1:] + edges[:-1]) / 2, value > 0
     axes.errorbar(
-        middles[some], value[some], spread[some], ls="", c="C0", lw=0.8, label="its standard error"
+        middles[some],
+        value[some],
+        spread[some],
+        ls="",
+        c="C0",
+        lw=0.8,
+        label="standard error of a bin",
     )
-    digits = 6 if not error > 1e-12 * abs(mean) else 2 + int(np.log10(max(abs(mean) / error, 1)))
-    axes.set_title(f"{title}\nmean {mean:.{digits}g} ± {error:.1g}", fontsize="medium")
+    digits = (
+        6
+        if not error > 1e-12 * abs(mean)
+        else 2 + max(0, _exponent(mean or error) - _exponent(error))
+    )
+    axes.set_title(f"{title}\nmean {mean:.{digits}g} ± {error:.2g}", fontsize="medium")
+
+
+def _exponent(number: float) -> int:
+    return math.floor(math.log10(abs(number)))
 
 
 def _entries(figure: Any, data: PlotData) -> None:

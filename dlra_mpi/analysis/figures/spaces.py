@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.interpolate import LinearNDInterpolator
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from ...base.arrays import Array, Indices, length
@@ -14,6 +16,7 @@ from ...models.coordinates import AXES
 
 _MOST_NODES = 60_000  # of a mesh, as a figure has hardly more pixels
 _NEIGHBOUR, _LONG = 8, 1.4  # an edge is long beside the distance to this neighbour of its ends
+_HOLE = 8  # long triangles
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ class Plane:
         reach = KDTree(places).query(places, [min(_NEIGHBOUR + 1, len(places))])[0][:, 0]
         corners = places[mesh.simplices]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        return some[first][mesh.simplices[longest <= _LONG * reach[mesh.simplices].max(axis=1)]]
+        long = longest > _LONG * reach[mesh.simplices].max(axis=1)
+        return some[first][mesh.simplices[~_outside(mesh.neighbors, long)]]
 
     @cached_property
     def loose(self) -> Indices:
@@ -122,6 +126,15 @@ def _slice(places: Array, through: int) -> Plane:
     near = np.argsort(np.abs(height))[: 5 * layer]
     around = np.column_stack([places[near, :2], height[near]])
     return Plane(around[:layer, :2], near[:layer], labels, note, near, around)
+
+
+def _outside(neighbours: Indices, long: Array) -> Array:
+    """Long triangles at the rim, or many together. A few inside are a gap in scattered points."""
+    triangle, side = np.nonzero(long[:, None] & (neighbours >= 0) & long[neighbours])
+    pairs = (np.ones(len(side)), (triangle, neighbours[triangle, side]))
+    patch = connected_components(sp.csr_matrix(pairs, (len(long),) * 2), directed=False)[1]
+    at_rim = np.bincount(patch, (neighbours < 0).any(axis=1)) > 0
+    return long & (at_rim | (np.bincount(patch) >= _HOLE))[patch]
 
 
 def _levels(values: Array) -> tuple[Array, Indices]:
