@@ -26,6 +26,7 @@ def _shares(comm: Any, total: int) -> list[slice]:
 def join(comm: Any, slab: Array, dimension: int, piece: int) -> Array:
     """slab → whole, in transfers of about `piece` numbers at most."""
     whole, spans = np.empty((len(slab), dimension)), _shares(comm, dimension)
+    slab = np.asarray(slab, np.float64)  # MPI would take the bits of any other type for it
     if _LONG * comm.size <= dimension <= piece:  # a row at a time arrives in place
         for part, row in zip(np.ascontiguousarray(slab), whole, strict=True):
             comm.Allgatherv(part, (row, [length(span) for span in spans]))
@@ -87,6 +88,6 @@ def _exchange(
         return [array, counts, [0] * comm.size, types]
 
     target[received[comm.rank]] = source[sent[comm.rank]]  # MPI would copy it twice
-    comm.Alltoallw(describe(np.ascontiguousarray(source), sent), describe(target, received))
+    comm.Alltoallw(describe(np.ascontiguousarray(source, np.float64), sent), describe(target, received))
     for kind in made:
         kind.Free()

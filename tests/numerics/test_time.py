@@ -1,0 +1,98 @@
+"""A clock that does not start at 0, and snapshots at chosen times."""
+
+import hashlib
+
+import numpy as np
+import pytest
+from cases import case, final
+
+import dlra_mpi as dlra
+
+METHODS = [{}, {"formulation": "full-order"}, {"evaluation": "sampled"}, {"substeps": 2}]
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize(("start", "end", "integral"), [(10, 11, 10.5), (-3, -2, -2.5)])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_integral_of_time(method, start, end, integral, order):
+    """Euler's steps each miss dt²/2, and order 2 takes only one of those."""
+
+    def clock(t, x):
+        assert start <= t <= end
+        return t + 0 * x
+
+    sde = dlra.SDE(5, drift=dlra.Pointwise(clock))
+    result = dlra.solve(
+        sde, start=start, end=end, step=0.05, particles=20, seed=1, order=order, **method
+    )
+    dt = 0.05 / method.get("substeps", 1)
+    assert result.mean == pytest.approx(integral - (dt if order == 1 else dt**2) / 2, abs=1e-9)
+    assert result.series["time"] == pytest.approx(np.linspace(start, end, 21))
+    assert not result.warnings
+
+
+def test_the_noise_is_keyed_by_the_start_as_the_manual_says():
+    def drawn(seed):
+        key = np.random.SeedSequence(seed, spawn_key=(0, 0, 0))
+        return np.random.Generator(np.random.SFC64(key)).standard_normal(9)
+
+    def keyed(text):
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16], "big")
+
+    def brownian(start, initial=None):
+        sde = dlra.SDE(1, noise=dlra.AdditiveNoise([[1.0]]), initial=initial)
+        return dlra.solve(sde, start=start, end=start + 1, step=1, particles=9, seed=7)
+
+    first = brownian(0)
+    assert first.particles()[0] == pytest.approx(drawn(7))
+    assert brownian(3 * 0.1).particles()[0] == pytest.approx(drawn(keyed("7 0.3 0")))
+    again = brownian(0, first).particles() - first.particles()
+    assert again[0] == pytest.approx(drawn(keyed("7 0 1")))
+
+
+def test_the_rank_is_steered_alike_from_any_start(monkeypatch):
+    monkeypatch.setattr("dlra_mpi.integrators.integrator.keyed_seed", lambda seed, *_: seed)
+    model = case("linear", 40, mass=False)
+    sde = model.sde(1.0, drift=dlra.Pointwise(lambda t, x: np.sin(x)))
+    first, later = (
+        dlra.solve(sde, start=t, end=t + 1, step=1 / 32, particles=100, seed=1, tolerance=0.2)
+        for t in (0, 64)
+    )
+    assert first.series["rank"].tolist() == later.series["rank"].tolist()
+    assert first.error == pytest.approx(later.error, rel=1e-6)
+
+
+def test_snapshots_at_chosen_times_change_no_path(here):
+    sde, settings = case("scaled").sde(1.0), {"start": -0.3, "particles": 30, "rank": 4}
+    X = final(
+        sde, 0.45, 0.1, output="out", times=np.array([0.3, 0, -0.3, 0.45]), every=5, **settings
+    )
+    run = dlra.open_run("out")
+    assert run.times == pytest.approx([-0.3, 0, 0.2, 0.3, 0.45])
+    assert np.array_equal(X, final(sde, 0.45, 0.1, **settings))
+    assert run.at(0.3).particles() == pytest.approx(final(sde, 0.3, 0.1, **settings), abs=1e-7)
+
+
+def test_times_follow_the_steps_of_an_extended_run(here):
+    def run(end, times):
+        settings = {"start": 1, "step": 0.1, "particles": 9, "output": "out", "resume": True}
+        return dlra.solve(case("additive").sde(1.0), end=end, times=times, **settings)
+
+    run(1.25, [1.1])
+    with pytest.raises(dlra.InputError, match=r"nearest are at 1\.35 and 1\.45"):
+        run(1.6, [1.1, 1.4])
+    with pytest.warns(RuntimeWarning, match=r"passed the times 1\.2 without"):
+        run(1.6, [1.1, 1.2, 1.25, 1.45])
+    assert dlra.open_run("out").times == pytest.approx([1, 1.1, 1.25, 1.45, 1.6])
+
+
+def test_a_resume_keeps_the_start_and_sees_a_change_after_it(here):
+    def run(start, end, late=0.0):
+        sde = dlra.SDE(3, drift=lambda t, x: late * (t > 100.5) - x, initial=1.0)
+        dlra.solve(sde, start=start, end=end, step=0.1, particles=2, output="out", resume=True)
+
+    run(100, 101)
+    with pytest.raises(dlra.InputError, match=r"time\.start was 100\.0 and is now 0\.0"):
+        run(None, 102)
+    with pytest.raises(dlra.InputError, match="drift changed"):
+        run(100, 102, late=1.0)
