@@ -50,6 +50,15 @@ def test_forty_legs_meet_the_tolerance_and_know_their_error(sde):
     assert not result.warnings
 
 
+def test_unmeasured_legs_share_one_tolerance():
+    """Leg j may lose 1/j of tolerance², and not all of it. Here each would use what it may."""
+    sde = dlra.SDE(60, noise=dlra.AdditiveNoise(np.diag(0.85 ** np.arange(60))))
+    settings = {"step": 0.05, "particles": 200, "shadows": 0}
+    result, full = (chain(sde, 20, 1.0, **settings, **m) for m in ({}, FULL))
+    assert result.discarded < 1e-4 * np.sum(1 / np.arange(1, 21))
+    assert ref.pathwise(result.particles(), full.particles()) < 1e-2 * 2
+
+
 @pytest.mark.parametrize("source", ["result", "snapshot", "run"])
 @pytest.mark.parametrize(
     ("first", "second"),

@@ -16,9 +16,10 @@ METHODS = [{}, {"formulation": "full-order"}, {"evaluation": "sampled"}, {"subst
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_integral_of_time(method, start, end, integral, order):
     """Euler's steps each miss dt²/2, and order 2 takes only one of those."""
+    seen = []
 
     def clock(t, x):
-        assert start <= t <= end
+        seen.append(t)
         return t + 0 * x
 
     sde = dlra.SDE(5, drift=dlra.Pointwise(clock))
@@ -29,6 +30,7 @@ def test_the_integral_of_time(method, start, end, integral, order):
     assert result.mean == pytest.approx(integral - (dt if order == 1 else dt**2) / 2, abs=1e-9)
     assert result.series["time"] == pytest.approx(np.linspace(start, end, 21))
     assert not result.warnings
+    assert start == min(seen) < max(seen) <= end
 
 
 def test_the_noise_is_keyed_by_the_start_as_the_manual_says():

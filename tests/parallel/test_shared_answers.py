@@ -36,6 +36,7 @@ def test_a_leg_is_the_same_from_any_source(world, alone, shared, method, particl
         return dlra.solve(model.sde(initial, **LABELS), end=end, **settings, **more)
 
     own, first = leg(1.0, 0.1, comm=alone, **method), leg(1.0, 0.1, output=shared, **method)
+    assert first.observed.average == pytest.approx(own.observed.average, abs=1e-8)
     expected = leg(own, 0.2, comm=alone)
     for start in (first, own, dlra.open_run(shared, world)[-1]):
         found = leg(start, 0.2)
@@ -48,7 +49,8 @@ def test_a_leg_is_the_same_from_any_source(world, alone, shared, method, particl
             leg(first, 0.2, comm=alone)
 
 
-def test_a_damaged_start_is_refused_by_all(world, shared):
+@pytest.mark.parametrize("method", METHODS[::2], ids=str)
+def test_a_damaged_start_is_refused_by_all(world, shared, method):
     settings = {"step": 0.1, "particles": 999, "seed": 1}
     dlra.solve(case("additive").sde(1.0), end=0.1, output=shared, **settings)
     last = dlra.open_run(shared)[-1]
@@ -59,7 +61,7 @@ def test_a_damaged_start_is_refused_by_all(world, shared):
         path.write_bytes(path.read_bytes().replace(value, bytes(8)))
     world.Barrier()
     with pytest.raises(dlra.InputError, match="checksum of Y"):
-        dlra.solve(case("additive").sde(last), end=0.2, **settings)
+        dlra.solve(case("additive").sde(last), end=0.2, **settings, **method)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)

@@ -88,6 +88,8 @@ def _exchange(
         return [array, counts, [0] * comm.size, types]
 
     target[received[comm.rank]] = source[sent[comm.rank]]  # MPI would copy it twice
-    comm.Alltoallw(describe(np.ascontiguousarray(source, np.float64), sent), describe(target, received))
+    comm.Alltoallw(
+        describe(np.ascontiguousarray(source, np.float64), sent), describe(target, received)
+    )
     for kind in made:
         kind.Free()
