@@ -125,7 +125,7 @@ class Integrator:
         step, feedback = self._step(0, self.begins, dt), Feedback()
         outlook, allowance = self._outlook(step), 0.0
         if outlook is not None:
-            share = outlook.share if self.model.initial.earlier else outlook.fraction
+            share = outlook.fraction
             if self.method.shadows:
                 feedback = Feedback(min(1.0, outlook.most_slack))
                 share = feedback.slack * outlook.share

@@ -35,7 +35,9 @@ class _Factored:
 def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     """Factorise the initial ensemble. An adaptive rank may lose this share of its variance."""
     team, d = step.team, step.model.dimension
-    found = _from_gaussian(step) or _from_factors(step) or _from_particles(step, method, allowance)
+    if found := _from_factors(step):
+        allowance = 0.0  # the earlier run has truncated it
+    found = found or _from_gaussian(step) or _from_particles(step, method, allowance)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)

@@ -23,7 +23,7 @@ _INDEX_NAME = re.compile(
 _COORDINATE_NAME = re.compile(
     r"[xyzijkt]|lat|lon|latitude|longitude|depth|height|level|time|date|year", re.IGNORECASE
 )
-_PLACE_NAME = re.compile(r"([xyz]|lat|lon|latitude|longitude|depth|height)(\W.*)?", re.IGNORECASE)
+_PLACE_NAME = re.compile(r"(?:(x|lon|longitude)|(y|lat|latitude)|(z|depth|height))(?:\W.*)?", re.I)
 # Missing, logical and complex entries, and the errors of a spreadsheet
 _NO_LABEL = re.compile(r"|[+-]?(nan|inf|na|n/a|null|none|true|false)|#.*|\(?[\d.e+-]+[ij]\)?", re.I)
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
@@ -88,8 +88,9 @@ def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int |
         rows = [Row(row.line, row.fields[dropped:]) for row in rows]
         names = names[dropped:] if len(names) == width else names
         width -= dropped
-    places = shape == "points" and len(names) == width and all(map(_PLACE_NAME.fullmatch, names))
-    if len(rows) < 2 or width < 2 or places:
+    if shape == "points" and len(names) == width and _name_places(names):
+        return rows
+    if len(rows) < 2 or width < 2:
         return rows
     if not fits(width):
         _refuse_columns(rows, names, had_index=dropped > 0)
@@ -102,6 +103,17 @@ def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int |
     if heading is None and not rows_fit:
         _refuse_row(rows, shape)
     return rows
+
+
+def _name_places(names: list[str]) -> bool:
+    """Whether all are coordinates, which must then be in their order."""
+    axes = [match.lastindex or 0 for match in map(_PLACE_NAME.fullmatch, names) if match]
+    if len(axes) == len(names) and axes != sorted(axes):
+        raise InputError(
+            f"its columns are {', '.join(names)}, and are taken as x, y, z in that order. Sort "
+            "them; if this order is meant, remove the heading"
+        )
+    return len(axes) == len(names)
 
 
 def _marked_columns(rows: list[Row], heading: Row | None, fits: Callable[[int], bool]) -> int:

@@ -190,6 +190,13 @@ def test_coordinates_from_a_table(cli, heading):
     assert np.array_equal(dlra.open_run("out")[-1].coordinates, points)
 
 
+@pytest.mark.parametrize("heading", ["y,x", "lat,lon", "x,z,y"])
+def test_coordinates_in_another_order_are_refused(cli, heading):
+    columns = np.cos(np.outer(range(32), range(1, heading.count(",") + 2)))
+    np.savetxt("at.csv", columns, delimiter=",", header=heading, comments="")
+    cli("run", write_case(), "--set", "model.coordinates=at.csv").refused("order", "heading")
+
+
 def test_a_leg_from_a_folder(cli):
     cli("run", write_case(more="times = [0.06]"), "-o", "first").ok()
     leg = ["case.toml", "--set", "initial.run=first", "--set", "output.times=[]"]
@@ -198,7 +205,7 @@ def test_a_leg_from_a_folder(cli):
     assert "t = 0.06, as leg 2" in done.out
     run = dlra.open_run("out")
     assert run[0].particles() == pytest.approx(
-        dlra.open_run("first").at(0.06).particles(), abs=1e-3
+        dlra.open_run("first").at(0.06).particles(), abs=1e-12
     )
     cli("run", "case.toml", "-o", "cut", "--wall-time", "0.001")
     assert "is stopped" in cli("run", *leg, "--set", "initial.run=cut", "-o", "next").ok().err

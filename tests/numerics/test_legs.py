@@ -51,12 +51,12 @@ def test_forty_legs_meet_the_tolerance_and_know_their_error(sde):
 
 
 def test_unmeasured_legs_share_one_tolerance():
-    """Leg j may lose 1/j of tolerance², and not all of it. Here each would use what it may."""
+    """Leg j may lose tolerance² / j of the variance by then. Here each uses what it may."""
     sde = dlra.SDE(60, noise=dlra.AdditiveNoise(np.diag(0.85 ** np.arange(60))))
     settings = {"step": 0.05, "particles": 200, "shadows": 0}
     result, full = (chain(sde, 20, 1.0, **settings, **m) for m in ({}, FULL))
     assert result.discarded < 1e-4 * np.sum(1 / np.arange(1, 21))
-    assert ref.pathwise(result.particles(), full.particles()) < 1e-2 * 2
+    assert ref.pathwise(result.particles(), full.particles()) < 1e-2
 
 
 @pytest.mark.parametrize("source", ["result", "snapshot", "run"])
@@ -102,7 +102,7 @@ def test_the_errors_carry_on_and_a_branch_leaves_its_source_alone():
     for leg in legs:
         assert np.array_equal(leg.particles(), legs[0].particles())
         for name in ("error", "step_error", "discarded"):
-            assert leg.series[name][0] == pytest.approx(getattr(first, name), rel=0.05)
+            assert leg.series[name][0] == pytest.approx(getattr(first, name))
         assert "6 particles" in str(leg)
         assert "measured only" not in str(leg)
     assert first.error > 0.01
