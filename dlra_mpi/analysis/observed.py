@@ -10,8 +10,8 @@ from ..base.arrays import Array
 from ..base.errors import some_of
 from ..storage.index import columns_of, observed_of
 from ..storage.snapshot import OF_OUTPUTS
+from .sample import Sample
 from .snapshot import Snapshot
-from .statistics import Sample
 
 
 class Observed:

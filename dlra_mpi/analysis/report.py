@@ -87,7 +87,7 @@ def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
     _add_places(report, snapshot, entries)
     _add_observed(report, run, snapshot, wishes)
 
-    values, modes = snapshot.modes(wishes.modes if snapshot._full else None)
+    values, modes = snapshot._leading_modes(wishes.modes)
     report.add("spectrum", values, "eigenvalue")
     report.add("modes", modes[:, : wishes.modes], UNKNOWN, "mode")
     share = values / (snapshot.variance.sum() or 1.0)
@@ -150,7 +150,8 @@ def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishe
     table = {"entry": entries, **_columns("mean", mean), "variance": snapshot.variance[entries]}
     report.tables["entries"] = table
     if not snapshot.has_particles and not len(wishes.thresholds):
-        report.notes.append("this snapshot no longer has its particles, so there are no quantiles")
+        lost = "quantiles" + " and no modes" * snapshot._full
+        report.notes.append(f"this snapshot no longer has its particles, so there are no {lost}")
         return
     table["variance_error"] = snapshot.variances(entries).error
     report.add("variance_error", table["variance_error"], "entries")

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
-from ..models.initial import Continuable, Earlier
+from ..models.starts import Continuable, Earlier
 from ..storage import layout, lock
 from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
@@ -58,10 +59,11 @@ class Run(Continuable):
         if not self._case.get("output", {}).get("observe"):
             return None
 
-        def read(name: str) -> Array:
-            return self._snapshot(self.steps.index(step), Team())._stored.array(OF_OUTPUTS + name)
-
+        read = partial(self._over_time, self.steps.index(step))
         return Observed(self._case, self._series[self._series[:, 0] <= step], read)
+
+    def _over_time(self, place: int, name: str) -> Array:
+        return self._snapshot(place, Team())._stored.array(OF_OUTPUTS + name)
 
     def __repr__(self) -> str:
         return f"<Run {self.directory}: {self.status}, {len(self)} snapshots>"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
-from ..models.initial import Continuable, Earlier
+from ..models.starts import Continuable, Earlier
 from ..storage.handover import StoredHandover
 from ..storage.snapshot import StoredSnapshot, no_particles
 from .statistics import Statistics
@@ -89,6 +89,12 @@ class Snapshot(Statistics, Continuable):
 
     def _block(self, rows: Any, particles: Any) -> Array:
         return self._stored.block(rows, particles)
+
+    def _leading_modes(self, count: int) -> tuple[Array, Array]:
+        """All of them in low rank. In full order so many, or none without particles. Collective."""
+        if self._full and not self.has_particles:
+            return np.zeros(0), np.zeros((self.dimension, 0))
+        return self.modes(count if self._full else None)
 
     def _as_start(self) -> Earlier:
         return StoredHandover(self._stored)

@@ -13,7 +13,9 @@ from ..driver.settings import Settings, resolve_output, resolve_settings
 from ..models.model import Model
 from ..readers.files import beside
 from ..readers.text import decode
+from .case_inputs import CaseInputs
 from .case_model import MODEL_KEYS, ModelBuilder
+from .case_start import as_it_began
 
 KEYS = {
     "model": MODEL_KEYS,
@@ -175,9 +177,12 @@ def load_case(
         output["interval"] = output["interval"].isoformat()
     with case_names():
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
-    builder = ModelBuilder(path.parent, warn)
-    model = Model.of(builder.build(case["model"], case["initial"]))
-    ensemble, observe = case["ensemble"], builder.observed(case["output"].get("observe"), model)
+    inputs, initial = CaseInputs(path.parent, warn), case["initial"]
+    if stored is not None and stored.resume:
+        initial = as_it_began(initial, stored.directory)
+    builder = ModelBuilder(inputs)
+    model = Model.of(builder.build(case["model"], initial))
+    ensemble, observe = case["ensemble"], inputs.observed(case["output"].get("observe"), model)
     with case_names():
         settings = resolve_settings(
             model,
@@ -188,5 +193,5 @@ def load_case(
             observe=observe,
         )
     description = {"model": builder.description, "initial": case["initial"]}
-    settings = replace(settings, description=description, inputs=builder.hashes)
+    settings = replace(settings, description=description, inputs=inputs.hashes)
     return model, replace(settings, output=stored, returned=False)

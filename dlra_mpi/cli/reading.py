@@ -18,7 +18,7 @@ from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
 from ..driver.summary import aligned, summary_lines
 from ..storage import layout
-from .case_model import read_outputs
+from .case_inputs import read_outputs
 from .console import say, warn, writing
 from .user_code import load_function
 

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
 from ..base.errors import InputError, NotFiniteError, RunError, some_of
 from ..base.keyed import time_key
 from ..base.parallel.faults import all_or_abort, describe, exit_as_failure
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullState
 from ..integrators.integrator import Integrator, RunState
 from ..integrators.observing import Observer
 from ..models.model import Model
@@ -25,6 +23,7 @@ from ..storage.folder import RunFolder
 from ..storage.identity import new_origin
 from ..storage.index import Index, continued
 from .estimate import snapshot_size
+from .ledger import Ledger
 from .pacing import Pacer
 from .preflight import check_folders, check_memory, check_model, check_structure
 from .progress import progress_bar
@@ -40,11 +39,7 @@ from .resuming import (
 from .schedule import Schedule
 from .settings import Settings
 from .signals import StopRequest
-from .stopwatch import Stopwatch
-from .summary import figures, shadow_figures
-from .verdict import accuracy_warnings, advice
 
-_OF_THE_START = ("start_rank", "start_discarded")  # the series may have lost its first row
 _READS_BESIDE = (
     ". A step of order 2 also reads the noise a kick to either side of the state: guard a function "
     "that has a bound, as in np.sqrt(np.maximum(u, 0))"
@@ -94,23 +89,14 @@ class Job:
         self, team: Team, model: Model, settings: Settings, warn: Callable[[str], None]
     ) -> None:
         self.team, self.model, self.settings = team, model, settings
-        self._warn = warn
-        self.warnings: list[str] = []
-        output = settings.output
-        self.folder = None if output is None else RunFolder(team, output.directory, self.warn)
+        self.ledger, output = Ledger(team, warn), settings.output
+        self.folder = (
+            None if output is None else RunFolder(team, output.directory, self.ledger.warn)
+        )
         self.step, self.time = 0, settings.start
         self._observer: Observer | None = None
         self._chosen: set[int] = set()  # the steps of `times`
-        self._rows: list[Array] = []  # of the time series, since the last snapshot
-        self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
-        self._advice: list[str] = []  # on the model's structure
-        self._stopwatch = Stopwatch()
-        self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
         self._begun = False
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self.team.decide(self._warn, message)
 
     def prepare(self) -> None:
         """Check everything, and reach the first state. No output is touched."""
@@ -123,17 +109,16 @@ class Job:
             settings = self.settings = as_stored(settings, stored)
         room = check_memory(team, model, settings)
         prints = check_model(team, model, settings)
-        method, self._advice = team.decide(check_structure, model, settings)
+        method, self.ledger.advice = team.decide(check_structure, model, settings)
         seed = settings.seed
         if seed is None:
             seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
         case = replace(settings, seed=seed).as_case(model)
         if stored is not None:
-            self._doubt(team.decide(require_same_run, model, stored, case, prints))
+            self.ledger.warn(team.decide(require_same_run, model, stored, case, prints))
         if self.folder is not None and output is not None and output.resume:
             checkpoint = self.folder.newest_checkpoint()
-        if warning := settings.method.formulation.warning:
-            self.warn(warning)
+        self.ledger.warn(settings.method.formulation.warning)
 
         origin = stored.origin if stored else team.agree(new_origin())
         self.index = Index(case, prints, versions=environment(), origin=origin)
@@ -152,7 +137,8 @@ class Job:
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
             self.state = self.integrator.start(self.schedule.length(0))
-            self._note(self._observer.begin(self.state.ensemble, start) if self._observer else ())
+            seen = self._observer.begin(self.state.ensemble, start) if self._observer else ()
+            self.ledger.note(self.integrator, self.state, 0, start, seen)
 
     def _choose_steps(self, times: Sequence[float], resumed: bool) -> None:
         passed = [t for t in times if resumed and self.settings.start <= t <= self.time]
@@ -161,30 +147,25 @@ class Job:
             steps = self.team.decide(layout.snapshot_steps, self.folder.path)
             stored = self.index.series[np.isin(self.index.series[:, 0], steps), 1]
             if missed := [time_key(t) for t in passed if not self.schedule.is_at(t, stored).any()]:
-                self.warn(
+                self.ledger.warn(
                     f"the run has passed the times {some_of(missed, 5)} without a snapshot, and "
                     "cannot go back: start it anew if you need them"
                 )
-
-    def _doubt(self, warning: str) -> None:
-        if warning and warning not in self.warnings:
-            self.warn(warning)
 
     def _restore(self, checkpoint: Checkpoint, stored: Index) -> None:
         self.step, self.time = checkpoint.step, checkpoint.time
         shift, settings = checkpoint.record["time_shift"], self.settings
         past = checkpoint.record["late_fingerprint"]
         then = checkpoint.record.get("versions", stored.versions)
-        self._doubt(
+        self.ledger.warn(
             self.team.decide(require_same_past, self.model, settings, self.time, past, then)
         )
         require_same_shadows(checkpoint.state.shadows.count, settings)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
-        self._earlier = self.index.summary = checkpoint.record["summary"]
-        self.integrator.events.update(self._earlier["events"])
+        self.index.summary = checkpoint.record["summary"]
+        self.ledger.restore(self.index.summary)
+        self.integrator.events.update(self.index.summary["events"])
         self.index.series = continued(stored.series, checkpoint.series)
-        self._stopwatch = Stopwatch(**self._earlier.get("stepping", {}))
-        self._worst_stored = self._earlier.get("worst_snapshot", [])
         self.state = self.integrator.resume(checkpoint.state, self.time)
         if self._observer:
             self._observer.begin(self.state.ensemble, self.time, checkpoint.over_time)
@@ -203,15 +184,17 @@ class Job:
             while True:
                 due = self.step % every == 0 or self.step == steps or self.step in self._chosen
                 if pacer is not None and self.step < steps:
-                    late, stop = pacer.check(snapshot_size(self.model, self.settings, self._rank()))
+                    late, stop = pacer.check(
+                        snapshot_size(self.model, self.settings, self.state.ensemble.rank)
+                    )
                     due = due or late or stop is not None
-                if due and self._rows:
+                if due and self.ledger.rows:
                     self._record(pacer)
                 if stop is not None or self.step == steps:
                     break
                 self._advance()
                 error = self.state.shadows.error
-                shown = f"t={self.time:.4g}, rank={self._rank()}"
+                shown = f"t={self.time:.4g}, rank={self.state.ensemble.rank}"
                 shown += "" if error is None else f", error={error:.1e}"
                 bar.set_postfix_str(shown, refresh=False)
                 bar.update()
@@ -226,9 +209,7 @@ class Job:
         if self.folder is not None:
             self.folder.update(self.index)
         self._begun = False
-        # These come last: a caller may turn warnings into errors, and the run is complete.
-        for message in accuracy_warnings(self.index.case, self.index.summary):
-            self.team.decide(self._warn, message)
+        self.ledger.warn_of_accuracy(self.index)  # last, as a caller may turn warnings into errors
         directory = None if self.folder is None else self.folder.path
         over_time = self._observer.over_time if self._observer and self.settings.returned else None
         return result_of(self.team, self.state, self.model, self.index, directory, over_time)
@@ -237,7 +218,7 @@ class Job:
         where = f"in step {self.step + 1}, from t = {self.time:.10g}"
         try:
             dt = self.schedule.length(self.step)
-            self.state = self._stopwatch.advance(
+            self.state = self.ledger.stopwatch.advance(
                 self.integrator, self.state, self.step, self.time, dt
             )
         except NotFiniteError as error:
@@ -257,48 +238,22 @@ class Job:
         self.time = self.schedule.time(self.step)
         with self.team.clock("output"):
             seen = self._observer.advance(self.state.ensemble, self.time) if self._observer else ()
-        self._note(seen)
-
-    def _rank(self) -> int:
-        ensemble = self.state.ensemble
-        return self.model.dimension if isinstance(ensemble, FullState) else ensemble.rank
-
-    def _note(self, observed: Any) -> None:
-        ensemble, shadows = self.state.ensemble, self.state.shadows
-        discarded = 0.0 if isinstance(ensemble, FullState) else ensemble.discarded
-        variance = self.integrator.total_variance(self.state)
-        errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
-        row = [self.step, self.time, self._rank(), discarded, variance, *errors]
-        self._rows.append(np.concatenate([row, observed]))
+        self.ledger.note(self.integrator, self.state, self.step, self.time, seen)
 
     def _summarise(self) -> None:
-        index, before = self.index, self._earlier.get("seconds", {})
-        summary = figures(index.case, index.series) | self._stopwatch.figures()
-        components = self.integrator.component_errors(self.state)
-        components = components if summary["error"] is not None else {}
-        summary |= shadow_figures(self.state.shadows, components) | {
-            "observed_errors": self._observer.errors(self.state.shadows) if self._observer else {},
-            "worst_snapshot": self._worst_stored,
-            "scaled": self.model.scale is not None,
-            "solver": self.integrator.rules.description,
-            "events": dict(self.integrator.events),
-            "processes": self.team.size,
-            "seconds": {p: s + before.get(p, 0.0) for p, s in self.team.clock.read().items()},
-        }
-        summary |= {key: self._earlier[key] for key in _OF_THE_START if key in self._earlier}
-        summary["warnings"] = self.warnings + accuracy_warnings(index.case, summary)
-        summary["advice"] = self._advice + advice(index.case, summary)
-        index.summary = self.team.agree(summary)
+        self.index.summary = self.ledger.summary(
+            self.index, self.integrator, self.state, self._observer
+        )
 
     def _record(self, pacer: Pacer | None) -> None:
         """Move the new rows into the series, and write a snapshot if the run is stored."""
-        rows, self._rows = np.array(self._rows, dtype=np.float64), []
+        rows, self.ledger.rows = np.array(self.ledger.rows, dtype=np.float64), []
         index, output = self.index, self.settings.output
         index.series = continued(index.series, rows)
         if self.folder is None or output is None or pacer is None:
             return
         started = time.monotonic()
-        self._worst_stored = max(self._worst_stored, [self.state.shadows.error or 0.0, self.time])
+        self.ledger.note_snapshot(self.state, self.time)
         self._summarise()
         record = {
             "case": index.case,

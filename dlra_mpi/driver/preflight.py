@@ -43,7 +43,7 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
 
     def examine() -> Fingerprint:
         try:
-            X = trial_states(model, settings.particles)
+            X = trial_states(model)
             check_functions(model, X, settings.start, settings.method.evaluation == "sampled")
         except (Exception, SystemExit) as error:
             if not isinstance(error, InputError):
@@ -80,7 +80,7 @@ def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]
     method, t = settings.method, settings.start
     if method.full_order or method.evaluation == "sampled":
         return method, []
-    X, (declared, plain) = trial_states(model, settings.particles), as_if_pointwise(model)
+    X, (declared, plain) = trial_states(model), as_if_pointwise(model)
     if plain:
         if can_sample(declared, method.formulation, method.order) and all(
             is_entrywise(f, X, t) for f in plain

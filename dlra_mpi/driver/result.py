@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis.observed import Observed
-from ..analysis.statistics import Statistics, own_block
+from ..analysis.sample import own_block
+from ..analysis.statistics import Statistics
 from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -21,8 +22,8 @@ from ..integrators.observing import OVER_TIME
 from ..integrators.shadows import Shadows, halved
 from ..models.coordinates import of_unknowns
 from ..models.history import History
-from ..models.initial import Continuable, Earlier, Source
 from ..models.model import Model
+from ..models.starts import Continuable, Earlier, Source
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 
@@ -125,6 +126,7 @@ class _HeldHandover(Handover):
     def __init__(self, result: Result) -> None:
         self._result, index = result, result._index
         self.dimension, self.particles = result.dimension, result.size
+        self.components = result.components
         self.shadow_count = 0 if result._shadows.rows is None else result._shadows.count
         self.history = History.after(index.case, index.summary, result._full)
 

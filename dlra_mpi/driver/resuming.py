@@ -83,7 +83,7 @@ def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
     """What a snapshot at this time records of the model's functions."""
     if time == settings.start:
         return {}
-    return late_fingerprint(model, trial_states(model, settings.particles), settings.start, time)
+    return late_fingerprint(model, trial_states(model), settings.start, time)
 
 
 def require_same_past(

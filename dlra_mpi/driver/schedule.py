@@ -36,7 +36,13 @@ class Schedule:
         return cls(end, dt, max(step + 1, math.ceil((end - shift) / dt - slack)), shift)
 
     def time(self, step: int) -> float:
-        return self.end if step >= self.steps else step * self.dt + self.shift
+        if step >= self.steps:
+            return self.end
+        time = step * self.dt + self.shift
+        if step and self.shift < 0:  # the sum cancels, and −0.9 + 3 · 0.3 is to be 0
+            plain = round(time, 13 - math.floor(math.log10(-self.shift))) + 0.0
+            return plain if abs(plain - time) <= -1e-15 * self.shift else time
+        return time
 
     def length(self, step: int) -> float:
         """The length of the step that starts at `time(step)`."""

@@ -63,8 +63,9 @@ class Settings:
             "components": model.components or None,
         }
         output = {} if self.output is None else asdict(self.output)
+        history = model.initial.history(measures=self.method.shadows > 0)
         initial = dict(self.description.get("initial", {}))
-        initial["earlier"] = asdict(model.initial.history) if model.initial.earlier else None
+        initial["earlier"] = asdict(history) if history.legs else None
         clock = {"start": self.start, "end": self.end, "step": self.step, "substeps": self.substeps}
         sections = {
             "model": facts,
@@ -93,7 +94,9 @@ def resolve_settings(
     start: Any = None,
     observe: Any = None,
 ) -> Settings:
-    start, end, step = _clock(model.initial.history.time if start is None else start, end, step)
+    if start is None:
+        start = model.initial.earlier.history.time if model.initial.earlier else 0.0
+    start, end, step = _clock(start, end, step)
     substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")

@@ -95,6 +95,6 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
         cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))
     full_order = small.full_order_seconds(state, step, t, dt)
-    rank = method.rank or (ensemble.rank if isinstance(ensemble, State) else d)
+    rank = method.rank or ensemble.rank
     settled = method.tolerance is None or step >= schedule.steps - 1
     return Trial(cost, rank, step, settled, full_order, small.rules.description)

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
-from ..models.initial import Earlier
+from ..models.starts import Earlier
 from .shadows import Shadows
 
 

@@ -61,7 +61,7 @@ class Integrator:
         stepped = model if method.full_order else team.each(model.scaled)
         self._samples = choice.can_sample(stepped, method.formulation, method.order)
         self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
-        history = model.initial.history
+        history = model.initial.history(measures=method.shadows > 0)
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
         self.begins, self.ends = begins, ends
         # A leg shares its tolerance with those before it, as the end of one long run would.
@@ -111,8 +111,7 @@ class Integrator:
         if not self.method.shadows:
             return state
         if earlier is None or not earlier.shadow_count:
-            late = initial.history.elapsed > 0 or initial.history.discarded > 0
-            return self._with_shadows(state, self._first_particles, self.begins, late)
+            return self._with_shadows(state, self._first_particles, self.begins, late=bool(earlier))
         with team.clock("shadows"):
             state = self._measured(
                 replace(state, shadows=carried_shadows(team, earlier, self.scale))
@@ -152,7 +151,9 @@ class Integrator:
         # They know no past, and both must take the same steps.
         state = replace(state, ensemble=replace(state.ensemble, past=None))
         read = partial(pick, self.team, state.ensemble, self.particles)
-        return self._with_shadows(state, read, t, late=t != self._origin)
+        return self._with_shadows(
+            state, read, t, late=t != self.begins or bool(self.model.initial.earlier)
+        )
 
     def _with_shadows(
         self, state: RunState, read: Callable[[Indices], Array], t: float, late: bool
@@ -210,7 +211,9 @@ class Integrator:
         outlook, error = self._outlook(step), state.shadows.error
         if outlook is None or error is None:
             return replace(state, feedback=Feedback())
-        loosens = not found.late  # what came before the shadows may have used the tolerance up
+        loosens = not (
+            found.late and found.since > self.begins
+        )  # else the tolerance may be used up
         assert isinstance(state.ensemble, State)
         feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
         return replace(state, feedback=feedback)

@@ -40,7 +40,7 @@ class Shadows:
     halves: Array | None = None  # every second one, in half steps
     pasts: tuple[FullPast | None, FullPast | None] = (None, None)  # of those two
     since: float = 0.0  # the time at which they set out
-    late: bool = False  # whether the run had an error by then, which they do not know
+    late: bool = False  # whether there were steps before then, whose error they do not know
     note: str = ""  # why `rows` or `halves` is missing
     error: float | None = None
     step_error: float | None = None

@@ -53,7 +53,7 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     moments = moments.mapped(axes)
     if team.agree(bool(np.sum(moments.gramian_root**2) <= floor)):
         axes, moments = axes[:0], Moments(np.zeros(0), np.zeros((0, 1)))
-    before = step.model.initial.history.discarded
+    before = step.model.initial.history(measures=method.shadows > 0).discarded
     state = State(
         dimension=d,
         U=found.basis.rows(axes),

@@ -3,10 +3,9 @@
 import copy
 import math
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,17 +21,9 @@ from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
 from .operators import rows_divided
+from .starts import Continuable, Earlier, Source, Start
 
-Source = Callable[[slice], Array]  # a range of global indices → those particles, d×n
 _COPIED = 1 << 24  # numbers; a larger ensemble stays the user's own array
-
-
-class Start(ABC):
-    def _check(self, dimension: int) -> None:  # noqa: B027
-        """Check the shapes against d."""
-
-    @abstractmethod
-    def _source(self, dimension: int, particles: int, seed: int) -> Source: ...
 
 
 class Gaussian(Start):
@@ -143,35 +134,6 @@ class Sampler(Start):
         return read
 
 
-class Earlier(Start):
-    """The state of an earlier run. A process can read only its own share of the particles."""
-
-    dimension: int
-    particles: int
-    shadow_count: int  # 0 if none are left to measure the error
-    history: History
-    folder: Path | None = None  # that it is read from
-
-    def _check(self, dimension: int) -> None:
-        if dimension != self.dimension:
-            raise InputError(
-                f"the run to continue has {self.dimension} unknowns, and this model has "
-                f"{dimension}: continue a run on the same unknowns"
-            )
-
-    @abstractmethod
-    def moments(self) -> tuple[Array, Array]:
-        """The mean and the variance. Local."""
-
-
-class Continuable(ABC):
-    """A `Result` or a `Snapshot`, or a `Run` for its last one."""
-
-    @abstractmethod
-    def _as_start(self) -> Earlier:
-        """Local."""
-
-
 @dataclass(frozen=True)
 class Initial:
     """A start as a run holds it, for a model of this dimension. All local."""
@@ -199,15 +161,21 @@ class Initial:
     def earlier(self) -> Earlier | None:
         return self.start if isinstance(self.start, Earlier) else None
 
-    @property
-    def history(self) -> History:
-        return self.earlier.history if self.earlier else History()
+    def history(self, measures: bool) -> History:
+        """For a run that has shadows, or none. New ones start afresh, as from given particles."""
+        if self.earlier is None:
+            return History()
+        found = self.earlier.history
+        return (
+            History(found.time, found.legs) if measures and not self.earlier.shadow_count else found
+        )
 
-    def example(self, particles: int) -> Array:
-        """One state of the start, d×1, which every process can read."""
+    @cached_property
+    def example(self) -> Array:
+        """One state of the start, d×1. It is kept, since a file may go while the run needs it."""
         if self.earlier:
             return self.earlier.moments()[0][:, None]
-        return self.source(particles, 0)(slice(0, 1))
+        return np.array(self.source(self.particles or 1, 0)(slice(0, 1)))
 
     def as_ensemble(self) -> "Initial":
         """Of an earlier run, only the particles: a trial takes the first few."""

@@ -33,10 +33,10 @@ _LATE = 1e-4  # of an entry: well above round-off, also in single precision
 _FELT = 3e-3  # of the change of a neighbour
 
 
-def trial_states(model: Model, particles: int) -> Array:
+def trial_states(model: Model) -> Array:
     """A few distinct states near the start, on its positive side. There are never d of them."""
     d = model.dimension
-    first = model.initial.example(particles)
+    first = model.initial.example
     random = generator(0, Purpose.MODEL_CHECK).random((d, 4 if d == 3 else 3))
     return first + 0.01 * (np.abs(first).max() or 1.0) * random
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 from ..base.arrays import Array
 from .coordinates import as_coordinates
-from .initial import Initial, Start, as_start
+from .initial import Initial, as_start
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
 from .sde import SDE, terms_of
+from .starts import Earlier, Start
 from .terms.calculus import Correction
 from .terms.noise import NoiseTerm
 from .terms.protocol import ModelTerm
@@ -39,6 +40,8 @@ class Model:
         start = (
             sde.initial if isinstance(sde.initial, Start) else as_start(sde.initial, d, sde.grid)
         )
+        if isinstance(start, Earlier):
+            start.require_components(sde.components)
         return cls(d, linear, drifts, noises, Initial(start, d), *labels, points)
 
     @property

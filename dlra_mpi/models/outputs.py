@@ -1,5 +1,6 @@
 """The linear outputs C X that a run follows at every step. All local."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,10 @@ def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Output
     if len(np.unique(entries)) < len(entries):
         weights = "; write weights as a 1×d matrix" * (len(entries) == dimension)
         raise bad("observe", value, f"it names an entry twice: name each once{weights}")
+    if len(entries) == dimension and any(
+        isinstance(i, numbers.Real) and i < 0 for i in np.ravel(value)
+    ):
+        raise bad("observe", value, "write weights as a 1×d matrix, or entries without a sign")
     if not len(entries):
         return None
     return Outputs(entry_names(entries, components), selector(entries, dimension))

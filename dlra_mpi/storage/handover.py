@@ -7,7 +7,7 @@ from ..base.state.moments import Moments
 from ..integrators.handover import Handover
 from ..integrators.shadows import Shadows
 from ..models.history import History
-from ..models.initial import Source
+from ..models.starts import Source
 from .checkpoint import load_shadows
 from .snapshot import StoredSnapshot, no_particles
 
@@ -17,6 +17,7 @@ class StoredHandover(Handover):
         self._stored, record = stored, stored.record
         case, has_shadows = record["case"], record.get("shadows", {}).get("datasets")
         self.dimension, self.particles = case["model"]["dimension"], case["ensemble"]["particles"]
+        self.components = case["model"].get("components", {})
         self.shadow_count = len(stored.array("checkpoint/members")) if has_shadows else 0
         self.history = History.after(case, record["summary"], stored.full_order)
         self.folder = stored.path.parent.parent

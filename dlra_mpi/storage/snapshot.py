@@ -112,7 +112,8 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
             dataset = allocate(file, shard)
             dataset.attrs["checksum"] = np.uint64(sums[shard.name])
             offsets[shard.name] = dataset.id.get_offset()
-        _label(file, contents.record["case"])
+        if "case" in contents.record:  # `dlra doctor` has none
+            _label(file, contents.record["case"])
     reserve(path, path.stat().st_size)
     return offsets
 

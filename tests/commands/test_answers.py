@@ -211,6 +211,17 @@ def test_a_leg_from_a_folder(cli):
     assert "is stopped" in cli("run", *leg, "--set", "initial.run=cut", "-o", "next").ok().err
 
 
+def test_a_leg_resumes_after_its_source_was_extended(cli):
+    cli("run", write_case(), "-o", "first").ok()
+    leg = ["run", "case.toml", "--resume", "--set", "initial.run=first", "--set", "time.end=0.3"]
+    cli(*leg).ok()
+    X = stored_X("out")
+    snapshots("out")[-1].unlink()
+    cli("run", "case.toml", "-o", "first", "--resume", "--set", "time.end=0.4").ok()
+    cli(*leg).ok()
+    assert np.array_equal(stored_X("out"), X)
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -41,6 +41,10 @@ def test_each_component_has_a_panel_with_its_quantiles_in_the_order_of_x():
         assert density == pytest.approx(np.histogram(values, len(density), density=True)[0])
         assert edges[[0, -1]] == pytest.approx([values.min(), values.max()])
 
+    assert_legends_are_clear(figures)
+
+
+def assert_legends_are_clear(figures):
     for figure in figures.values():
         figure.draw_without_rendering()  # which would fail on a name that is read as a formula
         assert not any(axes.get_legend() for axes in figure.axes)
@@ -48,6 +52,15 @@ def test_each_component_has_a_panel_with_its_quantiles_in_the_order_of_x():
             box = legend.get_window_extent()
             assert not any(box.overlaps(axes.get_tightbbox()) for axes in figure.axes)
             assert 0 <= box.x0 < box.x1 <= figure.bbox.x1
+
+
+def test_a_stretched_mesh_has_no_holes():
+    points = np.stack(np.meshgrid(np.linspace(0, 1, 12), np.linspace(0, 1, 200) ** 2), -1).reshape(
+        -1, 2
+    )
+    plane = space_of(np.delete(points, 999, 0), None, slice(0, 2399), through=0)
+    corners = plane.places[plane.triangles]
+    assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(1)
 
 
 def test_unordered_nodes_are_not_joined():
@@ -92,21 +105,24 @@ def test_a_slice_of_scattered_points_is_interpolated():
         {"coordinates": np.ones((6, 3))},
         {"coordinates": RANDOM[:6]},
         {"coordinates": RANDOM[:5, :2], "components": {"u": 5, "c": 1}},
+        {"coordinates": range(5), "components": {"u": 5, "c": 1}},
         {"grid": (3, 2), "components": {"u": 4, "c": 2}},
     ],
-    ids=["collinear", "one place", "few", "mixed", "grid"],
+    ids=["collinear", "one place", "few", "mixed", "mixed on a line", "grid"],
 )
 def test_odd_coordinates_are_drawn(labels):
     figures = drawn(np.arange(6.0), **labels)[1]
     for name in ("mean", "modes"):
-        figures[name].draw_without_rendering()
+        assert_legends_are_clear({name: figures[name]})
         assert all(axes.has_data() for axes in figures[name].axes)
 
 
-def test_a_snapshot_without_particles_is_drawn_and_leaves_no_stale_figure(cli, here):
+@pytest.mark.parametrize("formulation", ["gramian", "full-order"])
+def test_a_snapshot_without_particles_is_drawn_and_leaves_no_stale_figure(cli, here, formulation):
     sde = dlra.SDE(6, noise=dlra.AdditiveNoise(np.ones(6)), coordinates=range(6))
     settings = {"particles": 9, "every": 1, "keep_particles": 1, "observe": range(6)}
-    dlra.solve(sde, end=2, step=1, seed=1, output="out", **settings)
+    dlra.solve(sde, end=2, step=1, seed=1, output="out", formulation=formulation, **settings)
+    assert "no quantiles" in cli("analyze", "out", "--time", "1").ok().err
     (here / "out/plots").mkdir()
     (here / "out/plots/histogram.png").touch()
     done = cli("plot", "out", "--time", "1").ok()

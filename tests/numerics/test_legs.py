@@ -1,9 +1,12 @@
 """A run that goes on from another."""
 
 import copy
+import gc
 import shutil
 import tracemalloc
+import weakref
 
+import h5py
 import numpy as np
 import pytest
 import reference as ref
@@ -121,6 +124,52 @@ def test_an_error_that_came_with_the_start_is_blamed_on_it():
     leg = dlra.solve(after(unmeasured, sde), end=1.1, **settings)
     assert not leg.warnings
     assert "measured only from t = 1 on" in str(leg)
+
+
+def test_a_leg_after_an_unmeasured_one_is_steered_as_from_its_particles():
+    sde, settings = allen_cahn(32), {"step": 0.05, "particles": 100, "seed": 1}
+    first = dlra.solve(sde, end=4, shadows=0, **settings)
+    leg, dense = (
+        dlra.solve(after(start, sde), start=4, end=5, **settings)
+        for start in (first, first.particles())
+    )
+    assert leg.rank <= dense.rank + 1 < first.rank
+    assert leg.error > dense.error / 3
+
+
+@pytest.mark.parametrize("kind", ["snapshot", "array on disk"])
+def test_a_run_outlasts_the_file_that_it_started_from(kind):
+    dlra.solve(allen_cahn(8), end=0.1, step=0.1, particles=5, output="first", **FULL)
+    with open(snapshots("first")[-1], "r+b") as stream, h5py.File(stream) as file:
+
+        def drift(t, x):
+            if t > 1.25:
+                stream.truncate(0)
+            return -x
+
+        sde = dlra.SDE(
+            8, drift=drift, initial=dlra.open_run("first") if kind == "snapshot" else file["X"]
+        )
+        dlra.solve(sde, start=1, end=1.5, step=0.1, output="leg", every=1)
+        assert dlra.open_run("leg").status == "finished"
+
+
+def test_a_chain_holds_only_its_last_result():
+    sde, settings = allen_cahn(8), {"step": 0.1, "particles": 5, "observe": [0]}
+    gc.disable()
+    try:
+        result = dlra.solve(sde, end=0.1, **settings)
+        first = weakref.ref(result)
+        result = dlra.solve(after(result, sde), end=0.2, output="leg", **settings)
+        assert first() is None
+    finally:
+        gc.enable()
+
+
+def test_components_that_have_moved_are_refused():
+    first = dlra.solve(dlra.SDE(4, components={"v": 2, "w": 2}), end=1, step=1, particles=2)
+    with pytest.raises(dlra.InputError, match="in that order"):
+        dlra.solve(dlra.SDE(4, components={"w": 2, "v": 2}, initial=first), end=2, step=1)
 
 
 @pytest.mark.parametrize("source", ["result", "snapshot"])

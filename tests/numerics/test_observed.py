@@ -1,5 +1,7 @@
 """Path statistics, against closed forms and against a snapshot of every step."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -52,6 +54,7 @@ def test_against_a_snapshot_of_every_step(here, observe, C, method):
     settings = {"start": -1, "end": -0.65, "step": 0.1, "particles": 25, "seed": 1, "every": 1}
     settings |= {"observe": observe, "output": "out", "resume": True, **method}
     result, run = dlra.solve(sde, **settings), dlra.open_run("out")
+    run = pickle.loads(pickle.dumps(run))
     paths = np.array([C @ snapshot.particles() for snapshot in run])
     squares = (paths - paths.mean(axis=2, keepdims=True)) ** 2
     expected = (
@@ -98,6 +101,14 @@ def test_an_output_that_the_rank_loses_is_pointed_out():
     assert lost.observed.variance[-1, 1] < 1e-11  # of 1e-10
     assert "in X[2], as the tolerance is for the whole state" in str(lost)
     assert "whole state" not in str(dlra.solve(sde, observe=[[1, 0, 0], [1, -1, 0]], **settings))
+
+
+@pytest.mark.parametrize(
+    "observe", [[1, -1, 0], np.ones(3, int), [0.0, 1.0, 2.0], np.ones((3, 1)), np.sum]
+)
+def test_what_could_be_entries_or_weights_is_refused(observe):
+    with pytest.raises(dlra.InputError, match="matrix"):
+        dlra.solve(dlra.SDE(3), end=1, step=1, particles=2, observe=observe)
 
 
 def test_a_resume_refuses_other_outputs(here):

@@ -52,6 +52,14 @@ def test_the_noise_is_keyed_by_the_start_as_the_manual_says():
     assert again[0] == pytest.approx(drawn(keyed("7 0 1")))
 
 
+@pytest.mark.parametrize(("start", "step"), [(-0.9, 0.3), (-0.3, 0.1), (-10.2, 0.3), (-1, 1 / 3)])
+def test_a_clock_from_before_0_meets_it(start, step):
+    sde = dlra.SDE(1, drift=lambda t, x: 1.0 * (t >= 0))
+    result = dlra.solve(sde, start=start, end=2 * step, step=step, particles=1, shadows=0)
+    assert result.series["time"][-3] == 0
+    assert result.mean == pytest.approx(2 * step)
+
+
 def test_the_rank_is_steered_alike_from_any_start(monkeypatch):
     monkeypatch.setattr("dlra_mpi.integrators.integrator.keyed_seed", lambda seed, *_: seed)
     model = case("linear", 40, mass=False)

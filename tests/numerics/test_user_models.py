@@ -147,7 +147,7 @@ def test_a_drift_in_single_precision_is_not_taken_to_mix_the_particles():
 def test_a_drift_that_refuses_made_up_states_runs():
     """The test of whether it is entrywise puts states together from several."""
     sde = dlra.SDE(8, initial=np.arange(8.0))
-    known = trial_states(Model.of(sde), 2)
+    known = trial_states(Model.of(sde))
 
     def drift(t, X):
         taken = (X[:, :, None] == known[:, None]).any(axis=2).all(axis=0)

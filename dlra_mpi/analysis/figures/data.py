@@ -87,7 +87,7 @@ def gather(run: Run, snapshot: Snapshot, entries: Any) -> PlotData:
         if count > most
     ]
     chosen = chosen[:_PANELS]
-    spectrum, modes = snapshot.modes(64 if snapshot._full else None)
+    spectrum, modes = snapshot._leading_modes(64)
     grid = run.case["model"].get("grid")
     moments, times, paths, bands = [], [], [], []
     for other in run:

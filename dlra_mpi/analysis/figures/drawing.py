@@ -27,6 +27,8 @@ def figures_of(data: PlotData) -> Iterator[tuple[str, Any]]:
 
     painters = (draw_mean, _paths, _entries, _observed, draw_modes, _spectrum, _rank)
     empty = {"histogram": not data.entries[0].histograms, "observed": not data.outputs}
+    if empty["histogram"] and not len(data.spectrum):  # full order has lost them with its particles
+        empty |= {"modes": True, "spectrum": True}
     for name, painter in zip(layout.FIGURES, painters, strict=True):
         if not empty.get(name):
             figure = Figure(figsize=(7.2, 4.0), layout="constrained")
@@ -50,7 +52,7 @@ def _paths(figure: Any, data: PlotData) -> None:
     figure.set_size_inches(7.2, 1.8 + 2.0 * len(data.entries))
     panels = figure.subplots(len(data.entries), sharex=True, squeeze=False)[:, 0]
     for place, (axes, course) in enumerate(zip(panels, data.entries, strict=True)):
-        if len(data.path_times):
+        if len(data.path_times) > 1:
             band(axes, data.path_times, data.bands[:, :, place].T)
             lines = axes.plot(data.path_times, data.paths[:, place], ".-", c="0.3", lw=0.6, ms=2)
             lines[0].set_label("particles")
@@ -90,7 +92,7 @@ def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
     axes.set_title(f"{title}\nmean {mean:.{digits}g} ± {error:.2g}", fontsize="medium")
 
 
-def _exponent(number: float) -> int:
+def _exponent(number: Any) -> int:
     return math.floor(math.log10(abs(number)))
 
 

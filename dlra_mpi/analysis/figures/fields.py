@@ -3,10 +3,14 @@
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 from ...base.arrays import Array
 from .data import Field, PlotData
 from .marks import as_text, band, legend
 from .spaces import Line, Plane
+
+_FINE = 2000  # triangles
 
 
 def draw_mean(figure: Any, data: PlotData) -> None:
@@ -69,10 +73,13 @@ def _map(axes: Any, plane: Plane, field: Array, title: str, limit: float | None 
         image = axes.pcolormesh(x, y, values[points], shading="nearest", **style)
     else:
         image = axes.scatter(*plane.places[plane.loose].T, c=values[plane.loose], s=9, **style)
-        if len(plane.triangles):
-            image = axes.tripcolor(
-                *plane.places.T, plane.triangles, values, shading="gouraud", **style
-            )
+        mesh = (*plane.places.T, plane.triangles, values)
+        if len(plane.triangles) > _FINE:
+            axes.tripcolor(*mesh, shading="gouraud", **style)
+        elif len(plane.triangles):  # to blend colours over large triangles would give false ones
+            margin = 1e-9 * (max(-low, high) or 1.0)
+            levels = np.linspace(low - margin, high + margin, 65)
+            axes.tricontourf(*mesh, levels, cmap=image.cmap, norm=image.norm)
     axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
     axes.set_aspect("equal" if plane.is_to_scale else "auto")
     axes.set_title(", at ".join(filter(None, [title, plane.note])), fontsize="medium")

@@ -1,5 +1,6 @@
 """What the figures have in common. All local."""
 
+from itertools import accumulate
 from typing import Any
 
 from ...base.arrays import Array
@@ -27,7 +28,8 @@ def legend(figure: Any) -> None:
         handles, labels = axes.get_legend_handles_labels()
         marks |= dict(zip(labels, handles, strict=True))
     if marks:
-        columns = len(marks) if sum(map(len, marks)) < 64 else 3
+        inches = sorted((0.75 + 0.075 * len(label) for label in marks), reverse=True)
+        columns = max(1, sum(total <= figure.get_figwidth() for total in accumulate(inches)))
         figure.legend(
             marks.values(), marks, loc="outside lower center", ncols=columns, frameon=False
         )

@@ -16,6 +16,7 @@ from ...models.coordinates import AXES
 
 _MOST_NODES = 60_000  # of a mesh, as a figure has hardly more pixels
 _NEIGHBOUR, _LONG = 8, 1.4  # an edge is long beside the distance to this neighbour of its ends
+_COARSE = 2.5  # and beside the smallest triangle at each corner
 _HOLE = 8  # long triangles
 
 
@@ -76,7 +77,9 @@ class Plane:
         reach = KDTree(places).query(places, [min(_NEIGHBOUR + 1, len(places))])[0][:, 0]
         corners = places[mesh.simplices]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        long = longest > _LONG * reach[mesh.simplices].max(axis=1)
+        finest = np.full(len(places), np.inf)  # in a stretched mesh, all neighbours lie one way
+        np.minimum.at(finest, mesh.simplices, longest[:, None])
+        long = longest > np.maximum(_LONG * reach, _COARSE * finest)[mesh.simplices].max(axis=1)
         return some[first][mesh.simplices[~_outside(mesh.neighbors, long)]]
 
     @cached_property

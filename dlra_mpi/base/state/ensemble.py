@@ -114,6 +114,10 @@ class FullState:
     variance: Array
     past: FullPast | None = None
 
+    @property
+    def rank(self) -> int:
+        return len(self.mean)
+
 
 AnyState = State | FullState
 

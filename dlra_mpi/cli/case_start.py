@@ -1,0 +1,124 @@
+"""The `[initial]` section of a case file. All local."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.run import open_run
+from ..base import checks
+from ..base.errors import InputError, bad, choice
+from ..models.fingerprint import part
+from ..models.history import History
+from ..models.initial import Ensemble, Gaussian, as_start
+from ..models.layouts import particle_axes
+from ..models.sde import SDE
+from ..models.starts import Start
+from ..readers.files import DataFile, beside
+from ..readers.labels import evenly_spaced
+from ..storage import layout
+from ..storage.index import read_index
+from .case_inputs import CaseInputs, file_hash, file_setting
+
+
+def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Start:
+    if "run" in initial:
+        for key in sorted(initial.keys() - {"run", "at"}):
+            raise bad(f"initial.{key}", initial[key], "remove either it or initial.run")
+        return _earlier(inputs, initial["run"], initial.get("at"), sde)
+    if "at" in initial:
+        raise bad(
+            "initial.at", initial["at"], "it needs initial.run; the clock starts at time.start"
+        )
+    if "ensemble" in initial:
+        for key in sorted(initial.keys() - {"ensemble", "particles_in"}):
+            raise bad(f"initial.{key}", initial[key], "remove either it or initial.ensemble")
+        with file_setting("initial.ensemble", initial["ensemble"]):
+            return _ensemble(inputs, initial["ensemble"], initial.get("particles_in"), sde)
+    if "particles_in" in initial:
+        raise bad("initial.particles_in", initial["particles_in"], "it needs initial.ensemble")
+    parts = {}
+    for key, shape, usual in (
+        ("state", "vector", ("x0", "state")),
+        ("covariance", "square", ("covariance",)),
+        ("factor", "any", ("factor",)),
+    ):
+        if key in initial:
+            value = initial[key]
+            if isinstance(value, str):
+                value = inputs.read(f"initial.{key}", value, shape, *usual, size=sde.dimension)
+            parts[key] = value
+    if "state" not in parts and not isinstance(sde.initial, Gaussian):
+        raise InputError("initial.state is missing: the model's own start has no mean to use")
+    factor = parts.get("factor")
+    if getattr(factor, "shape", None) == (1, sde.dimension):
+        factor = factor.T  # type: ignore[union-attr]
+    try:
+        mean = parts["state"] if "state" in parts else getattr(sde.initial, "mean", 0.0)
+        start = Gaussian(mean, parts.get("covariance"), factor=factor)
+        return as_start(start, sde.dimension, sde.grid)
+    except InputError as error:
+        given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
+        raise InputError(f"{given}: {error}") from None
+
+
+def _earlier(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
+    if type(named) not in (str, int) or named == "":
+        raise bad("initial.run", named, "give the output folder of a run, in quotes")
+    with file_setting("initial.run", str(named)):
+        run = open_run(beside(inputs.base, str(named)))
+        last = run[-1]
+    try:
+        snapshot = last if time is None else run.at(time)
+    except InputError as error:
+        raise InputError(re.sub("^time =", "initial.at =", str(error))) from None
+    if time is None and run.status != "finished":
+        inputs.warn(
+            f"the run in {run.directory} is {run.status}; this one goes on from its snapshot "
+            f"at t = {last.time:.10g}. Set initial.at to that if it is meant"
+        )
+    with file_setting("initial.run", str(named)):
+        return as_start(snapshot, sde.dimension)
+
+
+def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
+    file, d = DataFile(spec, inputs.base, "ensemble", sde.dimension), sde.dimension
+    name = file.choose("ensemble", "X", "x0")
+    shape, names = file.variables[name].shape, file.variables[name].axes
+    if len(shape) < 2:
+        shape = file.load(name).shape  # which says why, if it cannot be used
+    axes = particle_axes(shape, d, sde.grid, names)
+    if layout is not None:
+        by_rows = choice("particles_in", layout, ("columns", "rows")) == "rows"
+        axes = [int(not by_rows)] if len(shape) == 2 else [axes[0 if by_rows else -1]]
+    elif len(axes) > 1 and len(shape) > 2:
+        raise InputError(
+            f"it has shape {shape}, so several axes may count the particles. Set "
+            "initial.particles_in = 'rows' for the first, or 'columns' for the last"
+        )
+    elif len(axes) > 1 and d > 1:
+        inputs.warn(
+            f"the initial ensemble {spec} is square, so it could be stored either way round; "
+            "each column is taken as a particle. Say which it is with initial.particles_in = "
+            "'columns' or 'rows'"
+        )
+    start = Ensemble(file.ensemble(name, axes[-1]))
+    checks.require_rows("the initial ensemble", start.particles.shape, d)
+    if isinstance(start.particles, np.ndarray) and evenly_spaced(start.particles[:, 0]):
+        inputs.warn(
+            f"the first particle of {spec} is evenly spaced. If those are coordinates and no "
+            "particle, remove them from the file"
+        )
+    inputs.hashes["data in initial.ensemble"] = part(file_hash(file.path))
+    return start
+
+
+def as_it_began(initial: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """For a resume: the snapshot that the leg in this folder set out from, last or not."""
+    if "run" in initial and "at" not in initial and (folder / layout.RUN_FILE).exists():
+        with suppress(InputError):  # the run says so, if it cannot do without the file
+            if (history := History.before(read_index(folder).case)).legs:
+                return initial | {"at": history.time}
+    return initial

@@ -1,0 +1,79 @@
+"""What a job notes as it goes: the rows of the series, its warnings, and from them its summary."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.parallel.team import Team
+from ..base.state.ensemble import FullState
+from ..integrators.integrator import Integrator, RunState
+from ..integrators.observing import Observer
+from ..storage.index import Index
+from .stopwatch import Stopwatch
+from .summary import figures, shadow_figures
+from .verdict import accuracy_warnings, advice
+
+_OF_THE_START = ("start_rank", "start_discarded")  # the series may have lost its first row
+
+
+class Ledger:
+    """The leader passes warnings to `tell`. Methods are collective unless marked."""
+
+    def __init__(self, team: Team, tell: Callable[[str], None]) -> None:
+        self._team, self._tell = team, tell
+        self.rows: list[Array] = []  # of the time series, since the last snapshot
+        self.advice: list[str] = []  # on the model's structure
+        self.stopwatch = Stopwatch()
+        self._warnings: list[str] = []
+        self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
+        self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
+
+    def warn(self, message: str) -> None:
+        """Once, and not for an empty text."""
+        if message and message not in self._warnings:
+            self._warnings.append(message)
+            self._team.decide(self._tell, message)
+
+    def warn_of_accuracy(self, index: Index) -> None:
+        for message in accuracy_warnings(index.case, index.summary):
+            self._team.decide(self._tell, message)
+
+    def restore(self, summary: dict[str, Any]) -> None:
+        """Local."""
+        self._earlier, self._worst_stored = summary, summary.get("worst_snapshot", [])
+        self.stopwatch = Stopwatch(**summary.get("stepping", {}))
+
+    def note(self, integrator: Integrator, state: RunState, step: int, t: float, seen: Any) -> None:
+        """`seen` is what the observer found."""
+        ensemble, shadows = state.ensemble, state.shadows
+        discarded = 0.0 if isinstance(ensemble, FullState) else ensemble.discarded
+        errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
+        row = [step, t, ensemble.rank, discarded, integrator.total_variance(state), *errors]
+        self.rows.append(np.concatenate([row, seen]))
+
+    def note_snapshot(self, state: RunState, t: float) -> None:
+        """Local."""
+        self._worst_stored = max(self._worst_stored, [state.shadows.error or 0.0, t])
+
+    def summary(
+        self, index: Index, integrator: Integrator, state: RunState, observer: Observer | None
+    ) -> dict[str, Any]:
+        team, before = self._team, self._earlier.get("seconds", {})
+        summary = figures(index.case, index.series) | self.stopwatch.figures()
+        components = integrator.component_errors(state)
+        components = components if summary["error"] is not None else {}
+        summary |= shadow_figures(state.shadows, components) | {
+            "observed_errors": observer.errors(state.shadows) if observer else {},
+            "worst_snapshot": self._worst_stored,
+            "scaled": integrator.scale is not None or integrator.model.scale is not None,
+            "solver": integrator.rules.description,
+            "events": dict(integrator.events),
+            "processes": team.size,
+            "seconds": {p: s + before.get(p, 0.0) for p, s in team.clock.read().items()},
+        }
+        summary |= {key: self._earlier[key] for key in _OF_THE_START if key in self._earlier}
+        summary["warnings"] = self._warnings + accuracy_warnings(index.case, summary)
+        summary["advice"] = self.advice + advice(index.case, summary)
+        return team.agree(summary)
