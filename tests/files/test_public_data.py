@@ -36,6 +36,7 @@ def covariance_of(cli, path, end, step):
     return ref.covariance(stored_X("out"))
 
 
+@pytest.mark.long
 def test_the_large_rail_in_under_1_GB(data, here):
     model = f'file = "{data}/rail_20209.mat"'
     case = write_case(model, end=4500, step=20, particles=100_000, every=1000)
@@ -62,11 +63,13 @@ def test_the_small_rails(cli, data, name, trace):
 @pytest.mark.parametrize(
     ("name", "end", "step"), [("heat-cont", 60, 0.05), ("pde", 0.05, 1e-4), ("building", 30, 0.01)]
 )
+@pytest.mark.long
 def test_published_gramians(cli, data, name, end, step):
     S = dense(scipy.io.loadmat(data / f"{name}.mat")["S"])
     assert ref.relative(covariance_of(cli, data / f"{name}.mat", end, step), S.T @ S) < 0.05
 
 
+@pytest.mark.long
 def test_the_space_station_against_a_lyapunov_solve(cli, data):
     A, B = (dense(scipy.io.loadmat(data / "iss1R.mat")[name]) for name in "AB")
     P, S = la.solve_continuous_lyapunov(A, -B @ B.T), la.expm(20 * A)

@@ -59,6 +59,7 @@ def test_a_gramian_of_condition_1e14_does_no_harm(scheme, sigma):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long
 def test_second_moments_stay_bounded_over_10000_steps(scheme):
     """A dissipative model has E|X|² ≤ |B|² / (2λ) at all times, and so has its projection."""
     random = np.random.default_rng(3)
