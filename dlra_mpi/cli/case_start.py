@@ -18,8 +18,8 @@ from ..models.sde import SDE
 from ..models.starts import Start
 from ..readers.files import DataFile, beside
 from ..readers.labels import evenly_spaced
-from ..storage import layout
 from ..storage.index import read_index
+from ..storage.layout import RUN_FILE
 from .case_inputs import CaseInputs, file_hash, file_setting
 
 
@@ -117,7 +117,7 @@ def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
 
 def as_it_began(initial: dict[str, Any], folder: Path) -> dict[str, Any]:
     """For a resume: the snapshot that the leg in this folder set out from, last or not."""
-    if "run" in initial and "at" not in initial and (folder / layout.RUN_FILE).exists():
+    if "run" in initial and "at" not in initial and (folder / RUN_FILE).exists():
         with suppress(InputError):  # the run says so, if it cannot do without the file
             if (history := History.before(read_index(folder).case)).legs:
                 return initial | {"at": history.time}

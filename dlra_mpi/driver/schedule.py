@@ -47,10 +47,8 @@ class Schedule:
     def length(self, step: int) -> float:
         """The length of the step that starts at `time(step)`."""
         rest = self.end - self.time(step)
-        short = step == self.steps - 1 and rest < self.dt * (
-            1 - _slack(self.shift, self.end, self.dt)
-        )
-        return rest if short else self.dt
+        slack = _slack(self.shift, self.end, self.dt)
+        return rest if step == self.steps - 1 and rest < self.dt * (1 - slack) else self.dt
 
     def steps_at(self, times: Iterable[float]) -> set[int]:
         """The steps that end at these times."""

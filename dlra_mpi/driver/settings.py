@@ -63,6 +63,9 @@ class Settings:
             "components": model.components or None,
         }
         output = {} if self.output is None else asdict(self.output)
+        kept = {key: output.get(key) for key in ("every", "interval", "keep_particles")}
+        kept["times"] = list(output.get("times", ())) or None
+        kept["observe"] = self.outputs and self.outputs.names
         history = model.initial.history(measures=self.method.shadows > 0)
         initial = dict(self.description.get("initial", {}))
         initial["earlier"] = asdict(history) if history.legs else None
@@ -73,9 +76,7 @@ class Settings:
             "time": clock,
             "ensemble": {"particles": self.particles, "seed": self.seed},
             "method": self.method.as_case(),
-            "output": {key: output.get(key) for key in ("every", "interval", "keep_particles")}
-            | {"times": list(output.get("times", ())) or None}
-            | {"observe": self.outputs and self.outputs.names},
+            "output": kept,
         }
         return {
             name: {key: value for key, value in section.items() if value is not None}

@@ -23,9 +23,7 @@ def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
     before = History.before(case).discarded * (not is_full_order(case["method"]))
     return last | {
         "start_rank": int(columns["rank"][0]),
-        "start_discarded": float(1 - (1 - columns["discarded"][0]) / (1 - before))
-        if before
-        else float(columns["discarded"][0]),
+        "start_discarded": float(columns["discarded"][0] - before) / (1 - before or 1.0),
         "explodes": len(variances) == 11 and bool((variances[1:] > 2 * variances[:-1]).all()),
         "rank": case["method"].get("rank", last["rank"]),
         "rank_in_use": last["rank"],
@@ -85,9 +83,9 @@ def describe_start(case: dict[str, Any]) -> str:
     if not history.legs:
         return text if start_of(case) else ""
     text += f", as leg {len(history.legs) + 1}, from a run at t = {history.time:.10g}"
-    return text + (
-        "" if history.error is None else f" whose rank had the error {history.error:.1e}"
-    )
+    if history.error is not None:
+        text += f" whose rank had the error {history.error:.1e}"
+    return text
 
 
 def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) -> dict[str, str]:
@@ -178,8 +176,9 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
         lines["observed"] = some_of(names, 4)
         if found := summary.get("observed_errors"):
             worst = max(found, key=found.__getitem__)
+            where = f" in {worst}, the most" * (len(found) > 1)
             lines["observed"] += (
-                f" (error of the rank: at most {found[worst]:.1e} of one's own spread, in {worst})"
+                f" (error of the rank over its own spread: {found[worst]:.1e}{where})"
             )
     facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
     if summary.get("measured_late", summary.get("measured_since")):

@@ -211,9 +211,8 @@ class Integrator:
         outlook, error = self._outlook(step), state.shadows.error
         if outlook is None or error is None:
             return replace(state, feedback=Feedback())
-        loosens = not (
-            found.late and found.since > self.begins
-        )  # else the tolerance may be used up
+        # What this run did before it had shadows may have used the tolerance up.
+        loosens = not (found.late and found.since > self.begins)
         assert isinstance(state.ensemble, State)
         feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
         return replace(state, feedback=feedback)
