@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -37,7 +38,8 @@ def disk(tmp_path_factory):
         pytest.skip("needs a C compiler")
     library = tmp_path_factory.mktemp("mock") / "mock_disk.so"
     source = Path(__file__).with_name("mock_disk.c")
-    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", library], check=True, timeout=60)
+    build = ["cc", "-shared", "-fPIC", source, "-o", library, "-lrt"]
+    subprocess.run(build, check=True, timeout=60)
     return lambda **faults: [
         "env",
         f"LD_PRELOAD={library}",
@@ -71,13 +73,11 @@ def test_a_script_can_catch_a_write_that_fails_on_one_process(disk):
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGALRM"])
 def test_a_signal_during_a_slow_write_does_not_fail_it(disk, name):
     """The first stops the run after the write. The second is one that the model handles itself."""
-    timer = (
-        "signal.signal(signal.SIGALRM, lambda *_: None); import threading; "
-        "t != 0.02 or threading.Timer(1.5, signal.pthread_kill, "
-        f"[threading.get_ident(), signal.{name}]).start()"
-    )
-    case = write_model(timer, particles=20_000, end=0.08)
-    done = launch(*disk(WRITE_FILE="step-000000002", WRITE_SLOW=1), *DLRA, "run", case, n=2)
+    handled = "signal.signal(signal.SIGALRM, lambda *_: open('heard', 'w').close())"
+    case = write_model(handled, particles=20_000, end=0.08)
+    slow = disk(WRITE_FILE="step-000000002", WRITE_SIGNAL=int(signal.Signals[name]))
+    done = launch(*slow, *DLRA, "run", case, n=2)
+    assert Path("heard").exists() == (name == "SIGALRM")
     assert done.status == (75 if name == "SIGUSR1" else 0), done.err
     assert open_run("out").steps == [0, 2, 3 if name == "SIGUSR1" else 4]
 
