@@ -35,13 +35,39 @@ def test_each_component_has_a_panel_with_its_quantiles_in_the_order_of_x():
         assert [at_first.min(), at_first.max()] == pytest.approx(np.quantile(part[0], [0.05, 0.95]))
     for panel, values in (
         (figures["histogram"].axes[0], X[0]),
-        (figures["observed"].axes[6], result.observed.maximum[1]),
+        (figures["observed"].axes[7], result.observed.average[1]),
     ):
         density, edges, _ = panel.patches[0].get_data()
         assert density == pytest.approx(np.histogram(values, len(density), density=True)[0])
         assert edges[[0, -1]] == pytest.approx([values.min(), values.max()])
 
     assert_legends_are_clear(figures)
+
+
+def test_paths_that_never_pass_their_start_are_counted_and_not_drawn_as_a_density():
+    result, figures = drawn(np.ones(3), observe=[0])
+    for panel, name in zip(figures["observed"].axes[1:3], ("minimum", "maximum"), strict=True):
+        values = getattr(result.observed, name)[0]
+        stayed = np.mean(np.abs(values - 1) < 1e-13)
+        assert stayed == pytest.approx(3 / 8, abs=4 * (3 / 8 * 5 / 8 / 200) ** 0.5)  # two steps
+        assert panel.get_title().endswith(f"{100 * stayed:.4g}% at 1")
+        density, edges, _ = panel.patches[0].get_data()
+        assert density @ np.diff(edges) == pytest.approx(1 - stayed)
+
+
+@pytest.mark.parametrize(
+    "values", [[0.0], [-3.0], [2.0, 5.0], [1e3, *[1e3 + 1e-7] * 99]], ids=lambda v: str(v[0])
+)
+def test_laws_with_few_values_have_readable_axes(values):
+    sde = dlra.SDE(1, initial=np.resize(values, (1, 100)))
+    dlra.solve(sde, end=1, step=1, seed=1, output="out", observe=[0], formulation="full-order")
+    run = dlra.open_run("out")
+    figure = dict(figures_of(gather(run, run[0], None)))["observed"]
+    figure.draw_without_rendering()
+    axes = figure.axes[1]
+    labels = [float(label.get_text().replace("−", "-")) for label in axes.get_xticklabels()]
+    assert labels == pytest.approx(np.unique(values), abs=1e-8)
+    assert axes.get_xlim()[0] < min(values) <= max(values) < axes.get_xlim()[1]
 
 
 def assert_legends_are_clear(figures):

@@ -22,6 +22,7 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _PARTICLES, _MODES, _BINS = 6, 4, 60
 _PANELS = 4  # of entries, and of outputs
 _FIELDS = 6  # components
+_ATOM = 0.01  # of the particles
 _POINTS, _VALUES = 1024, 3e8  # the most at which a band is taken, and the most times M
 
 
@@ -43,6 +44,7 @@ class Histogram:
     edges: Array
     shares: Estimate  # of the particles, in each bin
     mean: Estimate
+    atoms: list[tuple[float, float]]  # values that many particles share, and how many; in no bin
 
 
 @dataclass(frozen=True)
@@ -152,18 +154,28 @@ def _histogram(ensemble: Statistics, entry: int) -> Histogram:
     bins = min(_BINS, max(5, int(ensemble.size**0.5)))
 
     def count(values: Array) -> Array:
-        found = np.empty((bins + 4, len(values)))
-        for column, row in zip(found.T, values, strict=True):
-            low, high = row.min(), row.max()
-            if high - low <= 1e-11 * max(abs(low), abs(high)):  # all in the middle bin
-                low, high = low + 1e-3 * (abs(low) or 1.0) * np.array([-1, 1.01])
-            counts = np.histogram(row, bins, (low, high))[0]
-            column[:] = low, high, row.mean(), row.std() / len(row) ** 0.5, *counts
-        return found
+        return np.reshape([_counts(row, bins) for row in values], (len(values), bins + 6)).T
 
-    found = ensemble._by_rows(ensemble._selector(entry), bins + 4, count)[:, 0]
-    edges = np.linspace(found[0], found[1], bins + 1)
-    return Histogram(edges, share_of(found[4:], ensemble.size), Estimate(*found[2:4]))
+    found = ensemble._by_rows(ensemble._selector(entry), bins + 6, count)[:, 0]
+    mean, ends, shares, counts = np.split(found, [2, 4, 6])
+    atoms = [(end, share) for end, share in zip(ends, shares, strict=True) if share]
+    edges = np.linspace(ends[0], ends[1], bins + 1)
+    return Histogram(edges, share_of(counts, ensemble.size), Estimate(*mean), atoms)
+
+
+def _counts(row: Array, bins: int) -> list[float]:
+    """The mean and its error, the two ends, the share that sits on each, and the bins' counts.
+
+    A path's extreme is often its start. A density would show those paths as a spike.
+    """
+    ends, left, shares = (row.min(), row.max()), np.ones(len(row), bool), []
+    for end in ends:
+        there = left & (np.abs(row - end) <= 1e-11 * np.abs(ends).max())
+        there &= there.sum() > _ATOM * len(row) + 1 or there.all()
+        left &= ~there
+        shares.append(there.mean())
+    counts = np.histogram(row[left], bins, ends)[0] if left.any() else np.zeros(bins)
+    return [row.mean(), row.std() / len(row) ** 0.5, *ends, *shares, *counts]
 
 
 def _outputs(snapshot: Snapshot, observed: Observed) -> list[Course]:

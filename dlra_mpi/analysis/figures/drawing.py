@@ -71,25 +71,26 @@ def _deviation(axes: Any, course: Course) -> None:
 
 
 def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
-    edges, (mean, error) = histogram.edges, histogram.mean
-    value, spread = np.array(histogram.shares) / (edges[1] - edges[0])
-    axes.stairs(value, edges, fill=True, color="C0", alpha=0.45, label="density")
-    middles, some = (edges[1:] + edges[:-1]) / 2, value > 0
-    axes.errorbar(
-        middles[some],
-        value[some],
-        spread[some],
-        ls="",
-        c="C0",
-        lw=0.8,
-        label="standard error of a bin",
-    )
-    digits = (
-        6
-        if not error > 1e-12 * abs(mean)
-        else 2 + max(0, _exponent(mean or error) - _exponent(error))
-    )
-    axes.set_title(f"{title}\nmean {mean:.{digits}g} ± {error:.2g}", fontsize="medium")
+    edges, (mean, error) = histogram.edges, map(float, histogram.mean)
+    error = error if error > 1e-12 * abs(mean) else 0.0  # round-off
+    digits = 2 + max(0, _exponent(mean or error) - _exponent(error)) if error else 6
+    lines = [title, f"mean {mean:.{digits}g} ± {error:.2g}"]
+    for place, share in histogram.atoms:
+        axes.axvline(place, c="C3", label="a value that many share")
+        lines.append(f"{100 * share:.4g}% at {place:.4g}")
+    axes.set_title("\n".join(lines), fontsize="medium")
+    if (some := histogram.shares.value > 0).any():
+        value, spread = np.array(histogram.shares) / (edges[1] - edges[0])
+        axes.stairs(value, edges, fill=True, color="C0", alpha=0.45, label="density")
+        bars = ((edges[1:] + edges[:-1]) / 2)[some], value[some], spread[some]
+        axes.errorbar(*bars, ls="", c="C0", lw=0.8, label="standard error of a bin")
+        if (width := edges[-1] - edges[0]) < 0.01 * abs(mean):  # many long labels would overlap
+            digits = min(13, 2 + _exponent(mean) - _exponent(width))
+            axes.set_xticks(edges[[0, -1]], [f"{end:.{digits}g}" for end in edges[[0, -1]]])
+    else:
+        places = [place for place, _ in histogram.atoms]
+        margin = np.ptp(places) or abs(mean) or 1.0
+        axes.set(xlim=(places[0] - margin, places[-1] + margin), xticks=places, yticks=[])
 
 
 def _exponent(number: Any) -> int:
@@ -114,7 +115,8 @@ def _observed(figure: Any, data: PlotData) -> None:
     for (axes, *others), course in zip(panels, data.outputs, strict=True):
         margin = 2 * course.deviation / data.size**0.5
         edges = course.mean - margin, course.mean + margin
-        axes.plot(course.times, course.mean, c="C1", lw=1, label="mean")
+        style = "-" if len(course.times) > 1 else "o"
+        axes.plot(course.times, course.mean, style, c="C1", lw=1, label="mean")
         axes.fill_between(
             course.times, *edges, color="C1", alpha=0.35, lw=0, label="± 2 standard errors"
         )
