@@ -111,7 +111,10 @@ def _look(directory: Path) -> tuple[Index, list[int]]:
     if index is None:
         if layout.holds_run(directory):
             raise InputError(f"{directory} holds a run, but run.h5 and every snapshot are damaged")
-        raise InputError(f"{directory} holds no run: give the output folder, which has run.h5")
+        fix = "give the output folder, which has run.h5"
+        if not directory.exists():
+            fix = "it does not exist. Check the path, or run the case that writes it first"
+        raise InputError(f"{directory} holds no run: {fix}")
     if index.status == "running" and idle and lock.is_free(directory):
         index.status = "interrupted"
     return index, layout.snapshot_steps(directory)

@@ -22,6 +22,8 @@ from .case_inputs import read_outputs
 from .console import say, warn, writing
 from .user_code import load_function
 
+_ROUND_OFF = 1e-13
+
 
 def info(options: Namespace, comm: Any) -> int:
     team, run = Team(comm), open_run(options.directory, comm)
@@ -103,7 +105,9 @@ def compare(options: Namespace, comm: Any) -> int:
         return 0
 
     def with_best(name: str) -> str:
-        return f"{found[name]:.3e} (best at rank {found['rank']}: {found[f'best_{name}']:.3e})"
+        best = found[f"best_{name}"]
+        least = f"{best:.3e}" if best > _ROUND_OFF else "0"
+        return f"{found[name]:.3e} (the least that rank {found['rank']} allows: {least})"
 
     lines = {
         "time": f"{found['time']:.10g}",

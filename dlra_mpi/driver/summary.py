@@ -84,7 +84,7 @@ def describe_start(case: dict[str, Any]) -> str:
         return text if start_of(case) else ""
     text += f", as leg {len(history.legs) + 1}, from a run at t = {history.time:.10g}"
     if history.error is not None:
-        text += f" whose rank had the error {history.error:.1e}"
+        text += f" (error of its rank: {history.error:.1e})"
     return text
 
 
@@ -102,9 +102,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         lines["error"] = summary["error"].replace("\n", " ")
     if "step" not in summary:
         return lines
-    lines["status"] += (
-        f" at t = {summary['time']:.10g} of {case['time']['end']:.10g}, step {summary['step']}"
-    )
+    short_of = f" (the end is {case['time']['end']:.10g})" * (status != "finished")
+    lines["status"] += f" at t = {summary['time']:.10g}{short_of}, step {summary['step']}"
     substeps = case["time"].get("substeps", 1)
     if substeps > 1:
         lines["status"] += f", each in {substeps} substeps"
@@ -176,10 +175,9 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
         lines["observed"] = some_of(names, 4)
         if found := summary.get("observed_errors"):
             worst = max(found, key=found.__getitem__)
-            where = f" in {worst}, the most" * (len(found) > 1)
-            lines["observed"] += (
-                f" (error of the rank over its own spread: {found[worst]:.1e}{where})"
-            )
+            size = f"{found[worst]:.1e}"
+            size = f"up to {size}, in {worst}" if len(found) > 1 else size
+            lines["observed"] += f" (error of the rank over its own spread: {size})"
     facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
     if summary.get("measured_late", summary.get("measured_since")):
         facts.append(f"errors are measured only from t = {summary['measured_since']:.10g} on")

@@ -18,6 +18,7 @@ FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does no
 _NEAR = 0.7
 _FAR_OFF = 5.0  # a component's own error, over the tolerance
 _LOST = 0.5  # an error of the step at which a path has little to do with the true one
+_WAITING = 0.5  # of a run's time
 _ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
 
 
@@ -146,7 +147,12 @@ def speed_advice(speed_up: float | None) -> list[str]:
 
 
 def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
-    lines = speed_advice(found["speed_up"])
+    lines, seconds = speed_advice(found["speed_up"]), found["seconds"]
+    if lines and (waited := seconds["communication"] / sum(seconds.values())) > _WAITING:
+        lines.append(
+            f"{waited:.0%} of the time went to messages: low rank may pay on fewer processes, or "
+            "on cores that nothing else runs on"
+        )
     if found["speed_up"] is None and not is_full_order(case["method"]):  # nothing was timed
         lines += [f"the {text}" for text in _not_low_rank(case, found)]
     limit, observed = _FAR_OFF * error_limit(case["method"]), found["observed_errors"]

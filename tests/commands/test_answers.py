@@ -197,6 +197,13 @@ def test_coordinates_in_another_order_are_refused(cli, heading):
     cli("run", write_case(), "--set", "model.coordinates=at.csv").refused("order", "heading")
 
 
+def test_compare_does_not_give_round_off_as_the_least_error(cli):
+    sde = dlra.SDE(9, noise=dlra.AdditiveNoise(np.cos(np.outer(range(9), [1, 2]))))
+    for name in ("gramian", "full-order"):
+        dlra.solve(sde, end=1, step=0.5, particles=50, seed=1, formulation=name, output=name)
+    assert cli("compare", "gramian", "full-order").ok().out.count("rank 2 allows: 0)") == 2
+
+
 def test_a_leg_from_a_folder(cli):
     cli("run", write_case(more="times = [0.06]"), "-o", "first").ok()
     leg = ["case.toml", "--set", "initial.run=first", "--set", "output.times=[]"]
@@ -208,6 +215,8 @@ def test_a_leg_from_a_folder(cli):
         dlra.open_run("first").at(0.06).particles(), abs=1e-12
     )
     cli("run", "case.toml", "-o", "cut", "--wall-time", "0.001")
+    assert "finished at t = 0.2, step 7" in done.out
+    assert "stopped at t = 0.02 (the end is 0.2), step 1" in cli("info", "cut").out
     assert "is stopped" in cli("run", *leg, "--set", "initial.run=cut", "-o", "next").ok().err
 
 
@@ -225,7 +234,7 @@ def test_a_leg_resumes_after_its_source_was_extended(cli):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ("initial.run=nowhere", ["initial.run = 'nowhere'", "holds no run"]),
+        ("initial.run=nowhere", ["initial.run = 'nowhere'", "does not exist", "run the case"]),
         ("initial.run=first/snapshots", ["initial.run", "has run.h5"]),
         ("initial.run=true", ["initial.run = True", "folder"]),
         ("time.end=0.2", ["time.end = 0.2", "starts at t = 0.2", "later"]),

@@ -102,17 +102,18 @@ def test_an_entrywise_drift_is_pointed_out(drift, advised, fields):
     assert result.warnings == []
 
 
-@pytest.mark.parametrize(("per_call", "pays"), [(0.0, True), (1e4, False)])
-def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_call, pays):
+@pytest.mark.parametrize(("per_call", "booked"), [(0.0, "qr"), (1e4, "qr"), (1e4, "communication")])
+def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_call, booked):
     """An entry of the drift takes a millisecond, and every message `per_call` of them."""
-    spent = [0.0]
+    spent, pays = [0.0], not per_call
 
     def drift(t, x):
         spent[0] += 1e-3 * x.size
         return x - x * x * x
 
     def agree(self, value):
-        spent[0] += 1e-3 * per_call * 100
+        with self.clock(booked):
+            spent[0] += 1e-3 * per_call * 100
         return value
 
     monkeypatch.setattr(time, "perf_counter", lambda: spent[0])
@@ -123,4 +124,5 @@ def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_c
     assert result.speed_up == pytest.approx(timed["full_order"] / timed["seconds"])
     assert (result.speed_up > 1, "does not pay" not in str(result)) == (pays, pays)
     assert ("formulation = 'full-order'" not in caplog.text) == pays
+    assert ("went to messages" in str(result)) == (booked == "communication")
     assert result.warnings == []
