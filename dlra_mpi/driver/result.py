@@ -150,10 +150,8 @@ class _HeldHandover(Handover):
         if isinstance(state, FullState):
             return None
         k = result._index.summary["rank_in_use"]
-        U, Y = (
-            result._U[:k, team.share(self.dimension)],
-            result._block(slice(k), team.share(self.particles)),
-        )
+        U = result._U[:k, team.share(self.dimension)]
+        Y = result._block(slice(k), team.share(self.particles))
         return replace(
             state, U=U, Y=Y, moments=Moments(state.moments.mean[:k], state.moments.root[:k])
         )

@@ -28,11 +28,8 @@ _FIXED = (
     "initial.earlier.legs",
 )
 _FREE = ("method.shadows", "method.linear_solver")  # all solvers give the same steps
-_ONCE_FIXED = {
-    "time.substeps": 1,
-    "method.order": 1,
-    "time.start": 0.0,
-}  # older runs do not record them
+# Older runs do not record these.
+_ONCE_FIXED = {"time.substeps": 1, "method.order": 1, "time.start": 0.0}
 _FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
 _OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
 

@@ -64,11 +64,10 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
     team, dt = Team(), schedule.length(0)
     # Shadows would be much of a small full-order trial, and little of its run.
     stepped = replace(method, shadows=0) if method.full_order else method
-    model, clock = (
-        replace(model, initial=model.initial.as_ensemble()),
-        (settings.end, settings.substeps),
+    model = replace(model, initial=model.initial.as_ensemble())
+    small = Integrator(
+        team, model, stepped, few, seed, settings.end, settings.substeps, room, settings.start
     )
-    small = Integrator(team, model, stepped, few, seed, *clock, room, settings.start)
     small.stands_for = M
     state, step = small.start(dt), 0
     deadline = working_time() + _PATIENCE

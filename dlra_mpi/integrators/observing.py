@@ -73,10 +73,8 @@ class Observer:
         z *= z
         sums = self._team.sum([first, z.sum(axis=1), squared_norms(z)])
         first, second, fourth = sums[0] / self._particles
-        self._mean, self._variance = (
-            centre + unit * first,
-            unit**2 * np.maximum(second - first**2, 0),
-        )
+        self._mean = centre + unit * first
+        self._variance = unit**2 * np.maximum(second - first**2, 0)
         error = unit**2 * np.sqrt(np.maximum(fourth - second**2, 0) / self._particles)
         return np.concatenate([self._mean, self._variance, error])
 

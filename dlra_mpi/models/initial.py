@@ -181,10 +181,8 @@ class Initial:
         """Of an earlier run, only the particles: a trial takes the first few."""
         if self.earlier is None:
             return self
-        source, shape = (
-            self.source(self.earlier.particles, 0),
-            (self.dimension, self.particles or 0),
-        )
+        count = self.earlier.particles
+        source, shape = self.source(count, 0), (self.dimension, count)
         return replace(self, start=Ensemble(Particles(lambda key: source(key[1]), shape, 1)))
 
     def scaled(self, scale: Array) -> "Initial":

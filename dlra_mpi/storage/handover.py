@@ -41,10 +41,8 @@ class StoredHandover(Handover):
         stored = self._stored
         if stored.full_order:
             return None
-        k, names = (
-            stored.record["rows_in_use"],
-            ("offset", "checkpoint/Y_mean", "checkpoint/Y_root"),
-        )
+        k = stored.record["rows_in_use"]
+        names = ("offset", "checkpoint/Y_mean", "checkpoint/Y_root")
         offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
         U, Y = (stored.columns(team, name)[:k] for name in "UY")
         moments = Moments(mean[:k], root[:k])
