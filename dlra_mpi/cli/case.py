@@ -179,7 +179,7 @@ def load_case(
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
     inputs, initial = CaseInputs(path.parent, warn), case["initial"]
     if stored is not None and stored.resume:
-        initial = as_it_began(initial, stored.directory)
+        initial = as_it_began(initial, path.parent, stored.directory)
     builder = ModelBuilder(inputs)
     model = Model.of(builder.build(case["model"], initial))
     ensemble, observe = case["ensemble"], inputs.observed(case["output"].get("observe"), model)

@@ -18,8 +18,8 @@ from ..models.sde import SDE
 from ..models.starts import Start
 from ..readers.files import DataFile, beside
 from ..readers.labels import evenly_spaced
-from ..storage.index import read_index
-from ..storage.layout import RUN_FILE
+from ..storage.index import read_index, recovered_index
+from ..storage.layout import holds_run
 from .case_inputs import CaseInputs, file_hash, file_setting
 
 
@@ -77,7 +77,7 @@ def _earlier(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
     if time is None and run.status != "finished":
         inputs.warn(
             f"the run in {run.directory} is {run.status}; this one goes on from its snapshot "
-            f"at t = {last.time:.10g}. Set initial.at to that if it is meant"
+            f"at t = {last.time:.15g}. Set initial.at to that if it is meant"
         )
     with file_setting("initial.run", str(named)):
         return as_start(snapshot, sde.dimension)
@@ -115,10 +115,23 @@ def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
     return start
 
 
-def as_it_began(initial: dict[str, Any], folder: Path) -> dict[str, Any]:
+def as_it_began(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, Any]:
     """For a resume: the snapshot that the leg in this folder set out from, last or not."""
-    if "run" in initial and "at" not in initial and (folder / RUN_FILE).exists():
-        with suppress(InputError):  # the run says so, if it cannot do without the file
-            if (history := History.before(read_index(folder).case)).legs:
-                return initial | {"at": history.time}
-    return initial
+    if type(initial.get("run")) not in (str, int) or not (history := _history(folder)).legs:
+        return initial
+    source = beside(base, str(initial["run"]))
+    if not (source.is_file() or holds_run(source)):
+        fix = (
+            "it holds no run, and a resume checks its start against that. Put it back, or go on "
+            f"in a new output folder with initial.run = '{folder.resolve()}'"
+        )
+        raise bad("initial.run", initial["run"], fix)
+    return {"at": history.time} | initial
+
+
+def _history(folder: Path) -> History:
+    for read in (read_index, recovered_index):  # the second opens every snapshot
+        with suppress(InputError):  # the run says so, if it cannot do without
+            if holds_run(folder) and (index := read(folder)):
+                return History.before(index.case)
+    return History()

@@ -113,9 +113,14 @@ class Integrator:
         if earlier is None or not earlier.shadow_count:
             return self._with_shadows(state, self._first_particles, self.begins, late=bool(earlier))
         with team.clock("shadows"):
-            state = self._measured(
-                replace(state, shadows=carried_shadows(team, earlier, self.scale))
-            )
+            found = carried_shadows(team, earlier, self.scale)
+            if earlier.history.error is None:
+                # They have met no low rank, so a gap is round-off, which chaos may have amplified.
+                anew = shadows.set_out(
+                    team, found.members, earlier.dimension, self._first_particles
+                )
+                found = replace(found, rows=anew.rows)
+            state = self._measured(replace(state, shadows=found))
         return replace(state, feedback=replace(state.feedback, error=state.shadows.error or 0.0))
 
     def _first_state(self, dt: float) -> RunState:

@@ -75,7 +75,8 @@ def _of_start(initial: Initial, X: Array) -> list[Matrix]:
     if (parts := initial.gaussian()) is not None:
         return list(parts)
     if initial.earlier:
-        return list(initial.earlier.moments())
+        mean, variance = initial.earlier.moments()
+        return [np.column_stack([mean * np.abs(mean), variance])]  # either may be mere round-off
     if (count := initial.particles) is None:
         return [X]
     source, spread = initial.source(count, 0), np.unique(np.linspace(0, count - 1, 8).astype(int))

@@ -126,6 +126,39 @@ def test_an_error_that_came_with_the_start_is_blamed_on_it():
     assert "measured only from t = 1 on" in str(leg)
 
 
+@pytest.mark.parametrize("source", ["result", "snapshot"])
+def test_round_off_that_chaos_amplified_in_full_order_is_no_error_of_the_rank(source):
+    """A particle and its shadow are rounded apart. Here the drift does that, on any machine."""
+
+    def lorenz(t, x):
+        apart = 1e-13 * x.shape[1]
+        return (np.roll(x, -1, 0) - np.roll(x, 2, 0)) * np.roll(x, 1, 0) + 8 + apart
+
+    parts = {"linear": -np.ones(6), "drift": lorenz, "scale": SCALE}
+    sde = dlra.SDE(6, initial=dlra.Gaussian(2.0, 1.0), **parts)
+    settings = {"step": 0.025, "particles": 40, "seed": 1, "order": 2}
+    first = dlra.solve(sde, end=40, output="first", **settings, **FULL)
+    assert ref.pathwise(first._shadows.rows.T, first.particles(slice(16))) > 0.01
+    start = first if source == "result" else dlra.open_run("first")
+    leg = dlra.solve(after(start, sde), end=40.1, **settings)
+    assert leg.error < 1e-9
+    assert leg.step_error > first.step_error / 2
+
+
+@pytest.mark.parametrize("moment", ["_mean", "variance"])
+def test_a_resume_minds_the_start_and_not_its_round_off(moment):
+    """With no spread the variance is round-off, and in a symmetric ensemble the mean is."""
+    X = np.ones((3, 2)) * ([1, 1] if moment == "variance" else [1, -1])
+    first = dlra.solve(dlra.SDE(3, initial=X), end=1, step=1, seed=1, **FULL)
+    settings = {"step": 1, "seed": 1, "output": "leg", "resume": True}
+    dlra.solve(dlra.SDE(3, initial=first), end=2, **settings)
+    getattr(first, moment)[:] += 1e-17
+    assert dlra.solve(dlra.SDE(3, initial=first), end=3, **settings).steps == 2
+    getattr(first, moment)[:] += 1e-4
+    with pytest.raises(dlra.InputError, match="initial state changed"):
+        dlra.solve(dlra.SDE(3, initial=first), end=4, **settings)
+
+
 def test_a_leg_after_an_unmeasured_one_is_steered_as_from_its_particles():
     sde, settings = allen_cahn(32), {"step": 0.05, "particles": 100, "seed": 1}
     first = dlra.solve(sde, end=4, shadows=0, **settings)
