@@ -94,7 +94,8 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
 def _last_common_time(first: Run, second: Run) -> float:
     slack = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
     common = [t for t in first.times if (np.abs(second.times - t) <= slack).any()]
-    if not common or (common[-1] == start_of(first.case) and max(len(first), len(second)) > 1):
+    latest_start = max(start_of(first.case), start_of(second.case))
+    if not common or (common[-1] <= latest_start + slack and max(len(first), len(second)) > 1):
         raise InputError(
             f"{first.directory} and {second.directory} share no snapshot time after the start: "
             "run both to the same time.end"

@@ -190,7 +190,8 @@ def _add_places(report: Report, snapshot: Snapshot, entries: Indices) -> None:
             report.add(f"entry_{name}", values[entries], "entries")
             table[name] = values[entries]
     if parts := snapshot.components:
-        table["component"] = np.repeat(list(parts), list(parts.values()))[entries]
+        # By number, since scripts read this table as one of numbers.
+        table["component"] = np.repeat(range(len(parts)), list(parts.values()))[entries]
 
 
 def _add_observed(report: Report, run: Run, snapshot: Snapshot, wishes: Wishes) -> None:
@@ -233,7 +234,7 @@ def _write_arrays(report: Report, file: h5py.File) -> None:
             UNKNOWN,
             *write_names(file, "component", list(parts), list(parts.values())),
         )
-        chosen = report.tables["entries"]["component"]
+        chosen = np.array(list(parts))[report.tables["entries"]["component"]].tolist()
         axes["entry_component"] = ("entries", *write_names(file, "entry_component", chosen))
     name_axes(file, axes)
     add_coordinates(file, axes, UNKNOWN, [*AXES, "component"])

@@ -95,7 +95,7 @@ class Run(Continuable):
         """The snapshot at this time. Collective."""
         gaps = np.abs(self.times - checks.real("time", time))
         if len(gaps) and gaps.min() > 1e-3 * self.case["time"]["step"]:
-            nearest = " and ".join(f"{t:.10g}" for t in np.sort(self.times[gaps.argsort()[:2]]))
+            nearest = " and ".join(f"{t:.15g}" for t in np.sort(self.times[gaps.argsort()[:2]]))
             raise bad("time", time, f"no snapshot has it; the nearest are at {nearest}")
         return self[int(gaps.argmin()) if len(gaps) else 0]
 

@@ -16,11 +16,11 @@ class Sample(Statistics):
         self._team, self._values, self.size = team, values, size
         self.dimension = self.rank = len(values)
         self.components = {}
-        self._mean = team.sum(values.sum(axis=1))[0] / size
+        self.mean: Array = team.sum(values.sum(axis=1))[0] / size
 
     @property
-    def mean(self) -> Array:
-        return self._mean
+    def _mean(self) -> Array:
+        return self.mean
 
     def _block(self, rows: Any, particles: Any) -> Array:
         return own_block(self._values, self._team.share(self.size), rows, particles)

@@ -52,16 +52,20 @@ class Snapshot(Statistics, Continuable):
         """With divisor M."""
         return self._stored.array("variance")
 
-    @property
+    @cached_property
     def standard_error(self) -> Array:
         """Of the mean."""
-        return np.sqrt(self.variance / self.size)
+        return np.sqrt(self._stored.array("variance") / self.size)
 
     @cached_property
     def coordinates(self) -> Array | None:
         """Of every unknown: d, d×2 or d×3."""
         axes = [self._stored.array(name) for name in self._stored.space_axes]
         return None if not axes else axes[0] if len(axes) == 1 else np.column_stack(axes)
+
+    @cached_property
+    def _mean(self) -> Array:
+        return self._stored.array("mean")
 
     @cached_property
     def _U(self) -> Array:

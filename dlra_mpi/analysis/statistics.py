@@ -36,7 +36,7 @@ class Statistics(ABC):
     if TYPE_CHECKING:  # each is a field of one class, and is read on demand by the other
 
         @property
-        def mean(self) -> Array: ...
+        def _mean(self) -> Array: ...  # not the user's, who may change that in place
         @property
         def _full(self) -> bool: ...
         @property
@@ -175,7 +175,7 @@ class Statistics(ABC):
             )
 
         def sums() -> Array:
-            read, centre = self._reader(C), (C @ self.mean)[:, None]
+            read, centre = self._reader(C), (C @ self._mean)[:, None]
             total = np.zeros((2, size, size) if pairs else (2, size))
             for span in self._my_spans(max(self._height, size)):
                 z = read(span) - centre
@@ -199,7 +199,7 @@ class Statistics(ABC):
         """The mean and the covariance of the outputs C X, for an r×d matrix C. Collective."""
         C = self._functionals(C)
         covariance = self._covariance(C, pairs=True)
-        return Estimate(C @ self.mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
+        return Estimate(C @ self._mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
 
     def expectation(self, function: Callable[[Array], Any]) -> Estimate:
         """E[function(X)]. It maps d×n blocks to arrays of shape (..., n). Collective."""
@@ -262,7 +262,7 @@ class Statistics(ABC):
         self._check()
         team, d = self._team, self.dimension
         cloud = Cloud(
-            team, lambda span: (self._tile(span).T / scale).T, self.size, self.mean / scale
+            team, lambda span: (self._tile(span).T / scale).T, self.size, self._mean / scale
         )
         if d <= 1024:
             V = np.eye(d)

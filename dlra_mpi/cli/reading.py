@@ -54,7 +54,7 @@ def _repeat_warnings(team: Team, run: Run) -> None:
 def _chosen(team: Team, run: Run, time: float | None) -> Snapshot:
     snapshot = run[-1] if time is None else run.at(time)
     if run.status != "finished" and time is None:
-        warn(team, f"the run is {run.status}; this is its snapshot at t = {snapshot.time:.10g}")
+        warn(team, f"the run is {run.status}; this is its snapshot at t = {snapshot.time:.15g}")
     _repeat_warnings(team, run)
     return snapshot
 
@@ -86,7 +86,7 @@ def analyze(options: Namespace, comm: Any) -> int:
     with writing(folder):
         written = team.decide(write_report, report, folder)
     lines = {
-        "snapshot": f"t = {snapshot.time:.10g}, step {snapshot.step}",
+        "snapshot": f"t = {snapshot.time:.15g}, step {snapshot.step}",
         "variance": f"{snapshot.variance.sum():.6g} (trace of the covariance)",
         "spectrum": ", ".join(f"{value:.5g}" for value in report.arrays["spectrum"][:5]),
         "written": f"{folder}: {', '.join(path.name for path in written)}",
@@ -110,7 +110,7 @@ def compare(options: Namespace, comm: Any) -> int:
         return f"{found[name]:.3e} (the least that rank {found['rank']} allows: {least})"
 
     lines = {
-        "time": f"{found['time']:.10g}",
+        "time": f"{found['time']:.15g}",
         "pathwise error": f"none: {found['note']}"
         if found["note"]
         else with_best("pathwise_error"),

@@ -215,7 +215,7 @@ class Job:
         return result_of(self.team, self.state, self.model, self.index, directory, over_time)
 
     def _advance(self) -> None:
-        where = f"in step {self.step + 1}, from t = {self.time:.10g}"
+        where = f"in step {self.step + 1}, from t = {self.time:.15g}"
         try:
             dt = self.schedule.length(self.step)
             self.state = self.ledger.stopwatch.advance(

@@ -60,6 +60,7 @@ class Result(Statistics, Continuable):
     size: int = field(kw_only=True)  # M
     components: dict[str, int] = field(kw_only=True)
     observed: Observed | None = field(kw_only=True)
+    _mean: Array = field(kw_only=True)
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
     _state: AnyState = field(kw_only=True)
@@ -131,7 +132,7 @@ class _HeldHandover(Handover):
         self.history = History.after(index.case, index.summary, result._full)
 
     def moments(self) -> tuple[Array, Array]:
-        return self._result.mean, self._result.variance
+        return self._result._mean, self._result.variance
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
         return self._result._tile
@@ -209,7 +210,7 @@ def result_of(
         time=summary["time"],
         steps=summary["step"],
         seed=ensemble["seed"],
-        mean=mean,
+        mean=mean.copy(),
         variance=variance,
         standard_error=np.sqrt(variance / ensemble["particles"]),
         rank=summary["rank"],
@@ -229,6 +230,7 @@ def result_of(
         size=ensemble["particles"],
         components=dict(model.components),
         observed=observed,
+        _mean=mean,
         _points=model.coordinates,
         _scale=model.scale,
         _state=state,

@@ -79,10 +79,10 @@ def describe_method(method: dict[str, Any]) -> str:
 
 def describe_start(case: dict[str, Any]) -> str:
     """Empty for a first run from 0."""
-    history, text = History.before(case), f"t = {start_of(case):.10g}"
+    history, text = History.before(case), f"t = {start_of(case):.15g}"
     if not history.legs:
         return text if start_of(case) else ""
-    text += f", as leg {len(history.legs) + 1}, from a run at t = {history.time:.10g}"
+    text += f", as leg {len(history.legs) + 1}, from a run at t = {history.time:.15g}"
     if history.error is not None:
         text += f" (error of its rank: {history.error:.1e})"
     return text
@@ -102,8 +102,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         lines["error"] = summary["error"].replace("\n", " ")
     if "step" not in summary:
         return lines
-    short_of = f" (the end is {case['time']['end']:.10g})" * (status != "finished")
-    lines["status"] += f" at t = {summary['time']:.10g}{short_of}, step {summary['step']}"
+    short_of = f" (the end is {case['time']['end']:.15g})" * (status != "finished")
+    lines["status"] += f" at t = {summary['time']:.15g}{short_of}, step {summary['step']}"
     substeps = case["time"].get("substeps", 1)
     if substeps > 1:
         lines["status"] += f", each in {substeps} substeps"
@@ -180,10 +180,10 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
             lines["observed"] += f" (error of the rank over its own spread: {size})"
     facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
     if summary.get("measured_late", summary.get("measured_since")):
-        facts.append(f"errors are measured only from t = {summary['measured_since']:.10g} on")
+        facts.append(f"errors are measured only from t = {summary['measured_since']:.15g} on")
     largest, when = summary.get("largest_error", (0.0, 0.0))
     if largest and when != summary["time"]:
-        facts.append(f"the rank's error was largest at t = {when:.6g}, {largest:.1e}")
+        facts.append(f"the rank's error was largest at t = {when:.15g}, {largest:.1e}")
     lines["shadows"] = "; ".join(filter(None, [*facts, summary.get("not_measured")]))
     return lines
 

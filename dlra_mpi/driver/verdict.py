@@ -73,14 +73,14 @@ def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | No
         return f"{error:.2g}, {times(error / limit)} times the tolerance of {limit:g}"
 
     if error > limit:
-        since = f"{'it' if adapts else limit} since t = {found['missed_since']:.6g}"
+        since = f"{'it' if adapts else limit} since t = {found['missed_since']:.15g}"
         return f"the measured error is {sized(error)}, and has been above {since}", error
     if adapts and error > _NEAR * limit:
         unsure = f"which {method['shadows']} shadows cannot tell from a miss"
-        return f"the measured error at t = {found['time']:.6g} is {sized(error)}, {unsure}", error
+        return f"the measured error at t = {found['time']:.15g} is {sized(error)}, {unsure}", error
     worst, when = found["worst_snapshot"] or (0.0, 0.0)
     if worst > limit:
-        return f"the measured error was {sized(worst)}, in the snapshot at t = {when:.6g}", worst
+        return f"the measured error was {sized(worst)}, in the snapshot at t = {when:.15g}", worst
     unseen = math.sqrt(found["unseen_loss"])
     if unseen > limit and (found["error"] is not None or _is_capped(case, found)):
         return (

@@ -36,7 +36,7 @@ def check_independence(
             Y = team.pick(state.Y, step.particles, chosen % step.particles)
             fault = step.ask_about(state, Y, look)()
     if fault:
-        raise RunError(f"{fault}. It showed at t = {step.t:.6g}; the last steps may be wrong")
+        raise RunError(f"{fault}. It showed at t = {step.t:.15g}; the last steps may be wrong")
 
 
 def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
@@ -51,7 +51,7 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
                     name, entry, value = found
                     value *= 1.0 if scale is None else scale[entry]
                     return (
-                        f"the {name} is not finite at t = {step.t:.6g}, as unknown {entry} of a "
+                        f"the {name} is not finite at t = {step.t:.15g}, as unknown {entry} of a "
                         f"particle is {value:.2g}. The truncation to low rank keeps no sign: it "
                         "can take a positive field just below 0, as a step of the noise can. Guard "
                         "the function, as in np.log(np.maximum(u, 1e-12)), or solve for log u. A "

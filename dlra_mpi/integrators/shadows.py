@@ -103,7 +103,7 @@ def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows
     shadows = measured(
         team, step.model, state, members.Y, replace(shadows, pasts=(past, of_halves))
     )
-    when, (in_steps, in_halves) = f"failed after t = {step.t:.6g}", failed()
+    when, (in_steps, in_halves) = f"failed after t = {step.t:.15g}", failed()
     if in_steps:
         note = f"the shadows {when}: {in_steps}"
         return Shadows(shadows.members, since=shadows.since, late=shadows.late, note=note)

@@ -102,11 +102,12 @@ def test_the_tables_of_observed_outputs(cli, nerve):
     last = table("observed_series")[-2]
     assert (last["time"], last["output"]) == ("0.2", "w[2]")
     assert float(last["mean_error"]) == pytest.approx(nerve[-1].standard_error[18])
-    places = [(row["entry"], row["component"], float(row["x"])) for row in table("entries")]
-    assert places == [
-        ("17", "w", X_OF_NERVE[1]),
-        ("18", "w", X_OF_NERVE[2]),
-        ("0", "v", X_OF_NERVE[0]),
+    numbers = np.loadtxt("out/analysis/entries.csv", delimiter=",", skiprows=1)
+    assert list(table("entries")[0])[-2:] == ["x", "component"]
+    assert numbers[:, [0, -2, -1]].tolist() == [
+        [17, X_OF_NERVE[1], 1],
+        [18, X_OF_NERVE[2], 1],
+        [0, X_OF_NERVE[0], 0],
     ]
 
     cli("analyze", "out", "--time", "0.08").ok()  # which has lost its particles
@@ -220,15 +221,51 @@ def test_a_leg_from_a_folder(cli):
     assert "is stopped" in cli("run", *leg, "--set", "initial.run=cut", "-o", "next").ok().err
 
 
-def test_a_leg_resumes_after_its_source_was_extended(cli):
+@pytest.mark.parametrize("lost", ["nothing", "run.h5"])
+def test_a_leg_resumes_after_its_source_was_extended(cli, lost):
     cli("run", write_case(), "-o", "first").ok()
     leg = ["run", "case.toml", "--resume", "--set", "initial.run=first", "--set", "time.end=0.3"]
     cli(*leg).ok()
     X = stored_X("out")
     snapshots("out")[-1].unlink()
+    Path("out", lost).unlink(missing_ok=True)
     cli("run", "case.toml", "-o", "first", "--resume", "--set", "time.end=0.4").ok()
     cli(*leg).ok()
     assert np.array_equal(stored_X("out"), X)
+
+
+def test_a_leg_whose_source_is_gone_is_told_how_to_go_on(cli):
+    cli("run", write_case(), "-o", "first").ok()
+    leg = ["run", "case.toml", "--resume", "--set", "initial.run=first/run.h5", "--set"]
+    cli(*leg, "time.end=0.3").ok()
+    cli(*leg, "time.end=0.4").ok()
+    for pair in (["first", "out"], ["out", "first"]):
+        cli("compare", *pair).refused("share no snapshot time after the start")
+    shutil.rmtree("first")
+    cli(*leg, "time.end=0.5").refused("Put it back", f"initial.run = '{Path('out').resolve()}'")
+    cli(*leg, "time.end=0.5", "--set", "initial.run=out", "-o", "next").ok()
+
+
+def test_times_far_from_0_keep_their_digits(cli):
+    case = write_case(end=1700000000.8, step=0.1, every=4)
+    done = cli("run", case, "--set", "time.start=1.7e9").ok()
+    assert "finished at t = 1700000000.8," in done.out
+    cli("analyze", "out", "--time", "1700000000.3").refused("1700000000 and 1700000000.4")
+
+
+@pytest.mark.parametrize("formulation", ["gramian", "full-order"])
+def test_changing_the_moments_in_place_changes_no_other_answer(here, formulation):
+    sde = dlra.SDE(3, noise=dlra.AdditiveNoise(np.eye(3)), initial=2.0)
+    result = dlra.solve(
+        sde, end=1, step=1, particles=50, seed=1, formulation=formulation, output="out"
+    )
+    X = result.particles()
+    for ensemble in (result, dlra.open_run("out")[-1]):
+        ensemble.mean[:] = ensemble.variance[:] = 0
+        assert ensemble.standard_error == pytest.approx(X.std(axis=1) / 50**0.5)
+        assert ensemble.variances().value == pytest.approx(X.var(axis=1))
+        assert ensemble.outputs(np.eye(3))[0].value == pytest.approx(X.mean(axis=1))
+        assert ensemble.modes()[0].sum() == pytest.approx(X.var(axis=1).sum())
 
 
 @pytest.mark.parametrize(

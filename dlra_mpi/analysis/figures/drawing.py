@@ -104,7 +104,7 @@ def _entries(figure: Any, data: PlotData) -> None:
         axes = figure.add_subplot(rows, columns, place, xlabel="value", ylabel="density")
         _histogram(axes, course.histograms["value"], as_text(course.name))
     legend(figure)
-    figure.suptitle(f"The law of single entries at t = {data.time:.10g}")
+    figure.suptitle(f"The law of single entries at t = {data.time:.15g}")
 
 
 def _observed(figure: Any, data: PlotData) -> None:
@@ -125,7 +125,7 @@ def _observed(figure: Any, data: PlotData) -> None:
         for panel, (name, histogram) in zip(others, course.histograms.items(), strict=True):
             _histogram(panel, histogram, f"a path's {name}")
     legend(figure)
-    figure.suptitle(f"Observed at every step, up to t = {data.time:.10g}")
+    figure.suptitle(f"Observed at every step, up to t = {data.time:.15g}")
 
 
 def _spectrum(figure: Any, data: PlotData) -> None:
@@ -135,7 +135,7 @@ def _spectrum(figure: Any, data: PlotData) -> None:
     axes.set(xlabel="mode", ylabel="eigenvalue", yscale="log" if len(shown) else "linear")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
-    figure.suptitle(f"Spectrum of the covariance at t = {data.time:.10g}")
+    figure.suptitle(f"Spectrum of the covariance at t = {data.time:.15g}")
 
 
 def _rank(figure: Any, data: PlotData) -> None:

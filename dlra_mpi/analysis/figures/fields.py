@@ -27,7 +27,7 @@ def draw_mean(figure: Any, data: PlotData) -> None:
         deviation = f"standard deviation{name}"
         _map(figure.add_subplot(places[row, 1]), field.space, field.deviation, deviation)
     legend(figure)
-    figure.suptitle(f"The ensemble at t = {data.time:.10g}")
+    figure.suptitle(f"The ensemble at t = {data.time:.15g}")
 
 
 def _law_on_line(axes: Any, field: Field, line: Line) -> None:
@@ -107,4 +107,4 @@ def draw_modes(figure: Any, data: PlotData) -> None:
                 _curve(own, space, mode, c=f"C{i}", label=label if shared else None)
                 own.set(title="" if shared else title, ylabel=name)
     legend(figure)
-    figure.suptitle(f"Leading modes at t = {data.time:.10g}, with their share of the variance")
+    figure.suptitle(f"Leading modes at t = {data.time:.15g}, with their share of the variance")
