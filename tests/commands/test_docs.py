@@ -17,6 +17,7 @@ from dlra_mpi.cli.case import KEYS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.long
 def test_the_tutorial(cli):
     out = follow("docs/tutorial.md", cli=cli)
     assert "as leg 2" in out
@@ -28,11 +29,10 @@ def test_the_tutorial(cli):
     "page",
     [
         "README.md",
-        "docs/api.md",
-        "docs/models.md",
-        "docs/accuracy.md",
-        "docs/file-format.md",
-        "docs/results.md",
+        *(
+            pytest.param(f"docs/{name}.md", marks=pytest.mark.long)
+            for name in ("api", "models", "accuracy", "file-format", "results")
+        ),
     ],
 )
 def test_python_examples(cli, page):
@@ -70,12 +70,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.long
 def test_the_accuracy_survey_runs(here):
     survey = [sys.executable, ROOT / "scripts/benchmarks/accuracy.py"]
     out = launch(*survey, "--only", "faint", "--seeds", "1", n=2).ok().out
     assert re.search(r"\| faint noise \| 0\.\d+ ", out)
 
 
+@pytest.mark.long
 def test_the_benchmark_of_whole_runs_runs(here):
     job = '{"run": ["navier-stokes", {"points": 8}, 0.1, 0.05, 100, 20]}'
     out = launch(sys.executable, ROOT / "scripts/benchmarks/whole_runs.py", job).ok().out
@@ -83,6 +85,7 @@ def test_the_benchmark_of_whole_runs_runs(here):
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.long
 def test_the_compiled_baselines_solve_our_model(here):
     """C takes the steps of full order. XMDS2, where it is installed, takes steps of its own."""
     done = script(
@@ -98,6 +101,7 @@ def test_the_compiled_baselines_solve_our_model(here):
     assert np.all(np.array(of_xmds) < 2e-3)  # other paths would give 0.2
 
 
+@pytest.mark.long
 def test_the_study_runs(here):
     study = [sys.executable, ROOT / "scripts/benchmarks/study.py"]
     out = launch(*study, "--only", "Burgers", "--particles", "40", "--shorten", "20").ok().out

@@ -16,6 +16,8 @@ from support import ROOT
 
 import dlra_mpi as dlra
 
+pytestmark = pytest.mark.long
+
 
 def solved(cli, section, folder, figure):
     out, drawn = follow("docs/gallery.md", section, cli), Path(folder, "plots", f"{figure}.png")

@@ -58,6 +58,7 @@ def test_the_public_names():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_installed_outside_the_checkout(here, tmp_path, source):
     clone, site = tmp_path / "clone", tmp_path / "site"
     ignored = shutil.ignore_patterns(".*", "*.egg-info", "build", "demo", "out", "__pycache__")

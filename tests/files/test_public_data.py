@@ -46,6 +46,7 @@ def test_the_large_rail_in_under_1_GB(data, here):
     assert last.modes(3)[0] == pytest.approx([3.6359e-3, 2.5603e-3, 1.6291e-3], rel=0.02)
 
 
+@pytest.mark.long
 def test_analysis_of_a_100_GB_ensemble_in_under_1_GB(here):
     model = 'builtin = "gbm"\nparameters.dimension = 50000'
     launch(*DLRA, "run", write_case(model, end=0.06, particles=250_000), n=2).ok()

@@ -24,7 +24,7 @@ from support import (
 
 from dlra_mpi import open_run
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.long]
 SMALL = 'builtin = "allen-cahn"\nparameters.dimension = 16'
 # As with the h5py wheel, also where the tests have one that is built for MPI
 SERIAL_H5PY = "import h5py, types\nh5py.get_config = lambda: types.SimpleNamespace(mpi=False)\n"

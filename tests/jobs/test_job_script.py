@@ -11,7 +11,7 @@ from support import BIN, DLRA, ROOT, dlra, environment, launch, write_case
 from dlra_mpi import InputError, open_run
 from dlra_mpi.driver.settings import seconds
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.long]
 
 
 def go(*flags, left="1:00:00", requeue=0, **variables):

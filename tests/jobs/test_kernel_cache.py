@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import pytest
 from support import dlra, environment, launch, script, started, write_case
 
+pytestmark = pytest.mark.long
 SOLVE = """
 import sys, numpy as np, scipy.sparse as sp
 {before}

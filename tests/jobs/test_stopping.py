@@ -102,7 +102,8 @@ def kill_at(moment, during_write, folder):
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_sigkill_at_seeded_moments(cli, seed):
     """Five kills of each run. A copy of what each one left is resumed on one process."""
     write_case(end=1.0, particles=1001, every=1)

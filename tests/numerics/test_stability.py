@@ -151,6 +151,7 @@ def test_a_rank_that_discards_too_much_warns(setting, advice):
 
 @pytest.mark.parametrize("evaluation", ["exact", "sampled"])
 @pytest.mark.parametrize("dt", [1e-2, 1e-3])
+@pytest.mark.long
 def test_a_slow_drift_into_a_new_direction_is_kept_at_any_step(dt, evaluation):
     """dx₁ = 0.1 (x₀² − 1) dt. At dt = 1e-3 a step's share is under tolerance² · dt / T."""
     X = np.eye(2, 1) * np.random.default_rng(0).standard_normal(200)

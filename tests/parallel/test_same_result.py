@@ -72,6 +72,7 @@ def test_sizes_that_take_the_compiled_kernels(same, method):
 
 @pytest.mark.parametrize("method", [{}, {"rank": 6}, {"evaluation": "sampled"}], ids=str)
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.long
 def test_the_examples_from_a_point_and_twice_bit_for_bit(same, name, method):
     sde = EXAMPLES[name](**SMALL[name])
     X = same(sde, steps=10, particles=101, **method)

@@ -44,6 +44,7 @@ def test_a_snapshot_holds_the_particles_in_global_order(shared, method, particle
     ids=str,
 )
 @pytest.mark.parametrize("nonlinear", [True, False])
+@pytest.mark.long
 def test_a_resumed_run_is_the_unbroken_one(world, alone, shared, method, nonlinear):
     method = method | {"end": 0.16, "step": 0.02, "particles": 29, "seed": 1, "every": 2}
     model = case("scaled" if nonlinear else "additive", 9, nonlinear, mass="order" not in method)
