@@ -140,8 +140,10 @@ def _read_bytes(path: Path, stream: _Bytes, action: Callable[[h5py.File], T]) ->
         with h5py.File(stream, "r") as file:
             return action(_supported(path, file))
     except _FROM_HDF5 as error:
-        if stream.failure is not None:
-            raise stream.failure from None
+        # Left on the stream, it would close a cycle through HDF5, which then crashes at the exit.
+        failure, stream.failure = stream.failure, None
+        if failure is not None:
+            raise failure from None
         if isinstance(error, InputError) or getattr(error, "errno", None) not in _NO_CAUSE:
             raise
         if "memory allocation failed" in str(error):

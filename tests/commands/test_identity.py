@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from support import ROOT, contents, snapshots, write_case
+from support import ROOT, contents, script, snapshots, write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.storage import layout
@@ -64,6 +64,30 @@ def test_a_read_error_that_hdf5_hides_is_no_damage(here, monkeypatch):
     with pytest.raises(dlra.InputError, match=r"cannot be read now.*Remote I/O"):
         solve(resume=True)
     assert contents("out") == before
+
+
+@pytest.mark.parametrize("where", ["> 0", "== held['Y'].id.get_offset()"], ids=["opening", "data"])
+def test_a_read_error_gives_no_numbers_and_python_still_exits(here, where):
+    """If HDF5 still holds a stream at the exit, it calls Python after that has ended."""
+    solve()
+    done = script(
+        "import errno, io, h5py\n"
+        "from dlra_mpi import InputError\n"
+        "from dlra_mpi.storage import layout\n"
+        f"path = layout.Path({str(snapshots('out')[-1])!r})\n"
+        "held = h5py.File(path, 'r+')  # so the bytes are fetched by Python\n"
+        "class Failing(io.FileIO):\n"
+        "    def readinto(self, buffer):\n"
+        f"        if self.tell() {where}:\n"
+        "            raise OSError(errno.EIO, 'failing disk')\n"
+        "        return super().readinto(buffer)\n"
+        "layout._Bytes = type('Bytes', (layout._Bytes, Failing), {})\n"
+        "try:\n"
+        "    print(layout.read(path, lambda file: file['Y'][()]))\n"
+        "except InputError as error:\n"
+        "    print(error)\n"
+    )
+    assert "cannot be read now ([Errno 5] failing disk)" in done.ok().out
 
 
 def test_an_old_snapshot_that_is_out_of_reach_blocks_nothing_else(here):
