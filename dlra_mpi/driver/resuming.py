@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..base.errors import InputError
 from ..base.keyed import stream_mark
 from ..base.parallel.launch import library_name
@@ -40,7 +42,12 @@ def environment() -> dict[str, str]:
 
 
 def as_stored(settings: Settings, stored: Index) -> Settings:
-    """A run that is resumed keeps its evaluation, where the choice is left to us. Local."""
+    """The settings of a run that is resumed, with the choices that were made when it began."""
+    for name in ("start", "step"):
+        # Older releases took a number in single precision bit for bit, as in 0.0099999998.
+        then = stored.case["time"].get(name, 0.0)
+        if abs(then) < 1e38 and np.float32(getattr(settings, name)).item() == then:
+            settings = replace(settings, **{name: then})
     if settings.method.evaluation != "auto":
         return settings
     method = replace(settings.method, evaluation=stored.case["method"]["evaluation"])

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..base.errors import bad
 from ..base.keyed import time_key
+from ..base.times import time_after
 
 _SLACK = 1e-9  # of a step: a smaller remainder is round-off in end / step
 _NEAR = 1e-6  # of a step: a time that was typed with fewer digits
@@ -32,17 +33,13 @@ class Schedule:
         if end <= time + slack * dt and step > 0:
             return cls(time, dt, step, shift)
         if abs(time - (step * dt + shift)) > slack * dt:
-            shift = time - step * dt
+            shift = time_after(time, dt, -step)
         return cls(end, dt, max(step + 1, math.ceil((end - shift) / dt - slack)), shift)
 
     def time(self, step: int) -> float:
         if step >= self.steps:
             return self.end
-        time = step * self.dt + self.shift
-        if step and self.shift < 0:  # the sum cancels, and −0.9 + 3 · 0.3 is to be 0
-            plain = round(time, 13 - math.floor(math.log10(-self.shift))) + 0.0
-            return plain if abs(plain - time) <= -1e-15 * self.shift else time
-        return time
+        return time_after(self.shift, self.dt, step) if step else self.shift
 
     def length(self, step: int) -> float:
         """The length of the step that starts at `time(step)`."""

@@ -8,8 +8,11 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..base import checks
 from ..base.errors import InputError, bad
+from ..base.times import in_double
 from ..integrators.method import DEFAULT_SHADOWS, Method
 from ..integrators.resolving import resolve_method
 from ..models.fingerprint import Fingerprint
@@ -97,7 +100,7 @@ def resolve_settings(
 ) -> Settings:
     if start is None:
         start = model.initial.earlier.history.time if model.initial.earlier else 0.0
-    start, end, step = _clock(start, end, step)
+    start, end, step = _clock(*map(in_double, (start, end, step)))
     substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
@@ -177,10 +180,10 @@ def resolve_output(
 
 
 def _times(times: Any) -> tuple[float, ...]:
-    items = times.tolist() if hasattr(times, "tolist") else times
+    items = np.atleast_1d(times) if hasattr(times, "tolist") else times
     items = items if isinstance(items, Iterable) and not isinstance(items, str | dict) else [items]
     try:
-        return tuple(sorted({checks.real("times", time) for time in items}))
+        return tuple(sorted({checks.real("times", in_double(time)) for time in items}))
     except InputError:
         raise bad("times", times, "give a list of finite numbers, such as [0.5, 1.0]") from None
 

@@ -14,6 +14,7 @@ from ..base.keyed import keyed_seed
 from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, mean_and_variance, pick
+from ..base.times import time_after
 from ..evaluation.request import Sampling
 from ..evaluation.step import Step
 from ..models.model import Model
@@ -88,7 +89,7 @@ class Integrator:
     def _step(self, index: int, t: float, dt: float, part: int = 0) -> Step:
         parts = self.substeps
         rule, reused = self.rules.of(dt / parts)
-        where = (index * parts + part, t + part * dt / parts, dt / parts)
+        where = (index * parts + part, time_after(t, dt, part, parts) if part else t, dt / parts)
         return Step(
             self.team,
             self.model,

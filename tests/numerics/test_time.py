@@ -106,3 +106,42 @@ def test_a_resume_keeps_the_start_and_sees_a_change_after_it(here):
         run(None, 102)
     with pytest.raises(dlra.InputError, match="drift changed"):
         run(100, 102, late=1.0)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize(
+    ("start", "step", "switch"),
+    [(0, 0.3, 0.9), (0.7, 0.1, 0.8), (0, 0.3 / 3, 0.3), (0, 1 / 49, 1.0), (0, 3e-13, 3.9e-12)],
+)
+def test_a_forcing_sets_in_at_the_step_that_starts_at_its_time(method, start, step, switch):
+    sde = dlra.SDE(1, drift=dlra.Pointwise(lambda t, x: (t >= switch) + 0 * x))
+    result = dlra.solve(sde, start=start, end=switch + 3 * step, step=step, particles=2, **method)
+    assert result.mean / step == pytest.approx(3)
+
+
+def test_substeps_and_half_steps_see_the_times_that_a_user_would_type():
+    seen = set()
+
+    def drift(t, x):
+        seen.add(t)
+        return 0 * x
+
+    dlra.solve(dlra.SDE(1, drift=drift), end=3, step=0.3, substeps=3, particles=2, seed=1)
+    assert seen == {n / 20 for n in range(60)}
+
+
+@pytest.mark.parametrize(("step", "steps"), [(0.01, 100), (1 / 11, 11), (2.0**-7, 128)])
+def test_times_in_single_precision_are_the_numbers_that_were_typed(here, step, steps):
+    start, end, step = np.float32([0.1, 1.1, step])
+    settings = {"particles": 1, "formulation": "full-order", "output": "out"}
+    result = dlra.solve(dlra.SDE(1), start=start, end=end, step=step, **settings)
+    assert (result.steps, result.time) == (steps, 1.1)
+    times = np.array([0.3, 0.7], np.float32)
+    dlra.solve(dlra.SDE(1), end=1, step=0.01, times=times, overwrite=True, **settings)
+    assert dlra.open_run("out").times.tolist() == [0, 0.3, 0.7, 1]
+
+
+def test_a_run_that_was_stored_with_all_the_bits_of_a_single_precision_step_resumes(here):
+    settings = {"particles": 1, "seed": 1, "output": "out", "resume": True}
+    dlra.solve(dlra.SDE(1), end=0.05, step=np.float32(0.01).item(), **settings)
+    assert dlra.solve(dlra.SDE(1), end=0.1, step=np.float32(0.01), **settings).time == 0.1
