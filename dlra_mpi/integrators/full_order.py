@@ -23,22 +23,15 @@ def full_start(team: Team, model: Model, particles: int, seed: int) -> FullState
             rows[span] = source(slice(mine.start + span.start, mine.start + span.stop)).T
         return rows
 
-    rows = team.each(read)
-    (first,) = team.sum(rows[0] if team.leads else np.zeros(d))
-    return measured(team, rows, particles, first)
-
-
-def measured(team: Team, rows: Array, particles: int, shift: Array) -> FullState:
-    """The state with its mean and variance; `shift` is near the mean. Collective."""
-    sums = _Sums(shift)
-    for span in tiles(len(rows), tile_width(len(shift))):
+    rows, sums = team.each(read), _Sums(d)
+    for span in tiles(len(rows), tile_width(d)):
         sums.add(rows[span])
     return sums.state(team, rows, particles)
 
 
 def full_step(step: Step, state: FullState) -> FullState:
     """The next state, in place and a tile at a time. Collective."""
-    sums = _Sums(state.mean)
+    sums = _Sums(len(state.mean))
     with step.team.clock("evaluation"):
         past = move(step, state.rows, state.past, step.dW, sums.add)
     return replace(sums.state(step.team, state.rows, step.particles), past=past)
@@ -96,12 +89,27 @@ def _of_two_steps(
 
 
 class _Sums:
-    def __init__(self, shift: Array) -> None:
-        self._shift, self._sums = shift, np.zeros((2, len(shift)))
+    """The mean and the variance of particles that come a tile at a time.
+
+    Each process takes its powers about its own first particle. About any other point, such as the
+    last step's mean, round-off would pass for a variance where the particles have next to none.
+    """
+
+    def __init__(self, dimension: int) -> None:
+        self._centre: Array | None = None
+        self._sums = np.zeros((2, dimension))
 
     def add(self, tile: Array) -> None:
-        add_powers(tile, self._shift, self._sums)
+        if self._centre is None:
+            self._centre = tile[0].copy()
+        add_powers(tile, self._centre, self._sums)
 
     def state(self, team: Team, rows: Array, particles: int) -> FullState:
-        first, second = team.sum(self._sums)[0] / particles
-        return FullState(rows, self._shift + first, np.maximum(second - first**2, 0.0))
+        """Collective."""
+        (first, second), count = self._sums, len(rows)
+        shift = first / max(1, count)
+        own_mean = shift if self._centre is None else self._centre + shift
+        (mean,) = team.sum(count / particles * own_mean)
+        between = count * np.square(own_mean - mean) if count else 0.0
+        (squares,) = team.sum(np.maximum(second - first * shift, 0.0) + between)
+        return FullState(rows, mean, squares / particles)

@@ -164,3 +164,17 @@ def test_shadows_that_blow_up_end_the_measurement_and_not_the_run():
     with pytest.warns(RuntimeWarning, match="error is unknown.*non-finite"):
         result = dlra.solve(sde, end=30, step=1, seed=1, rank=1)
     assert (result.error, result.steps) == (None, 30)
+
+
+@pytest.mark.parametrize("spread", [0, 1e-11])
+def test_full_order_keeps_the_digits_of_a_variance_that_is_far_below_the_step(spread):
+    start = np.array([0.1, 0.2, 0.3])[:, None] + spread * ensemble(3, 100, 3)
+    sde = dlra.SDE(3, drift=dlra.Pointwise(lambda t, u: u - u**3), initial=start)
+    result = dlra.solve(sde, end=1, step=0.1, seed=1, formulation="full-order")
+    X = result.particles()
+    assert result.variance == pytest.approx((X - X[:, :1]).var(axis=1), rel=1e-6, abs=1e-40)
+    if not spread:
+        fine = start[:, 0]
+        for _ in range(20):
+            fine = fine + 0.05 * (fine - fine**3)
+        assert result.step_error == pytest.approx(2**0.5 * ref.relative(fine, X[:, 0]))
