@@ -1,5 +1,7 @@
 """Pick the cheapest path that the model's structure allows."""
 
+from collections.abc import Callable
+
 from ..base.state.ensemble import State
 from ..models.model import Model
 from .request import Request, Sampling
@@ -12,13 +14,22 @@ from .tiled.sweep import tiled_sweep
 _THIN = 128  # factors beside the basis, and four for each of its rows, cost less than tiles
 
 
-def sweep(step: Step, state: State, request: Request, sampling: Sampling) -> Sweep:
-    """Advance the particles and assemble the expectations of one step. Collective."""
+def sweep(
+    step: Step,
+    state: State,
+    request: Request,
+    sampling: Sampling,
+    for_tiles: Callable[[], State] | None = None,
+) -> Sweep:
+    """Advance the particles and assemble the expectations of one step. Collective.
+
+    `for_tiles` gives the same particles in other factors, for the tiled path to start from.
+    """
     with step.team.clock("evaluation"):
         factors = thin_factors(step, state, request, sampling)
         count_path(step, sampling, factors is not None)
         if factors is None:
-            return tiled_sweep(step, state, request)
+            return tiled_sweep(step, for_tiles() if for_tiles else state, request)
         return thin_sweep(step, state, request, factors, fitted=bool(step.nonlinear))
 
 

@@ -1,7 +1,7 @@
 """The end of a low-rank step: make the turned basis orthonormal, and truncate it. Collective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..base.state.moments import Moments
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced
 from .feedback import firm_rows, loosened
+from .mean_row import with_mean
 from .method import Method, Plan
 from .spectrum import compound, emptiness, round_off, truncate
 
@@ -26,6 +27,7 @@ class Cut:
     lost: float  # the mean square that has gone
     floor: float  # and one that would be mere round-off
     firm: int  # the rows that must stay; the plan's slack allows the others to go
+    mean: Array | None  # one row in the frame, which the next offset or `with_mean` takes in
 
 
 def close(
@@ -42,7 +44,7 @@ def close(
     `turn` gives Ũ − U, or None for 0, as work `once` in the frame. A loss that the shadows see may
     exceed the allowance, by the plan's slack.
     """
-    team, frame, offset = step.team, advanced.frame, None
+    team, frame, d = step.team, advanced.frame, state.dimension
     slack = 1.0 if plan is None else plan.slack
     cut = frame.once(lambda: _cut(state, method, advanced, turn(), allowance, slack))
     U, mix, moments, lost = frame.slab(cut.U), cut.mix, cut.moments, cut.lost
@@ -50,18 +52,25 @@ def close(
         qr = parallel_qr(team, U, overwrite=True, least=len(U))
         with team.clock("qr"):
             U, mix, moments = qr.rows(), qr.R @ mix, moments.mapped(qr.R)
-    shift = None if advanced.offset is None else advanced.Y.of_stack.mean
+    shift = None if cut.mean is None else advanced.Y.of_stack.mean
     with team.clock("evaluation"):
-        Y = advanced.Y.stack.times(mix, shift, overwrite=True)
+        spare = np.zeros((int(method.has_mean_row), mix.shape[1]))  # saves a copy of Y later
+        room = advanced.Y.stack.times(np.vstack([mix, spare]), shift, overwrite=True)
+        Y = room[: len(mix)]
         if plan is not None and cut.firm < len(Y):
             kept, more = loosened(step, Y, moments, cut.firm, plan.shadows)
-            U, Y, lost = U[kept], Y[kept], lost + more
-            moments = Moments(moments.mean[kept], moments.root[kept])
-    if advanced.offset is not None:
-        slab = advanced.offset.carried + frame.slab(advanced.offset.increment)
-        offset = team.join(slab, state.dimension)[0]
-    discarded = compound(state.discarded, lost, moments.variance, cut.floor)
-    return State(state.dimension, U, Y, moments, offset, discarded, advanced.past)
+            U, moments, lost = U[kept], Moments(moments.mean[kept], moments.root[kept]), lost + more
+            room[cut.firm : len(U)] = Y[cut.firm :][kept[cut.firm :]]
+        closed = State(d, U, room[: len(U)], moments, past=advanced.past)
+        if cut.mean is not None:
+            mean = frame.slab(cut.mean) + (advanced.offset.carried if advanced.offset else 0.0)
+            if method.has_mean_row:
+                closed, more = with_mean(team, closed, mean[0], method.rank_limit, room)
+                lost += more
+            else:
+                closed = replace(closed, offset=team.join(mean, d)[0])
+    discarded = compound(state.discarded, lost, closed.moments.variance, cut.floor)
+    return replace(closed, discarded=discarded)
 
 
 def _cut(
@@ -74,7 +83,12 @@ def _cut(
 ) -> Cut:
     frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
     moments, lost, qr = advanced.Y.moments, advanced.lost, None
+    mean, size = None, state.offset_size
     if advanced.offset is not None:
+        mean, moments = advanced.offset.increment, moments.centred()
+    elif method.has_mean_row:  # the basis holds all of a thin step, so it does not turn
+        assert dU is None
+        mean, size = (moments.mean @ U)[None], float(moments.mean @ moments.mean)
         moments = moments.centred()
     if dU is not None:
         nodes = advanced.quadrature
@@ -84,7 +98,7 @@ def _cut(
         lost += float(frame.squared_norms(missed).sum())
         qr = frame.qr(U + dU)
         moments, mix = moments.mapped(qr.R), qr.R @ mix
-    floor = round_off(moments, state.offset_size)
+    floor = round_off(moments, size)
 
     def truncation() -> tuple[Array, float, int]:
         budget = allowance * moments.variance
@@ -102,7 +116,7 @@ def _cut(
 
     axes, dropped, firm = frame.decide(truncation)
     U = axes @ U if qr is None else qr.rows(axes)
-    return Cut(U, axes @ mix, moments.mapped(axes), lost + dropped, floor, firm)
+    return Cut(U, axes @ mix, moments.mapped(axes), lost + dropped, floor, firm, mean)
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:

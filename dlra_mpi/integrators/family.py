@@ -1,5 +1,7 @@
 """One time step of the family of formulations. Everything here is collective."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from ..base.algebra.qr import principal_axes
@@ -13,6 +15,7 @@ from ..evaluation.selection import BATCH
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced, Expectations
 from .closing import close
+from .mean_row import mean_as_offset
 from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
@@ -24,8 +27,12 @@ _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
     request = request_for(step, state, method, plan)
+    # The tiled path projects Δ on the basis, which keeps an invariant only without the mean's row.
+    centred = cache(partial(mean_as_offset, step, state)) if method.has_mean_row else None
     of_order = sweep if step.order == 1 else two_step_sweep
-    advanced, E = of_order(step, state, request, plan.sampling)
+    advanced, E = of_order(step, state, request, plan.sampling, centred)
+    if centred and advanced.offset is not None:
+        state = centred()
 
     def turn() -> Array | None:
         if E.complete:  # Q removes all
@@ -79,7 +86,8 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
 def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:
     if E.complete:  # Q removes whatever C⁺ would act on
         return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
-    white = frame.decide(whitening, E.test, method.formulation.centred, state.offset_size)
+    centred = method.formulation.centred or state.offset is not None
+    white = frame.decide(whitening, E.test, centred, state.offset_size)
     if method.scheme and method.inverts and (found := len(white.K)) < state.rank:
         why = SINGULAR.format(found=found, rank=state.rank)
         raise RunError(f"scheme = '{method.scheme.name}': {why}")

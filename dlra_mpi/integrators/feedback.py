@@ -1,7 +1,6 @@
 """Let what an adaptive step may lose follow the measured error."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -73,7 +72,7 @@ def firm_rows(moments: Moments, budget: float) -> int:
 
 def loosened(
     step: Step, Y: Array, moments: Moments, first: int, shadows: Indices
-) -> tuple[Any, float]:
+) -> tuple[Array, float]:
     """Which of these principal rows of Y stay, and the mean square of the others. Collective.
 
     Those from `first` on go, but not one that sits in few particles, or in others than the
@@ -89,4 +88,4 @@ def loosened(
 
     sums = [(share @ share, share[here].sum()) for share in shares]
     kept = np.append(np.ones(first, bool), step.team.ask_sum(hidden, sums)())
-    return kept if kept[first:].any() else slice(first), float(squares[~kept].sum())
+    return kept, float(squares[~kept].sum())

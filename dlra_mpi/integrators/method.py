@@ -72,6 +72,11 @@ class Method:
         return self.scheme is not None and self.scheme.inverts
 
     @property
+    def has_mean_row(self) -> bool:
+        """Whether the mean is kept exact by a row of U; see `mean_row.py`."""
+        return self.tolerance is not None and not self.formulation.offset
+
+    @property
     def rank_limit(self) -> int:
         return self.rank or self.max_rank or 0
 

@@ -1,6 +1,6 @@
 """The first low-rank state. Collective; no process holds more than a tile of the ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .fill import first_direction, padded
 from .handover import Handover
+from .mean_row import with_mean
 from .method import Method
 from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
@@ -42,28 +43,27 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
     floor = round_off(moments)
-    offset = shift = None
-    if method.formulation.offset:
-        offset = team.join(found.basis.rows(moments.mean[None]), d)[0]
+    mean = shift = None
+    if method.formulation.offset or method.has_mean_row:
+        mean = found.basis.rows(moments.mean[None])
         moments, shift = moments.centred(), of_stack.mean
 
     budget = max(0.0, allowance * moments.variance - found.lost)
     empty = floor if method.tolerance or method.rank == d else emptiness(moments)
     axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, empty)
     moments = moments.mapped(axes)
-    if team.agree(bool(np.sum(moments.gramian_root**2) <= floor)):
-        axes, moments = axes[:0], Moments(np.zeros(0), np.zeros((0, 1)))
+    state = State(d, found.basis.rows(axes), found.stack.times(axes @ R, shift), moments)
+    if mean is not None and method.has_mean_row:
+        state, more = with_mean(team, state, mean[0], method.rank_limit)
+        dropped += more
+    elif mean is not None:
+        state = replace(state, offset=team.join(mean, d)[0])
     before = step.model.initial.history(measures=method.shadows > 0).discarded
-    state = State(
-        dimension=d,
-        U=found.basis.rows(axes),
-        Y=found.stack.times(axes @ R, shift),
-        moments=moments,
-        offset=offset,
-        discarded=compound(before, found.lost + dropped, moments.variance, floor),
-    )
-    if state.rank == 0:
-        state = first_direction(step, state)
+    discarded = compound(before, found.lost + dropped, state.moments.variance, floor)
+    state = replace(state, discarded=discarded)
+    if team.agree(bool(np.sum(state.moments.gramian_root**2) <= floor)):
+        nothing = Moments(np.zeros(0), np.zeros((0, 1)))
+        state = first_direction(step, replace(state, U=state.U[:0], Y=state.Y[:0], moments=nothing))
     if method.rank == d:  # with a complete basis nothing is ever lost
         state = padded(team, state, d, step.seed)
     elif method.scheme and method.inverts:

@@ -5,7 +5,7 @@
 Φ is what the noise alone would do in the step. All is kept in thin factors, so that f's can wait.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,10 +25,16 @@ from ..models.terms.protocol import ModelTerm, Stage
 from .spectrum import round_off, truncate
 
 
-def two_step_sweep(step: Step, state: State, request: Request, sampling: Sampling) -> Sweep:
+def two_step_sweep(
+    step: Step,
+    state: State,
+    request: Request,
+    sampling: Sampling,
+    for_tiles: Callable[[], State] | None,
+) -> Sweep:
     """The first step, and one of another length, take f(X) dt for the drift."""
     if not step.drifts and not step.model.multiplicative:
-        return sweep(step, state, request, sampling)
+        return sweep(step, state, request, sampling, for_tiles)
     past = state.past if state.past and state.past.dt == step.dt else None
     limit, allowance = request.growth.limit, request.growth.allowance
     growth = replace(request.growth, limit=min(2 * limit, state.dimension))

@@ -112,7 +112,9 @@ def _scaled(mean: Array, gramian: Array) -> tuple[Array, Array]:
     scale = np.sqrt(np.diag(gramian))
     divisor = np.where(scale > 0, scale, 1.0)
     scaled = (gramian - np.outer(mean, mean)) / divisor[:, None] / divisor
-    scaled[scale == 0, scale == 0] = 1.0  # a constant row is known exactly
+    constant = scale == 0  # such a row is known exactly, whatever round-off its products have
+    scaled[constant] = scaled[:, constant] = 0.0
+    scaled[constant, constant] = 1.0
     return scale, scaled
 
 
