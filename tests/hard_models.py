@@ -68,3 +68,16 @@ def transient(growth=300.0):
     A = sp.kron([[-1, growth], [0, -1]], sp.diags_array(np.linspace(1, 3, 20)))
     B = np.kron([[1.0, 0], [0, 1 / growth]], np.ones((20, 1)))
     return dlra.SDE(40, linear=A, noise=dlra.AdditiveNoise(B))
+
+
+def string(points=120, noises=24, **changes):
+    """u_tt = u_xx as a system for u and v = u_t, struck on its middle half."""
+    x = np.arange(1, points + 1) / (points + 1)
+    second = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(points, points))
+    j = np.pi * np.arange(1, noises + 1)
+    parts = {
+        "linear": sp.block_array([[None, sp.eye_array(points)], [second / x[0] ** 2, None]]),
+        "noise": dlra.AdditiveNoise(np.kron([[0], [1]], 2**0.5 * np.sin(np.outer(x, j)) / j)),
+        "initial": np.kron([0, 1], abs(x - 0.5) < 0.25),
+    }
+    return dlra.SDE(2 * points, **parts | changes)

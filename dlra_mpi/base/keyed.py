@@ -30,6 +30,7 @@ class Purpose(enum.IntEnum):
     BRIDGE = 8  # the Brownian path inside a step
     SHADOWS = 9  # which particles have a shadow
     HALVES = 10  # the shadows' own Brownian path inside a step
+    GAINS = 11  # directions in which the amplification by the linear part is read
 
 
 def generator(

@@ -1,6 +1,7 @@
 """How a sweep stores long vectors. Methods are collective unless marked."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from ..base.algebra.qr import QR, RoughQR, local_qr, parallel_qr
@@ -27,6 +28,10 @@ class Frame:
 
     def qr(self, A: Array) -> QR:
         return parallel_qr(self.team, A)
+
+    def products_with(self, slab: Array) -> Callable[[Array], Array]:
+        """A ↦ A Wᵀ for vectors A in the frame, given the slab of W. It is for use in `once`."""
+        return lambda A: self.inner(A, slab)
 
     def once(self, work: Callable[[], T]) -> T:
         """Work on vectors in this frame, with a result that fits together over the processes."""
@@ -64,6 +69,9 @@ class CoordinateFrame(Frame):
     def qr(self, A: Array) -> QR:
         with self.team.clock("qr"):
             return local_qr(A)
+
+    def products_with(self, slab: Array) -> Callable[[Array], Array]:
+        return replace(self._basis, base=self.team.sum(self._basis.base @ slab.T)[0]).rows
 
     def once(self, work: Callable[[], T]) -> T:
         return self.team.decide(work)

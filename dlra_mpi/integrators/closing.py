@@ -46,7 +46,8 @@ def close(
     """
     team, frame, d = step.team, advanced.frame, state.dimension
     slack = 1.0 if plan is None else plan.slack
-    cut = frame.once(lambda: _cut(state, method, advanced, turn(), allowance, slack))
+    read = None if plan is None or plan.gains is None else frame.products_with(plan.gains)
+    cut = frame.once(lambda: _cut(state, method, advanced, turn(), allowance, slack, read))
     U, mix, moments, lost = frame.slab(cut.U), cut.mix, cut.moments, cut.lost
     if frame.rough:
         qr = parallel_qr(team, U, overwrite=True, least=len(U))
@@ -80,6 +81,7 @@ def _cut(
     dU: Array | None,
     allowance: float,
     slack: float,
+    read_gains: Callable[[Array], Array] | None,
 ) -> Cut:
     frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
     moments, lost, qr = advanced.Y.moments, advanced.lost, None
@@ -99,20 +101,23 @@ def _cut(
         qr = frame.qr(U + dU)
         moments, mix = moments.mapped(qr.R), qr.R @ mix
     floor = round_off(moments, size)
+    readings = read_gains(U if qr is None else qr.rows()) if read_gains else None
 
     def truncation() -> tuple[Array, float, int]:
         budget = allowance * moments.variance
+        left = max(0.0, budget - lost)
         if method.tolerance is not None:
-            left = max(0.0, budget - lost)
-            axes, dropped = truncate(
-                moments, left, method.rank_limit, floor, frame.rough and not lost
-            )
+            rough = frame.rough and not lost
+            axes, dropped = truncate(moments, left, method.rank_limit, floor, rough, readings)
         elif method.inverts or method.rank == state.dimension:
             axes, dropped = np.eye(len(mix)), 0.0
         else:
             axes, dropped = _occupied(moments, method.rank_limit, state.offset_size)
-        spare = slack * budget - lost - dropped
-        return axes, dropped, firm_rows(moments.mapped(axes), spare) if slack > 1 else len(axes)
+        if slack <= 1:
+            return axes, dropped, len(axes)
+        spare = slack * budget - lost - (dropped if readings is None else left)
+        of_kept = None if readings is None else axes @ readings
+        return axes, dropped, firm_rows(moments.mapped(axes), spare, of_kept)
 
     axes, dropped, firm = frame.decide(truncation)
     U = axes @ U if qr is None else qr.rows(axes)

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.arrays import Array, Indices, squared_norms
 from ..base.state.moments import Moments
 from ..evaluation.step import Step
+from .amplification import loss_weights
 
 _AIM = 0.35  # of the tolerance, at the end; the rest is for the scatter of a few shadows
 # The share of that aim at the start, since what is lost early has time to grow. In a linear model
@@ -65,9 +66,15 @@ class Feedback:
         return Feedback(max(min(slack, most, most if loosens else 1.0), least), error, growth)
 
 
-def firm_rows(moments: Moments, budget: float) -> int:
-    """How many of these principal rows stay, if the weakest go within the budget. Local."""
-    return max(1, int(np.sum(np.cumsum(squared_norms(moments.gramian_root)[::-1]) > budget)))
+def firm_rows(moments: Moments, budget: float, readings: Array | None) -> int:
+    """How many of these principal rows stay, if the last go within the budget. Local.
+
+    `readings` are as in `truncate`.
+    """
+    costs = squared_norms(moments.gramian_root)
+    if readings is not None:
+        costs = costs * loss_weights(costs, readings)
+    return max(1, int(np.sum(np.cumsum(costs[::-1]) > budget)))
 
 
 def loosened(

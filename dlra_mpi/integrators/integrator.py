@@ -19,6 +19,7 @@ from ..evaluation.request import Sampling
 from ..evaluation.step import Step
 from ..models.model import Model
 from . import choice, shadows
+from .amplification import gain_sketch
 from .diagnosis import check_independence, lost_sign
 from .feedback import Feedback, Outlook
 from .full_order import full_start
@@ -71,6 +72,7 @@ class Integrator:
         self.substeps = substeps
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self.events: Counter[str] = Counter()
+        self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
         keep_freed_memory()
 
     @property
@@ -135,7 +137,7 @@ class Integrator:
                 feedback = Feedback(min(1.0, outlook.most_slack))
                 share = feedback.slack * outlook.share
             allowance = share * outlook.tolerance**2
-        return RunState(low_rank_start(step, self.method, allowance), feedback=feedback)
+        return RunState(low_rank_start(step, self.method, allowance, self._gains(step)), feedback=feedback)
 
     def _first_particles(self, chosen: Indices) -> Array:
         mine = self.team.share(self.particles)
@@ -204,8 +206,14 @@ class Integrator:
         elif method.evaluation == "auto" and self._samples and isinstance(ensemble, State):
             chosen = choice.is_sampled(step, ensemble, self.stands_for)
             sampling = Sampling.CHOSEN if chosen else Sampling.OFF
-        plan = Plan(step.dt / self.duration, sampling, state.feedback.slack, state.shadows.members)
+        fraction, members = step.dt / self.duration, state.shadows.members
+        plan = Plan(fraction, sampling, state.feedback.slack, members, self._gains(step))
         return method.formulation.step(step, ensemble, method, plan)
+
+    def _gains(self, step: Step) -> Array | None:
+        if self.method.tolerance is not None and step.dt not in self._sketches:
+            self._sketches[step.dt] = gain_sketch(step, self.duration / step.dt)
+        return self._sketches.get(step.dt)
 
     def _follow(self, step: Step, state: RunState) -> RunState:
         """Bring the shadows level with the ensemble, and steer by what they show."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..base.arrays import Indices
+from ..base.arrays import Array, Indices
 from ..base.state.ensemble import AnyState
 from ..evaluation.request import Sampling
 from ..evaluation.step import Step
@@ -105,3 +105,4 @@ class Plan:
     # an allowance, it is read only in decisions.
     slack: float
     shadows: Indices  # the particles whose error has earned that slack
+    gains: Array | None = None  # the slab of the `gain_sketch`, for an adaptive rank

@@ -11,6 +11,7 @@ from ..base.algebra.qr import eigen_axes, principal_axes, singular_triples
 from ..base.arrays import Array
 from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
+from .amplification import loss_weights
 
 ROUND_OFF = 1e-14  # of the size of the state, in singular values
 CUT_OFF = 1e-10  # of the fluctuations: a weaker direction counts as empty
@@ -30,20 +31,32 @@ def emptiness(moments: Moments, offset: float = 0.0) -> float:
 
 
 def truncate(
-    moments: Moments, budget: float, limit: int, floor: float, rough: bool = False
+    moments: Moments,
+    budget: float,
+    limit: int,
+    floor: float,
+    rough: bool = False,
+    readings: Array | None = None,
 ) -> tuple[Array, float]:
     """The leading eigenvectors of the Gramian, as rows, and the sum of the eigenvalues dropped.
 
     That sum is within `budget`, unless `limit` leaves too few. Eigenvalues up to `floor` always
     go, and count for nothing. At least one vector stays. If the budget is `rough`, far above the
     round-off of the Gramian itself, that is decomposed, in half the time.
+
+    `readings` has, for each row of the basis, its products with a `gain_sketch`. The eigenvalues
+    are then ordered, and held to the budget, with their `loss_weights`.
     """
     root = moments.gramian_root
     axes, values = eigen_axes(root @ root.T) if rough else principal_axes(root)
     eigenvalues = np.where(values**2 > floor, values**2, 0.0)
-    tails = np.append(np.cumsum(eigenvalues[::-1])[::-1], 0.0)
-    rank = max(1, min(limit, int(np.count_nonzero(tails > budget))))
-    return axes[:rank], float(tails[rank])
+    costs = eigenvalues
+    if readings is not None:
+        costs = eigenvalues * loss_weights(eigenvalues, axes @ readings)
+        order = np.argsort(-costs, kind="stable")
+        axes, eigenvalues, costs = axes[order], eigenvalues[order], costs[order]
+    rank = max(1, min(limit, int(np.count_nonzero(np.cumsum(costs[::-1]) > budget))))
+    return axes[:rank], float(eigenvalues[rank:].sum())
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from ..base.arrays import Array, dense, length
 from ..base.errors import bad
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments, measure
+from ..evaluation.frame import CoordinateFrame
 from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .fill import first_direction, padded
@@ -33,8 +34,11 @@ class _Factored:
     lost: float = 0.0
 
 
-def low_rank_start(step: Step, method: Method, allowance: float) -> State:
-    """Factorise the initial ensemble. An adaptive rank may lose this share of its variance."""
+def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | None) -> State:
+    """Factorise the initial ensemble. An adaptive rank may lose this share of its variance.
+
+    `gains` is the slab of the `gain_sketch`, by which that loss is weighed.
+    """
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
         allowance = 0.0  # the earlier run has truncated it
@@ -50,7 +54,11 @@ def low_rank_start(step: Step, method: Method, allowance: float) -> State:
 
     budget = max(0.0, allowance * moments.variance - found.lost)
     empty = floor if method.tolerance or method.rank == d else emptiness(moments)
-    axes, dropped = team.decide(truncate, moments, budget, method.rank_limit, empty)
+    readings = None
+    if gains is not None:
+        readings = CoordinateFrame(team, found.basis).products_with(gains)(np.eye(len(R)))
+    limit = method.rank_limit
+    axes, dropped = team.decide(truncate, moments, budget, limit, empty, False, readings)
     moments = moments.mapped(axes)
     state = State(d, found.basis.rows(axes), found.stack.times(axes @ R, shift), moments)
     if mean is not None and method.has_mean_row:

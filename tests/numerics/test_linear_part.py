@@ -5,9 +5,11 @@ import pytest
 import reference as ref
 import scipy.linalg as la
 import scipy.sparse as sp
-from cases import ensemble, final
+from cases import case, ensemble, final
 
 import dlra_mpi as dlra
+from dlra_mpi.models.linear.part import linear_part
+from dlra_mpi.models.linear.rules import make_rule
 
 DT, M = 0.1, 100
 
@@ -77,3 +79,12 @@ def test_a_start_from_zero_takes_the_direction_in_which_the_state_moves(formulat
     sde = dlra.SDE(6, mass=E, noise=dlra.AdditiveNoise(B))
     found = final(sde, 3 * DT, DT, particles=M, formulation=formulation, rank=1)
     assert ref.relative(found, la.solve(E, B) @ W) < 1e-12
+
+
+@pytest.mark.parametrize("rule", ["trapezoidal", "implicit-euler", "exponential"])
+@pytest.mark.parametrize("mass", [False, True])
+def test_the_transposed_propagator(rule, mass):
+    model = case("additive", mass=mass)
+    linear = linear_part(6, model.A, model.E if mass else None, None)
+    found = make_rule(rule, linear, DT).propagate_transposed(np.eye(6))
+    assert found == pytest.approx(ref.rule(rule, model.A, model.E, DT)[0], abs=1e-13)

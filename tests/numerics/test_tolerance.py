@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from cases import against_full_order, ensemble, final
-from hard_models import faint, flame, kindling, nerve, transient
+from hard_models import faint, flame, kindling, nerve, string, transient
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import EXAMPLES, allen_cahn
@@ -19,6 +19,8 @@ SMALL = {
     "advection-diffusion": ({"points": 12}, 2.0, 0.04, None),
     "gbm": ({"dimension": 60}, 1.0, 0.02, None),
 }
+MODES = np.arange(1, 61)
+PLUCKED = np.kron([[1], [0]], np.sin(np.outer(np.arange(1, 121), MODES) * np.pi / 121) / MODES**3)
 
 
 def meets(sde, tolerance=1e-2, **settings):
@@ -68,6 +70,23 @@ def test_feedback_tightens_where_a_loss_is_amplified():
     blind, error = against_full_order(transient(), shadows=0, **settings)
     assert error > 1e-2
     assert meets(transient(), **settings).rank > blind.rank
+
+
+@pytest.mark.parametrize(
+    ("changes", "method"),
+    [
+        ({}, {}),
+        ({"noises": 80}, {"formulation": "three-term", "linear": "exponential"}),
+        ({"noises": 80}, {"step": 0.004}),
+        ({"mass": np.linspace(1, 2, 240), "drift": lambda t, X: -0.1 * X**3}, {"order": 2}),
+        ({"initial": dlra.Gaussian(factor=PLUCKED)}, {}),
+    ],
+    ids=["struck", "exponential", "short steps", "nonlinear", "plucked"],
+)
+def test_a_loss_in_the_displacement_counts_as_the_velocity_that_it_becomes(changes, method):
+    settings = {"end": 0.4, "step": 0.04, "particles": 200} | method
+    result, error = against_full_order(string(**changes), **settings)
+    assert (error < 0.5e-2, result.warnings) == (True, [])
 
 
 def test_a_cable_in_millivolts_with_its_scale():

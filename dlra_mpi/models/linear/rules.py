@@ -44,6 +44,10 @@ class Rule:
         if increments is not None:
             vectors += self.solve(increments)
 
+    def propagate_transposed(self, vectors: Array) -> Array:
+        """Sᵀ v. The result may be the input itself."""
+        return vectors
+
 
 class _Theta(Rule):
     """L = E − θ dt A, for θ = ½ or 1. As S = (L⁻¹E − (1 − θ) I) / θ, A is never applied."""
@@ -62,6 +66,11 @@ class _Theta(Rule):
             own, right = 0.0, images(self._mass, vectors)
             increments = right if increments is None else np.add(right, increments, out=right)
         self.solver.update(vectors, own, increments, back=self._theta != 1)
+
+    def propagate_transposed(self, vectors: Array) -> Array:
+        solved = self.solve(vectors, transposed=True)
+        solved = solved / self._theta if self._mass is None else apply(self._mass.T, solved)
+        return solved - (1 / self._theta - 1) * vectors
 
 
 class _Exponential(Rule):
@@ -99,6 +108,9 @@ class _Exponential(Rule):
     def advance(self, vectors: Array, increments: Array | None = None) -> None:
         vectors[:] = apply(self._S, vectors)
         super().advance(vectors, increments)
+
+    def propagate_transposed(self, vectors: Array) -> Array:
+        return apply(self._S.T, vectors)
 
 
 def make_rule(name: str, linear: LinearPart, dt: float) -> Rule:
