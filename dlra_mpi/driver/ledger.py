@@ -66,6 +66,7 @@ class Ledger:
         components = components if summary["error"] is not None else {}
         summary |= shadow_figures(state.shadows, components) | {
             "observed_errors": observer.errors(state.shadows) if observer else {},
+            "minority": integrator.minority_share(state),
             "worst_snapshot": self._worst_stored,
             "scaled": integrator.scale is not None or integrator.model.scale is not None,
             "solver": integrator.rules.description,

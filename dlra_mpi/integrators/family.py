@@ -17,6 +17,7 @@ from ..evaluation.sweep import Advanced, Expectations
 from .closing import close
 from .mean_row import mean_as_offset
 from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
+from .minorities import tightening
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
 from .two_steps import two_step_sweep
@@ -67,7 +68,8 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
     For a fixed rank, the share of its weakest direction stands in for a squared tolerance.
     """
     if method.tolerance is not None:
-        return method.tolerance**2 * method.share(step.model, plan.fraction)
+        share = method.share(step.model, plan.fraction)
+        return method.tolerance**2 * share * tightening(plan.minority, state.moments.variance)
     # Order 2 loses what its factors leave out, in every step alike, and at full rank it need not.
     fraction = plan.fraction**method.order
     if state.rank < method.rank_limit or (method.order == 2 and state.rank == state.dimension):

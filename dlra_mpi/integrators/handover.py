@@ -30,4 +30,12 @@ def carried_shadows(team: Team, earlier: Handover, scale: Array | None) -> Shado
     found, then = earlier.shadows(team)
     factor = (1.0 if then is None else then) / (1.0 if scale is None else scale)
     rows, halves = (None if part is None else part * factor for part in (found.rows, found.halves))
-    return Shadows(found.members, rows, halves, since=found.since, late=found.late, note=found.note)
+    return Shadows(
+        found.members,
+        rows,
+        halves,
+        since=found.since,
+        late=found.late,
+        note=found.note,
+        weights=found.weights,
+    )

@@ -37,6 +37,7 @@ class RunState:
     ensemble: AnyState
     shadows: Shadows = field(default_factory=Shadows)
     feedback: Feedback = field(default_factory=Feedback)
+    minority: float | None = None  # as in `FirstState`
 
 
 class Integrator:
@@ -110,11 +111,13 @@ class Integrator:
         earlier = initial.start if isinstance(initial.start, Handover) else None
         if earlier:
             earlier.require(team)
-        state = self._first_state(dt)
+        state, unusual = self._first_state(dt)
         if not self.method.shadows:
             return state
         if earlier is None or not earlier.shadow_count:
-            return self._with_shadows(state, self._first_particles, self.begins, late=bool(earlier))
+            return self._with_shadows(
+                state, self._first_particles, self.begins, bool(earlier), unusual
+            )
         with team.clock("shadows"):
             found = carried_shadows(team, earlier, self.scale)
             if earlier.history.error is None:
@@ -126,9 +129,10 @@ class Integrator:
             state = self._measured(replace(state, shadows=found))
         return replace(state, feedback=replace(state.feedback, error=state.shadows.error or 0.0))
 
-    def _first_state(self, dt: float) -> RunState:
+    def _first_state(self, dt: float) -> tuple[RunState, dict[int, float]]:
+        """Without shadows, and with the unusual particles that deserve one."""
         if self.method.full_order:
-            return RunState(full_start(self.team, self.model, self.particles, self.seed))
+            return RunState(full_start(self.team, self.model, self.particles, self.seed)), {}
         step, feedback = self._step(0, self.begins, dt), Feedback()
         outlook, allowance = self._outlook(step), 0.0
         if outlook is not None:
@@ -137,7 +141,8 @@ class Integrator:
                 feedback = Feedback(min(1.0, outlook.most_slack))
                 share = feedback.slack * outlook.share
             allowance = share * outlook.tolerance**2
-        return RunState(low_rank_start(step, self.method, allowance, self._gains(step)), feedback=feedback)
+        first = low_rank_start(step, self.method, allowance, self._gains(step))
+        return RunState(first.state, Shadows(), feedback, first.minority), first.witnesses
 
     def _first_particles(self, chosen: Indices) -> Array:
         mine = self.team.share(self.particles)
@@ -159,17 +164,23 @@ class Integrator:
         # They know no past, and both must take the same steps.
         state = replace(state, ensemble=replace(state.ensemble, past=None))
         read = partial(pick, self.team, state.ensemble, self.particles)
-        return self._with_shadows(
-            state, read, t, late=t != self.begins or bool(self.model.initial.earlier)
-        )
+        late = t != self.begins or bool(self.model.initial.earlier)
+        return self._with_shadows(state, read, t, late, {})
 
     def _with_shadows(
-        self, state: RunState, read: Callable[[Indices], Array], t: float, late: bool
+        self,
+        state: RunState,
+        read: Callable[[Indices], Array],
+        t: float,
+        late: bool,
+        unusual: dict[int, float],
     ) -> RunState:
         with self.team.clock("shadows"):
             members = shadows.choose(self.model, self.particles, self.method.shadows, self.seed)
+            members, weights = shadows.with_unusual(members, unusual)
             found = shadows.set_out(self.team, members, self.model.dimension, read)
-            return self._measured(replace(state, shadows=replace(found, since=t, late=late)))
+            found = replace(found, weights=weights, since=t, late=late)
+            return self._measured(replace(state, shadows=found))
 
     def _measured(self, state: RunState) -> RunState:
         ensemble, found, Y = state.ensemble, state.shadows, np.zeros((0, 0))
@@ -206,8 +217,12 @@ class Integrator:
         elif method.evaluation == "auto" and self._samples and isinstance(ensemble, State):
             chosen = choice.is_sampled(step, ensemble, self.stands_for)
             sampling = Sampling.CHOSEN if chosen else Sampling.OFF
-        fraction, members = step.dt / self.duration, state.shadows.members
-        plan = Plan(fraction, sampling, state.feedback.slack, members, self._gains(step))
+        fraction, members, slack = (
+            step.dt / self.duration,
+            state.shadows.members,
+            state.feedback.slack,
+        )
+        plan = Plan(fraction, sampling, slack, members, self._gains(step), state.minority)
         return method.formulation.step(step, ensemble, method, plan)
 
     def _gains(self, step: Step) -> Array | None:
@@ -251,6 +266,12 @@ class Integrator:
         slab = ensemble.U * self.scale[mine]
         spread = triangular_factor(ensemble.moments.root.T) @ slab
         return float(self.team.sum(np.vdot(spread, spread))[0])
+
+    def minority_share(self, state: RunState) -> float | None:
+        """Of the variance, for a run that goes on from this one. Local."""
+        if state.minority is None or not isinstance(state.ensemble, State):
+            return None
+        return state.minority / max(state.minority, state.ensemble.moments.variance)
 
     def component_errors(self, state: RunState) -> dict[str, tuple[float, float]]:
         """For each component its error over its own spread, and the spread of one unknown."""

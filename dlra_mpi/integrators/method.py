@@ -106,3 +106,4 @@ class Plan:
     slack: float
     shadows: Indices  # the particles whose error has earned that slack
     gains: Array | None = None  # the slab of the `gain_sketch`, for an adaptive rank
+    minority: float | None = None  # as in `FirstState`

@@ -98,8 +98,9 @@ class Observer:
         team, count = self._team, shadows.count
         own = team.pick(self._values, self._particles, shadows.members)[:, team.share(count)]
         sizes = np.abs(shadows.rows[:, self._used]).sum(axis=0)
-        sums = team.sum(squared_norms(own - self._of_rows(shadows.rows)), abs(self._C) @ sizes)
-        gaps, floors = np.sqrt(sums[0] / count), _ROUND_OFF * sums[1] / count
+        squares = np.square(own - self._of_rows(shadows.rows)) @ shadows.shares[team.share(count)]
+        sums = team.sum(squares, abs(self._C) @ sizes)
+        gaps, floors = np.sqrt(sums[0]), _ROUND_OFF * sums[1] / count
         spreads = map(spread_or_size, self._variance, self._mean**2)
         return {
             name: float(gap > floor) * gap / spread

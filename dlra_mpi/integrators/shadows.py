@@ -28,6 +28,7 @@ NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refe
 # A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
 # additive noise, √2 at strong order ½, and 2 for the error of a drift.
 _STEP_FACTOR = math.sqrt(2)
+_ONE_IN = 8  # shadows may follow an unusual particle
 _TIMED = 3  # steps of a tile, to time full order
 _FAR = 0.5  # an error from which on the run's own spread cannot be trusted
 
@@ -47,10 +48,16 @@ class Shadows:
     step_error: float | None = None
     relative_spread: float = 1.0  # the spread over the size of the mean
     squares: Array = field(default_factory=lambda: np.zeros(0))  # the error's, by component
+    weights: Array | None = None  # the share of the ensemble that each stands for, if they differ
 
     @property
     def count(self) -> int:
         return len(self.members)
+
+    @property
+    def shares(self) -> Array:
+        """The weights of all the shadows in a mean over the ensemble."""
+        return np.ones(self.count) / self.count if self.weights is None else self.weights
 
 
 def halved(span: slice) -> slice:
@@ -67,6 +74,21 @@ def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
     if model.initial.gaussian() is not None:
         return np.arange(count)
     return np.sort(shuffled(seed, Purpose.SHADOWS, 0, particles, count))
+
+
+def with_unusual(members: Indices, unusual: dict[int, float]) -> tuple[Indices, Array | None]:
+    """Give a few places to these particles, which stand for these shares of the ensemble.
+
+    They take odd places, so that the shadows in half steps stay a fair sample.
+    """
+    new = [index for index in unusual if index not in members][: len(members) // _ONE_IN]
+    if not new:
+        return members, None
+    members, places = members.copy(), 1 + 2 * np.arange(len(new))
+    shares = np.minimum([unusual[index] for index in new], 1 / len(members))
+    weights = np.full(len(members), (1 - shares.sum()) / (len(members) - len(new)))
+    members[places], weights[places] = new, shares
+    return members, weights
 
 
 def set_out(
@@ -141,7 +163,7 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
     weights = None if model.scale is None else 1 / model.scale
     squares, total, step_total = np.zeros(len(model.components)), 0.0, 0.0
     if isinstance(state, State):
-        gaps = _gaps(team, state, Y, team.to_slab(rows, count))
+        gaps = _gaps(team, state, Y, team.to_slab(rows, count), shadows.shares)
         total = float(gaps.sum())
         if model.components:
             mine = team.share(state.dimension)
@@ -159,11 +181,11 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
         else:
             units = 1.0 if weights is None else weights**2
             variance, size = (float(np.sum(units * v)) for v in (state.variance, state.mean**2))
-        return total / count, step_total / ((count + 1) // 2), squares / count, variance, size
+        return total, step_total / ((count + 1) // 2), squares, variance, size
 
     square, step_square, squares, variance, size = team.ask_sum(sizes, total, step_total, squares)()
     if _is_far(square, variance, count):  # all are the leader's numbers
-        variance = float(_own_variances(team, rows, count).sum())
+        variance = float(_own_variances(team, rows, shadows.shares).sum())
     yardstick = spread_or_size(variance, size)
     step_error = _STEP_FACTOR * math.sqrt(step_square) / yardstick
     return replace(
@@ -175,8 +197,8 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
     )
 
 
-def _gaps(team: Team, state: State, Y: Array, slab: Array) -> Array:
-    """For each unknown of the slab, the square sum of the particles Y minus its rows. Local."""
+def _gaps(team: Team, state: State, Y: Array, slab: Array, shares: Array) -> Array:
+    """For each unknown of the slab, the mean square of the particles Y minus its rows. Local."""
     gaps = np.empty(slab.shape[1])
     offset = None if state.offset is None else state.offset[team.share(state.dimension)]
     for span in tiles(len(gaps), tile_width(len(slab), 1 << 15, least=512)):
@@ -184,7 +206,7 @@ def _gaps(team: Team, state: State, Y: Array, slab: Array) -> Array:
         gap -= slab[:, span]
         if offset is not None:
             gap += offset[span]
-        gaps[span] = np.einsum("ij,ij->j", gap, gap)
+        gaps[span] = shares @ np.square(gap, out=gap)
     return gaps
 
 
@@ -197,7 +219,7 @@ def by_component(
     """
     assert shadows.rows is not None
     parts, found = model.components, {}
-    own = _own_variances(team, shadows.rows, shadows.count)
+    own = _own_variances(team, shadows.rows, shadows.shares)
     units = np.ones(len(mean)) if scale is None else scale
     sums = np.array([component_sums(v, parts) for v in (variance, own, mean**2, units)]).T
     for name, square, (of_run, of_own, size, unit) in zip(
@@ -218,10 +240,12 @@ def spread_or_size(variance: float, squared_mean: float) -> float:
     return math.sqrt(variance if variance > NO_SPREAD**2 * squared_mean else squared_mean) or 1.0
 
 
-def _own_variances(team: Team, rows: Array, count: int) -> Array:
-    mean = team.sum(rows.sum(axis=0))[0] / count
-    squares = sum((np.square(row - mean) for row in rows), np.zeros(len(mean)))
-    return team.sum(squares)[0] / max(1, count - 1)
+def _own_variances(team: Team, rows: Array, shares: Array) -> Array:
+    """The unbiased estimate of each unknown's variance from the shadows alone. Collective."""
+    mine = shares[team.share(len(shares))]
+    (mean,) = team.sum(mine @ rows)
+    squares = (share * np.square(row - mean) for share, row in zip(mine, rows, strict=True))
+    return team.sum(sum(squares, np.zeros(len(mean))))[0] / (1 - shares @ shares or 1.0)
 
 
 def full_order_seconds(step: Step, shadows: Shadows) -> float | None:

@@ -18,6 +18,7 @@ from .fill import first_direction, padded
 from .handover import Handover
 from .mean_row import with_mean
 from .method import Method
+from .minorities import find_minorities, tightening, witnesses
 from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
 
@@ -34,7 +35,14 @@ class _Factored:
     lost: float = 0.0
 
 
-def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | None) -> State:
+@dataclass(frozen=True)
+class FirstState:
+    state: State
+    minority: float | None  # the variance of the faintest feature that few particles have
+    witnesses: dict[int, float]  # particles that deserve a shadow, with their weights
+
+
+def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | None) -> FirstState:
     """Factorise the initial ensemble. An adaptive rank may lose this share of its variance.
 
     `gains` is the slab of the `gain_sketch`, by which that loss is weighed.
@@ -42,16 +50,23 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
         allowance = 0.0  # the earlier run has truncated it
-    found = found or _from_gaussian(step) or _from_particles(step, method, allowance)
+    found = found or _from_gaussian(step)
+    is_given, found = found is None, found or _from_particles(step, method, allowance)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
     floor = round_off(moments)
+    history = step.model.initial.history(measures=method.shadows > 0)
+    minorities = find_minorities(step, found.stack, of_stack, R, 1e4 * floor) if is_given else []
+    sizes = [feature.variance for feature in minorities if feature.distinct]
+    sizes += [history.minority * moments.variance] if history.minority else []
+    minority = min(sizes, default=None)
     mean = shift = None
     if method.formulation.offset or method.has_mean_row:
         mean = found.basis.rows(moments.mean[None])
         moments, shift = moments.centred(), of_stack.mean
 
+    allowance *= tightening(minority, moments.variance)
     budget = max(0.0, allowance * moments.variance - found.lost)
     empty = floor if method.tolerance or method.rank == d else emptiness(moments)
     readings = None
@@ -66,8 +81,7 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
         dropped += more
     elif mean is not None:
         state = replace(state, offset=team.join(mean, d)[0])
-    before = step.model.initial.history(measures=method.shadows > 0).discarded
-    discarded = compound(before, found.lost + dropped, state.moments.variance, floor)
+    discarded = compound(history.discarded, found.lost + dropped, state.moments.variance, floor)
     state = replace(state, discarded=discarded)
     if team.agree(bool(np.sum(state.moments.gramian_root**2) <= floor)):
         nothing = Moments(np.zeros(0), np.zeros((0, 1)))
@@ -79,7 +93,7 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
         rank = team.decide(lambda: len(whitening(state.moments, centred, state.offset_size).K))
         if rank < method.rank_limit:
             raise bad("scheme", method.scheme.name, SINGULAR.format(found=rank, rank=method.rank))
-    return state
+    return FirstState(state, minority, team.decide(witnesses, minorities, axes))
 
 
 def _from_gaussian(step: Step) -> _Factored | None:

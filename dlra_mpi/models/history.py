@@ -13,6 +13,7 @@ class History:
     elapsed: float = 0.0  # the model time that they spent in low rank
     discarded: float = 0.0
     error: float | None = None  # of the rank, as last measured
+    minority: float | None = None  # the share of the variance in a feature that few particles had
 
     @classmethod
     def before(cls, case: dict[str, Any]) -> "History":
@@ -26,8 +27,8 @@ class History:
         legs = [*before.legs, [case["ensemble"]["seed"], start]]
         if full_order:
             return replace(before, time=time, legs=legs)
-        elapsed = before.elapsed + time - start
-        return cls(time, legs, elapsed, summary["discarded"], summary.get("error"))
+        elapsed, minority = before.elapsed + time - start, summary.get("minority")
+        return cls(time, legs, elapsed, summary["discarded"], summary.get("error"), minority)
 
     def repeats(self, start: float) -> int:
         """How many of the legs began at this time."""

@@ -87,6 +87,8 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     record["past_steps"] = [past and past.dt for past in pasts]
     record["feedback"] = asdict(checkpoint.state.feedback)
     record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
+    record["minority"] = checkpoint.state.minority
+    record["shadows"]["weights"] = None if shadows.weights is None else shadows.weights.tolist()
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
     return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
 
@@ -121,7 +123,9 @@ def load_shadows(team: Team, stored: StoredSnapshot, pasts_too: bool = True) -> 
         for place, found in enumerate(pasts, 1)
     )
     since, late = facts["since"], facts.get("late", facts["since"] != 0)
-    return Shadows(members, rows, halves, (first, second), since, late, facts["note"])
+    weights = np.array(facts["weights"]) if facts.get("weights") else None
+    pair = (first, second)
+    return Shadows(members, rows, halves, pair, since, late, facts["note"], weights=weights)
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
@@ -154,7 +158,8 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
             record["discarded"],
             dt and Past(dt, next(factors), next(factors), *arrays("past/mean")),
         )
-    whole = RunState(state, load_shadows(team, stored), Feedback(**record.get("feedback", {})))
+    feedback = Feedback(**record.get("feedback", {}))
+    whole = RunState(state, load_shadows(team, stored), feedback, record.get("minority"))
     over_time = None
     if record["case"].get("output", {}).get("observe"):
         over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])
