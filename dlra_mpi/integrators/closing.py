@@ -85,13 +85,12 @@ def _cut(
 ) -> Cut:
     frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
     moments, lost, qr = advanced.Y.moments, advanced.lost, None
-    mean, size = None, state.offset_size
+    mean, floor = None, round_off(moments, state.offset_size)
     if advanced.offset is not None:
         mean, moments = advanced.offset.increment, moments.centred()
     elif method.has_mean_row:  # the basis holds all of a thin step, so it does not turn
         assert dU is None
-        mean, size = (moments.mean @ U)[None], float(moments.mean @ moments.mean)
-        moments = moments.centred()
+        mean, moments = (moments.mean @ U)[None], moments.centred()
     if dU is not None:
         nodes = advanced.quadrature
         if advanced.offset is not None:
@@ -100,7 +99,6 @@ def _cut(
         lost += float(frame.squared_norms(missed).sum())
         qr = frame.qr(U + dU)
         moments, mix = moments.mapped(qr.R), qr.R @ mix
-    floor = round_off(moments, size)
     readings = read_gains(U if qr is None else qr.rows()) if read_gains else None
 
     def truncation() -> tuple[Array, float, int]:

@@ -31,7 +31,7 @@ def test_any_drift_besides_the_implicit_part_tightens_the_allowance(name):
     sde = dlra.SDE(2, initial=dlra.Gaussian(factor=[[1.0], [0.0]]), **parts)
     method = {"tolerance": tolerance, "linear": rule, "shadows": 0}
     result = dlra.solve(sde, end=1, step=1 / steps, particles=200, seed=1, **method)
-    assert result.rank == 1 + has_drift
+    assert np.linalg.matrix_rank(ref.covariance(result.particles())) == 1 + has_drift
     assert result.discarded <= tolerance**2 / (steps if has_drift else 1)
 
 

@@ -106,7 +106,11 @@ def test_a_reaction_in_one_particle_of_a_thousand(seed, evaluation):
 
 
 def test_shadows_that_see_nothing_earn_no_slack(monkeypatch):
-    """Half of the particles stay at zero, and all the shadows are among them."""
+    """Half of the particles stay at zero, and all the shadows are among them.
+
+    To keep the mean, a truncation would move those too. Here it does not, so that they see nothing.
+    """
+    monkeypatch.setattr("dlra_mpi.integrators.method.Method.has_mean_row", False)
     monkeypatch.setattr("dlra_mpi.integrators.shadows.choose", lambda *_: np.arange(16))
     sde = allen_cahn(64, noise="scaled")
     X = np.outer(sde.initial.mean, np.arange(200) >= 100)
@@ -127,7 +131,7 @@ def test_a_weak_direction_with_a_rare_event_in_it_is_kept(rare):
         return np.outer([0, 0.04 * (t > 0.975), 0], np.sin(9 * X[0]) + event)
 
     result = dlra.solve(dlra.SDE(3, drift=drift, initial=X), end=1, step=0.02, seed=1)
-    assert result.rank == 1 + rare
+    assert np.linalg.matrix_rank(np.cov(result.particles())) == 1 + rare
 
 
 @pytest.mark.parametrize(("share", "warnings"), [(0.6, 0), (0.8, 1)])
