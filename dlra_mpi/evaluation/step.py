@@ -1,9 +1,10 @@
 """The data of one time step: its time, its noise, its terms and its solves."""
 
 import copy
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..base.keyed import Increments
 from ..base.parallel.questions import Answer
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
+from ..base.times import time_after
 from ..models.linear.rules import Rule
 from ..models.model import Model
 from ..models.operators import Operator
@@ -51,6 +53,7 @@ class Step:
     events: Counter[str] = field(default_factory=Counter)  # counted for the summary
     substeps: int = 1
     order: int = 1
+    predicts: bool = False  # at order 2, without the last step's drift: take Heun's step, not Euler's
 
     def __post_init__(self) -> None:
         model, A = self.model, self.rule.in_drift
@@ -120,6 +123,10 @@ class Step:
     def stage(self, full: float = 0.0, outside: float = 0.0, U: Array | None = None) -> Stage:
         """The start of the step, with the Itô drift plus these weights of a `Correction`. Local."""
         return Stage(self.t, self.dt, self.model.correction(self.dt, full, outside, U))
+
+    def last_stage(self) -> Stage:
+        """The end of the step, just before a forcing that switches there. Local."""
+        return replace(self.stage(), t=math.nextafter(time_after(self.t, self.dt, 1), -math.inf))
 
     def increment(self, stage: Stage, X: Array, dW: Array) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""

@@ -1,5 +1,7 @@
 """One time step of the family of formulations. Everything here is collective."""
 
+from collections import Counter
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -20,7 +22,7 @@ from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
 from .minorities import tightening
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
-from .two_steps import two_step_sweep
+from .two_steps import two_step_sweep, usable_past
 
 _TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 
@@ -30,8 +32,11 @@ def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     request = request_for(step, state, method, plan)
     # The tiled path projects Δ on the basis, which keeps an invariant only without the mean's row.
     centred = cache(partial(mean_as_offset, step, state)) if method.has_mean_row else None
-    of_order = sweep if step.order == 1 else two_step_sweep
-    advanced, E = of_order(step, state, request, plan.sampling, centred)
+    if step.order == 1:
+        advanced, E = sweep(step, state, request, plan.sampling, centred)
+    else:
+        predicted = _predicted(step, state, method, plan)
+        advanced, E = two_step_sweep(step, state, request, plan.sampling, centred, predicted)
     if centred and advanced.offset is not None:
         state = centred()
 
@@ -43,6 +48,14 @@ def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         return white.K.T @ advanced.frame.outside(right, advanced.U)
 
     return close(step, state, method, advanced, turn, request.growth.allowance, plan)
+
+
+def _predicted(step: Step, state: State, method: Method, plan: Plan) -> State | None:
+    """The result of Euler's step, if this step is to be Heun's."""
+    if not (step.predicts and step.drifts) or usable_past(step, state):
+        return None
+    euler = replace(step, predicts=False, events=Counter())  # the summary counts whole steps
+    return family_step(euler, replace(state, Y=state.Y.copy()), method, plan)
 
 
 def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:

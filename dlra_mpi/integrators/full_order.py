@@ -69,15 +69,9 @@ def _of_two_steps(
     step: Step, rows: Array, dW: Array, past: Array | None, known: bool
 ) -> Array | None:
     """Δ as in `two_steps.py`, d×n. `past` has f(X⁻) dt if that is `known`, and gets f(X) dt."""
-    stage, middle = step.stage(), rows
-    if step.model.multiplicative:
-        with step.team.clock("solves"):
-            middle = np.array(rows)
-            step.rule.advance(middle, np.array(past) if known else None)
-        middle += rows
-        middle /= 2
-    kick = step.only(step.model.noise_terms).increment(stage.halfway(), middle.T, dW)
-    drift = step.only(step.drifts).increment(stage, rows.T, dW)
+    kick = _kick(step, rows, dW, past if known else None)
+    drifts = step.only(step.drifts)
+    drift = drifts.increment(step.stage(), rows.T, dW)
     if past is None or drift is None:
         return kick
     total = np.zeros_like(drift) if kick is None else kick
@@ -85,7 +79,27 @@ def _of_two_steps(
     if known:
         add_multiple(total, -0.5, past.T)
     past[:] = drift.T
-    return total
+    if known or not step.predicts:
+        return total
+    predicted = np.array(rows)
+    with step.team.clock("solves"):
+        step.rule.advance(predicted, total.T)
+    total = drifts.increment(step.last_stage(), predicted.T, dW)
+    assert total is not None
+    kick = _kick(step, rows, dW, past)
+    return (past.T + total) / 2 + (0.0 if kick is None else kick)
+
+
+def _kick(step: Step, rows: Array, dW: Array, drift: Array | None) -> Array | None:
+    """Φ(X½, ΔW), d×n. `drift` is the f dt, as rows, that X½ is predicted with."""
+    middle = rows
+    if step.model.multiplicative:
+        with step.team.clock("solves"):
+            middle = np.array(rows)
+            step.rule.advance(middle, None if drift is None else np.array(drift))
+        middle += rows
+        middle /= 2
+    return step.only(step.model.noise_terms).increment(step.stage().halfway(), middle.T, dW)
 
 
 class _Sums:

@@ -104,6 +104,7 @@ class Integrator:
             self.events,
             parts,
             self.method.order,
+            predicts=self.model.initial.earlier is not None,
         )
 
     def start(self, dt: float) -> RunState:

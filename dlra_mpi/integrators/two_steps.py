@@ -3,6 +3,9 @@
     Δ = L⁻¹ (3/2 f(X) dt − ½ f(X⁻) dt + Φ(X½, ΔW)),   X½ = ½ (X + S X + L⁻¹ f(X⁻) dt)
 
 Φ is what the noise alone would do in the step. All is kept in thin factors, so that f's can wait.
+
+Where there is no X⁻, the drift is Euler's f(X) dt. That costs order 2 if it happens often, as in a
+chain of short runs. Those take Heun's ½ (f(X) + f(X̃)) dt, where X̃ is the result of Euler's step.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,11 +34,12 @@ def two_step_sweep(
     request: Request,
     sampling: Sampling,
     for_tiles: Callable[[], State] | None,
+    predicted: State | None = None,
 ) -> Sweep:
-    """The first step, and one of another length, take f(X) dt for the drift."""
+    """`predicted` is X̃, for Heun's step."""
     if not step.drifts and not step.model.multiplicative:
         return sweep(step, state, request, sampling, for_tiles)
-    past = state.past if state.past and state.past.dt == step.dt else None
+    past = predicted.past if predicted else usable_past(step, state)
     limit, allowance = request.growth.limit, request.growth.allowance
     growth = replace(request.growth, limit=min(2 * limit, state.dimension))
     if all(step.only(terms).nonlinear for terms in (step.drifts, step.model.noise_terms)):
@@ -50,14 +54,24 @@ def two_step_sweep(
         return [projected_factor(part, at, asked)]
 
     with step.team.clock("evaluation"):
-        drift = factors(step.drifts, state, request.stage)
-        drift = [replace(factor, weight=1.5 if past else 1.0, lasting=True) for factor in drift]
+        if predicted:
+            new = factors(step.drifts, predicted, step.last_stage())
+            drift = [replace(factor, weight=0.5) for factor in new]
+        else:
+            new = factors(step.drifts, state, request.stage)
+            drift = [replace(factor, weight=1.5 if past else 1.0, lasting=True) for factor in new]
         if past:
-            drift.append(Factor(past.slab, past.Z, past.mean, weight=-0.5))
+            weight, lasting = (0.5, True) if predicted else (-0.5, False)
+            drift.append(Factor(past.slab, past.Z, past.mean, weight=weight, lasting=lasting))
         middle = _halfway(step, state, past, allowance) if step.model.multiplicative else state
         noise = factors(step.model.noise_terms, middle, request.stage.halfway())
         count_path(step, sampling, sampled=not any(part.nonlinear for part in tiled))
         return thin_sweep(step, state, request, noise + drift, bool(step.nonlinear or tiled))
+
+
+def usable_past(step: Step, state: State) -> Past | None:
+    """Local."""
+    return state.past if state.past and state.past.dt == step.dt else None
 
 
 def _halfway(step: Step, state: State, past: Past | None, allowance: float) -> State:
