@@ -31,6 +31,8 @@ class Purpose(enum.IntEnum):
     SHADOWS = 9  # which particles have a shadow
     HALVES = 10  # the shadows' own Brownian path inside a step
     GAINS = 11  # directions in which the amplification by the linear part is read
+    RINGING = 12  # the noise of the particles that are examined for stiff modes
+    OUTLIERS = 13  # that of the far particles on which the time step is tried
 
 
 def generator(

@@ -32,7 +32,7 @@ def solve(
     rank: int | None = None,
     max_rank: int | None = None,
     scheme: str | None = None,
-    linear: str = "trapezoidal",
+    linear: str = "auto",
     linear_solver: str = "auto",
     evaluation: str = "auto",
     shadows: int = DEFAULT_SHADOWS,

@@ -1,6 +1,7 @@
 """What a job notes as it goes: the rows of the series, its warnings, and from them its summary."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullState
-from ..integrators.integrator import Integrator, RunState
+from ..integrators.integrator import Integrator, RunState, SpotChecks
 from ..integrators.observing import Observer
-from ..storage.index import Index
+from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
 from .verdict import accuracy_warnings, advice
@@ -29,6 +30,7 @@ class Ledger:
         self._warnings: list[str] = []
         self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
         self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
+        self._checks = SpotChecks()  # of the newest state that was recorded
 
     def warn(self, message: str) -> None:
         """Once, and not for an empty text."""
@@ -44,6 +46,7 @@ class Ledger:
         """Local."""
         self._earlier, self._worst_stored = summary, summary.get("worst_snapshot", [])
         self.stopwatch = Stopwatch(**summary.get("stepping", {}))
+        self._checks = SpotChecks(**summary.get("spot_checks", {}))
 
     def note(self, integrator: Integrator, state: RunState, step: int, t: float, seen: Any) -> None:
         """`seen` is what the observer found."""
@@ -52,6 +55,11 @@ class Ledger:
         errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
         row = [step, t, ensemble.rank, discarded, integrator.total_variance(state), *errors]
         self.rows.append(np.concatenate([row, seen]))
+
+    def note_checks(self, checks: SpotChecks) -> None:
+        """Of the state in the last row, whose step error is at least that of its outliers. Local."""
+        self._checks, place = checks, list(SERIES).index("step_error")
+        self.rows[-1][place] = np.maximum(self.rows[-1][place], checks.outlier_error)
 
     def note_snapshot(self, state: RunState, t: float) -> None:
         """Local."""
@@ -67,6 +75,7 @@ class Ledger:
         summary |= shadow_figures(state.shadows, components) | {
             "observed_errors": observer.errors(state.shadows) if observer else {},
             "minority": integrator.minority_share(state),
+            "spot_checks": asdict(self._checks),
             "worst_snapshot": self._worst_stored,
             "scaled": integrator.scale is not None or integrator.model.scale is not None,
             "solver": integrator.rules.description,

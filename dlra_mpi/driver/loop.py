@@ -247,6 +247,10 @@ class Job:
 
     def _record(self, pacer: Pacer | None) -> None:
         """Move the new rows into the series, and write a snapshot if the run is stored."""
+        if self.step:
+            last, schedule = self.step - 1, self.schedule
+            where = (last, schedule.time(last), schedule.length(last))
+            self.ledger.note_checks(self.integrator.spot_checks(self.state, *where))
         rows, self.ledger.rows = np.array(self.ledger.rows, dtype=np.float64), []
         index, output = self.index, self.settings.output
         index.series = continued(index.series, rows)

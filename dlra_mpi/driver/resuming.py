@@ -29,7 +29,8 @@ _FIXED = (
     "time.start",
     "initial.earlier.legs",
 )
-_FREE = ("method.shadows", "method.linear_solver")  # all solvers give the same steps
+# All solvers give the same steps, and damping only mends them.
+_FREE = ("method.shadows", "method.linear_solver", "method.damps")
 # Older runs do not record these.
 _ONCE_FIXED = {"time.substeps": 1, "method.order": 1, "time.start": 0.0}
 _FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none

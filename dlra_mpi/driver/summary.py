@@ -137,6 +137,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
             lines["evaluation"] = "exact in every step"
         if events.get("exact"):
             lines["evaluation"] += f"; in {events['exact']} a sample did not suffice"
+    if events.get("damped"):
+        lines["damping"] = f"{events['damped']} of {steps} steps damped stiff modes, lest they ring"
     if summary.get("solver"):
         lines["solver"] = summary["solver"]
     seconds, count = summary["seconds"], summary["processes"]

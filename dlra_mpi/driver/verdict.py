@@ -35,12 +35,8 @@ def times(ratio: float) -> str:
 
 
 def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
-    warnings, method = [], case["method"]
-    if found["explodes"] and (found["step_error"] is None or found["step_error"] > _LOST):
-        warnings.append(
-            "the variance more than doubled in each of the last ten steps, so the step is unstable "
-            "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
-        )
+    method = case["method"]
+    warnings = _step_warnings(found, error_limit(method))
     if is_full_order(method):
         return warnings
     if found["error"] is None and found["not_measured"]:
@@ -59,6 +55,31 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
             warnings.append(f"{text}, as larger ones outweigh it. Try the scale {sizes}")
         elif not miss:
             warnings.append(f"{text}. {_remedy(case, found, max(errors.values()))}")
+    return warnings
+
+
+def _step_warnings(found: dict[str, Any], limit: float) -> list[str]:
+    """Of a time step that fails, by more than `limit` of the spread."""
+    warnings, checks = [], found["spot_checks"]
+    if checks["unstable_particle"] is not None and checks["outlier_error"] > limit:
+        warnings.append(
+            "the time step is unstable, or far too long, in a few particles, such as number "
+            f"{checks['unstable_particle']}: at t = {found['time']:.15g} they give the ensemble an "
+            f"error of {checks['outlier_error']:.2g} of its spread in one step. Their drift or "
+            "noise is too stiff to be explicit. Shorten the step. If a stiff coefficient is random, "
+            "put its largest value in `linear`, not its mean, and use linear = 'implicit-euler'"
+        )
+    elif found["explodes"] and (found["step_error"] is None or found["step_error"] > _LOST):
+        warnings.append(
+            "the variance more than doubled in each of the last ten steps, so the step is unstable "
+            "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
+        )
+    if checks["ringing"] > limit:
+        warnings.append(
+            f"stiff modes ring under linear = 'trapezoidal', by {checks['ringing']:.2g} of the "
+            "spread: after a rough start or a jump in the forcing they change sign in every step, "
+            "and do not decay. Use linear = 'auto', which damps them, or 'implicit-euler'"
+        )
     return warnings
 
 

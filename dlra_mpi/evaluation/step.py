@@ -53,7 +53,9 @@ class Step:
     events: Counter[str] = field(default_factory=Counter)  # counted for the summary
     substeps: int = 1
     order: int = 1
-    predicts: bool = False  # at order 2, without the last step's drift: take Heun's step, not Euler's
+    predicts: bool = (
+        False  # at order 2, without the last step's drift: take Heun's step, not Euler's
+    )
 
     def __post_init__(self) -> None:
         model, A = self.model, self.rule.in_drift

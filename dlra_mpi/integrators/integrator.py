@@ -16,7 +16,8 @@ from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, mean_and_variance, pick
 from ..base.times import time_after
 from ..evaluation.request import Sampling
-from ..evaluation.step import Step
+from ..evaluation.step import Reused, Step
+from ..models.linear.damped import Damped
 from ..models.model import Model
 from . import choice, shadows
 from .amplification import gain_sketch
@@ -25,6 +26,8 @@ from .feedback import Feedback, Outlook
 from .full_order import full_start
 from .handover import Handover, carried_shadows
 from .method import Method, Plan
+from .outliers import Outliers, try_outliers
+from .ringing import Ringing, RingingWatch
 from .rule_book import RuleBook
 from .shadows import Shadows
 from .start import low_rank_start
@@ -38,6 +41,22 @@ class RunState:
     shadows: Shadows = field(default_factory=Shadows)
     feedback: Feedback = field(default_factory=Feedback)
     minority: float | None = None  # as in `FirstState`
+    ringing: Ringing = field(default_factory=Ringing)
+
+
+@dataclass(frozen=True)
+class SpotChecks:
+    """Sizes are over the spread."""
+
+    ringing: float = 0.0  # in stiff modes that were not damped
+    outlier_error: float = 0.0  # of the time step, in the particles that lie farthest out
+    unstable_particle: int | None = None
+
+
+def _without_pasts(state: RunState) -> RunState:
+    """Without the last step's drift, which order 2 reads."""
+    ensemble, found = replace(state.ensemble, past=None), replace(state.shadows, pasts=(None, None))
+    return replace(state, ensemble=ensemble, shadows=found)
 
 
 class Integrator:
@@ -74,6 +93,8 @@ class Integrator:
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self.events: Counter[str] = Counter()
         self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
+        rings = method.linear == "trapezoidal" and model.linear.A is not None
+        self._watch = RingingWatch() if rings else None
         keep_freed_memory()
 
     @property
@@ -113,6 +134,10 @@ class Integrator:
         if earlier:
             earlier.require(team)
         state, unusual = self._first_state(dt)
+        if self._watch:  # on the particles as given, so that every formulation decides alike
+            first = self._step(0, self.begins, dt)
+            ringing = self._watch.examined(first, self._first_particles, state.ringing)
+            state = replace(state, ringing=ringing)
         if not self.method.shadows:
             return state
         if earlier is None or not earlier.shadow_count:
@@ -158,15 +183,17 @@ class Integrator:
 
         return self.team.sum(self.team.each(read))[0]
 
+    def _reader(self, state: RunState) -> Callable[[Indices], Array]:
+        """Chosen particles of the ensemble, d×n, on every process."""
+        return partial(pick, self.team, state.ensemble, self.particles)
+
     def resume(self, state: RunState, t: float) -> RunState:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
         if state.shadows.count or not self.method.shadows:
             return self._measured(state)
-        # They know no past, and both must take the same steps.
-        state = replace(state, ensemble=replace(state.ensemble, past=None))
-        read = partial(pick, self.team, state.ensemble, self.particles)
+        state = _without_pasts(state)  # new shadows have none, and both must take the same steps
         late = t != self.begins or bool(self.model.initial.earlier)
-        return self._with_shadows(state, read, t, late, {})
+        return self._with_shadows(state, self._reader(state), t, late, {})
 
     def _with_shadows(
         self,
@@ -198,7 +225,7 @@ class Integrator:
             self._step(index, t, dt), state.ensemble, sampled, self.begins, self.ends
         )
         for part in range(self.substeps):
-            step = self._step(index, t, dt, part)
+            step, state = self._damped(self._step(index, t, dt, part), state)
             try:
                 state = replace(state, ensemble=self._move(step, state))
             except NotFiniteError:
@@ -209,7 +236,40 @@ class Integrator:
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
                     state = self._follow(step, state)
+            if state.ringing.steps:
+                ringing = replace(state.ringing, steps=state.ringing.steps - 1)
+                state = replace(state, ringing=ringing)
         return state
+
+    def _damped(self, step: Step, state: RunState) -> tuple[Step, RunState]:
+        """The step with the rule that the stiff modes need now, and the state to take it from."""
+        if self._watch is None:
+            return step, state
+        ringing = self._watch.before(step, self._reader(state), state.ringing)
+        needed = ringing.steps > 0 and ringing.decays
+        damped = needed and self.method.damps
+        if damped:
+            self.events["damped"] += 1
+            step = replace(step, rule=Damped(step.rule, self.model.linear.E), reused=Reused())
+        if damped != ringing.damped:
+            # In low rank the last drift is stored with its L⁻¹ applied, which is now another.
+            step, state = replace(step, predicts=True), _without_pasts(state)
+        ringing = replace(ringing, damped=damped, ignored=ringing.ignored or needed != damped)
+        return step, replace(state, ringing=ringing)
+
+    def spot_checks(self, state: RunState, index: int, t: float, dt: float) -> SpotChecks:
+        """Of the state after this step, for faults of the step that the shadows cannot see."""
+        step, read = self._step(index, t, dt, self.substeps - 1), self._reader(state)
+        stiff, outliers = None, Outliers()
+        with self.team.clock("shadows"):
+            if self._watch and state.ringing.ignored:
+                stiff = self._watch.examine(step, read)
+            if self.model.nonlinear and state.shadows.halves is not None:
+                half = self.rules.half(step.dt)
+                assert not isinstance(half, str)
+                outliers = try_outliers(step, half, state.ensemble, read)
+        ringing = stiff.size if stiff and stiff.decays else 0.0
+        return SpotChecks(ringing, outliers.step_error, outliers.unstable)
 
     def _move(self, step: Step, state: RunState) -> AnyState:
         ensemble, method, sampling = state.ensemble, self.method, Sampling.OFF
@@ -237,6 +297,9 @@ class Integrator:
         rule = None if found.halves is None else self.rules.half(step.dt)
         if isinstance(rule, str):
             found, rule = shadows.without_halves(found, rule), None
+        if rule is not None and state.ringing.steps:
+            # Undamped half steps would ring too, and agree with the whole ones every second step.
+            rule = Damped(rule, self.model.linear.E)
         state = replace(state, shadows=shadows.follow(step, rule, state.ensemble, found))
         outlook, error = self._outlook(step), state.shadows.error
         if outlook is None or error is None:

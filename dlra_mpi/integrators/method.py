@@ -57,6 +57,7 @@ class Method:
     shadows: int = 0
     linear_solver: str = "auto"
     order: int = 1
+    damps: bool = False  # the trapezoidal rule takes damped steps where stiff modes would ring
 
     def as_case(self) -> dict[str, Any]:
         """The keys of `[method]`."""

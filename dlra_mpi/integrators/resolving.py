@@ -29,7 +29,7 @@ def resolve_method(
     *,
     formulation: Any = "gramian",
     scheme: Any = None,
-    linear: Any = "trapezoidal",
+    linear: Any = "auto",
     linear_solver: Any = "auto",
     evaluation: Any = "auto",
     rank: Any = None,
@@ -39,7 +39,8 @@ def resolve_method(
     order: Any = 1,
 ) -> Method:
     row = FORMULATIONS[choice("formulation", formulation, FORMULATIONS)]
-    linear = choice("linear", linear, RULES)
+    damps = choice("linear", linear, ("auto", *RULES)) == "auto"
+    linear = "trapezoidal" if damps else linear
     linear_solver = choice("linear_solver", linear_solver, SOLVERS)
     evaluation = choice("evaluation", evaluation, ("auto", "exact", "sampled"))
     shadows = min(checks.integer("shadows", shadows, least=0), particles)
@@ -52,7 +53,9 @@ def resolve_method(
     order = _order(model, linear, order)
     if row.full_order:
         # The low-rank settings are left aside, so that one switch turns a case into its reference.
-        return Method(row, linear, shadows=shadows, linear_solver=linear_solver, order=order)
+        return Method(
+            row, linear, shadows=shadows, linear_solver=linear_solver, order=order, damps=damps
+        )
 
     if rank is None:
         tolerance = float(tolerance or DEFAULT_TOLERANCE)
@@ -68,14 +71,18 @@ def resolve_method(
     if evaluation == "sampled" and (why := why_not_sampled(model, row, order)):
         raise bad("evaluation", "sampled", f"{why}; or use evaluation = 'exact'")
     ranks = (rank, tolerance, max_rank)
-    return Method(row, linear, scheme, evaluation, *ranks, shadows, linear_solver, order)
+    return Method(row, linear, scheme, evaluation, *ranks, shadows, linear_solver, order, damps)
 
 
 def _order(model: Model, linear: str, order: Any) -> int:
     if checks.integer("order", order) > 2:
         raise bad("order", order, "give 1 or 2, the weak order in time")
     if order == 2 and linear == "implicit-euler" and model.linear.A is not None:
-        raise bad("order", 2, f"linear = '{linear}' is of order 1. Use 'trapezoidal', or order = 1")
+        raise bad(
+            "order",
+            2,
+            f"linear = '{linear}' is of order 1. Use 'auto' or 'trapezoidal', or order = 1",
+        )
     if order == 2 and (why := why_first_order(model.noise_terms, model.linear)):
         raise bad("order", 2, f"{why}, or use order = 1")
     return int(order)

@@ -27,7 +27,7 @@ from .full_order import full_step, full_tile, move
 NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
 # A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
 # additive noise, √2 at strong order ½, and 2 for the error of a drift.
-_STEP_FACTOR = math.sqrt(2)
+STEP_FACTOR = math.sqrt(2)
 _ONE_IN = 8  # shadows may follow an unusual particle
 _TIMED = 3  # steps of a tile, to time full order
 _FAR = 0.5  # an error from which on the run's own spread cannot be trusted
@@ -175,19 +175,13 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
             step_total += float(gap @ gap)
 
     def sizes(total: Array, step_total: Array, squares: Array) -> tuple[Any, ...]:
-        if isinstance(state, State):
-            mean = state.moments.mean
-            variance, size = state.moments.variance, float(mean @ mean) + state.offset_size
-        else:
-            units = 1.0 if weights is None else weights**2
-            variance, size = (float(np.sum(units * v)) for v in (state.variance, state.mean**2))
-        return total, step_total / ((count + 1) // 2), squares, variance, size
+        return total, step_total / ((count + 1) // 2), squares, *variance_and_size(model, state)
 
     square, step_square, squares, variance, size = team.ask_sum(sizes, total, step_total, squares)()
     if _is_far(square, variance, count):  # all are the leader's numbers
         variance = float(_own_variances(team, rows, shadows.shares).sum())
     yardstick = spread_or_size(variance, size)
-    step_error = _STEP_FACTOR * math.sqrt(step_square) / yardstick
+    step_error = STEP_FACTOR * math.sqrt(step_square) / yardstick
     return replace(
         shadows,
         error=math.sqrt(square) / yardstick if isinstance(state, State) else None,
@@ -233,6 +227,15 @@ def by_component(
 def _is_far(square: float, variance: float, count: int) -> bool:
     """Whether the run is so wrong that the shadows know the spread better."""
     return count > 1 and square > _FAR**2 * variance
+
+
+def variance_and_size(model: Model, state: AnyState) -> tuple[float, float]:
+    """The trace of the covariance and the squared norm of the mean, of X / scale. Local."""
+    if isinstance(state, State):
+        mean = state.moments.mean
+        return state.moments.variance, float(mean @ mean) + state.offset_size
+    units = 1.0 if model.scale is None else model.scale**-2
+    return float(np.sum(units * state.variance)), float(np.sum(units * state.mean**2))
 
 
 def spread_or_size(variance: float, squared_mean: float) -> float:

@@ -21,6 +21,7 @@ from ..integrators.feedback import Feedback
 from ..integrators.fill import padded
 from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
+from ..integrators.ringing import Ringing
 from ..integrators.shadows import Shadows, halved, with_halves
 from ..models.coordinates import AXES, of_unknowns
 from ..models.model import Model
@@ -88,6 +89,7 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     record["feedback"] = asdict(checkpoint.state.feedback)
     record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
     record["minority"] = checkpoint.state.minority
+    record["ringing"] = asdict(checkpoint.state.ringing)
     record["shadows"]["weights"] = None if shadows.weights is None else shadows.weights.tolist()
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
     return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
@@ -159,7 +161,8 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
             dt and Past(dt, next(factors), next(factors), *arrays("past/mean")),
         )
     feedback = Feedback(**record.get("feedback", {}))
-    whole = RunState(state, load_shadows(team, stored), feedback, record.get("minority"))
+    ringing = Ringing(**record.get("ringing", {}))
+    whole = RunState(state, load_shadows(team, stored), feedback, record.get("minority"), ringing)
     over_time = None
     if record["case"].get("output", {}).get("observe"):
         over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])

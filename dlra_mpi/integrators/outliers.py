@@ -1,0 +1,115 @@
+"""Try the time step on the particles that lie farthest out. Collective.
+
+A step can be stable for nearly all particles and not for a few, as where a random coefficient is
+large. The shadows are a fair sample, and so miss those few. But a particle that has become unstable
+lies far out, and one step of it differs from two half steps by about as much as it moves.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..base.algebra.qr import principal_axes
+from ..base.arrays import Array, Indices, length, squared_norms, tile_width, tiles
+from ..base.keyed import Purpose, generator
+from ..base.state.ensemble import AnyState, FullState
+from ..base.times import time_after
+from ..evaluation.step import Step
+from ..models.linear.rules import Rule
+from .full_order import move
+from .shadows import STEP_FACTOR, choose, spread_or_size, variance_and_size
+
+_FARTHEST = 4  # particles by each of two measures of distance
+_TYPICAL = 5  # particles to compare them with
+_ENTRIES = 1 << 21  # that are tried at once; very long particles are also fewer
+_WEAK = 1e-4  # of the variance: a weaker direction is not stretched to the length of the others
+_UNUSUAL = 10.0  # times the typical distance from the half steps
+_UNRESOLVED = 0.25  # that distance over the move, for Euler's step at a rate of 1 / dt
+
+
+@dataclass(frozen=True)
+class Outliers:
+    step_error: float = 0.0  # of the ensemble, from one step of its unusual particles alone
+    unstable: int | None = None  # the worst particle whose motion the step does not resolve
+
+
+def try_outliers(
+    step: Step, half_rule: Rule, state: AnyState, read: Callable[[Indices], Array]
+) -> Outliers:
+    """`read` gives chosen particles of the state, d×n, on every process."""
+    team, model, most = step.team, step.model, max(1, _ENTRIES // step.model.dimension)
+    far = _farthest(step, state, min(_FARTHEST, most))
+    typical = choose(model, step.particles, min(_TYPICAL, 2 * most + 1, step.particles), step.seed)
+    chosen = np.concatenate([far, typical])
+    found = [
+        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]), span.start)
+        for span in tiles(len(chosen), most)
+    ]
+
+    def judge() -> Outliers:
+        gaps, moves = np.hstack(found)[:, : len(far)]
+        gaps = gaps * (gaps > _UNUSUAL * np.median(np.hstack(found)[0, len(far) :]))
+        spread = spread_or_size(*variance_and_size(model, state))
+        error = STEP_FACTOR * np.linalg.norm(gaps) / step.particles**0.5 / spread
+        worst = int(gaps.argmax())
+        is_unstable = gaps[worst] > _UNRESOLVED * moves[worst]
+        return Outliers(float(error), int(far[worst]) if is_unstable else None)
+
+    return team.decide(judge)
+
+
+def _farthest(step: Step, state: AnyState, count: int) -> Indices:
+    """From the mean: in the norm of the errors, and with every direction at about one spread."""
+    distances = np.empty((2, length(step.mine)))
+    for span, deviations, stretch in _deviations(step, state):
+        squares = np.square(deviations)
+        distances[:, span] = squares.sum(axis=1), squares @ stretch
+    places = np.argsort(-distances, axis=1, kind="stable")[:, :count]
+    offers = step.team.collect((np.take_along_axis(distances, places, 1), places + step.mine.start))
+    distances, indices = (np.hstack(parts) for parts in zip(*offers, strict=True))
+    best = np.argsort(-distances, axis=1, kind="stable")[:, :count]
+    return np.unique(np.take_along_axis(indices, best, 1))
+
+
+def _deviations(step: Step, state: AnyState) -> Iterator[tuple[slice, Array, Array]]:
+    """Tiles of the particles less their mean, as rows, and about 1 / variance of each column."""
+    if isinstance(state, FullState):
+        scale = 1.0 if step.model.scale is None else step.model.scale
+        variances = state.variance / scale**2
+        stretch = 1 / (variances + _WEAK * variances.mean() + 1e-300)
+        for span in tiles(len(state.rows), tile_width(len(stretch))):
+            yield span, (state.rows[span] - state.mean) / scale, stretch
+        return
+    axes, values = step.team.decide(principal_axes, state.moments.root)
+    stretch = 1 / (values**2 + _WEAK * state.moments.variance + 1e-300)
+    for span in tiles(state.Y.shape[1], tile_width(state.rank)):
+        yield span, (state.Y[:, span].T - state.moments.mean) @ axes.T, stretch
+
+
+def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, key: int) -> Array:
+    """For each column of X, the distance of a step from two half steps, and its length. Local.
+
+    A noise that is only additive is left out: it is never unstable, and would hide a drift that is.
+    """
+    whole = replace(step, predicts=False)
+    shape = (2, step.model.noises, X.shape[1])
+    dW = generator(step.seed, Purpose.OUTLIERS, key).normal(0, (step.dt / 2) ** 0.5, shape)
+    dW *= step.model.multiplicative
+    coarse, fine = np.array(X.T, order="C"), np.array(X.T, order="C")
+    try:
+        move(whole, coarse, None, partial(_columns, dW.sum(axis=0)))
+        for part, increments in enumerate(dW):
+            t = time_after(step.t, step.dt, part, 2)
+            half = replace(whole, rule=half_rule, t=t, dt=step.dt / 2)
+            move(half, fine, None, partial(_columns, increments))
+    except Exception:  # these states are the run's own, but the half steps are not
+        return np.zeros((2, X.shape[1]))
+    scale = 1.0 if step.model.scale is None else step.model.scale
+    found = np.sqrt([squared_norms((coarse - other) / scale) for other in (fine, X.T)])
+    return np.where(np.isfinite(found).all(axis=0), found, 0.0)
+
+
+def _columns(array: Array, span: slice) -> Array:
+    return array[:, span]

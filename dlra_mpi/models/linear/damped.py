@@ -1,0 +1,42 @@
+"""A step that damps the stiff modes which the trapezoidal rule lets ring. All local."""
+
+import numpy as np
+
+from ...base.arrays import Array, Matrix, apply
+from .rules import Rule
+
+
+class Damped(Rule):
+    """From a trapezoidal rule with the mass matrix E, by four solves with its factorisation.
+
+    With P = (E − ½ dt A)⁻¹ E, the trapezoidal rule has S = 2P − I, which is near −1 on a stiff
+    mode. This one has S = 2P³ − P⁴, which is of order 2 as well, A-stable, and falls like
+    (λ dt)⁻³. Its L⁻¹ is ½ (I + P + P² − P³) times the trapezoidal one, so steady states stay exact.
+    """
+
+    def __init__(self, trapezoidal: Rule, E: Matrix | None) -> None:
+        super().__init__(trapezoidal.solver)
+        self._inner, self._E = trapezoidal, E
+        self.propagates = True
+        self.transposes, self.iterates = trapezoidal.transposes, trapezoidal.iterates
+
+    def _times_mass(self, vectors: Array, transposed: bool = False) -> Array:
+        E = self._E
+        return vectors if E is None else apply(E.T if transposed else E, vectors)
+
+    def _horner(self, mass_times_state: Array | float, half: Array, transposed: bool) -> Array:
+        """S v + L⁻¹ Δ, from E v and ½ Δ."""
+        found = self._inner.solve(-half - mass_times_state, transposed)
+        for added in (half + 2 * mass_times_state, half, half):
+            found = self._inner.solve(self._times_mass(found, transposed) + added, transposed)
+        return found
+
+    def solve(self, vectors: Array, transposed: bool = False) -> Array:
+        return self._horner(0.0, vectors / 2, transposed)
+
+    def solve_in_place(self, vectors: Array) -> None:
+        vectors[:] = self.solve(vectors)
+
+    def advance(self, vectors: Array, increments: Array | None = None) -> None:
+        half = np.zeros(vectors.shape) if increments is None else increments / 2
+        vectors[:] = self._horner(self._times_mass(vectors), half, transposed=False)
