@@ -30,6 +30,14 @@ def random_particles(step: Step, count: int) -> Indices:
     return shuffled(step.seed, Purpose.PROBES, step.index, step.particles, count)
 
 
+def lots_of(step: Step, total: int) -> Array:
+    """A fixed random number in (0, 1) for each of this process's share of so many rows. Local."""
+    if total not in step.reused.lots:
+        normals = Normals(step.seed, Purpose.ROWS, 0, 1, total)
+        step.reused.lots[total] = ndtr(normals.span(step.team.share(total))[0])
+    return step.reused.lots[total]
+
+
 def telling_rows(
     step: Step,
     slabs: Sequence[Array],
@@ -46,9 +54,7 @@ def telling_rows(
     the vectors are.
     """
     basis, p, mine = slabs[0], len(slabs[0]), step.team.share(total)
-    if total not in step.reused.lots:
-        step.reused.lots[total] = ndtr(Normals(step.seed, Purpose.ROWS, 0, 1, total).span(mine)[0])
-    lots = step.reused.lots[total]
+    lots = lots_of(step, total)
     if more:
         random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
         also = np.concatenate([also, random])

@@ -185,3 +185,26 @@ def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeyp
     assert np.abs(rough.U @ rough.U.T - np.eye(rough.rank)).max() < 1e-14
     assert rough.variance == pytest.approx(rough.particles().var(axis=1), rel=1e-10)
     assert 0 < ref.pathwise(rough.particles(), careful.particles()) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["one", "two", "stencil", "noise"])
+def test_a_threshold_at_a_few_points_that_only_a_coordinate_marks(kind):
+    x = np.linspace(0, 1, 2000)
+    B = 0.5 * np.cos(np.pi * np.outer(x, range(3)))
+
+    def source(u, x):
+        places = (abs(x - 0.37) < 0.001) | (abs(x - 0.63) < 0.0003) * (kind == "two")
+        return np.where(places & (u > 1.2), 300.0, 0.0)
+
+    parts = {"drift": dlra.Pointwise(lambda t, u, x: source(u, x), fields=[x])}
+    if kind == "stencil":
+        drift = dlra.Stencil(lambda t, a, b, x: source(-(a + b) / 2, x), [-1, 1], fields=[x])
+        parts = {"drift": drift, "scale": 1 + x}
+    if kind == "noise":
+        g = dlra.Pointwise(lambda t, u, x: 1 + source(u, x), fields=[x])
+        parts = {"noise": dlra.ScaledNoise(g, B)}
+    sde = dlra.SDE(2000, **{"noise": dlra.AdditiveNoise(B)} | parts)
+    result, error = against_full_order(sde, end=1, step=0.1, particles=1000, evaluation="sampled")
+    assert result.particles().max() > 10
+    assert error < 1e-3
+    assert "0 more were evaluated exactly" in str(result)

@@ -1,6 +1,6 @@
 """Where a fit is most likely to miss something: at telling points, in unusual particles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..chosen import Chosen
 from ..selection import extremes, telling_unknowns
 from ..step import Step
 from .readings import Readings
+from .sources import special_points
 
 
 @dataclass(frozen=True)
@@ -36,4 +37,12 @@ def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
     marked = [term.structure.marked for term in terms if term.structure.on_unknowns]
     if marked:
         shared = guard(*telling_unknowns(step, state, also=np.concatenate(marked)), ahead=False)
-    return [shared if term.structure.on_unknowns else own(term) for term in terms]
+    found = [shared if term.structure.on_unknowns else own(term) for term in terms]
+    return [_with_sources(step, state, *pair) for pair in zip(found, terms, strict=True)]
+
+
+def _with_sources(step: Step, state: State, guard: Guard, readings: Readings) -> Guard:
+    if not readings.structure.fields:
+        return guard
+    y = state.with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]))
+    return replace(guard, points=np.union1d(guard.points, special_points(step, readings, y)))

@@ -1,0 +1,62 @@
+"""Find the points at which a term's fields make its function special. Collective.
+
+With a coordinate as its field, a function may act at a few points only, and only beyond a threshold
+that few particles reach. Neither the basis nor the field itself shows those points. So the function
+is evaluated on states that are the same at every point, over the range of the ensemble. Its values
+then differ from point to point through the fields alone.
+"""
+
+import numpy as np
+
+from ...base.algebra.qr import ask_spectrum
+from ...base.arrays import Array, Indices, length, tile_width, tiles
+from ...base.keyed import Purpose, generator
+from ..selection import lots_of
+from ..step import Step
+from .readings import Readings
+
+_LEVELS = 8  # states that are the same at every point
+_BEYOND = 0.25  # of the range that the extreme particles show, as others may exceed it elsewhere
+_FAINT = 1e-12  # of the values' square sum: a weaker pattern over the points is round-off
+_LOCAL = 10.0  # times the mean leverage, from which a point is special
+_DRAWN = 32  # points for each unit of leverage, so that each of several equal sources gets some
+
+
+def special_points(step: Step, readings: Readings, y: Array) -> Indices:
+    """y has the coordinates of the extreme particles, with a 1 for the offset if there is one."""
+    team, structure, mine = step.team, readings.structure, readings.mine
+    levels = _levels(step, readings, y)
+    values = np.zeros((_LEVELS, length(mine)))
+    with np.errstate(all="ignore"):
+        for span in tiles(length(mine), tile_width(_LEVELS, 1 << 15, least=512)):
+            uniform = [np.tile(level, (length(span), 1)) for level in levels]
+            rows = slice(mine.start + span.start, mine.start + span.stop)
+            try:
+                values[:, span] = structure.at(step.t, uniform, rows).T
+            except Exception:  # no particle need be in such a state
+                continue
+    values[~(np.abs(values) < 1e100)] = 0.0
+    patterns = ask_spectrum(team, values)().directions(values, _FAINT)
+    leverage = np.einsum("ij,ij->j", patterns, patterns)
+    special = leverage > _LOCAL * len(patterns) / structure.points
+    drawn = special & (lots_of(step, structure.points) < _DRAWN * leverage)
+    return np.concatenate(team.collect(mine.start + np.flatnonzero(drawn)))
+
+
+def _levels(step: Step, readings: Readings, y: Array) -> Array:
+    """For each reading, values from below its least to above its greatest."""
+    ranges = np.tile([np.inf, -np.inf], (len(readings.slabs), 1))
+    for bounds, slab in zip(ranges, readings.slabs, strict=True):
+        for span in tiles(slab.shape[1], tile_width(y.shape[1], 1 << 15, least=512)):
+            found = y.T @ slab[:, span]
+            bounds[:] = min(bounds[0], found.min()), max(bounds[1], found.max())
+    every = np.array(step.team.collect(ranges))
+    least, most = every[:, :, 0].min(axis=0), every[:, :, 1].max(axis=0)
+    margin = _BEYOND * (most - least)
+    # A reading that keeps its sign keeps it here too, as the function may need that.
+    least = np.where(least >= 0, np.maximum(least - margin, least / 2), least - margin)
+    most = np.where(most <= 0, np.minimum(most + margin, most / 2), most + margin)
+    levels = np.linspace(least, most, _LEVELS, axis=1)
+    # Several readings meet in other combinations in every step.
+    levels[1:] = generator(step.seed, Purpose.ROWS, step.index, 0, 1).permuted(levels[1:], axis=1)
+    return levels
