@@ -16,18 +16,18 @@ _ROUNDINGS = 2  # that a number may have gone through, as 0.3 / 3 has
 
 def time_after(start: float, step: float, count: int, parts: int = 1) -> float:
     """start + step · count / parts."""
-    return float(_intended(start, float) + _intended(step, float) * count / parts) + 0.0
+    return float(_intended(start) + _intended(step) * count / parts) + 0.0
 
 
 def in_double(value: Any) -> Any:
     """`np.float32(0.01)` as 0.01, and not 0.0099999998. Any other type is returned as it is."""
     if isinstance(value, np.float32 | np.float16) and np.isfinite(value):
-        return float(_intended(float(value), type(value)))
+        return float(_intended(float(value), value.dtype.name))
     return value
 
 
 @lru_cache(maxsize=64)
-def _intended(value: float, kind: type) -> Fraction:
+def _intended(value: float, kind: str = "float64") -> Fraction:
     """The simplest decimal or fraction within the round-off of this type, or the value itself.
 
     The candidates have fewer digits than the type, so that few numbers match by accident.

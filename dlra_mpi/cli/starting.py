@@ -65,7 +65,7 @@ seed = 1                     # leave it out to draw one
 tolerance = 1e-2             # the rank adapts to it; or give a fixed `rank`
 order = 2                    # in time; 1 takes any noise
 # formulation = "gramian"    # "full-order" gives a reference with the same noise
-# linear = "auto"            # or "trapezoidal", "exponential", "explicit"; at order 1 also "implicit-euler"
+# linear = "auto"            # or "trapezoidal", "exponential", "explicit", "implicit-euler"
 # shadows = 16               # particles in full order, which measure the errors
 
 [output]

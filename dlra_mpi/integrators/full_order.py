@@ -84,10 +84,10 @@ def _of_two_steps(
     predicted = np.array(rows)
     with step.team.clock("solves"):
         step.rule.advance(predicted, total.T)
-    total = drifts.increment(step.last_stage(), predicted.T, dW)
-    assert total is not None
+    later = drifts.increment(step.last_stage(), predicted.T, dW)
+    assert later is not None
     kick = _kick(step, rows, dW, past)
-    return (past.T + total) / 2 + (0.0 if kick is None else kick)
+    return (past.T + later) / 2 + (0.0 if kick is None else kick)
 
 
 def _kick(step: Step, rows: Array, dW: Array, drift: Array | None) -> Array | None:

@@ -39,7 +39,7 @@ class Minority:
 def find_minorities(
     step: Step, stack: Stack, of_stack: Moments, R: Array, floor: float
 ) -> list[Minority]:
-    """Of the particles with coordinates `R @ stack`, strongest first, above the variance `floor`."""
+    """Of the coordinates `R @ stack`, strongest first, and above the variance `floor`."""
     team, M = step.team, step.particles
     axes, values = team.decide(principal_axes, R @ of_stack.root)
     count = team.agree(int(np.sum(values**2 > floor)))
@@ -58,7 +58,7 @@ def find_minorities(
     found = np.array(team.collect([summary(row) for row in Z]))
     concentrated, owners = found[:, :, 0].sum(axis=0) > _CONCENTRATED, found[:, :, 1].argmax(axis=0)
     variances, minorities = np.append(values[:count] ** 2, 0.0), []
-    for j in np.flatnonzero(concentrated):
+    for j in np.flatnonzero(concentrated).tolist():
         # A smooth function of a few random numbers has ever weaker directions that are ever more
         # concentrated. A feature of its own stands apart from the next weaker direction.
         apart = variances[j + 1] < _GAP * variances[j] or not concentrated[j + 1]

@@ -86,7 +86,7 @@ class RingingWatch:
 
         def drift(t: float) -> Array:
             assert self._state is not None
-            return sum((0.0 + term.values(t, self._state) for term in step.model.drifts), 0.0)
+            return sum((term.values(t, self._state) for term in step.model.drifts), np.zeros(1))
 
         last, self._last = self._last, (step.t, drift(step.t))
         if since is None:

@@ -187,6 +187,7 @@ def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeyp
     assert 0 < ref.pathwise(rough.particles(), careful.particles()) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:the time step is unstable")
 @pytest.mark.parametrize("kind", ["one", "two", "stencil", "noise"])
 def test_a_threshold_at_a_few_points_that_only_a_coordinate_marks(kind):
     x = np.linspace(0, 1, 2000)
@@ -198,13 +199,15 @@ def test_a_threshold_at_a_few_points_that_only_a_coordinate_marks(kind):
 
     parts = {"drift": dlra.Pointwise(lambda t, u, x: source(u, x), fields=[x])}
     if kind == "stencil":
-        drift = dlra.Stencil(lambda t, a, b, x: source(-(a + b) / 2, x), [-1, 1], fields=[x])
-        parts = {"drift": drift, "scale": 1 + x}
+        drift = dlra.Stencil(lambda t, a, b, x: source((a + b) / 2, x), [-1, 1], fields=[x])
+        parts = {"drift": drift, "scale": 1 + x / 10}
     if kind == "noise":
         g = dlra.Pointwise(lambda t, u, x: 1 + source(u, x), fields=[x])
         parts = {"noise": dlra.ScaledNoise(g, B)}
     sde = dlra.SDE(2000, **{"noise": dlra.AdditiveNoise(B)} | parts)
-    result, error = against_full_order(sde, end=1, step=0.1, particles=1000, evaluation="sampled")
+    # At a loose tolerance a truncation may carry a particle across the threshold, on any path.
+    method = {"evaluation": "sampled", "tolerance": 1e-4}
+    result, error = against_full_order(sde, end=1, step=0.1, particles=1000, **method)
     assert result.particles().max() > 10
-    assert error < 1e-3
+    assert error < 1e-4
     assert "0 more were evaluated exactly" in str(result)
