@@ -57,7 +57,7 @@ class Ledger:
         self.rows.append(np.concatenate([row, seen]))
 
     def note_checks(self, checks: SpotChecks) -> None:
-        """Of the state in the last row, whose step error is at least that of its outliers. Local."""
+        """Of the last row's state, whose step error is at least that of its outliers. Local."""
         self._checks, place = checks, list(SERIES).index("step_error")
         self.rows[-1][place] = np.maximum(self.rows[-1][place], checks.outlier_error)
 
@@ -73,7 +73,7 @@ class Ledger:
         components = integrator.component_errors(state)
         components = components if summary["error"] is not None else {}
         summary |= shadow_figures(state.shadows, components) | {
-            "observed_errors": observer.errors(state.shadows) if observer else {},
+            "observed_errors": observer.errors() if observer else {},
             "minority": integrator.minority_share(state),
             "spot_checks": asdict(self._checks),
             "worst_snapshot": self._worst_stored,

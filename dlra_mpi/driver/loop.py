@@ -137,7 +137,7 @@ class Job:
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
             self.state = self.integrator.start(self.schedule.length(0))
-            seen = self._observer.begin(self.state.ensemble, start) if self._observer else ()
+            seen = self._observer.begin(self.state, start) if self._observer else ()
             self.ledger.note(self.integrator, self.state, 0, start, seen)
 
     def _choose_steps(self, times: Sequence[float], resumed: bool) -> None:
@@ -168,7 +168,7 @@ class Job:
         self.index.series = continued(stored.series, checkpoint.series)
         self.state = self.integrator.resume(checkpoint.state, self.time)
         if self._observer:
-            self._observer.begin(self.state.ensemble, self.time, checkpoint.over_time)
+            self._observer.begin(self.state, self.time, checkpoint.over_time, checkpoint.worst)
 
     def begin(self) -> None:
         if self.folder is not None and self.settings.output is not None:
@@ -237,7 +237,7 @@ class Job:
         self.step += 1
         self.time = self.schedule.time(self.step)
         with self.team.clock("output"):
-            seen = self._observer.advance(self.state.ensemble, self.time) if self._observer else ()
+            seen = self._observer.advance(self.state, self.time) if self._observer else ()
         self.ledger.note(self.integrator, self.state, self.step, self.time, seen)
 
     def _summarise(self) -> None:
@@ -268,8 +268,8 @@ class Job:
             "late_fingerprint": self.team.decide(late_print, self.model, self.settings, self.time),
             "time_shift": self.schedule.shift,
         }
-        over_time = self._observer.over_time if self._observer else None
-        checkpoint = Checkpoint(self.state, self.step, self.time, record, rows, over_time)
+        seen = (self._observer.over_time, self._observer.worst) if self._observer else ()
+        checkpoint = Checkpoint(self.state, self.step, self.time, record, rows, *seen)
         size = self.folder.write(checkpoint, self.model, output.keep_particles)
         self.folder.update(index)
         pacer.wrote(time.monotonic() - started, size)

@@ -179,7 +179,7 @@ def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
             worst = max(found, key=found.__getitem__)
             size = f"{found[worst]:.1e}"
             size = f"up to {size}, in {worst}" if len(found) > 1 else size
-            lines["observed"] += f" (error of the rank over its own spread: {size})"
+            lines["observed"] += f" (worst error of the rank, over its own spread: {size})"
     facts = [f"{count} particle{'s' * (count > 1)}" if count else "none"]
     if summary.get("measured_late", summary.get("measured_since")):
         facts.append(f"errors are measured only from t = {summary['measured_since']:.15g} on")

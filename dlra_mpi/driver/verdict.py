@@ -20,6 +20,10 @@ _FAR_OFF = 5.0  # a component's own error, over the tolerance
 _LOST = 0.5  # an error of the step at which a path has little to do with the true one
 _WAITING = 0.5  # of a run's time
 _ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
+_PATHS_SEE_WHOLE_STEPS = (
+    ". That does not check the minimum, maximum or average of an observed output, which see whole "
+    "steps only: for those, halve the step itself"
+)
 
 
 def is_full_order(method: dict[str, Any]) -> bool:
@@ -66,8 +70,9 @@ def _step_warnings(found: dict[str, Any], limit: float) -> list[str]:
             "the time step is unstable, or far too long, in a few particles, such as number "
             f"{checks['unstable_particle']}: at t = {found['time']:.15g} they give the ensemble an "
             f"error of {checks['outlier_error']:.2g} of its spread in one step. Their drift or "
-            "noise is too stiff to be explicit. Shorten the step. If a stiff coefficient is random, "
-            "put its largest value in `linear`, not its mean, and use linear = 'implicit-euler'"
+            "noise is too stiff to be explicit. Shorten the step. If a stiff coefficient is "
+            "random, put its largest value in `linear`, not its mean, and use linear = "
+            "'implicit-euler'"
         )
     elif found["explodes"] and (found["step_error"] is None or found["step_error"] > _LOST):
         warnings.append(
@@ -179,8 +184,9 @@ def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     limit, observed = _FAR_OFF * error_limit(case["method"]), found["observed_errors"]
     if off := [f"{error:.2g} in {name}" for name, error in observed.items() if error > limit]:
         lines.append(
-            f"the error of the rank over an observed output's own spread is {some_of(off, 3)}, as "
-            "the tolerance is for the whole state. Lower it, or give those unknowns a smaller scale"
+            f"the error of the rank over an observed output's own spread reached "
+            f"{some_of(off, 3)}, as the tolerance is for the whole state. Lower it, or give those "
+            "unknowns a smaller scale"
         )
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
@@ -191,5 +197,7 @@ def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
         lines.append(
             f"the time step {what}. To see what it does to the statistics, run again with "
             f"substeps = {2 * case['time']['substeps']} and compare"
+            + _PATHS_SEE_WHOLE_STEPS
+            * bool(case.get("output", {}).get("observe"))
         )
     return lines

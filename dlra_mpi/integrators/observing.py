@@ -9,11 +9,13 @@ from ..base.arrays import Array, Matrix, apply, squared_norms, tile_width, tiles
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State
 from ..models.outputs import Outputs
-from .shadows import Shadows, spread_or_size
+from .integrator import RunState
+from .shadows import NO_SPREAD, Shadows
 
 OVER_TIME = ("minimum", "maximum", "average")  # of each particle
 AT_EACH_STEP = ("mean", "variance", "variance_error")
 _ROUND_OFF = 1e-12  # of the terms that an output adds up
+_LEAST_SPREAD = 0.1  # of an output's largest, to which its earlier errors refer at least
 
 
 class Observer:
@@ -23,6 +25,7 @@ class Observer:
     """
 
     over_time: Array  # 3×r×n, as in OVER_TIME
+    worst: Array | None = None  # 4×3×r, of a few times as in `_relative`; None if not measured
 
     def __init__(
         self, team: Team, outputs: Outputs, scale: Array | None, particles: int, start: float
@@ -34,15 +37,19 @@ class Observer:
         self._mine = team.share(C.shape[1])
         self._used_here, self._C_here = _narrowed(C[:, self._mine])
 
-    def begin(self, state: AnyState, t: float, over_time: Array | None = None) -> Array:
+    def begin(
+        self, state: RunState, t: float, over_time: Array | None = None, worst: Array | None = None
+    ) -> Array:
         """Start from the first state, or from a stored one. Returns as `advance` does."""
-        row, self._time = self._look(state), t
+        row, self._time, self.worst = self._look(state.ensemble), t, worst
+        self._measure(state.shadows)
         self.over_time = np.array([self._values] * 3) if over_time is None else over_time
         return row
 
-    def advance(self, state: AnyState, t: float) -> Array:
+    def advance(self, state: RunState, t: float) -> Array:
         """Take in the state after a step. Returns r values for each of AT_EACH_STEP."""
-        middle, row = self._values, self._look(state)
+        middle, row = self._values, self._look(state.ensemble)
+        self._measure(state.shadows)
         minimum, maximum, average = self.over_time
         np.minimum(minimum, self._values, out=minimum)
         np.maximum(maximum, self._values, out=maximum)
@@ -91,21 +98,42 @@ class Observer:
             values[:, span] = apply(self._C, rows[span][:, self._used]).T
         return values
 
-    def errors(self, shadows: Shadows) -> dict[str, float]:
-        """The error of the rank in each output as last seen, over that output's own spread."""
-        if shadows.error is None or shadows.rows is None:
+    def errors(self) -> dict[str, float]:
+        """The largest error of the rank so far in each output, over its own spread. Local."""
+        if self.worst is None:
             return {}
+        return dict(zip(self._names, _relative(self.worst).max(axis=0).tolist(), strict=True))
+
+    def _measure(self, shadows: Shadows) -> None:
+        """Keep those of the errors so far that may yet be the worst."""
+        if shadows.error is None or shadows.rows is None:
+            self.worst = None
+            return
         team, count = self._team, shadows.count
         own = team.pick(self._values, self._particles, shadows.members)[:, team.share(count)]
         sizes = np.abs(shadows.rows[:, self._used]).sum(axis=0)
         squares = np.square(own - self._of_rows(shadows.rows)) @ shadows.shares[team.share(count)]
         sums = team.sum(squares, abs(self._C) @ sizes)
         gaps, floors = np.sqrt(sums[0]), _ROUND_OFF * sums[1] / count
-        spreads = map(spread_or_size, self._variance, self._mean**2)
-        return {
-            name: float(gap > floor) * gap / spread
-            for name, gap, floor, spread in zip(self._names, gaps, floors, spreads, strict=True)
-        }
+        varies = self._variance > NO_SPREAD**2 * self._mean**2
+        now = [gaps * (gaps > floors), np.sqrt(self._variance) * varies, np.abs(self._mean)]
+        known = np.array([now] * 4 if self.worst is None else [*self.worst[:3], now])
+        # The largest spread, the largest distance, the largest ratio of the two, and the newest
+        places = [known[:, 1].argmax(0), known[:, 0].argmax(0), _relative(known, False).argmax(0)]
+        self.worst = np.array([*(np.choose(place, known) for place in places), now])
+
+
+def _relative(known: Array, at_end: bool = True) -> Array:
+    """Errors from several times × (distance, spread, size of the mean) × outputs.
+
+    An output's spread may start from nothing, and then any error is large beside it. So a spread
+    counts as at least a share of the largest, except at the last time if the run ends there.
+    """
+    gaps, spreads, sizes = known.transpose(1, 0, 2)
+    yardsticks = np.maximum(spreads, _LEAST_SPREAD * spreads.max(axis=0))
+    yardsticks[-1] = spreads[-1] if at_end else yardsticks[-1]
+    yardsticks = np.where(yardsticks > 0, yardsticks, sizes)
+    return gaps / np.where(yardsticks > 0, yardsticks, 1.0)
 
 
 def _narrowed(C: Matrix) -> tuple[Any, Matrix]:

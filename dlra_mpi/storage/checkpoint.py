@@ -41,6 +41,7 @@ class Checkpoint:
     record: dict[str, Any]  # the case, the model's fingerprint, and the run's counters
     series: Array  # the rows of the time series since the snapshot before
     over_time: Array | None = None  # of the observed outputs, for this process's particles
+    worst: Array | None = None  # of their errors, as the observer keeps them
 
 
 def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
@@ -81,6 +82,7 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     if checkpoint.over_time is not None:
         pairs = zip(OVER_TIME, checkpoint.over_time, strict=True)
         shards += [Shard(OF_OUTPUTS + name, values, particles) for name, values in pairs]
+    record["observed_worst"] = None if checkpoint.worst is None else checkpoint.worst.tolist()
     shadows = checkpoint.state.shadows
     of_shadows = _shadow_shards(team, shadows, d)
     arrays["checkpoint/members"] = shadows.members.astype(np.float64)
@@ -166,4 +168,5 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
     over_time = None
     if record["case"].get("output", {}).get("observe"):
         over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])
-    return Checkpoint(whole, stored.step, stored.time, record, series, over_time)
+    worst = np.array(record["observed_worst"]) if record.get("observed_worst") else None
+    return Checkpoint(whole, stored.step, stored.time, record, series, over_time, worst)

@@ -14,6 +14,7 @@ import dlra_mpi as dlra
 from dlra_mpi.base.parallel.team import Team
 from dlra_mpi.base.state.ensemble import State
 from dlra_mpi.base.state.moments import Moments
+from dlra_mpi.integrators.integrator import RunState
 from dlra_mpi.integrators.observing import Observer
 from dlra_mpi.models.outputs import as_outputs
 
@@ -91,7 +92,7 @@ def test_only_the_observed_unknowns_are_read():
     U[0, [7, 50]], offset[[7, 50]] = (2, 3), (10, 20)
     state = State(99, U, np.array([[-1.0, 1.0]]), Moments(np.zeros(1), np.ones((1, 1))), offset)
     observer = Observer(Team(), as_outputs([50, 7], 99, {}), None, 2, 0.0)
-    assert observer.begin(state, 0.0)[:4].tolist() == [20, 10, 9, 4]
+    assert observer.begin(RunState(state), 0.0)[:4].tolist() == [20, 10, 9, 4]
 
 
 def test_an_output_that_the_rank_loses_is_pointed_out():
@@ -121,3 +122,28 @@ def test_a_resume_refuses_other_outputs(here):
         with pytest.raises(dlra.InputError, match=r"resume: output\.observe changed"):
             run(other)
     assert run([1, 2]).observed.names == ["X[1]", "X[2]"]
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_the_error_of_an_output_is_the_worst_over_time(here, resumed):
+    """Its start is dropped. By the end that has decayed, and a noise that is kept has grown."""
+    start = dlra.Gaussian(factor=np.diag([1, 1e-4]))
+    sde = dlra.SDE(2, linear=[0, -10], noise=dlra.AdditiveNoise([1, 4e-4]), initial=start)
+    settings = {"step": 0.1, "particles": 50, "shadows": 50, "seed": 1, "observe": [1], "rank": 1}
+    settings |= {"every": 1, "resume": True}
+    for end in [0.5] * resumed + [1]:
+        dlra.solve(sde, end=end, output="low", **settings)
+    dlra.solve(sde, end=1, output="full", formulation="full-order", **settings)
+    low, full = (np.array([s.particles()[1] for s in dlra.open_run(n)]) for n in ("low", "full"))
+    spreads = low.std(axis=1)
+    errors = np.sqrt(np.mean((low - full) ** 2, axis=1)) / np.maximum(spreads, spreads.max() / 10)
+    assert errors.max() > 2 * errors[-1]
+    assert dlra.open_run("low").summary["observed_errors"] == {"X[1]": pytest.approx(errors.max())}
+
+
+def test_the_advice_of_substeps_says_that_they_do_not_refine_a_path_statistic():
+    sde = dlra.SDE(1, linear=[-1.0], noise=dlra.AdditiveNoise([[1.0]]))
+    settings = {"end": 1, "step": 0.5, "particles": 5000, "seed": 1}
+    plain, observed = (str(dlra.solve(sde, observe=entries, **settings)) for entries in (None, [0]))
+    assert "substeps = 2" in plain
+    assert ["halve the step itself" in text for text in (plain, observed)] == [False, True]
