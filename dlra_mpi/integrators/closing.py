@@ -12,7 +12,7 @@ from ..base.state.moments import Moments
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced
 from .feedback import firm_rows, loosened
-from .mean_row import with_mean
+from .mean_row import Rows, merged_row, with_mean
 from .method import Method, Plan
 from .spectrum import compound, emptiness, round_off, truncate
 
@@ -22,12 +22,11 @@ class Cut:
     """The next state, before any product with the particles."""
 
     U: Array  # in the frame
-    mix: Array  # Y = mix @ stack
+    mix: Array  # Y = mix @ stack; if the mean is kept apart, that holds for Y − E[Y]
     moments: Moments
     lost: float  # the mean square that has gone
     floor: float  # and one that would be mere round-off
-    firm: int  # the rows that must stay; the plan's slack allows the others to go
-    mean: Array | None  # one row in the frame, which the next offset or `with_mean` takes in
+    loose: range  # the weakest rows, which the plan's slack allows to go
 
 
 def close(
@@ -53,25 +52,39 @@ def close(
         qr = parallel_qr(team, U, overwrite=True, least=len(U))
         with team.clock("qr"):
             U, mix, moments = qr.rows(), qr.R @ mix, moments.mapped(qr.R)
-    shift = None if cut.mean is None else advanced.Y.of_stack.mean
+    centred = advanced.offset is not None or method.has_mean_row
     with team.clock("evaluation"):
-        spare = np.zeros((int(method.has_mean_row), mix.shape[1]))  # saves a copy of Y later
-        room = advanced.Y.stack.times(np.vstack([mix, spare]), shift, overwrite=True)
-        Y = room[: len(mix)]
-        if plan is not None and cut.firm < len(Y):
-            kept, more = loosened(step, Y, moments, cut.firm, plan.shadows)
-            U, moments, lost = U[kept], Moments(moments.mean[kept], moments.root[kept]), lost + more
-            room[cut.firm : len(U)] = Y[cut.firm :][kept[cut.firm :]]
-        closed = State(d, U, room[: len(U)], moments, past=advanced.past)
-        if cut.mean is not None:
-            mean = frame.slab(cut.mean) + (advanced.offset.carried if advanced.offset else 0.0)
-            if method.has_mean_row:
-                closed, more = with_mean(team, closed, mean[0], method.rank_limit, room)
-                lost += more
-            else:
-                closed = replace(closed, offset=team.join(mean, d)[0])
+        shift = advanced.Y.of_stack.mean if centred else None
+        closed = State(d, U, advanced.Y.stack.times(mix, shift, overwrite=True), moments)
+        if plan is not None and cut.loose:
+            closed, more = _without_loose_rows(step, closed, cut.loose, plan, method.has_mean_row)
+            lost += more
+        if method.has_mean_row:
+            closed.Y[:] += closed.moments.mean[:, None]
+    if advanced.offset is not None and not method.has_mean_row:
+        slab = advanced.offset.carried + frame.slab(advanced.offset.increment)
+        closed = replace(closed, offset=team.join(slab, d)[0])
     discarded = compound(state.discarded, lost, closed.moments.variance, cut.floor)
-    return replace(closed, discarded=discarded)
+    return replace(closed, discarded=discarded, past=advanced.past)
+
+
+def _without_loose_rows(
+    step: Step, state: State, loose: range, plan: Plan, has_mean_row: bool
+) -> tuple[State, float]:
+    """Drop those that the shadows see, in place, and give their variance. Y is centred as yet."""
+    U, Y, moments = state.U, state.Y, state.moments
+    kept = np.zeros(len(U), bool)
+    kept[: loose.stop], lost = loosened(step, Y, moments.centred(), loose, plan.shadows)
+    if kept[: loose.stop].all():
+        return state, 0.0
+    count, mean, root = int(kept.sum()), moments.mean[kept], moments.root[kept]
+    Y[loose.start : count] = Y[loose.start :][kept[loose.start :]]
+    if not has_mean_row:
+        return replace(state, U=U[kept], Y=Y[:count], moments=Moments(mean, root)), lost
+    row, coordinate = merged_row(U[~kept], moments.mean[~kept])
+    U[loose.start : count], U[count], Y[count] = U[loose.start :][kept[loose.start :]], row, 0.0
+    moments = Moments(np.append(mean, coordinate), np.vstack([root, 0 * root[:1]]))
+    return replace(state, U=U[: count + 1], Y=Y[: count + 1], moments=moments), lost
 
 
 def _cut(
@@ -87,7 +100,9 @@ def _cut(
     moments, lost, qr = advanced.Y.moments, advanced.lost, None
     mean, floor = None, round_off(moments, state.offset_size)
     if advanced.offset is not None:
-        mean, moments = advanced.offset.increment, moments.centred()
+        moments = moments.centred()
+        if method.has_mean_row:  # the path is tiled, so the frame is that of slabs
+            mean = advanced.offset.carried + advanced.offset.increment
     elif method.has_mean_row:  # the basis holds all of a thin step, so it does not turn
         assert dU is None
         mean, moments = (moments.mean @ U)[None], moments.centred()
@@ -119,7 +134,10 @@ def _cut(
 
     axes, dropped, firm = frame.decide(truncation)
     U = axes @ U if qr is None else qr.rows(axes)
-    return Cut(U, axes @ mix, moments.mapped(axes), lost + dropped, floor, firm, mean)
+    rows = Rows(U, axes @ mix, moments.mapped(axes))
+    rows = rows if mean is None else with_mean(frame, rows, mean, method.rank_limit)
+    loose = range(firm, len(axes) * rows.is_principal)
+    return Cut(rows.U, rows.mix, rows.moments, lost + dropped + rows.lost, floor, loose)
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:

@@ -78,21 +78,21 @@ def firm_rows(moments: Moments, budget: float, readings: Array | None) -> int:
 
 
 def loosened(
-    step: Step, Y: Array, moments: Moments, first: int, shadows: Indices
+    step: Step, Y: Array, moments: Moments, loose: range, shadows: Indices
 ) -> tuple[Array, float]:
-    """Which of these principal rows of Y stay, and the mean square of the others. Collective.
+    """Which principal rows of Y stay, up to the last `loose` one, and the others' mean square.
 
-    Those from `first` on go, but not one that sits in few particles, or in others than the
-    shadows: they would not notice its loss.
+    The loose ones go, but not one that sits in few particles, or in others than the
+    shadows: they would not notice its loss. Collective.
     """
-    mine, squares = step.mine, squared_norms(moments.gramian_root)
+    mine, squares = step.mine, squared_norms(moments.gramian_root)[: loose.stop]
     here = shadows[(shadows >= mine.start) & (shadows < mine.stop)] - mine.start
-    shares = (np.square(Y[j]) / squares[j] for j in range(first, len(Y)))
+    shares = (np.square(Y[j]) / squares[j] for j in loose)
 
     def hidden(sums: Array) -> Array:
         fourth, seen = sums.T
         return (fourth > _MOST_KURTOSIS * step.particles) | (seen < _LEAST_SEEN * len(shadows))
 
     sums = [(share @ share, share[here].sum()) for share in shares]
-    kept = np.append(np.ones(first, bool), step.team.ask_sum(hidden, sums)())
+    kept = np.append(np.ones(loose.start, bool), step.team.ask_sum(hidden, sums)())
     return kept, float(squares[~kept].sum())

@@ -94,7 +94,7 @@ class Integrator:
         self.events: Counter[str] = Counter()
         self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
         rings = method.linear == "trapezoidal" and model.linear.A is not None
-        self._watch = RingingWatch() if rings else None
+        self._watch = RingingWatch(ends) if rings else None
         keep_freed_memory()
 
     @property

@@ -5,14 +5,14 @@ share. So only X − E[X] is truncated, whose directions are all orthogonal to c
 outside those directions becomes the last row of U, with the same coordinate in every particle.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.parallel.team import Team
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments
+from ..evaluation.frame import Frame
 from ..evaluation.step import Step
 from .fill import first_direction
 from .spectrum import emptiness, round_off, truncate
@@ -28,40 +28,42 @@ def mean_as_offset(step: Step, state: State) -> State:
     return centred if centred.rank else first_direction(step, centred)
 
 
-def with_mean(
-    team: Team, centred: State, mean: Array, limit: int, room: Array | None = None
-) -> tuple[State, float]:
-    """Add the mean, given as a slab, to particles that have none. Their Y is overwritten.
+@dataclass(frozen=True)
+class Rows:
+    """A basis and what to make Y of: Y = mix @ (stack − E[stack]) + moments.mean."""
 
-    `room` may hold Y as its first rows, and one more. If the rank would exceed `limit`, the weakest
-    direction goes, and the mean square lost with it is returned.
+    U: Array  # in a frame
+    mix: Array
+    moments: Moments
+    lost: float = 0.0  # the mean square that a limit on the rank has cost
+    is_principal: bool = True  # its rows are still those given, and perhaps the mean's after them
+
+
+def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
+    """Add the mean, one row in the frame, to particles that have none. It is for use in `once`.
+
+    If the rank would exceed `limit`, the weakest direction of X itself goes.
     """
-    U, root = centred.U, centred.moments.root
-    (inside,) = team.sum(U @ mean)
-    rest = mean - inside @ U
+    U, mix, root = centred.U, centred.mix, centred.moments.root
+    inside = frame.inner(mean, U)[0]
+    rest = frame.outside(mean - inside @ U, U)  # twice, as the rest may be tiny
+    square = float(frame.squared_norms(rest)[0])
+    whole = Moments(inside, root)
+    needed, varies = frame.decide(
+        lambda: (square > emptiness(whole, square), whole.variance > round_off(whole, square))
+    )
+    if not needed:
+        return Rows(U, mix, whole)
+    U = np.vstack([U, rest / square**0.5])
+    mix, root = (np.vstack([varies * rows, 0 * rows[:1]]) for rows in (mix, root))
+    moments = Moments(np.append(inside, square**0.5), root)
+    if varies and len(U) <= limit:
+        return Rows(U, mix, moments)
+    axes, lost = frame.decide(truncate, moments, 0.0, limit, round_off(moments))
+    return Rows(axes @ U, axes @ mix, moments.mapped(axes), lost, is_principal=False)
 
-    def sizes(overlap: Array, square: Array) -> tuple[Array, float, bool]:
-        """What is still inside the basis, the norm of the rest, and whether Y varies at all."""
-        outside = float(square - overlap @ overlap)
-        whole = Moments(inside + overlap, root)
-        varies = whole.variance > round_off(whole, outside)
-        needed = outside > emptiness(whole, outside) and len(U) < centred.dimension
-        return overlap, outside**0.5 if needed else 0.0, varies
 
-    overlap, norm, varies = team.ask_sum(sizes, U @ rest, rest @ rest)()
-    inside, k = inside + overlap, len(U)
-    Y = centred.Y
-    Y += inside[:, None]
-    state = replace(centred, Y=Y, moments=Moments(inside, root))
-    if not norm:
-        return state, 0.0
-    Y = np.vstack([Y, Y[:1]]) if room is None else room[: k + 1]
-    Y[k] = norm
-    U = np.vstack([U, (rest - overlap @ U) / norm])
-    moments = Moments(np.append(inside, norm), np.vstack([root, 0 * root[:1]]))
-    if varies and k < limit:
-        return replace(state, U=U, Y=Y, moments=moments), 0.0
-    moments = moments if varies else Moments(moments.mean, 0 * moments.root)
-    axes, lost = team.decide(truncate, moments, 0.0, limit, round_off(moments))
-    Y = Y if varies else np.broadcast_to(moments.mean[:, None], Y.shape)
-    return replace(state, U=axes @ U, Y=axes @ Y, moments=moments.mapped(axes)), lost
+def merged_row(U: Array, mean: Array) -> tuple[Array, float]:
+    """One unit row, and its coordinate, for the part of the mean in these rows of U. Local."""
+    norm = float(np.linalg.norm(mean))
+    return mean / norm @ U if norm else U[0], norm

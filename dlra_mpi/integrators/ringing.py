@@ -15,8 +15,11 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.keyed import Purpose, generator
+from ..base.parallel.questions import Answer
+from ..base.times import time_after
 from ..evaluation.step import Step
 from ..models.inspection import trial_states
+from ..models.model import Model
 from .shadows import choose, spread_or_size
 
 T = TypeVar("T")
@@ -52,11 +55,13 @@ class StiffPart:
 
 
 class RingingWatch:
-    """For a run under the trapezoidal rule. `Step`s have the undamped rule. All is collective."""
+    """For a run up to t = `ends`, whose steps have the trapezoidal rule. All is collective."""
 
-    def __init__(self) -> None:
+    def __init__(self, ends: float) -> None:
+        self._ends = ends
+        self._asked: tuple[int, Answer[float | None]] | None = None  # a step, and its change
         self._state: Array | None = None  # on which the first process reads the drift
-        self._last: tuple[float, Array] | None = None  # the time of its last reading, and that
+        self._last: Array | None = None  # its last reading
 
     def examine(self, step: Step, read: Callable[[Indices], Array]) -> StiffPart | None:
         """`read` gives chosen particles, d×n, on every process. None if they would not ring."""
@@ -73,26 +78,33 @@ class RingingWatch:
         """Examine the particles if the forcing has jumped since the last step."""
         if not step.model.drifts:
             return ringing
-        with step.team.clock("evaluation"):
-            change = step.team.decide(_or_none, self._change, step, ringing.read_at) or 0.0
+        if self._asked is None or self._asked[0] != step.index:
+            self._asked = step.index, self._ask(step, ringing.read_at, step.t)
+        change = self._asked[1]() or 0.0
+        # The next step's question goes along with this step's messages, and so costs none.
+        if (later := time_after(step.t, step.dt, 1)) < self._ends - step.dt / 1e6:
+            self._asked = step.index + 1, self._ask(step, step.t, later)
         jumped = change > _JUMP * sorted(ringing.changes)[1]
         ringing = replace(ringing, read_at=step.t, changes=(*ringing.changes[1:], change))
         return self.examined(step, read, ringing) if jumped else ringing
 
-    def _change(self, step: Step, since: float | None) -> float:
-        """Of the drift at one fixed state, since that time. Local."""
+    def _ask(self, step: Step, since: float | None, until: float) -> Answer[float | None]:
+        return step.team.ask(0, max, lambda _: _or_none(self._change, step.model, since, until))
+
+    def _change(self, model: Model, since: float | None, until: float) -> float:
+        """Of the drift at one fixed state, between these times. Local."""
         if self._state is None:
-            self._state = trial_states(step.model)[:, :1].copy()
+            self._state = trial_states(model)[:, :1].copy()
 
         def drift(t: float) -> Array:
             assert self._state is not None
-            return sum((term.values(t, self._state) for term in step.model.drifts), np.zeros(1))
+            return sum((term.values(t, self._state) for term in model.drifts), np.zeros(1))
 
-        last, self._last = self._last, (step.t, drift(step.t))
+        last, self._last = self._last, drift(until)
         if since is None:
             return 0.0
-        then = last[1] if last and last[0] == since else drift(since)  # as after a resume
-        return float(np.linalg.norm(np.nan_to_num(self._last[1] - then, posinf=0, neginf=0)))
+        then = last if last is not None else drift(since)  # there is none after a resume
+        return float(np.linalg.norm(np.nan_to_num(self._last - then, posinf=0, neginf=0)))
 
 
 def _or_none(task: Callable[..., T], *arguments: Any) -> T | None:

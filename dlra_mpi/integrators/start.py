@@ -1,6 +1,7 @@
 """The first low-rank state. Collective; no process holds more than a tile of the ensemble."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .fill import first_direction, padded
 from .handover import Handover
-from .mean_row import with_mean
+from .mean_row import Rows, with_mean
 from .method import Method
 from .minorities import find_minorities, tightening, witnesses
 from .schemes import SINGULAR
@@ -63,25 +64,26 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
     minority = min(sizes, default=None)
     mean = shift = None
     if method.formulation.offset or method.has_mean_row:
-        mean = found.basis.rows(moments.mean[None])
+        mean = moments.mean[None]
         moments, shift = moments.centred(), of_stack.mean
 
     allowance *= tightening(minority, moments.variance)
     budget = max(0.0, allowance * moments.variance - found.lost)
     empty = floor if method.tolerance or method.rank == d else emptiness(moments)
-    readings = None
-    if gains is not None:
-        readings = CoordinateFrame(team, found.basis).products_with(gains)(np.eye(len(R)))
-    limit = method.rank_limit
+    frame, limit = CoordinateFrame(team, found.basis), method.rank_limit
+    readings = None if gains is None else frame.products_with(gains)(np.eye(len(R)))
     axes, dropped = team.decide(truncate, moments, budget, limit, empty, False, readings)
-    moments = moments.mapped(axes)
-    state = State(d, found.basis.rows(axes), found.stack.times(axes @ R, shift), moments)
+    rows = Rows(axes, axes @ R, moments.mapped(axes))
     if mean is not None and method.has_mean_row:
-        state, more = with_mean(team, state, mean[0], method.rank_limit)
-        dropped += more
+        rows = frame.once(partial(with_mean, frame, rows, mean, limit))
+    state = State(d, frame.slab(rows.U), found.stack.times(rows.mix, shift), rows.moments)
+    if method.has_mean_row:
+        state.Y[:] += rows.moments.mean[:, None]
     elif mean is not None:
-        state = replace(state, offset=team.join(mean, d)[0])
-    discarded = compound(history.discarded, found.lost + dropped, state.moments.variance, floor)
+        state = replace(state, offset=team.join(frame.slab(mean), d)[0])
+    discarded = compound(
+        history.discarded, found.lost + dropped + rows.lost, state.moments.variance, floor
+    )
     state = replace(state, discarded=discarded)
     if team.agree(bool(np.sum(state.moments.gramian_root**2) <= floor)):
         nothing = Moments(np.zeros(0), np.zeros((0, 1)))
