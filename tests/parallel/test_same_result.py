@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference as ref
 from cases import LOW_RANK, NOISES, RULES, case, commuting, ensemble, final
+from hard_models import string
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import EXAMPLES
@@ -165,3 +166,31 @@ def test_each_process_reads_only_its_share_of_an_ensemble(world):
     assert ref.relative(result.particles(), X) < 1e-12
     touched[result.shard] = False
     assert touched.sum() <= 8  # that the fingerprint reads
+
+
+@pytest.mark.filterwarnings("ignore:.*(time step is unstable|stiff modes ring)")
+@pytest.mark.parametrize(
+    "method", [{}, {"order": 2}, {"linear": "trapezoidal"}, {"formulation": "full-order"}], ids=str
+)
+@pytest.mark.parametrize(("d", "particles"), [(41, 203), (2, 2)])
+def test_stiff_modes_and_a_forcing_that_jumps(same, d, particles, method):
+    x = np.linspace(0, 1, d)
+    source = dlra.Pointwise(
+        lambda t, u, x: 1e3 * (t >= 0.06) * (x < 0.05) * (u > -1) - np.sin(u), fields=[x]
+    )
+    noise = dlra.AdditiveNoise(np.cos(np.outer(x, [0, 2])))
+    sde = dlra.SDE(d, linear=-(1e5 ** (1 - x)), drift=source, noise=noise, initial=1.0)
+    same(sde, steps=6, particles=particles, evaluation="sampled", **method)
+
+
+@pytest.mark.parametrize("method", [{}, {"order": 2, "formulation": "three-term"}], ids=str)
+def test_losses_that_the_linear_part_magnifies(same, method):
+    same(string(30, 12), particles=60, tolerance=0.1, **method)
+
+
+@pytest.mark.filterwarnings("ignore:the time step is unstable")
+@pytest.mark.parametrize("method", [{}, {"rank": 1}, {"formulation": "full-order"}], ids=str)
+def test_a_minority_that_is_unstable_on_the_last_process(same, method):
+    X = np.vstack([np.random.default_rng(0).standard_normal(201), 1e-4 * (np.arange(201) > 198)])
+    sde = dlra.SDE(2, drift=lambda t, X: [[0], [-400]] * X, initial=X)
+    same(sde, steps=5, **method)
