@@ -21,11 +21,13 @@ class RuleBook:
     """`room` is the memory, in bytes, that this process has for solvers.
 
     The first rule settles how the linear part is solved, and `model` is then the one to step.
+    With `linear_solver="auto"`, a rule that cannot be made in that way is made in the other.
     """
 
     def __init__(self, team: Team, model: Model, method: Method, room: float) -> None:
         self._team, self.model, self._method, self._room = team, model, method, room
-        self._ways = team.decide(model.linear.ways, method.linear_solver, min(team.collect(room)))
+        self._least_room = min(team.collect(room))
+        self._ways = team.decide(model.linear.ways, method.linear_solver, self._least_room)
         self._rules: dict[float, tuple[Rule, Reused]] = {}
         self._halves: dict[float, Rule | str] = {}  # or why there is none
 
@@ -38,7 +40,7 @@ class RuleBook:
     def of(self, dt: float) -> tuple[Rule, Reused]:
         if dt not in self._rules:
             with self._team.clock("solves"):
-                rule = self._team.each(self._make, dt) if self._rules else self._first(dt)
+                rule = self._make_on_all(dt)
                 self._check_transpose(rule)
                 rule.iterates = self._team.agree(rule.solver is not None and rule.solver.iterates)
             self._verify()
@@ -59,7 +61,9 @@ class RuleBook:
     def _make(self, dt: float) -> Rule:
         return make_rule(self._method.linear, self.model.linear, dt)
 
-    def _first(self, dt: float) -> Rule:
+    def _make_on_all(self, dt: float) -> Rule:
+        """In the first way that works on every process. A way that has failed is dropped."""
+
         def attempt() -> Rule | str:
             try:
                 _ = self.model.linear.mass_solver  # refuses a singular mass matrix
@@ -69,13 +73,17 @@ class RuleBook:
 
         faults, method = [], self._method
         idle = not method.full_order and self._team.index >= max(_SURE_TO_SOLVE, method.shadows)
-        for way in self._ways:
-            linear = replace(self.model.linear, way=way, deferred=idle)
-            self.model = replace(self.model, linear=linear)
+        while self._ways:
+            if faults or not self._rules:
+                way, *others = self._ways
+                room = self._least_room if "direct" in others else 0.0
+                linear = replace(self.model.linear, way=way, deferred=idle, room=room)
+                self.model = replace(self.model, linear=linear)
             rule = self._team.each(attempt)
             if fault := self._team.first(rule if isinstance(rule, str) else None):
                 faults.append(fault)
                 rule = fault  # frees the solver, where this process got one
+                self._ways = self._ways[1:]
             elif isinstance(rule, Rule):
                 return rule
         raise InputError(". Nor did the other way work: ".join(faults))

@@ -28,6 +28,11 @@ _NOT_LINEAR = (
     "matrix times that column. Transform along axis 0, and put constants and all else that is not "
     "linear in a drift's function"
 )
+_INEXACT = 1e-2  # a smaller departure from linearity may be that of a loose inner iteration
+
+
+class NotLinearError(InputError):
+    gap: float  # from linearity, over the largest entry of the result
 
 
 def held(setting: str, value: Any) -> Any:
@@ -119,8 +124,15 @@ def _tried(setting: str, function: Any, rows: int | None, columns: int) -> Opera
     images = checked(X)
     if not np.isfinite(images).all():
         raise InputError(f"{setting} returned a non-finite value: see that it divides by no zero")
-    limit = max(_LINEAR, 1e3 * float_round_off(images)) * np.abs(images[:, :2]).max()
     gaps = (images @ [1, -3, -1e-3], images[:, 1] - checked(X[:, 1:2])[:, 0])
-    if not np.abs(gaps).max() <= limit:
-        raise InputError(_NOT_LINEAR.format(setting=setting))
+    gap, size = float(np.abs(gaps).max()), float(np.abs(images[:, :2]).max())
+    if not gap <= max(_LINEAR, 1e3 * float_round_off(images)) * size:
+        raise _not_linear(setting, gap / (size or gap))
     return FunctionOperator(checked, (height, columns))
+
+
+def _not_linear(setting: str, gap: float) -> NotLinearError:
+    loose = f". It is off by only {gap:.1e}: if it iterates, set its relative tolerance to 1e-10"
+    error = NotLinearError(_NOT_LINEAR.format(setting=setting) + loose * (gap < _INEXACT))
+    error.gap = gap
+    return error

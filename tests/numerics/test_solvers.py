@@ -5,11 +5,12 @@ import pytest
 import reference as ref
 import scipy.sparse as sp
 from cases import RULES, case, ensemble, final
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, cg, splu, spsolve
 from term_models import in_form
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import allen_cahn, allen_cahn_2d, allen_cahn_3d
+from dlra_mpi.models.linear import iterative, part
 
 MODEL, START = case("scaled", d=12), ensemble(12, 40, 3)
 SCALE = np.geomspace(0.1, 10, 12)
@@ -120,6 +121,124 @@ def test_a_factorisation_that_runs_out_of_memory_gives_way(monkeypatch):
     direct = final(sde, 0.01, 0.01, **settings)
     monkeypatch.setattr("dlra_mpi.models.linear.direct.splu", fails)
     assert 0 < ref.relative(final(sde, 0.01, 0.01, **settings), direct) < 1e-11
+
+
+def test_a_second_factorisation_that_runs_out_of_memory_gives_way_too(monkeypatch):
+    """That of a short last step."""
+    sde, settings = allen_cahn_2d(101, modes=1), {"particles": 2, "formulation": "full-order"}
+    direct, made = final(sde, 0.015, 0.01, **settings), []
+
+    def once(*arguments, **options):
+        if made:
+            raise MemoryError
+        made.append(splu(*arguments, **options))
+        return made[0]
+
+    monkeypatch.setattr("dlra_mpi.models.linear.direct.splu", once)
+    assert 0 < ref.relative(final(sde, 0.015, 0.01, **settings), direct) < 1e-11
+
+
+def wave(points, axes):
+    """u_tt = Δu for (u, u_t) on the unit square or cube: A, and the spacing."""
+    h = 1 / (points + 1)
+    laplacian = line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(points, points))
+    for _ in range(axes - 1):
+        laplacian = sp.kronsum(laplacian, line)
+    return sp.block_array([[None, sp.eye_array(points**axes)], [laplacian / h**2, None]]), h
+
+
+@pytest.mark.parametrize(
+    ("points", "axes", "courant", "way"),
+    [(40, 2, 4, "iterative"), pytest.param(31, 3, 1.6, "auto", marks=pytest.mark.long)],
+)
+def test_a_wave_is_iterated_on(points, axes, courant, way):
+    """The trapezoidal rule turns each sine mode by a known angle."""
+    (A, h), start, expected = wave(points, axes), 0.0, 0.0
+    dt = courant * h
+    for number in (1, 2, 7, 20):
+        mode = line = np.sin(np.pi * number * h * np.arange(1, points + 1))
+        for _ in range(axes - 1):
+            mode = np.kron(mode, line)
+        frequency = 2 * axes**0.5 * np.sin(np.pi * number * h / 2) / h
+        angle = 2 * 2 * np.arctan(frequency * dt / 2)
+        start = start + np.r_[mode, 0 * mode]
+        expected = expected + np.r_[np.cos(angle) * mode, -frequency * np.sin(angle) * mode]
+    sde = dlra.SDE(len(start), linear=A, initial=start)
+    settings = {"particles": 1, "seed": 1, "shadows": 0, "formulation": "full-order"}
+    result = dlra.solve(
+        sde, end=2 * dt, step=dt, linear="trapezoidal", linear_solver=way, **settings
+    )
+    assert "GMRES" in str(result)
+    assert ref.relative(result.mean, expected) < 1e-9
+
+
+@pytest.fixture
+def failing_iteration(monkeypatch):
+    """`auto` iterates first on any sparse matrix, and no iteration converges after so many."""
+    for name in ("_ALWAYS_DIRECT", "_MANY_ENTRIES", "_MUCH_FILL"):
+        monkeypatch.setattr(part, name, 0)
+    real = iterative.IterativeSolver._attempt
+
+    def after(count):
+        left = iter(range(count))
+        monkeypatch.setattr(
+            iterative.IterativeSolver,
+            "_attempt",
+            lambda *arguments: None if next(left, None) is None else real(*arguments),
+        )
+        return left
+
+    return after
+
+
+SPARSE = {"linear": sp.csr_array(MODEL.A), "mass": sp.csr_array(MODEL.E), "scale": SCALE}
+
+
+@pytest.mark.parametrize("converging", [0, 2, 4, 6, 8, 10, 12, 30])
+def test_auto_factorises_whenever_an_iteration_fails(failing_iteration, converging):
+    """For the mass matrix, the first rule, the short last step, half steps, a transpose, a step."""
+    sde, settings = MODEL.sde(START, **SPARSE), {"end": 0.25, "step": 0.1, "rank": 3, "seed": 1}
+    direct = dlra.solve(sde, linear_solver="direct", **settings)
+    left = failing_iteration(converging)
+    found = dlra.solve(sde, **settings)
+    assert not list(left)
+    assert ref.relative(found.particles(), direct.particles()) < 1e-9
+    assert found.step_error == pytest.approx(direct.step_error, rel=1e-7)
+
+
+@pytest.mark.parametrize("way", ["iterative", "auto"])
+def test_a_run_factorises_neither_unasked_nor_beyond_its_memory(
+    failing_iteration, monkeypatch, way
+):
+    if way == "auto":
+        monkeypatch.setattr(part, "factor_entries", lambda matrix: 1e15)
+    failing_iteration(30)
+    with pytest.raises(dlra.RunError, match="did not converge"):
+        final(MODEL.sde(START, **SPARSE), 0.3, 0.1, rank=3, linear_solver=way)
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"rtol": 1e-2}, {"maxiter": 3}], ids=str)
+def test_a_loose_iteration_as_solver_is_told_to_tighten(tolerance):
+    A, start = 100 * allen_cahn_2d(12).linear, np.cos(np.arange(144.0))
+
+    def run(**options):
+        def solver(c):
+            M = sp.eye_array(144) - c * A
+            return LinearOperator(M.shape, lambda b: cg(M, b, **options)[0], dtype=float)
+
+        sde = dlra.SDE(144, linear=A, solver=solver, initial=start)
+        return final(sde, 0.1, 0.1, particles=1, linear="implicit-euler")[:, 0]
+
+    with pytest.raises(dlra.InputError, match="tighten its relative tolerance to 1e-10") as caught:
+        run(**tolerance)
+    assert "not linear" not in str(caught.value)
+    assert ref.relative(run(rtol=1e-10), spsolve(sp.eye_array(144) - 0.1 * A, start)) < 1e-8
+
+
+def test_so_is_one_inside_an_operator():
+    M = sp.eye_array(144) - 10 * allen_cahn_2d(12).linear
+    with pytest.raises(dlra.InputError, match="if it iterates, set its relative tolerance"):
+        dlra.SDE(144, linear=LinearOperator(M.shape, lambda b: -cg(M, b)[0], dtype=float))
 
 
 def test_a_system_that_cannot_converge_is_refused(tmp_path):

@@ -5,8 +5,9 @@ Every solve starts from zero, so that its result depends on its right-hand side 
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,21 @@ class _Plan:
 
 
 class IterativeSolver(Solver):
-    """It takes the first plan that solves a trial, and the later ones where that one fails."""
+    """It takes the first plan that solves a trial, and the later ones where that one fails.
+
+    If all of them fail on a right-hand side, it turns to the solver that `last_resort` makes,
+    unless that returns None. The next right-hand side starts with the first plan again, so that
+    a resumed run repeats an unbroken one to the last bit.
+    """
 
     iterates = True
 
-    def __init__(self, system: Operator) -> None:
-        d, matrix = system.shape[0], system.matrix
+    def __init__(
+        self, system: Operator, last_resort: Callable[[], Solver | None] = lambda: None
+    ) -> None:
+        matrix, self._last_resort = system.matrix, cache(last_resort)
         self._system, self._transpose = system, system.transposed()
+        self._symmetric = self._transpose is system
         self._weights = 1 / system.row_sizes()
         self._matrix = (
             LinearOperator(system.shape, lambda x: system(x.reshape(-1, 1)), dtype=np.float64)
@@ -53,37 +62,60 @@ class IterativeSolver(Solver):
         )
         self._preconditioners: dict[str, Any] = {"": None}
         self.nbytes = 0 if matrix is None else 24 * self._matrix.nnz
-        short = "CG" if self._transpose is system else "BiCGStab"
+        short = "CG" if self._symmetric else "BiCGStab"
         self._plans = [_Plan(short, "", 2000), _Plan("GMRES", "", 600)]
         if matrix is not None and matrix.diagonal().all():
-            # A multigrid solve costs as much as about 300 iterations without it.
+            # A multigrid solve costs as much as about 300 iterations without it. On a wave
+            # equation, whose eigenvalues are far from real, multigrid and BiCGStab both fail.
+            gmres_plan, short_plan = _Plan("GMRES", "Jacobi", 600), _Plan(short, "Jacobi", 2000)
             self._plans = [
                 _Plan(short, "Jacobi", 300),
                 _Plan(short, "multigrid", 100),
                 _Plan("GMRES", "multigrid", 200),
-                _Plan(short, "Jacobi", 2000),
+                *([short_plan, gmres_plan] if self._symmetric else [gmres_plan, short_plan]),
+                *self._plans,
             ]
-        trial = trial_columns(d, 1)[:, 0] / self._weights
-        while (found := self._attempt(self._plans[0], trial, 1)) is None:
+        while (iterations := self._try(self._plans[0])) is None:
             if len(self._plans) == 1:
                 raise NoConvergenceError(self._failure())
             del self._plans[0]
         plan = self._plans[0]
         preconditioned = f" with {plan.preconditioner}" * bool(plan.preconditioner)
-        self.description = f"{plan.krylov}{preconditioned}, about {found[1]} iterations"
+        self.description = f"{plan.krylov}{preconditioned}, about {iterations} iterations"
+
+    def _try(self, plan: _Plan) -> int | None:
+        """The iterations for a random right-hand side, or None if the plan is not to be trusted.
+
+        BiCGStab can converge on that one and break down on a smooth one, so it must solve both.
+        """
+        d = self._system.shape[0]
+        found = self._attempt(plan, trial_columns(d, 1)[:, 0] / self._weights, 1)
+        if found and plan.krylov == "BiCGStab" and not self._attempt(plan, np.ones(d), _LEEWAY):
+            return None
+        return None if found is None else found[1]
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
-        if transposed and self._transpose is not self._system:
-            return self._of_transpose.solve(vectors)
+        iteration = self._of_transpose if transposed and not self._symmetric else self
         solutions = np.empty(vectors.shape)
         for solution, right in zip(solutions, vectors, strict=True):
-            solution[:] = self._solve(np.ascontiguousarray(right))
+            found = None if iteration is None else iteration._solve(np.ascontiguousarray(right))
+            if found is None:
+                if (other := self._last_resort()) is None:
+                    raise RunError(self._failure())
+                found = other.solve(right[None], transposed)[0]
+            solution[:] = found
         return solutions
 
     @cached_property
-    def _of_transpose(self) -> Solver:
+    def _of_transpose(self) -> "IterativeSolver | None":
+        """None if it does not converge, and the last resort has to stand in."""
         assert self._transpose is not None
-        return IterativeSolver(self._transpose)
+        try:
+            return IterativeSolver(self._transpose)
+        except NoConvergenceError:
+            if self._last_resort() is None:
+                raise
+            return None
 
     def why_no_transpose(self) -> str | None:
         if self._transpose is not None and (self._system.matrix is not None or self._transposes()):
@@ -99,14 +131,14 @@ class IterativeSolver(Solver):
         back = FunctionOperator(lambda X: self.solve(X.T, transposed=True).T, self._system.shape)
         return transpose_gap(forward, back) <= NEARLY
 
-    def _solve(self, right: Array) -> Array:
+    def _solve(self, right: Array) -> Array | None:
         size = np.abs(right).max()
         if not 0 < size < np.inf:  # a non-finite value is reported by the step
             return right
         for plan in self._plans:
             if found := self._attempt(plan, right / size, _LEEWAY):
                 return size * found[0]
-        raise RunError(self._failure())
+        return None
 
     def _attempt(self, plan: _Plan, right: Array, leeway: int) -> tuple[Array, int] | None:
         """The solution and the iterations that it took, or None."""
@@ -148,7 +180,7 @@ class IterativeSolver(Solver):
                 inverse = 1 / matrix.diagonal()
                 made = LinearOperator(matrix.shape, lambda x: inverse * x, dtype=np.float64)
             else:
-                made = _multigrid(matrix, self._transpose is self._system)
+                made = _multigrid(matrix, self._symmetric)
                 self.nbytes *= 3
             self._preconditioners[name] = made
         return self._preconditioners[name]

@@ -1,6 +1,7 @@
 """The linear part of a model, and the ways to solve with it. All local."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,20 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base.arrays import Array, Matrix, length, tile_width, tiles
-from ...base.errors import InputError, bad
+from ...base.errors import InputError, NoRoomError, bad
 from ...base.parallel.faults import describe
 from ..calls import require_callable
 from ..operators import FunctionOperator, MatrixOperator, Operator, similar
-from ..user_operators import as_operator, held
+from ..user_operators import NotLinearError, as_operator, held
 from .direct import bandwidth, factor_entries, factorise
 from .given import GivenSolver
-from .iterative import IterativeSolver
+from .iterative import IterativeSolver, NoConvergenceError
 from .solver import Deferred, InUnits, SingularError, Solver
 
 SOLVERS = ("auto", "direct", "iterative")
 _ALWAYS_DIRECT = 10_000  # unknowns
 # An iteration wins where the factors have so many entries, in all and for each of the matrix.
 _MANY_ENTRIES, _MUCH_FILL = 2e7, 60
+_ENTRY = 12  # bytes of an entry of sparse factors, with its index
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class LinearPart:
     way: str = "direct"  # or "iterative", or "given"
     scale: Array | None = None  # of the unknowns, for the solvers that have a tolerance
     deferred: bool = False  # its solvers are made at their first use
+    room: float = 0.0  # bytes that an iteration may take for factors, if it does not converge
 
     def solver(self, c: float) -> Solver:
         """For E − c A. Raises SingularError, NoRoomError or NoConvergenceError."""
@@ -55,7 +58,7 @@ class LinearPart:
         if way == "given" and self.given is not None:
             solver = GivenSolver(in_units(self.given(c)), in_units(system), c)
         else:
-            solver = IterativeSolver(in_units(system))
+            solver = _iteration(in_units(system), self.room)
         return solver if scale is None else InUnits(solver, scale)
 
     def _shifted(self, c: float) -> Operator:
@@ -160,9 +163,35 @@ def linear_part(d: int, linear: Any, mass: Matrix | None, solver: Any) -> Linear
             raise InputError(f"{setting} raised {describe(error)}") from error
         if not (callable(made) or hasattr(made, "__matmul__")):
             raise bad(setting, made, "return a LinearOperator, or a function of a block of columns")
-        return as_operator(setting, held(setting, made), d, d)
+        try:
+            return as_operator(setting, held(setting, made), d, d)
+        except NotLinearError as error:
+            raise InputError(
+                f"{setting} does not solve (E − c A) x = b accurately enough: its solutions for "
+                f"related right-hand sides disagree by {error.gap:.1e} of their size. If it "
+                "iterates, tighten its relative tolerance to 1e-10, as in SciPy's cg(M, b, "
+                "rtol=1e-10), and let it run until it converges. Else see that it solves for each "
+                "column of a block by itself"
+            ) from None
 
     return LinearPart(d, A, mass, given)
+
+
+def _iteration(system: Operator, room: float) -> Solver:
+    """An iterative solver, which factorises where it fails if the factors fit in `room` bytes."""
+
+    def factors() -> Solver | None:
+        if room > 0 and _ENTRY * factor_entries(abs(system.matrix)) <= room:
+            with suppress(NoRoomError):
+                return factorise(system.matrix)
+        return None
+
+    try:
+        return IterativeSolver(system, factors)
+    except NoConvergenceError:
+        if (solver := factors()) is None:
+            raise
+        return solver
 
 
 def _by_fill(matrices: list[Matrix], room: float) -> list[str]:
@@ -172,6 +201,6 @@ def _by_fill(matrices: list[Matrix], room: float) -> list[str]:
         return ["direct"]
     pattern = abs(matrices[0]) + abs(matrices[-1])
     entries = factor_entries(pattern)
-    if entries > max(_MANY_ENTRIES, _MUCH_FILL * pattern.nnz) or 12 * entries > room:
+    if entries > max(_MANY_ENTRIES, _MUCH_FILL * pattern.nnz) or _ENTRY * entries > room:
         return ["iterative", "direct"]
     return ["direct", "iterative"]
