@@ -62,11 +62,15 @@ def doctor(options: Namespace, _: Any) -> int:
 
 
 def _threads(team: Team) -> str:
-    chosen = [f"{n}={os.environ[n]}" for n in machine.THREAD_VARIABLES if os.environ.get(n)]
     with machine.capped_threads(team):
         threads = machine.blas_threads()
-    names = {f"{pool['internal_api']} {pool['version']}" for pool in threadpool_info()}
-    why = f"set by {', '.join(chosen)}" if chosen else "the default"
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    chosen = dict(filter(None, (machine.chosen_threads(pool["internal_api"]) for pool in pools)))
+    why = ", ".join(f"set by {name}={count}" for name, count in chosen.items()) or "the default"
+    for name in machine.THREAD_VARIABLES:
+        if os.environ.get(name) and name not in chosen:
+            why += f"; {name}={os.environ[name]} does not apply"
+    names = {f"{pool['internal_api']} {pool['version']}" for pool in pools}
     return f"{threads} a process ({why}); {', '.join(sorted(names))}"
 
 

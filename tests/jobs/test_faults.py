@@ -187,3 +187,40 @@ def test_threads_need_a_grant_and_go_to_one_blas_library(granted):
     case = write_model(f"import threadpoolctl; print('pools', {counts})", end=0.02)
     found = dlra("run", case, env=env | {"SLURM_CPUS_PER_TASK": granted}).ok().out.splitlines()[0]
     assert found == f"pools [1, {min(int(granted or 1), len(os.sched_getaffinity(0)))}]"
+
+
+@pytest.mark.parametrize(
+    ("variables", "later", "most"),
+    [
+        ({"MKL_NUM_THREADS": "1"}, {}, 1),
+        ({"BLIS_NUM_THREADS": "2", "VECLIB_MAXIMUM_THREADS": "2"}, {}, 1),
+        ({"OMP_NUM_THREADS": "0"}, {}, 1),
+        ({}, {"OPENBLAS_NUM_THREADS": "1"}, 1),
+        ({"MKL_NUM_THREADS": "1", "OMP_NUM_THREADS": "2,1"}, {}, 2),
+    ],
+    ids=["MKL", "others", "zero", "set too late", "OpenMP"],
+)
+def test_only_a_variable_that_openblas_reads_gives_it_threads(variables, later, most):
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two cores")
+    env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
+    done = script(
+        "import os, scipy.linalg, threadpoolctl, dlra_mpi as dlra\n"
+        f"os.environ.update({later})\n"
+        "seen = set()\n"
+        "def drift(t, X):\n"
+        "    seen.update(pool['num_threads'] for pool in threadpoolctl.threadpool_info())\n"
+        "    return -X\n"
+        "sde = dlra.SDE(2, drift=drift, initial=1.0)\n"
+        "seen.clear()\n"
+        "dlra.solve(sde, end=1, step=1, particles=2, seed=1)\n"
+        "print(max(seen))\n",
+        env=env | variables,
+    )
+    assert int(done.ok().out) == most
+
+
+def test_doctor_names_a_variable_of_another_blas():
+    env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
+    out = dlra("doctor", env=env | {"MKL_NUM_THREADS": "2"}).ok().out
+    assert "1 a process (the default; MKL_NUM_THREADS=2 does not apply)" in out

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,19 @@ from threadpoolctl import ThreadpoolController, threadpool_info
 
 from .team import Team
 
+# The variables that each kind of BLAS reads, the first that is set. Keys are threadpoolctl's.
+_VARIABLES_OF = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS", "OMP_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS", "OMP_NUM_THREADS"),
+    "blis": ("BLIS_NUM_THREADS", "OMP_NUM_THREADS"),
+}
 THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
     "MKL_NUM_THREADS",
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
 )
 
 
@@ -38,16 +45,27 @@ def neighbours(team: Team) -> list[set[int]]:
     return cores
 
 
-def thread_share(team: Team) -> int | None:
-    """BLAS threads for this process, or None where the user chose. Collective.
+def chosen_threads(library: str) -> tuple[str, int] | None:
+    """The variable by which the user set the threads of this kind of BLAS, and their number.
+
+    One for another library does not count, nor does a value such as 0, which the library would
+    take for all cores. A wrapper such as FlexiBLAS may stand for any library.
+    """
+    for name in _VARIABLES_OF.get(library, THREAD_VARIABLES):
+        value = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP takes a list
+        if value.isdecimal() and int(value) > 0:
+            return name, int(value)
+    return None
+
+
+def thread_share(team: Team) -> int:
+    """BLAS threads for this process, where the user has not chosen. Collective.
 
     It is one, unless SLURM has granted more cores. Threads wait for each other in every product,
     so any other work on their cores makes them many times slower than one.
     """
     mine = my_cores()
     rivals = sum(1 for cores in neighbours(team) if cores & mine)
-    if any(os.environ.get(name) for name in THREAD_VARIABLES):
-        return None
     # The rest of a sub-communicator's world runs on these cores too.
     for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
         if os.environ.get(name, "").isdigit() and len(mine) == os.cpu_count():
@@ -58,20 +76,21 @@ def thread_share(team: Team) -> int | None:
 
 @contextmanager
 def capped_threads(team: Team) -> Iterator[None]:
-    """Cap BLAS to `thread_share`; a lower limit stays. Collective on entry."""
-    limit = thread_share(team)
-    if limit is None:
-        yield
-        return
-    pools = ThreadpoolController().select(user_api="blas")
-    # The wheels of NumPy and SciPy bring a BLAS each. The idle threads of one spin on the cores
-    # that the other needs, which costs a factor of ten, so only NumPy's keeps its threads.
-    paths = [pool["filepath"] for pool in pools.info()]
-    second = [path for path in paths if Path(path).parent.name == "scipy.libs"]
-    with (
-        pools.limit(limits=min(limit, blas_threads())),
-        pools.select(filepath=second).limit(limits=1),
-    ):
+    """Cap each BLAS to the user's choice for it, or else to `thread_share`. Collective on entry.
+
+    A lower limit stays. The user's choice is applied too, as a library misses a variable that
+    was set after it had been loaded.
+    """
+    share, pools = thread_share(team), ThreadpoolController().select(user_api="blas")
+    with ExitStack() as stack:
+        for pool in pools.info():
+            # The wheels of NumPy and SciPy bring a BLAS each. The idle threads of one spin on the
+            # cores that the other needs, which costs a factor of ten, so only NumPy's gets a share.
+            limit = 1 if Path(pool["filepath"]).parent.name == "scipy.libs" else share
+            if chosen := chosen_threads(pool["internal_api"]):
+                limit = chosen[1]
+            limit = min(limit, pool["num_threads"] or limit)
+            stack.enter_context(pools.select(filepath=pool["filepath"]).limit(limits=limit))
         yield
 
 
