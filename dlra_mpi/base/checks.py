@@ -13,6 +13,7 @@ from .arrays import Array, Indices, Matrix, dense
 from .conventions import GapError, values_of
 from .errors import InputError, bad
 from .precision import float_round_off
+from .sparse_indices import require_valid_indices
 
 
 def integer(setting: str, value: Any, least: int = 1) -> int:
@@ -77,6 +78,8 @@ def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
         )
     if array.dtype.kind not in "biuf":
         raise bad(setting, value, "give a NumPy array or a scipy.sparse matrix of real numbers")
+    if sp.issparse(array):
+        require_valid_indices(setting, array)
     array = array.astype(np.float64, copy=copy and not sp.issparse(array))
     if sp.issparse(array):
         array = sp.csr_array(array, copy=True)

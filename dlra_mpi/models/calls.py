@@ -14,14 +14,25 @@ def require_callable(setting: str, function: Any, arguments: Sequence[str] = ("t
     fix = f"give a function f({', '.join(arguments)})"
     if not callable(function):
         raise bad(setting, function, fix)
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # a compiled function need not have one
+    if (signature := _signature(function)) is None:
         return
     try:
         signature.bind(*arguments)
     except TypeError:
         raise InputError(f"{setting} takes the arguments {signature}: {fix}") from None
+
+
+def _signature(function: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function need not have one
+        return None
+
+
+def names_time_first(function: Any) -> bool:
+    """Whether the name of its first argument is one that people give to the time."""
+    signature = _signature(function)
+    return signature is not None and next(iter(signature.parameters), "") in ("t", "time")
 
 
 def read_only(block: Array) -> Array:

@@ -1,5 +1,6 @@
 """Turn what a user gave as an operator into one, or say what is wrong with it. All local."""
 
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.parallel.faults import describe
 from ..base.precision import float_round_off
-from .calls import read_only, require_callable
+from .calls import names_time_first, read_only, require_callable
 from .operators import (
     NEARLY,
     FunctionOperator,
@@ -27,6 +28,10 @@ _NOT_LINEAR = (
     "{setting} is not linear, or mixes the columns of a block: each column must be one fixed "
     "matrix times that column. Transform along axis 0, and put constants and all else that is not "
     "linear in a drift's function"
+)
+_NOT_OF_TIME = (
+    "An operator cannot change with the time: give a constant one, and put what changes in a "
+    "drift. For A(t), write linear=A0 and drift=lambda t, X: (A(t) - A0) @ X"
 )
 _INEXACT = 1e-2  # a smaller departure from linearity may be that of a loose inner iteration
 
@@ -56,8 +61,7 @@ def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Ope
     if not callable(value):
         return MatrixOperator(value)
     if not isinstance(value, LinearOperator):
-        require_callable(setting, value, ["X"])
-        return _tried(setting, value, rows, columns)
+        return _of_function(setting, value, rows, columns)
 
     def transpose() -> Operator | None:
         with suppress(InputError):
@@ -67,6 +71,35 @@ def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Ope
 
     operator = _of_scipy(setting, value.matvec, value.matmat, value.shape, _takes_blocks(value))
     return FunctionOperator(operator, operator.shape, transpose)
+
+
+def _of_function(setting: str, function: Any, rows: int | None, columns: int) -> Operator:
+    """A function of the time also fails the trial, but needs other advice than a wrong operator."""
+    try:
+        require_callable(setting, function, ["X"])
+        operator = _tried(setting, function, rows, columns)
+    except InputError as error:
+        if names_time_first(function):
+            raise InputError(f"{setting} is a function of the time. {_NOT_OF_TIME}") from None
+        if _makes_a_matrix_of_a_number(function, rows, columns):
+            error.args = (f"{error}. Is it a function of the time? {_NOT_OF_TIME}",)
+        raise
+    if names_time_first(function):  # `lambda t: -t` passes the trial, as the operator −I
+        warnings.warn(
+            f"{setting} names its argument like the time, but is called with a block of vectors. "
+            f"If that is meant, rename the argument. {_NOT_OF_TIME}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return operator
+
+
+def _makes_a_matrix_of_a_number(function: Any, rows: int | None, columns: int) -> bool:
+    """Or a vector, for a diagonal."""
+    with suppress(Exception), np.errstate(all="ignore"):
+        shape = np.shape(function(1.0))
+        return shape in ((columns,), (rows or shape[0], columns))
+    return False
 
 
 def _takes_blocks(operator: LinearOperator) -> bool:

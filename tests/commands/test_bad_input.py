@@ -4,9 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support import write_case
 
 import dlra_mpi as dlra
+from dlra_mpi.base import checks
 
 SETTINGS = {
     "time.step=0": ["time.step = 0", "positive"],
@@ -161,3 +163,82 @@ def test_an_unstable_step_is_an_error_not_a_number(cli):
     case = write_case('file = "stiff.npz"', end=0.4)
     assert "step is unstable" in cli("run", case, *settings[:2], "-o", "short").ok().err
     cli("run", write_case(end=4), *settings).refused("non-finite", "shorten the step", status=1)
+
+
+def spoilt(kind, part, place, value):
+    """A 4×4 matrix of this format with one wrong number, which SciPy does not notice."""
+    matrix = sp.csr_array(np.eye(4) + np.eye(4, k=2)).asformat(kind)
+    numbers = getattr(matrix, part)
+    (numbers[-1] if kind == "lil" else numbers)[place] = value
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (("csr", "indices", -1, 4), "column index 4, outside 0 to 3"),
+        (("csr", "indices", 0, -1), "column index -1"),
+        (("csr", "indptr", 2, 1), "`indptr` must be 5 numbers that rise"),
+        (("csr", "indptr", -1, 9), "to at most 6"),
+        (("csc", "indices", -1, 4), "row index 4"),
+        (("bsr", "indices", -1, 4), "column index 4"),
+        (("coo", "col", -1, 4), "column index 4"),
+        (("lil", "rows", 0, 4), "column index 4"),
+    ],
+    ids=str,
+)
+def test_a_sparse_matrix_with_a_wrong_index_is_refused(fault, words):
+    with pytest.raises(dlra.InputError, match=rf"linear \(A\) is not a valid.*{words}.*from 0"):
+        dlra.SDE(4, linear=spoilt(*fault))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda M: dlra.SDE(4, mass=M),
+        dlra.AdditiveNoise,
+        lambda M: dlra.LinearNoise([M]),
+        lambda M: dlra.Term(lambda t, u: u, reads=[M]),
+        lambda M: dlra.Gaussian(0.0, factor=M),
+        lambda M: dlra.solve(dlra.SDE(4), end=1, step=1, particles=2, seed=1, observe=M),
+    ],
+    ids=["mass", "B", "matrices", "reads", "factor", "observe"],
+)
+def test_wherever_it_is_given(use):
+    with pytest.raises(dlra.InputError, match="column index 4"):
+        use(spoilt("csr", "indices", -1, 4))
+
+
+@pytest.mark.parametrize("kind", ["csr", "csc", "bsr", "coo", "lil", "dok", "dia"])
+def test_a_valid_sparse_matrix_of_any_format_passes(kind):
+    B = np.kron([[1.0, 0, 2], [0, 0, 3]], np.ones((2, 2)))
+    assert np.array_equal(checks.floats("B", sp.csr_array(B).asformat(kind)).toarray(), B)
+
+
+@pytest.mark.parametrize("d", [3, 5])  # the trial has three columns, so 3×3 fits by chance
+@pytest.mark.parametrize(
+    "linear",
+    [
+        lambda d: lambda t: -(1 + t) * np.ones((d, d)),
+        lambda d: lambda t: -np.cos(t) * sp.eye_array(d),
+        lambda d: lambda time: -np.cos(time),
+        lambda d: lambda t, X: -t * X,
+        lambda d: lambda s: -(1 + s) * np.ones((d, d)),
+        lambda d: lambda s: np.full(d, -float(s)),
+    ],
+    ids=["dense", "sparse", "number", "like a drift", "another name", "diagonal"],
+)
+def test_a_linear_part_that_depends_on_the_time_is_sent_to_the_drift(linear, d):
+    with pytest.raises(dlra.InputError, match=r"function of the time.*drift=lambda t, X"):
+        dlra.SDE(d, linear=linear(d))
+
+
+def test_a_function_of_t_that_passes_for_an_operator_runs_with_a_warning():
+    with pytest.warns(RuntimeWarning, match="names its argument like the time"):
+        dlra.SDE(3, linear=lambda t: -t)
+
+
+def test_a_wrong_operator_is_not_taken_for_a_function_of_the_time():
+    with pytest.raises(dlra.InputError, match="returned shape") as caught:
+        dlra.SDE(3, linear=lambda X: X[1:])
+    assert "time" not in str(caught.value)
