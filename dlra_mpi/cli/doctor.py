@@ -1,4 +1,4 @@
-"""`dlra doctor`: report the set-up, and try an Allreduce, a parallel write and a lock."""
+"""`dlra doctor`: report the set-up, and try the kernels, an Allreduce, a parallel write and a lock."""
 
 import os
 import shutil
@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 from threadpoolctl import threadpool_info
 
+from ..base.compiled.access import kernel_report
 from ..base.errors import InputError
 from ..base.parallel import launch, machine
 from ..base.parallel.faults import all_or_abort
@@ -55,6 +56,7 @@ def doctor(options: Namespace, _: Any) -> int:
         started = f"launched with {sign[0]}={sign[1]}" if sign else "started alone"
         lines["processes"] = f"{team.size} on {len(hosts)} host(s), {started}"
         lines["BLAS threads"] = _threads(team)
+        lines["compiled code"] = _compiled_code(team)
         lines["Allreduce"] = _try_allreduce(team)
         lines |= _try_storage(team, options.directory)
         say(team, aligned(lines))
@@ -72,6 +74,14 @@ def _threads(team: Team) -> str:
             why += f"; {name}={os.environ[name]} does not apply"
     names = {f"{pool['internal_api']} {pool['version']}" for pool in pools}
     return f"{threads} a process ({why}); {', '.join(sorted(names))}"
+
+
+def _compiled_code(team: Team) -> str:
+    """The leader goes first, so that the others can load what it has compiled."""
+    first = team.decide(kernel_report)
+    own = team.each(kernel_report)
+    worse = own != first and own.startswith("WARNING")
+    return team.first(f"{own} (on {socket.gethostname()})" if worse else None) or first
 
 
 def _try_allreduce(team: Team) -> str:

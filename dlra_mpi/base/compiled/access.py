@@ -10,14 +10,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from importlib import metadata
 from typing import Any
+
+from . import caching
+from .trials import TRIALS
 
 _wanted = ContextVar("wanted", default=True)
 _loading = [0.0]  # seconds
+_failures: list[str] = []  # the causes, each told once
 
 
 def kernels(name: str) -> Any:
-    """The module of this name here, or None if numba cannot make it, or is not wanted."""
+    """The module of this name here, or None if numba cannot make it right, or is not wanted."""
     return _load(name) if _wanted.get() else None
 
 
@@ -35,9 +40,14 @@ def without_kernels() -> Iterator[None]:
 def _load(name: str) -> Any:
     started = time.perf_counter()
     try:
-        return importlib.import_module(f".{name}", __package__)
+        module = importlib.import_module(f".{name}", __package__)
+        TRIALS[name](module)
+        return module
     except Exception as error:
-        _say(f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if cause not in _failures:
+            _failures.append(cause)
+            logging.getLogger("dlra_mpi").warning("dlra: %s", _in_numpy(cause))
         return None
     finally:
         _loading[0] += time.perf_counter() - started
@@ -48,8 +58,25 @@ def working_time() -> float:
     return time.perf_counter() - _loading[0]
 
 
-@cache
-def _say(cause: str) -> None:
-    logging.getLogger("dlra_mpi").warning(
-        "dlra: numba failed (%s), so the steps run in NumPy, at about half the speed", cause
-    )
+def _in_numpy(cause: str) -> str:
+    return f"numba failed ({cause}), so the steps run in NumPy, at about half the speed"
+
+
+def kernel_report() -> str:
+    """Load or compile every kernel, and say how that went and what state the cache is in."""
+    if not all([_load(name) for name in TRIALS]):
+        return f"WARNING: {_in_numpy(_failures[0])}"
+    made = f"{len(caching.outcomes)} kernels of numba {metadata.version('numba')} work"
+    files = [found for found in caching.outcomes if isinstance(found, caching.CacheFile)]
+    faults = [found for found in caching.outcomes if isinstance(found, str)]
+    faults += [
+        f"{file.why_not_saved} in {file.path.parent}" for file in files if file.why_not_saved
+    ]
+    if faults:
+        return (
+            f"WARNING: {made}, but cannot be cached ({faults[0]}), so every run compiles them. "
+            "Set NUMBA_CACHE_DIR to a folder that you can write"
+        )
+    damaged = sum(file.was_damaged for file in files)
+    replaced = f"; damaged files that were replaced: {damaged}" * bool(damaged)
+    return f"{made}, and are cached in {files[0].path.parent}{replaced}"

@@ -1,17 +1,20 @@
-"""Compile a kernel, or load it from numba's cache. And short vectors of numbers, for registers."""
+"""Compile a kernel, or load it from the cache. And short vectors of numbers, for registers."""
 
 import hashlib
+import sys
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
+
+from . import caching
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -31,19 +34,27 @@ helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapp
 def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
     """Compile now, for these types alone. With `fusing`, a b + c may be rounded once.
 
-    numba renames each file into its cache, but numbers the variants of a function as they come.
-    Two kinds of node that write at once could so get each other's code. Here every variant has a
-    name of its own, and all who write to a file write the same.
+    Each processor, version and source has a cache file of its own, so several kinds of node may
+    share the folder.
     """
     options = {"error_model": "numpy", "fastmath": {"contract"} if fusing else False}
 
     def compiled(function: Any) -> Any:
         sources = [Path(name).read_bytes() for name in (__file__, function.__code__.co_filename)]
-        variant = hashlib.sha256(repr((_MACHINE, numba.__version__, sources)).encode())
+        versions = (sys.version, numba.__version__, llvmlite.__version__)
+        variant = hashlib.sha256(repr((_MACHINE, versions, sources)).encode())
         function.__qualname__ += "_" + variant.hexdigest()[:12]
-        with suppress(Exception):  # the cache may have no place, or be full or damaged
-            return numba.njit(arguments, **options, cache=True)(function)
-        return numba.njit(arguments, **options)(function)
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+        try:
+            dispatcher = numba.njit(**options)(function)
+            file = caching.enable_cache(dispatcher, name)
+            dispatcher.compile(arguments)
+            dispatcher.disable_compile()
+        except Exception as error:  # if the cache is not the cause, the next line raises again
+            caching.outcomes.append(str(error).partition("\n")[0])
+            return numba.njit(arguments, **options)(function)
+        caching.outcomes.append(file)
+        return dispatcher
 
     return compiled
 
