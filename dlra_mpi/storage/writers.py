@@ -33,7 +33,9 @@ def driver_name(team: Team, path: Path) -> str:
     """How the processes write this file, which must exist. Collective."""
     if team.size == 1:
         return "serial"
-    if not team.decide(has_range_locks, path):  # MPI-IO would abort the job on NFS
+    # MPI-IO reads what comes before a colon as the kind of file system, and no prefix asks it to
+    # find that out by itself. Without range locks it would abort the job on NFS.
+    if team.decide(lambda: ":" in str(path) or not has_range_locks(path)):
         return "POSIX"
     return "mpio" if h5py.get_config().mpi else "MPI-IO"
 
@@ -77,10 +79,7 @@ class _MpiWriter:
         status = MPI.Status()
         with _as_os_error():
             if self._file is None:
-                # MPICH reads what comes before a colon in a name as the kind of file system.
-                typed = ":" in str(self._path) and "Open MPI" not in MPI.Get_library_version()
-                name = "ufs:" * typed + str(self._path)
-                self._file = MPI.File.Open(MPI.COMM_SELF, name, MPI.MODE_RDWR)
+                self._file = MPI.File.Open(MPI.COMM_SELF, str(self._path), MPI.MODE_RDWR)
             self._file.Write_at(start, block, status)
         if status.Get_count(MPI.DOUBLE) != block.size:
             raise OSError(errno.EIO, "MPI-IO wrote only a part")

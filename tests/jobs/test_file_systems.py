@@ -97,6 +97,16 @@ def test_without_locks_a_run_warns_and_works(cli, disk, faults):
     assert "WARNING: the file system has no locks" in out
 
 
+@pytest.mark.parametrize("folder", ["run-12:30", "nfs:run"])
+def test_a_path_with_a_colon_is_kept_from_mpi_io(cli, disk, folder):
+    """A prefix that hid the colon would make MPI-IO write to NFS as to a local disk."""
+    nfs = disk(FS_MAGIC="0x6969")
+    launch(*nfs, *DLRA, "run", write_case(), "-o", folder, n=2, timeout=40).ok()
+    cli("run", "case.toml", "-o", "whole").ok()
+    assert ref.relative(stored_X(folder), stored_X("whole")) < 1e-8
+    assert "ok: POSIX driver" in launch(*nfs, *DLRA, "doctor", folder, n=2, timeout=60).ok().out
+
+
 def test_a_flock_that_is_local_to_its_node_lets_no_second_job_in(disk):
     local, case = disk(FLOCK_LOCAL=1), write_model(WAITS)
     with started(*local, "FIRST=1", *DLRA, "run", case):
