@@ -1,11 +1,14 @@
 """The folder of a run, for the job that writes it. Methods are collective unless marked."""
 
+import copy
 import errno
 import itertools
 import os
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..base.errors import InputError, RunError
@@ -13,7 +16,7 @@ from ..base.parallel.team import Team
 from ..models.model import Model
 from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
-from .index import Index, read_index, recovered_index, write_index
+from .index import Index, recovered_index, write_index
 from .layout import DamagedError
 from .lock import Lock, holder, owner
 from .snapshot import StoredSnapshot, drop_particles, write_snapshot
@@ -27,12 +30,40 @@ _FIXES = {
 }
 
 
+class _Rewrites:
+    """When to rewrite run.h5 during a run, so that the cost of a snapshot stays level.
+
+    The file grows with every step. It is rewritten after each snapshot while it is small beside
+    one, and else once the snapshots since have cost as much as it does. No data is at risk in
+    between, since each snapshot holds its own rows of the series.
+    """
+
+    _OVERHEAD = 1 << 18  # bytes that take about as long to write as it takes to make a small file
+    _SHARE = 0.01  # of the run's time, for which it is always worth keeping the file up to date
+
+    def __init__(self) -> None:
+        self._bytes, self._due_at = 0, 0.0
+
+    def note_snapshot(self, size: int) -> None:
+        self._bytes += max(size, self._OVERHEAD)
+
+    def is_due(self, index: Index) -> bool:
+        return self._bytes >= index.series.nbytes or time.monotonic() >= self._due_at
+
+    def write(self, folder: Path, index: Index) -> None:
+        started = time.monotonic()
+        write_index(folder, index)
+        self._bytes, self._due_at = 0, started + (time.monotonic() - started) / self._SHARE
+
+
 class RunFolder:
     def __init__(self, team: Team, path: Path, warn: Callable[[str], None]) -> None:
         self.team, self.path, self._warn = team, path, warn
         self._lock: Lock | None = None
         self._passed_over: list[Path] = []
-        self._thinned_to = -1
+        self._to_thin: list[int] | None = None  # the steps whose snapshots may have particles
+        self._index: Index | None = None  # as of the last snapshot; run.h5 may be behind it
+        self._rewrites = _Rewrites()
         self._was_empty = True
         self._mark = ""  # by which the folder is known to be this job's
 
@@ -88,7 +119,7 @@ class RunFolder:
 
     def begin(self, index: Index, overwrite: bool) -> None:
         """Take the folder over. This is the first call that changes it."""
-        self._mark = self.team.agree(uuid.uuid4().hex)
+        self._mark, self._index = self.team.agree(uuid.uuid4().hex), copy.copy(index)
 
         def prepare() -> bool:
             with self._errors(InputError):
@@ -102,7 +133,7 @@ class RunFolder:
                     os.replace(path, _spare_name(path))
                 if overwrite:
                     self._clear()
-                write_index(self.path, index)
+                self._rewrites.write(self.path, index)
             return self._lock.effective
 
         if not self.team.decide(prepare):
@@ -128,6 +159,7 @@ class RunFolder:
                 raise
             if keep_particles is not None:
                 self.team.decide(self._thin, keep_particles, checkpoint.step)
+        self._rewrites.note_snapshot(contents.size)
         return contents.size
 
     def _publish(self, partial: Path, path: Path) -> None:
@@ -145,35 +177,41 @@ class RunFolder:
             )
 
     def _thin(self, keep: int, newest: int) -> None:
-        for step in [step for step in layout.snapshot_steps(self.path) if step <= newest][:-keep]:
-            if step > self._thinned_to:
-                try:
-                    drop_particles(layout.snapshot_path(self.path, step))
-                except DamagedError:
-                    pass  # it is kept as it is
-                except InputError:
-                    return  # it cannot be read now, and gets its turn after the next snapshot
-                self._thinned_to = step
+        if self._to_thin is None:  # listed once, as a listing grows with the run
+            self._to_thin = [step for step in layout.snapshot_steps(self.path) if step < newest]
+        steps = [step for step in self._to_thin if layout.snapshot_path(self.path, step).exists()]
+        self._to_thin = [*steps, newest]
+        for step in self._to_thin[:-keep]:
+            try:
+                drop_particles(layout.snapshot_path(self.path, step))
+            except DamagedError:
+                pass  # it is kept as it is
+            except InputError:
+                return  # it cannot be read now, and gets its turn after the next snapshot
+            self._to_thin.remove(step)
 
     def update(self, index: Index) -> None:
+        """After a snapshot, or with a new status. Only the latter always rewrites run.h5."""
+        self._index = copy.copy(index)
+
         def write() -> None:
-            self._require_owner()
-            write_index(self.path, index)
+            if index.status != "running" or self._rewrites.is_due(index):
+                self._require_owner()
+                self._rewrites.write(self.path, index)
 
         with self.team.clock("output"), self._errors(RunError):
             self.team.decide(write)
 
     def mark_failed(self, cause: str) -> None:
         """Local, for any process, and on a best-effort basis: the disk may be the cause."""
-        if self._is_lost():
+        if self._index is None or self._is_lost():
             return
-        with suppress(OSError, InputError):
-            index = read_index(self.path)
-            if isinstance(index.summary.get("error"), float):
-                index.summary["last_error"] = index.summary["error"]
-            # Programs have read the cause under this key since before errors were measured.
-            index.status, index.summary["error"] = "failed", cause
-            write_index(self.path, index)
+        # Programs have read the cause under this key since before errors were measured.
+        summary = self._index.summary | {"error": cause}
+        if isinstance(measured := self._index.summary.get("error"), float):
+            summary["last_error"] = measured
+        with suppress(OSError):
+            write_index(self.path, replace(self._index, status="failed", summary=summary))
 
     def release(self) -> None:
         """Local."""

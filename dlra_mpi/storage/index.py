@@ -1,6 +1,7 @@
-"""run.h5: the case, status and time series of a run, and links to its snapshots. All local.
+"""run.h5: the case, status and time series of a run. All local.
 
-It is replaced whole each time, so it can be read while the run goes on.
+It is replaced whole each time, so it can be read while the run goes on. It has no links to the
+snapshots: the NetCDF library opens the target of every link, and fails if one cannot be opened.
 """
 
 import io
@@ -71,6 +72,25 @@ class Index:
     versions: dict[str, str] = field(default_factory=dict)
     origin: dict[str, str] = field(default_factory=dict)  # empty for runs of earlier releases
     format_version: int = layout.FORMAT_VERSION  # as it was read
+    # `series` and spare rows after it, once `extend` has made them
+    _room: Array | None = field(default=None, repr=False, compare=False)
+
+    def extend(self, rows: Array) -> None:
+        """As `continued`, at a cost that on average does not grow with the series."""
+        series, room = self.series, self._room
+        if not len(rows) or not len(series) or rows[0, 0] <= series[-1, 0]:
+            self.series = continued(series, rows)
+            return
+        end = len(series) + len(rows)
+        if room is None or series.base is not room or end > len(room):
+            room = self._room = np.empty((end + end // 2, series.shape[1]))
+            room[: len(series)] = series
+        room[len(series) : end] = _widened(rows)
+        self.series = room[:end]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does not share the spare rows, and a pickle does not hold them."""
+        return vars(self) | {"_room": None}
 
 
 def write_index(folder: Path, index: Index) -> None:
@@ -88,10 +108,6 @@ def write_index(folder: Path, index: Index) -> None:
             for name, values in observed_of(index.series).items():
                 file[OF_OUTPUTS + name], axes[OF_OUTPUTS + name] = values, ("time", OUTPUT)
         name_axes(file, axes)
-        links = file.create_group(layout.SNAPSHOTS)
-        for step in layout.snapshot_steps(folder):
-            target = layout.snapshot_path(Path(), step)
-            links[target.stem] = h5py.ExternalLink(target.as_posix(), "/")
     layout.write_whole(folder / layout.RUN_FILE, image.getvalue())
 
 
@@ -137,7 +153,7 @@ def recovered_index(folder: Path) -> Index | None:
             if not is_same_run(index.origin, index.case, stored.record):
                 foreign.append(stored.path.name)
             elif step > known:
-                index.series = continued(index.series, stored.array("checkpoint/series"))
+                index.extend(stored.array("checkpoint/series"))
                 index.summary = stored.record["summary"]
     if foreign:
         raise InputError(

@@ -16,7 +16,7 @@ from ..base.errors import InputError
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RUN_FILE = "run.h5"
 SNAPSHOTS = "snapshots"
 ANALYSIS = "analysis"

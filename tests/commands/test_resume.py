@@ -225,9 +225,11 @@ def test_a_run_without_shadows_may_take_some_on(cli):
     assert ranks[0] < ranks[1] <= ranks[2]
 
 
-def test_a_run_of_format_2_opens_and_resumes(cli):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_of_a_later_format_opens_and_resumes(cli, version):
     """These files too must never be written again."""
-    shutil.copytree(ROOT / "tests/fixtures/format-2", ".", dirs_exist_ok=True)
+    shutil.copytree(ROOT / f"tests/fixtures/format-{version}", ".", dirs_exist_ok=True)
+    assert json.loads(cli("info", "scaled", "--json").ok().out)["format_version"] == version
     last, X = dlra.open_run("scaled")[-1], stored_X("scaled")
     assert last.variance == pytest.approx(X.var(axis=1), rel=1e-12)
     snapshots("scaled")[-1].unlink()
@@ -239,8 +241,8 @@ def test_a_run_of_format_2_opens_and_resumes(cli):
 def test_a_newer_format_is_refused(cli, stored):
     for path in Path(stored).rglob("*.h5"):
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 3
+            file.attrs["format_version"] = 4
     before = contents(stored)
     for command in (["info", stored], ["run", f"{stored}.toml", "--resume"]):
-        cli(*command).refused("format version 3", "upgrade")
+        cli(*command).refused("format version 4", "upgrade")
     assert contents(stored) == before

@@ -22,7 +22,7 @@ def test_a_snapshot_holds_the_particles_in_global_order(shared, method, particle
     X = final(case("scaled").sde(1.0), 0.04, 0.02, particles=particles, output=shared, **method)
     assert np.abs(stored_X(shared) - X).max() < 1e-14
     with h5py.File(snapshots(shared)[-1], locking=False) as file:
-        assert [file.attrs[name] for name in ("format_version", "time", "step")] == [2, 0.04, 2]
+        assert [file.attrs[name] for name in ("format_version", "time", "step")] == [3, 0.04, 2]
         assert file["mean"][()] == pytest.approx(X.mean(axis=1), abs=1e-13)
         assert file["variance"][()] == pytest.approx(X.var(axis=1), abs=1e-13)
         assert ("X" in file) == ("U" not in file) == (method == METHODS[-1])
