@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import checks
-from ..base.algebra.qr import local_qr, principal_axes, triangular_factor
+from ..base.algebra.qr import parallel_qr, principal_axes, triangular_factor
 from ..base.algebra.subspace import Cloud
 from ..base.arrays import Array, Indices, Matrix, apply, dense, length, tile_width, tiles
+from ..base.compiled.access import without_kernels
 from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
 from ..models.calls import read_only
@@ -243,11 +244,15 @@ class Statistics(ABC):
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))
-        if self._scale is not None and not self._full:
-            qr = self._team.decide(local_qr, V)
-            V, root = qr.rows(), qr.R @ root
-        axes, values = self._team.decide(principal_axes, root)
-        modes = V.T @ axes[:count].T
+        team = self._team
+        if self._scale is None or self._full:
+            axes, values = team.decide(principal_axes, root)
+            modes = V.T @ axes[:count].T
+        else:  # the rows of U are orthonormal only once they are divided by the scale
+            with without_kernels():
+                qr = parallel_qr(team, V[:, team.share(self.dimension)])
+            axes, values = team.decide(principal_axes, qr.R @ root)
+            modes = team.join(qr.rows(axes[:count]), self.dimension).T
         largest = modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])]
         return values[:count] ** 2, modes * np.sign(largest)
 
@@ -275,5 +280,5 @@ class Statistics(ABC):
             triangle = triangular_factor(np.vstack([triangle, (V @ X).T]))
 
         cloud.visit(add)
-        R = team.consult(triangle, lambda parts: [triangular_factor(np.vstack(parts))] * team.size)
+        R = team.ask(triangle, lambda a, b: triangular_factor(np.vstack([a, b])), np.asarray)()
         return V, R.T / np.sqrt(self.size)

@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from ..arrays import Array
 from ..parallel.questions import Answer
-from ..parallel.team import Team
+from ..parallel.team import Split, Team
 from .wide import forward_solve, gramian
 
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
@@ -105,12 +105,19 @@ def _cholesky(
     return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None, False
 
 
-def _tsqr(team: Team, slab: Array, least: int) -> QR:
-    def merge(triangles: list[Array]) -> list[tuple[Array, Array]]:
-        merged = local_qr(np.vstack(triangles).T)
-        ends = np.cumsum([len(triangle) for triangle in triangles])[:-1]
-        return [(merged.R, mix) for mix in np.hsplit(merged.rows(), ends)]
+def _merge_triangles(first: Array, second: Array) -> tuple[Array, Split]:
+    """R of the two stacked, and how a mix of its rows becomes a mix of the rows of each."""
+    merged = local_qr(np.vstack([first, second]).T)
 
+    def split(mix: Array) -> tuple[Array, Array]:
+        rows = merged.rows(mix)
+        return rows[:, : len(first)], rows[:, len(first) :]
+
+    return merged.R, split
+
+
+def _tsqr(team: Team, slab: Array, least: int) -> QR:
+    """Householder QR of each slab, and then of their triangles in pairs, up a tree."""
     used = np.asarray(slab.any(axis=0))
     if team.sum(np.count_nonzero(used))[0] < least:
         used[:] = True
@@ -124,7 +131,7 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
         local = local_qr(slab[:, order])
         base = np.zeros((len(local.base), len(used)))
         base[:, order] = local.base
-    R, mix = team.consult(local.R, merge)
+    R, mix = team.merge_and_return(local.R, _merge_triangles, lambda R: np.eye(len(R)))
     return QR(R, mix @ local.mix, base)
 
 

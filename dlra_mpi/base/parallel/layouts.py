@@ -27,9 +27,13 @@ def join(comm: Any, slab: Array, dimension: int, piece: int) -> Array:
     """slab → whole, in transfers of about `piece` numbers at most."""
     whole, spans = np.empty((len(slab), dimension)), _shares(comm, dimension)
     slab = np.asarray(slab, np.float64)  # MPI would take the bits of any other type for it
-    if _LONG * comm.size <= dimension <= piece:  # a row at a time arrives in place
-        for part, row in zip(np.ascontiguousarray(slab), whole, strict=True):
-            comm.Allgatherv(part, (row, [length(span) for span in spans]))
+    if dimension >= min(_LONG * comm.size, piece):  # a row, or a part of one, arrives in place
+        for part in tiles(dimension, piece):
+            ends = np.clip([span.stop for span in spans], part.start, part.stop)
+            counts = np.diff(ends, prepend=part.start).tolist()
+            first = max(0, part.start - spans[comm.rank].start)
+            for own, row in zip(slab[:, first : first + counts[comm.rank]], whole, strict=True):
+                comm.Allgatherv(np.ascontiguousarray(own), (row[part], counts))
         return whole
     for batch in tiles(len(slab), max(1, min(piece, 1 << 18) // dimension)):
         counts = [length(batch) * length(span) for span in spans]
@@ -54,8 +58,8 @@ def _rounds(
     comm: Any, count: int, dimension: int, piece: int
 ) -> Iterator[tuple[list[Rectangle], ...]]:
     """Per round and partner, the rectangle that lies in the vectors and in the slab."""
-    rounds = max(1, -(-count * dimension // (piece * comm.size)))
     rows, columns = _shares(comm, count), _shares(comm, dimension)
+    rounds = max(1, -(-length(rows[0]) * dimension // piece))  # process 0 has the most rows
     my_rows = slice(0, length(rows[comm.rank]))
     for turn in range(rounds):
         parts = [share(length(span), rounds, turn) for span in columns]

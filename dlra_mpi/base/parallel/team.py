@@ -17,11 +17,12 @@ import numpy as np
 from ..arrays import Array, length, share, tiles
 from ..clock import Clock
 from ..errors import NotFiniteError, RunError, name_processes
-from . import layouts
+from . import layouts, objects
 from .faults import describe, user_traceback
 from .questions import Answer, Merge, Question, Summands
 
 T = TypeVar("T")
+Split = Callable[[Any], tuple[Any, Any]]
 
 # Numbers per transfer. MPI libraries and file systems start to fail at 2 GiB.
 PIECE = 1 << 24
@@ -80,7 +81,7 @@ class Team:
             self._first_spoilt = min(self._first_spoilt, self._exchanges)
 
     def collect(self, item: T) -> list[T]:
-        """Every process's item, in process order. For small items."""
+        """Every process's item, in process order. For items of a few kB at most."""
         with self._message("allgather", 0):
             return self.comm.allgather(item) if self.size > 1 else [item]
 
@@ -91,7 +92,7 @@ class Team:
     def agree(self, value: T) -> T:
         """The leader's value, for one that round-off could make differ between processes."""
         with self._message("broadcast", self._size_of(value)):
-            return self.comm.bcast(value) if self.size > 1 else value
+            return objects.broadcast(self.comm, value, 8 * PIECE) if self.size > 1 else value
 
     def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
         """Run `decision` on the leader alone. All get its result, or raise its error."""
@@ -118,26 +119,46 @@ class Team:
         if self.size == 1:
             return task(*arguments)
         result, error = _attempt(task, *arguments)
-        errors = self.collect(_portable(error))
-        failed = [index for index, found in enumerate(errors) if found is not None]
-        if failed:
-            first = error or errors[failed[0]]
+        failed = [index for index, bad in enumerate(self.collect(error is not None)) if bad]
+        if failed:  # only one error is sent, as it may carry an array
+            earliest = self.agree(self._tree().reduce(_portable(error), lambda a, b: a or b))
+            first = error or earliest
             assert first is not None
             if len(failed) < self.size:
                 first.add_note(f"This happened on {name_processes(failed)} of {self.size}.")
             raise first
         return result
 
-    def consult(self, item: Any, decision: Callable[[list[Any]], Sequence[T]]) -> T:
-        """The leader turns every process's item into one answer for each."""
-        with self._message("gather", self._size_of(item)):
-            items = self.comm.gather(item) if self.size > 1 else [item]
-        answers = self._alone(decision, items) if self.leads else None
-        with self._message("scatter", 0):
-            return self.comm.scatter(answers) if self.size > 1 else (answers or [])[0]
+    def merge_and_return(
+        self, item: T, merge: Callable[[T, T], tuple[T, Split]], top: Callable[[T], Any]
+    ) -> tuple[T, Any]:
+        """Merge all items in pairs, up a tree, and hand a reply to each process down that tree.
+
+        `merge` gives the merged item, and a function that splits the reply to it into the replies
+        to its two parts. `top` makes the first reply, from the last merged item. Returns that
+        item, and this process's reply. A message holds one item or reply, however many send.
+        """
+        tree, splits = self._tree(), []
+
+        def noted(earlier: T, later: T) -> T:
+            merged, split = merge(earlier, later)
+            splits.append(split)
+            return merged
+
+        with self._message("reduce", self._size_of(item)):
+            merged = tree.reduce(item, noted)
+        with self._message("broadcast", self._size_of(item)):
+            reply = top(merged) if tree.parent is None else tree.receive(tree.parent)
+            for child, split in zip(tree.children[::-1], splits[::-1], strict=True):
+                reply, childs = split(reply)
+                tree.send(childs, child)
+        return self.agree(merged), reply
+
+    def _tree(self) -> objects.Tree:
+        return objects.Tree(self.comm if self.size > 1 else None, 8 * PIECE)
 
     def ask(self, item: Any, merge: Merge, decision: Callable[[Any], T]) -> Answer[T]:
-        """What the leader makes of all processes' items, merged. For small items.
+        """What the leader makes of all processes' items, merged in their order.
 
         Nothing is sent until an answer is called for. Then all open questions go together, and
         a decision may read the answers to earlier ones.
@@ -168,8 +189,7 @@ class Team:
             return [q.merge(a, b) for q, a, b in zip(questions, earlier, later, strict=True)]
 
         with self._message("reduce", self._size_of(items)):
-            if self.size > 1:
-                items = self.comm.reduce(items, merge)  # up a tree, in the order of the processes
+            items = self._tree().reduce(items, merge)
         own = []
         for question, item in zip(questions, items, strict=True) if self.leads else ():
             question.answer.outcome = _attempt(self._alone, question.decision, item)
