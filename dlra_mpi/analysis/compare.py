@@ -1,5 +1,6 @@
 """How far one run is from a reference, from the factors. Collective."""
 
+import copy
 import os
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..base.compiled.access import without_kernels
 from ..base.errors import InputError
 from ..base.keyed import time_key
 from ..base.parallel.machine import capped_threads
+from ..base.parallel.team import Team
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.shadows import spread_or_size
 from ..models.history import History, start_of
@@ -42,6 +44,9 @@ def compare(
     If a run has a scale, all of this is of X / scale, as its tolerance is.
     """
     first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
+    if first._team.copied_from or second._team.copied_from:  # a pickled Run reads alone
+        first, second = copy.copy(first), copy.copy(second)
+        first._team = second._team = Team()
     if first._team.size != second._team.size:
         raise InputError("the two runs were opened with different communicators: use one for both")
     with capped_threads(first._team), without_kernels():

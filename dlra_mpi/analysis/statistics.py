@@ -244,7 +244,8 @@ class Statistics(ABC):
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))
-        team = self._team
+        # No particles are needed from here on, so a pickled copy needs no other process.
+        team = Team() if self._team.copied_from else self._team
         if self._scale is None or self._full:
             axes, values = team.decide(principal_axes, root)
             modes = V.T @ axes[:count].T

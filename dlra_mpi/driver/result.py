@@ -10,7 +10,7 @@ from ..analysis.observed import Observed
 from ..analysis.sample import own_block
 from ..analysis.statistics import Statistics
 from ..base import checks
-from ..base.arrays import Array
+from ..base.arrays import Array, length
 from ..base.errors import InputError
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance, pick
@@ -35,6 +35,9 @@ class Result(Statistics, Continuable):
     """The last state of a run. All but `Y` and `shard` is the same on every process.
 
     It has the statistics of a `Snapshot`, which are collective. No attribute is.
+
+    A pickle holds one process's particles. It has all attributes, and `modes` in low rank. Its
+    other statistics need every process to load its own pickle, and else raise InputError.
     """
 
     time: float
@@ -99,6 +102,17 @@ class Result(Statistics, Continuable):
         assert isinstance(self._state, State)
         return self._state.moments.root
 
+    def _check(self) -> None:
+        if self._team.copied_from and not self._team.rejoin((self._index.origin, self.steps)):
+            index, size = self._team.place
+            raise InputError(
+                f"this Result is a pickled copy from process {index} of {size}, and has only that "
+                f"process's {length(self.shard):,} of the {self.size:,} particles. This call needs "
+                f"them all: make it on {size} processes together, each with its own pickle of this "
+                "run, or before you pickle. To read a run on any processes, store it with "
+                "`output=` and use open_run(folder)[-1]"
+            )
+
     def _block(self, rows: Any, particles: Any) -> Array:
         shard = self._state.rows.T if isinstance(self._state, FullState) else self._state.Y
         return own_block(shard, self.shard, rows, particles)
@@ -110,6 +124,7 @@ class Result(Statistics, Continuable):
         """X[entries, indices] on every process. By default it is all of X. Collective."""
         if entries is not None:
             return super().particles(indices, entries)
+        self._check()
         chosen = checks.indices("indices", indices, self.size)
         return pick(self._team, self._state, self.size, chosen)
 
@@ -138,12 +153,12 @@ class _HeldHandover(Handover):
         return self._result._tile
 
     def require(self, team: Team) -> None:
-        then = self._result._team
-        same = then.size == 1 or (then.size, then.index) == (team.size, team.index)
-        if not all(team.collect(same)):
+        index, size = self._result._team.place
+        if not all(team.collect(size == 1 or (index, size) == (team.index, team.size))):
             raise InputError(
                 "the Result to continue is shared out among other processes than this run has: "
-                "use the same communicator, or store that run and go on from open_run(folder)[-1]"
+                "use the same communicator, on which each process has its own Result or its own "
+                "pickle of it, or store that run and go on from open_run(folder)[-1]"
             )
 
     def factors(self, team: Team) -> State | None:
@@ -159,7 +174,7 @@ class _HeldHandover(Handover):
 
     def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
         result, found = self._result, self._result._shadows
-        if result._team.size < team.size:  # each process has them all
+        if result._team.place[1] < team.size:  # each process has them all
             mine, halves = team.share(found.count), found.halves
             assert found.rows is not None
             found = replace(

@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Array, length, share, tiles
 from ..clock import Clock
 from ..errors import NotFiniteError, RunError, name_processes
-from . import layouts, objects
+from . import copies, layouts, objects
 from .faults import describe, user_traceback
 from .questions import Answer, Merge, Question, Summands
 
@@ -29,9 +29,18 @@ PIECE = 1 << 24
 
 
 class Team:
-    """A communicator, or one process without MPI when `comm` is None."""
+    """A communicator, or one process without MPI when `comm` is None.
+
+    A pickled Team loads as one process without MPI, since nothing says which other processes load
+    it. If it had several, `copied_from` keeps its index and their number.
+    """
+
+    copied_from: tuple[int, int] | None = None
 
     def __init__(self, comm: Any = None) -> None:
+        self._start(comm)
+
+    def _start(self, comm: Any) -> None:
         self.comm = comm
         self.index: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
@@ -42,6 +51,36 @@ class Team:
         # An exchange spreads a non-finite value, so the process that sent one first is its source.
         self._exchanges, self._first_spoilt = 0, math.inf
         self._open: list[Question] = []
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """The index and the number of processes, for a copy those of its original."""
+        return self.copied_from or (self.index, self.size)
+
+    def __getstate__(self) -> dict[str, int]:
+        return dict(zip(("index", "size"), self.place, strict=True))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start(None)
+        if state["size"] > 1:
+            self.copied_from = state["index"], state["size"]
+
+    def __deepcopy__(self, memo: Any) -> "Team":
+        """A copy that stays in its process keeps its communicator."""
+        return self
+
+    def rejoin(self, name: Any) -> bool:
+        """Make a pickled copy a team of MPI's world again. It does not hang if some never call.
+
+        It succeeds if every process calls it on the copy from its own index, with the same name.
+        """
+        index, size = self.place
+        comm = copies.world_of_size(size)
+        if comm is None or not copies.all_hold_their_part(comm, name, index):
+            return False
+        if self.comm is None:
+            self._start(comm)
+        return True
 
     def share(self, total: int) -> slice:
         """This process's part of range(total). Local."""
