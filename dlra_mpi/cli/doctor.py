@@ -1,4 +1,4 @@
-"""`dlra doctor`: report the set-up, and try the kernels, an Allreduce, a parallel write and a lock."""
+"""`dlra doctor`: report the set-up, and try the kernels, a sum, a parallel write and a lock."""
 
 import os
 import shutil

@@ -71,7 +71,8 @@ class RuleBook:
             except (NoRoomError, NoConvergenceError) as error:
                 return str(error)
 
-        faults, method = [], self._method
+        faults: list[str] = []
+        method = self._method
         idle = not method.full_order and self._team.index >= max(_SURE_TO_SOLVE, method.shadows)
         while self._ways:
             if faults or not self._rules:

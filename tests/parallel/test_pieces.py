@@ -42,8 +42,8 @@ def watched(world, monkeypatch):
 
         return method
 
-    measures = dict.fromkeys("bcast gather scatter allgather reduce send".split(), pickled)
-    measures |= dict.fromkeys("Bcast Send Allreduce Allgatherv".split(), buffers)
+    measures = dict.fromkeys(["bcast", "gather", "scatter", "allgather", "reduce", "send"], pickled)
+    measures |= dict.fromkeys(["Bcast", "Send", "Allreduce", "Allgatherv"], buffers)
     methods = {name: watch(name, measure) for name, measure in measures.items()}
     methods["Alltoallw"] = watch("Alltoallw", typed)
     comm = type("Watched", (MPI.Intracomm,), methods)(world).Dup()

@@ -64,7 +64,7 @@ def _in_numpy(cause: str) -> str:
 
 def kernel_report() -> str:
     """Load or compile every kernel, and say how that went and what state the cache is in."""
-    if not all([_load(name) for name in TRIALS]):
+    if not all(map(_load, TRIALS)):
         return f"WARNING: {_in_numpy(_failures[0])}"
     made = f"{len(caching.outcomes)} kernels of numba {metadata.version('numba')} work"
     files = [found for found in caching.outcomes if isinstance(found, caching.CacheFile)]
