@@ -253,7 +253,7 @@ class Job:
             self.ledger.note_checks(self.integrator.spot_checks(self.state, *where))
         rows, self.ledger.rows = np.array(self.ledger.rows, dtype=np.float64), []
         index, output = self.index, self.settings.output
-        index.series = continued(index.series, rows)
+        index.extend(rows)
         if self.folder is None or output is None or pacer is None:
             return
         started = time.monotonic()
