@@ -101,8 +101,6 @@ class Network:
         hops, others = math.ceil(math.log2(processes)), (processes - 1) / processes
         if kind == "alltoall":  # each process moves its share, in a message to each partner
             return self.latency * (processes - 1) / 4 + others * size / processes / self.bandwidth
-        if kind == "gather":  # at worst each process sends as much as a lone one does
-            return self.latency * hops + (processes - 1) * size / self.bandwidth
         if kind == "reduce":  # up a tree, whole at each level
             return hops * (self.latency + size / self.bandwidth)
         passes = 2 if kind == "allreduce" else 1
