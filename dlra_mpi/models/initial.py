@@ -16,6 +16,7 @@ from ..base.arrays import Array, Matrix, dense, length
 from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
+from ..base.sparse_indices import require_valid_indices
 from .covariance import root
 from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
@@ -235,6 +236,8 @@ def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
 def _ensemble(array: Any, dimension: int, grid: Grid) -> Ensemble:
     """d×M, unless a grid or the names of its axes say otherwise."""
     shape, names = tuple(array.shape), axis_names(array)
+    if sp.issparse(array):
+        require_valid_indices("the initial ensemble", array)
     if hasattr(type(array), "copy") and (sp.issparse(array) or math.prod(shape) <= _COPIED):
         array = copy.deepcopy(array) if isinstance(array, np.ndarray) else array.copy()
     if len(shape) == 2 and (not names or dimension not in shape):

@@ -201,8 +201,9 @@ def test_a_sparse_matrix_with_a_wrong_index_is_refused(fault, words):
         lambda M: dlra.Term(lambda t, u: u, reads=[M]),
         lambda M: dlra.Gaussian(0.0, factor=M),
         lambda M: dlra.solve(dlra.SDE(4), end=1, step=1, particles=2, seed=1, observe=M),
+        lambda M: dlra.SDE(4, initial=M),
     ],
-    ids=["mass", "B", "matrices", "reads", "factor", "observe"],
+    ids=["mass", "B", "matrices", "reads", "factor", "observe", "initial"],
 )
 def test_wherever_it_is_given(use):
     with pytest.raises(dlra.InputError, match="column index 4"):
