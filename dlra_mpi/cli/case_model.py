@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base import checks
 from ..base.arrays import Matrix
 from ..base.errors import InputError, bad, choice, suggestion
 from ..base.parallel.faults import describe
@@ -15,7 +16,7 @@ from ..models.components import as_components, as_scale
 from ..models.coordinates import as_coordinates
 from ..models.examples import EXAMPLES
 from ..models.fingerprint import part
-from ..models.sde import SDE, as_grid
+from ..models.sde import SDE, as_grid, checked
 from ..models.terms.linear_noise import AdditiveNoise
 from ..readers.files import DataFile
 from .case_inputs import CaseInputs, file_setting
@@ -65,9 +66,15 @@ class ModelBuilder:
         else:
             sde = self._from_matrices(model)
         sde = copy.copy(sde)
+        sde.dimension = checks.integer("dimension", sde.dimension)
+        if "components" not in model:
+            sde.components = as_components(sde.components, sde.dimension)
         if "grid" in model:
             sde.grid = as_grid(model["grid"], sde.dimension)
         self._label(sde, model)
+        if initial.keys() & {"state", "ensemble", "run"}:
+            sde.initial = None  # the model's own start is not used, so it need not fit
+        sde = checked(sde)
         if initial:
             sde.initial = start_of_case(self._inputs, initial, sde)
         return sde

@@ -15,7 +15,7 @@ _WIDEST = 1e100  # squares of the scaled state must stay finite
 
 
 def as_components(components: Any, dimension: int) -> dict[str, int]:
-    if components is None:
+    if components is None or (isinstance(components, Mapping) and not components):
         return {}
     if not isinstance(components, Mapping) or not all(
         isinstance(name, str) and name and name.isprintable() for name in components

@@ -228,7 +228,8 @@ def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
         initial = Gaussian(initial) if is_point else _ensemble(initial, dimension, grid)
     if isinstance(initial, Gaussian):
         initial = copy.copy(initial)
-        initial.mean = flattened(initial.mean, dimension, grid)
+        mean = checks.floats("the initial state", initial.mean, copy=False)
+        initial.mean = flattened(mean, dimension, grid)
     initial._check(dimension)
     return initial
 

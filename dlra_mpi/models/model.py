@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 from ..base.arrays import Array
-from .coordinates import as_coordinates
-from .initial import Initial, as_start
+from .initial import Initial
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
-from .sde import SDE, terms_of
-from .starts import Earlier, Start
+from .sde import SDE, checked, terms_of
+from .starts import Earlier
 from .terms.calculus import Correction
 from .terms.noise import NoiseTerm
 from .terms.protocol import ModelTerm
@@ -32,17 +31,14 @@ class Model:
 
     @classmethod
     def of(cls, sde: SDE) -> "Model":
+        sde = checked(sde)
         d = sde.dimension
         linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
         drifts, noises = terms_of(sde)
-        labels = (sde.calculus, sde.grid, sde.components, sde.scale)
-        points = as_coordinates(sde.coordinates, sde.components, d)  # both may have been set anew
-        start = (
-            sde.initial if isinstance(sde.initial, Start) else as_start(sde.initial, d, sde.grid)
-        )
-        if isinstance(start, Earlier):
-            start.require_components(sde.components)
-        return cls(d, linear, drifts, noises, Initial(start, d), *labels, points)
+        if isinstance(sde.initial, Earlier):
+            sde.initial.require_components(sde.components)
+        labels = (sde.calculus, sde.grid, sde.components, sde.scale, sde.coordinates)
+        return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels)
 
     @property
     def terms(self) -> list[ModelTerm]:

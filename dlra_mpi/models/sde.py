@@ -42,6 +42,9 @@ class SDE:
     scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
     coordinates of the n points of a component, or of all unknowns: n, n×2 or n×3. Plots and stored
                 files use them.
+
+    Each argument is also an attribute. Attributes may be set in any order: they get the checks of
+    the arguments when a run starts.
     """
 
     def __init__(
@@ -60,35 +63,64 @@ class SDE:
         scale: Any = None,
         coordinates: Any = None,
     ) -> None:
-        d = self.dimension = checks.integer("dimension", dimension)
-        if d > MAX_DIMENSION:
-            raise bad("dimension", d, f"the limit is {MAX_DIMENSION} unknowns")
-        if not callable(linear):
-            linear = _square_or_diagonal("linear (A)", linear, d)
-        if callable(mass):
-            raise bad("mass (E)", mass, "give its entries, as a sparse matrix or a diagonal")
+        self.dimension = dimension
         self.linear: Any = linear
-        self.mass: Matrix = _square_or_diagonal("mass (E)", mass, d)
+        self.mass: Matrix = mass
         self.solver = solver
-        self.drift = list(drift) if isinstance(drift, list | tuple) else drift
-        self.noise = list(noise) if isinstance(noise, list | tuple) else noise
-        self.calculus = choice("calculus", calculus, ("ito", "stratonovich"))
-        self.grid = None if grid is None else as_grid(grid, d)
-        self.initial = as_start(initial, d, self.grid)
-        self.components = as_components(components, d)
-        self.scale = as_scale(scale, self.components, d, self.grid)
-        self.coordinates = as_coordinates(coordinates, self.components, d)
+        self.drift = drift
+        self.noise = noise
+        self.initial: Any = initial
+        self.calculus = calculus
+        self.grid: Any = grid
+        self.components: Any = components
+        self.scale: Any = scale
+        self.coordinates: Any = coordinates
+        _normalise(self, self, copy=True)
         # Refuse what does not fit here, where the user can see which line it is about.
-        linear_part(d, self.linear, self.mass, solver)
+        linear_part(self.dimension, self.linear, self.mass, solver)
         terms_of(self)
 
 
-def _square_or_diagonal(setting: str, value: Any, dimension: int) -> Matrix | None:
+def checked(sde: SDE) -> SDE:
+    """An SDE whose attributes, however they were set, are as the constructor would leave them.
+
+    It shares the matrices that are in that form already, and the given SDE is not changed.
+    """
+    result = SDE.__new__(SDE)
+    _normalise(sde, result, copy=False)
+    return result
+
+
+def _normalise(given: SDE, into: SDE, copy: bool) -> None:
+    """Check the attributes of `given`, and set those of `into` to their standard forms."""
+    d = into.dimension = checks.integer("dimension", given.dimension)
+    if d > MAX_DIMENSION:
+        raise bad("dimension", d, f"the limit is {MAX_DIMENSION} unknowns")
+    A, E, drift, noise = given.linear, given.mass, given.drift, given.noise
+    into.linear = A if callable(A) else _square_or_diagonal("linear (A)", A, d, copy)
+    if callable(E):
+        raise bad("mass (E)", E, "give its entries, as a sparse matrix or a diagonal")
+    into.mass = _square_or_diagonal("mass (E)", E, d, copy)
+    into.solver = given.solver
+    into.drift = list(drift) if isinstance(drift, list | tuple) else drift
+    into.noise = list(noise) if isinstance(noise, list | tuple) else noise
+    into.calculus = choice("calculus", given.calculus, ("ito", "stratonovich"))
+    into.grid = None if given.grid is None else as_grid(given.grid, d)
+    into.initial = as_start(given.initial, d, into.grid)
+    into.components = as_components(given.components, d)
+    into.scale = as_scale(given.scale, into.components, d, into.grid)
+    into.coordinates = as_coordinates(given.coordinates, into.components, d)
+
+
+def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) -> Matrix | None:
     if value is None:
         return None
-    matrix = checks.floats(setting, value, copy=False)
+    matrix = checks.floats(setting, value, copy=False)  # which copies a sparse matrix all the same
     if matrix.shape == (dimension,):
         matrix = sp.diags_array(dense(matrix))
+    elif matrix.shape == (dimension, dimension) and not copy:
+        is_same = isinstance(value, sp.csr_array) and value.dtype == matrix.dtype
+        return value if is_same and value.has_canonical_format else checks.sparse_if_empty(matrix)
     return checks.square(setting, matrix, dimension)
 
 
@@ -108,7 +140,7 @@ def terms_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm]]:
 
 
 def as_grid(grid: Any, dimension: int) -> tuple[int, int]:
-    if isinstance(grid, Sequence) and len(grid) == 2:
+    if (isinstance(grid, Sequence) or getattr(grid, "ndim", 0) == 1) and len(grid) == 2:
         rows, columns = (checks.integer("grid", size) for size in grid)
         if math.prod((rows, columns)) == dimension:
             return rows, columns
