@@ -5,6 +5,7 @@ library does that: xarray leaves out valid ranges and default fill values, and n
 only its own objects.
 """
 
+import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,36 +15,9 @@ import numpy as np
 
 from .arrays import Array
 from .errors import InputError
+from .packing import GAP_MARKS, PACKING, RANGES, GapError, gaps_at, repacked, unpacked
 
-_GAPS = ("_FillValue", "missing_value")
-_RANGES = ("valid_range", "valid_min", "valid_max")
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
-_NAMES = (*_GAPS, *_RANGES, *_PACKING)
-# What NetCDF leaves where nothing was written. Bytes have none, as they need all their values.
-_DEFAULT_FILLS = {
-    "i2": -(2**15) + 1,
-    "u2": 2**16 - 1,
-    "i4": -(2**31) + 1,
-    "u4": 2**32 - 1,
-    "i8": -(2**63) + 2,
-    "u8": 2**64 - 2,
-    "f4": 15 * 2.0**119,
-    "f8": 15 * 2.0**119,
-}
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
-
-
-class GapError(InputError):
-    """Some entries have no value. Its text follows "it has"."""
-
-    def __init__(self, what: str, first: tuple[int, ...]) -> None:
-        super().__init__(what, first)
-
-    def __str__(self) -> str:
-        return (
-            f"{self.args[0]}, the first at index {self.args[1]}: every entry needs a value. Fill "
-            "them, or leave such points out of the model"
-        )
 
 
 def values_of(source: Any, key: Any = ...) -> Any:
@@ -56,7 +30,7 @@ def values_of(source: Any, key: Any = ...) -> Any:
     except GapError as error:
         what, first = error.args
         if key not in (..., ()):
-            first = tuple(at + (span.start or 0) for at, span in zip(first, key, strict=True))
+            first = tuple(at + int(span.start or 0) for at, span in zip(first, key, strict=True))
         raise GapError(what, first) from None
 
 
@@ -95,7 +69,7 @@ def _values(source: Any, key: Any) -> Any:
     if isinstance(found, list | tuple) and any(map(np.ma.isMaskedArray, found)):
         found = np.ma.stack(found)
     if np.ma.is_masked(found):
-        raise _gaps(np.ma.getmaskarray(found), "masked entries")
+        raise gaps_at(np.ma.getmaskarray(found), "masked entries")
     return found
 
 
@@ -116,123 +90,82 @@ def _of_netcdf4(variable: Any, key: Any) -> Array:
 
 
 def _of_xarray(array: Any, key: Any) -> Array:
-    """xarray moves what it has applied from `attrs` to `encoding`, and leaves the valid range."""
+    """xarray moves what it has applied from `attrs` to `encoding`, and leaves the valid range.
+
+    An array that was joined from several files has the `attrs` and `encoding` of the first only.
+    """
     if hasattr(array, "data_vars"):
         raise InputError(f"it is a Dataset: give one of {', '.join(map(str, array.data_vars))}")
     values, attributes, applied = np.asarray(array[key]), dict(array.attrs), array.encoding
     stored = np.dtype(applied.get("dtype", values.dtype))
-    decoded = "source" in applied and not attributes.keys() & set(_PACKING)
-    if stored.kind in "iu" and values.dtype.kind == "f" and decoded:
-        # Read from a file and unpacked: the gaps that xarray has left show in the packed numbers.
-        packing = {name: applied[name] for name in (*_GAPS, *_PACKING) if name in applied}
-        with np.errstate(invalid="ignore"):
-            exact = (values - _number(packing, "add_offset", 0)) / _number(
-                packing, "scale_factor", 1
-            )
-            raw = np.round(exact).astype(np.int64).astype(stored)
-        if np.isfinite(exact).all():
-            unpacked(raw, attributes | packing, netcdf=True)
+    joined = array.size > math.prod(applied.get("original_shape", array.shape))
+    still_packed = attributes.keys() & set(PACKING)
+    if (
+        "source" in applied
+        and stored.kind in "iu"
+        and values.dtype.kind == "f"
+        and not still_packed
+    ):
+        _check_unpacked(values, stored, attributes, applied, joined)
         return values
-    if "source" in applied and stored == values.dtype and not applied.keys() & set(_PACKING):
+    if "source" in applied and stored == values.dtype and not applied.keys() & set(PACKING):
+        if joined and still_packed:
+            _warn(
+                "an array was joined from several files while it was packed, and is unpacked with "
+                "the attributes of the first. If the others differ, open them with "
+                "mask_and_scale=True"
+            )
+        elif joined:
+            ranges = {name: attributes.pop(name) for name in RANGES if name in attributes}
+            _warn_of_gaps(values, ranges)
         return unpacked(values, attributes, netcdf=True)
     # It was computed, and xarray keeps attributes through arithmetic. They may no longer hold.
     if values.dtype.kind == "f":
-        if stale := [name for name in _PACKING[:2] if name in attributes]:
-            warnings.warn(
+        if stale := [name for name in PACKING[:2] if name in attributes]:
+            _warn(
                 f"an array of floats has the attribute {stale[0]}, and is taken as unpacked "
-                "already. If it is, drop its attrs; if not, pass the integers as they are stored",
-                RuntimeWarning,
-                stacklevel=2,
+                "already. If it is, drop its attrs; if not, pass the integers as they are stored"
             )
-        attributes = {name: attributes[name] for name in _GAPS if name in attributes}
+        attributes = {name: attributes[name] for name in GAP_MARKS if name in attributes}
     return unpacked(values, attributes, netcdf=False)
 
 
-def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
-    """Stored numbers as their attributes describe them. Gaps are found before the scaling."""
-    raw = np.asarray(raw)
-    if raw.dtype.kind not in "iuf":
-        return raw
-    given = {name: attributes[name] for name in _NAMES if name in attributes}
-    stored = raw.dtype.newbyteorder("=")
-    meant = _meant_type(stored, given)
-    raw = raw.astype(stored, copy=False).view(meant)
+def _check_unpacked(
+    values: Array,
+    stored: np.dtype[Any],
+    attributes: Mapping[str, Any],
+    applied: Mapping[str, Any],
+    joined: bool,
+) -> None:
+    """Look for the gaps that xarray leaves when it unpacks: default fills and invalid values.
 
-    def like_raw(name: str) -> Array:
-        """An attribute in the type of the data, if that can hold it."""
-        value = _numbers(name, given[name])
-        if meant != stored and value.dtype.kind in "iu" and value.dtype.itemsize == stored.itemsize:
-            return value.astype(stored).view(meant)
-        with np.errstate(over="ignore"):
-            return value.astype(meant) if meant.kind == "f" else value
-
-    for name in (name for name in _GAPS if name in given):
-        marks = like_raw(name)
-        if meant.kind == "f" and _numbers(name, given[name]).dtype == np.float32:
-            marks = np.append(marks, [float(str(mark)) for mark in _numbers(name, given[name])])
-        _refuse(np.isin(raw, marks), f"gaps ({name} = {given[name]})")
-    fill = _DEFAULT_FILLS.get(f"{stored.kind}{stored.itemsize}")
-    if fill is not None and "_FillValue" not in given and (netcdf or stored.kind == "f"):
-        _refuse(raw.view(stored) == stored.type(fill), "gaps (NetCDF's default fill value)")
-
-    values = raw
-    if "scale_factor" in given or "add_offset" in given:
-        factor, offset = _number(given, "scale_factor", 1), _number(given, "add_offset", 0)
-        values = raw.astype(np.float64) * factor + offset
-    for name in (name for name in _RANGES if name in given):
-        bounds, judged, slack = like_raw(name), raw, 0.0
-        if bounds.dtype.kind == "f" and meant.kind != "f" and values is not raw:
-            # Against the convention, many files give the range of the unpacked numbers.
-            judged, slack = values, abs(factor)
-        low = -np.inf if name == "valid_max" else bounds[0] - slack
-        high = np.inf if name == "valid_min" else bounds[-1] + slack
-        what = f"gaps (values beyond {name} = {given[name]}; remove that if it no longer holds)"
-        _refuse((judged < low) | (judged > high), what)
-    return values
+    They show in the packed integers, so the values are packed again by `applied`.
+    """
+    packing = {name: applied[name] for name in PACKING if name in applied}
+    raw, fits = repacked(values, packing, stored)
+    ranges = {name: attributes[name] for name in RANGES if name in attributes}
+    has_default_fill = "_FillValue" not in applied  # xarray has made NaN of a declared one
+    if fits.all():
+        unpacked(raw, packing if joined else packing | ranges, has_default_fill)
+    if joined or not fits.all():
+        # Each file fills whole slices. A value of another packing fits this one only by chance.
+        judged = np.zeros_like(fits)
+        for axis in range(fits.ndim):
+            others = tuple(a for a in range(fits.ndim) if a != axis)
+            judged |= fits.all(axis=others, keepdims=True) if fits.shape[axis] > 1 else False
+        _warn_of_gaps(raw[judged], packing | ranges, has_default_fill)
 
 
-def _meant_type(stored: np.dtype[Any], given: dict[str, Any]) -> np.dtype[Any]:
-    """NetCDF-3 has no unsigned types, and marks them by an attribute or by their range."""
-    if stored.kind == "f":
-        return stored
-    kind = {"true": "u", "false": "i"}.get(text_of(given.get("_Unsigned", "")).lower())
-    if kind is None and stored == np.int8:
-        bounds = [b for name in _RANGES if name in given for b in _numbers(name, given[name])]
-        wide = bounds and all(isinstance(b, np.integer) for b in bounds)
-        kind = "u" if wide and min(bounds) >= 0 and max(bounds) > 127 else None
-    return np.dtype(f"{kind or stored.kind}{stored.itemsize}")
-
-
-def text_of(value: Any) -> str:
-    """An attribute that holds text, in any of the ways that libraries return it."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if isinstance(value, str) else ""
-
-
-def _numbers(name: str, value: Any) -> Array:
+def _warn_of_gaps(raw: Array, attributes: Mapping[str, Any], netcdf: bool = False) -> None:
     try:
-        numbers = np.ravel(float(text_of(value)) if text_of(value) else value)
-    except ValueError:
-        numbers = np.zeros(0)
-    count = {"valid_range": 2, "missing_value": max(1, numbers.size)}.get(name, 1)
-    if numbers.dtype.kind not in "iuf" or numbers.size != count:
-        wanted = "two numbers" if count == 2 else "a number"
-        raise InputError(f"its attribute {name} is {value!r:.60}: make it {wanted}, or remove it")
-    return numbers
+        unpacked(raw, attributes, netcdf)
+    except GapError as error:
+        _warn(
+            "an array seems to be joined from several files. By the attributes of the first, "
+            f"which alone xarray keeps, it has {error.args[0]}. The values are used as they are: "
+            "check each file for gaps, then pass the array's .values"
+        )
 
 
-def _number(given: Mapping[str, Any], name: str, default: float) -> float:
-    return float(_numbers(name, given.get(name, default))[0])
-
-
-def _refuse(where: Array, what: str) -> None:
-    if where.any():
-        raise _gaps(where, what)
-
-
-def _gaps(where: Array, what: str) -> GapError:
-    first = tuple(int(index) for index in np.unravel_index(where.argmax(), where.shape))
-    return GapError(what, first)
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -91,8 +91,10 @@ class Ensemble(Start):
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
         def read(span: slice) -> Array:
+            particles, key = self.particles, (slice(None), span)
             with checks.naming("the initial ensemble"):
-                block = values_of(self.particles, (slice(None), span))
+                is_view = isinstance(particles, Particles)  # it finds and places gaps by itself
+                block = particles[key] if is_view else values_of(particles, key)
             name = f"the initial ensemble, from particle {span.start} on,"
             return dense(checks.floats(name, block, copy=False))
 

@@ -14,8 +14,8 @@ from scipy.io.matlab import MatReadError
 
 from ..base import checks
 from ..base.arrays import Array, Matrix
-from ..base.conventions import GapError
 from ..base.errors import InputError, some_of
+from ..base.packing import GapError
 from ..models.layouts import Particles
 from .hdf5 import open_hdf5
 from .limits import MAX_TEXT, require_text_size

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix
-from ..base.conventions import axis_names, is_netcdf, text_of, values_of
+from ..base.conventions import axis_names, is_netcdf, values_of
 from ..base.hdf5 import open_file
+from ..base.packing import text_of
 from .limits import require_size
 from .matlab import not_numeric
 from .netcdf import described_by

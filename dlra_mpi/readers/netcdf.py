@@ -7,7 +7,8 @@ from typing import Any
 from scipy.io import netcdf_file
 
 from ..base.arrays import Array
-from ..base.conventions import text_of, values_of
+from ..base.conventions import values_of
+from ..base.packing import text_of
 from .limits import require_size
 from .variables import Variable, refused
 

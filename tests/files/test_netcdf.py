@@ -120,6 +120,65 @@ def test_an_array_that_was_unpacked_by_hand_is_not_unpacked_again():
             assert start(unpacked)[:, 0] == pytest.approx([288.1, 288.2], rel=1e-14)
 
 
+def joined(*files, axis="member", **options):
+    """`xarray.concat` of files that are given by their stored numbers and attributes."""
+    parts = []
+    for number, (raw, attributes) in enumerate(files):
+        write(raw, attributes, axes=("x", "member"))
+        parts.append(xarray.load_dataarray(Path("u.nc").rename(f"{number}.nc"), **options))
+    return xarray.concat(parts, axis)
+
+
+RAW = np.int16([[100, 200, 300], [400, 500, 600]])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("marks", "factor", "offset"),
+    [
+        ({"_FillValue": np.int16(1000)}, 0.01, 0),  # 1.0 would be the first file's fill value
+        ({"missing_value": np.int16(1000)}, 0.01, 0),
+        ({"valid_range": np.int16([0, 999])}, 0.5, 0),  # beyond 16 bits in the first packing
+        ({"valid_max": np.int16(999)}, 0.0123457, 0),  # between the first file's numbers
+        ({}, 0.1, 22.769),  # 32.769 would wrap round to the default fill value
+    ],
+)
+def test_joined_files_may_each_have_their_own_packing(marks, factor, offset):
+    second = {"scale_factor": factor, "add_offset": float(offset)}
+    both = joined((RAW, marks | {"scale_factor": 0.001}), (RAW, marks | second))
+    expected = np.c_[0.001 * RAW, factor * RAW + offset]
+    assert start(both) == pytest.approx(expected, rel=1e-14)
+    assert start(both.T) == pytest.approx(expected, rel=1e-14)
+    assert start(both[:, 3])[:, 0] == pytest.approx(expected[:, 3], rel=1e-14)
+
+
+@pytest.mark.parametrize("kind", [np.int16, np.float64])
+def test_the_valid_range_of_the_first_of_joined_files_only_warns(kind):
+    packing = {"scale_factor": 0.5} if kind is np.int16 else {}
+    files = [(kind(n * RAW), packing | {"valid_max": kind(n * 600)}) for n in (1, 2)]
+    with pytest.warns(RuntimeWarning, match="several files.*valid_max"):
+        found = start(joined(*files))
+    assert found == pytest.approx(packing.get("scale_factor", 1) * np.c_[RAW, 2 * RAW])
+
+
+def test_gaps_in_joined_files_are_still_found():
+    def gap(mark):
+        return np.where(RAW == 500, np.int16(mark), RAW)
+
+    other = {"scale_factor": 0.0123457, "_FillValue": np.int16(-1)}
+    with pytest.raises(dlra.InputError, match="non-finite"):
+        start(joined((RAW, PACKED), (gap(-1), other)))
+    with pytest.raises(dlra.InputError, match=r"default fill.*\(1, 4\)"):
+        start(joined((RAW, PACKED), (gap(-32767), PACKED)))
+    with pytest.warns(RuntimeWarning, match="several files.*default fill"):
+        start(joined((gap(-32767), PACKED), (RAW, other)))
+
+
+def test_files_that_were_joined_while_packed_get_a_warning():
+    with pytest.warns(RuntimeWarning, match="several files.*mask_and_scale"):
+        start(joined((RAW, PACKED), (RAW, {"scale_factor": 2.0}), mask_and_scale=False))
+
+
 def test_a_missing_value_in_a_shorter_type_than_its_variable():
     with h5py.File("u.nc", "w") as file:
         file.create_dataset("u", data=[1, 1e20]).attrs["missing_value"] = np.float32(1e20)
