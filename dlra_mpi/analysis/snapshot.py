@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from ..base.parallel.team import Team
 from ..models.starts import Continuable, Earlier
 from ..storage.handover import StoredHandover
@@ -62,6 +62,11 @@ class Snapshot(Statistics, Continuable):
         """Of every unknown: d, d×2 or d×3."""
         axes = [self._stored.array(name) for name in self._stored.space_axes]
         return None if not axes else axes[0] if len(axes) == 1 else np.column_stack(axes)
+
+    @cached_property
+    def _cells(self) -> Indices | None:
+        """Of a mesh: the unknowns of each triangle or tetrahedron, in the first component on it."""
+        return self._stored.array("cells") if self._stored.has_cells else None
 
     @cached_property
     def _mean(self) -> Array:

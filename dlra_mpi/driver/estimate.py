@@ -84,7 +84,8 @@ def snapshot_size(model: Model, settings: Settings, rank: int) -> int:
     vectors += 0 if model.coordinates is None else model.coordinates.shape[1]
     if model.scale is not None:
         vectors += 1 if settings.method.full_order else rank + 2
-    return particles_size(model, settings, rank) + 8 * vectors * model.dimension
+    cells = 0 if model.cells is None else model.cells.nbytes
+    return particles_size(model, settings, rank) + 8 * vectors * model.dimension + cells
 
 
 @dataclass(frozen=True)

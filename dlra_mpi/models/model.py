@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
+from .coordinates import points_and_cells
 from .initial import Initial
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
@@ -28,6 +29,7 @@ class Model:
     components: dict[str, int]
     scale: Array | None
     coordinates: Array | None = None  # n×p
+    cells: Indices | None = None  # of a mesh: the unknowns of each triangle or tetrahedron
 
     @classmethod
     def of(cls, sde: SDE) -> "Model":
@@ -37,8 +39,9 @@ class Model:
         drifts, noises = terms_of(sde)
         if isinstance(sde.initial, Earlier):
             sde.initial.require_components(sde.components)
-        labels = (sde.calculus, sde.grid, sde.components, sde.scale, sde.coordinates)
-        return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels)
+        labels = (sde.calculus, sde.grid, sde.components, sde.scale)
+        places = points_and_cells(sde.coordinates, sde.components)
+        return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels, *places)
 
     @property
     def terms(self) -> list[ModelTerm]:

@@ -40,8 +40,8 @@ class SDE:
                 state or an ensemble may be given on it.
     components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
     scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
-    coordinates of the n points of a component, or of all unknowns: n, n×2 or n×3. Plots and stored
-                files use them.
+    coordinates of the n points of a component, or of all unknowns: n, n×2 or n×3, or a
+                `meshio.Mesh` of n nodes. Plots and stored files use them.
 
     Each argument is also an attribute. Attributes may be set in any order: they get the checks of
     the arguments when a run starts.

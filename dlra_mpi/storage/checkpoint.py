@@ -55,6 +55,8 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         arrays["scale"] = scale
     if (places := of_unknowns(model.coordinates, model.components, d)) is not None:
         arrays |= dict(zip(AXES, places.T, strict=False))
+    if model.cells is not None:
+        arrays["cells"] = model.cells
     if isinstance(state, FullState):
         shards = [Shard("X", state.rows.T, particles)]
         if state.past is not None:

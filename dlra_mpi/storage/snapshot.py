@@ -50,6 +50,7 @@ _LASTING = {
         ("mean", "variance", "offset", "scale", "checkpoint/offset", *AXES), (UNKNOWN,)
     ),
     **dict.fromkeys(("U", "checkpoint/U"), (_BASIS, UNKNOWN)),
+    "cells": ("cell", "corner"),
     "checkpoint/Y_mean": (_BASIS,),
     "checkpoint/Y_root": (_BASIS, "root"),
     "checkpoint/members": ("shadow",),
@@ -177,6 +178,7 @@ class StoredSnapshot:
         self.record: dict[str, Any] = json.loads(record)
         self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
         self.has_scale = "scale" in file
+        self.has_cells = "cells" in file
         self.space_axes = [name for name in AXES if name in file]
 
     def _damaged(self, what: str) -> DamagedError:

@@ -127,6 +127,21 @@ def _places(snapshot: Snapshot, entries: Any) -> Array | None:
     return places if np.isfinite(places).all() else None
 
 
+def _cells(snapshot: Snapshot, span: slice) -> Indices | None:
+    """The cells of the mesh whose nodes are all in this component, counted from its start."""
+    cells, places = snapshot._cells, _places(snapshot, span)
+    if cells is None or places is None:
+        return None
+    # They are stored for the first component on the mesh. Later ones have the same places.
+    for name in snapshot.components:
+        other = component_span("", name, snapshot.components)
+        if (theirs := _places(snapshot, other)) is not None and np.array_equal(theirs, places):
+            span = other
+            break
+    own = cells[((span.start <= cells) & (cells < span.stop)).all(axis=1)]
+    return own - span.start if len(own) else None
+
+
 def _labels(snapshot: Snapshot, entries: Indices) -> Iterator[str]:
     for entry, name in zip(entries, entry_names(entries, snapshot.components), strict=True):
         if (place := _places(snapshot, entry)) is not None:
@@ -136,7 +151,8 @@ def _labels(snapshot: Snapshot, entries: Indices) -> Iterator[str]:
 
 def _field(snapshot: Snapshot, name: str, span: slice, grid: Any, modes: Array) -> Field:
     variance, n = snapshot.variance[span], length(span)
-    space = space_of(_places(snapshot, span), grid, span, int(variance.argmax()))
+    places, cells = _places(snapshot, span), _cells(snapshot, span)
+    space = space_of(places, grid, span, int(variance.argmax()), cells)
     banded, quantiles = np.zeros(0, np.int64), None
     if isinstance(space, Line) and snapshot.has_particles:
         count = min(n, _POINTS, max(64, int(_VALUES / snapshot.size)))

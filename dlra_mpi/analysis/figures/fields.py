@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
+from .cells import CellMap
 from .data import Field, PlotData
 from .marks import as_text, band, legend
-from .spaces import Line, Plane
+from .spaces import Line, Plane, is_to_scale
 
 _FINE = 2000  # triangles
 
 
 def draw_mean(figure: Any, data: PlotData) -> None:
     fields = data.fields
-    maps = any(isinstance(field.space, Plane) for field in fields)
+    maps = any(not isinstance(field.space, Line) for field in fields)
     figure.set_size_inches(8.4 if maps else 7.2, 1.2 + (2.9 if maps else 2.4) * len(fields))
     places = figure.add_gridspec(len(fields), 2)
     for row, field in enumerate(fields):
@@ -60,7 +61,9 @@ def _dots(axes: Any, x: Array, values: Array, **style: Any) -> None:
     axes.plot(x, values, **style | {"ls": "", "marker": ".", "ms": size}, rasterized=len(x) > 5000)
 
 
-def _map(axes: Any, plane: Plane, field: Array, title: str, limit: float | None = None) -> None:
+def _map(
+    axes: Any, plane: Plane | CellMap, field: Array, title: str, limit: float | None = None
+) -> None:
     """With a limit, or both signs, 0 is white."""
     values = plane.values(field)
     low, high = float(values.min()), float(values.max())
@@ -68,7 +71,9 @@ def _map(axes: Any, plane: Plane, field: Array, title: str, limit: float | None 
     if limit is not None or min(-low, high) > 0.05 * max(-low, high):
         limit = limit or max(-low, high) or 1.0
         style |= {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    if plane.grid is not None:
+    if isinstance(plane, CellMap):
+        image = axes.tripcolor(*plane.places.T, plane.triangles, values, shading="gouraud", **style)
+    elif plane.grid is not None:
         x, y, points = plane.grid
         image = axes.pcolormesh(x, y, values[points], shading="nearest", **style)
     else:
@@ -81,8 +86,8 @@ def _map(axes: Any, plane: Plane, field: Array, title: str, limit: float | None 
             levels = np.linspace(low - margin, high + margin, 65)
             axes.tricontourf(*mesh, levels, cmap=image.cmap, norm=image.norm)
     axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
-    axes.set_aspect("equal" if plane.is_to_scale else "auto")
-    axes.set_title(", at ".join(filter(None, [title, plane.note])), fontsize="medium")
+    axes.set_aspect("equal" if is_to_scale(plane.places) else "auto")
+    axes.set_title(", ".join(filter(None, [title, plane.note])), fontsize="medium")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
 
 
@@ -101,7 +106,7 @@ def draw_modes(figure: Any, data: PlotData) -> None:
         for i, (mode, label) in enumerate(zip(field.modes.T, labels, strict=True)):
             own = axes or figure.add_subplot(places[row + i // 2, i % 2])
             title = f"{name}, " * (len(fields) > 1) + label
-            if isinstance(space, Plane):
+            if not isinstance(space, Line):
                 _map(own, space, mode, title, limit=0.0)
             else:
                 _curve(own, space, mode, c=f"C{i}", label=label if shared else None)

@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from ...base.arrays import Array, Indices, length
 from ...base.keyed import Purpose, shuffled
 from ...models.coordinates import AXES
+from .cells import CellMap, cell_map
 
 _MOST_NODES = 60_000  # of a mesh, as a figure has hardly more pixels
 _NEIGHBOUR, _LONG = 8, 1.4  # an edge is long beside the distance to this neighbour of its ends
@@ -70,7 +71,7 @@ class Plane:
         some = np.sort(shuffled(0, Purpose.SKETCH, 0, count, _MOST_NODES))
         places, first = np.unique(self.places[some], axis=0, return_index=True)
         places = places - places.mean(axis=0)
-        if not self.is_to_scale:
+        if not is_to_scale(self.places):
             places /= np.maximum(np.ptp(places, axis=0), 1e-300)
         if (mesh := _delaunay(places)) is None:
             return np.zeros((0, 3), np.int64)
@@ -90,27 +91,34 @@ class Plane:
         every = self.places @ [1, 1j]
         return np.flatnonzero(~np.isin(every, every[self.triangles]))
 
-    @property
-    def is_to_scale(self) -> bool:
-        """Whether both axes can have one scale."""
-        sides = np.ptp(self.places, axis=0)
-        return bool(sides.max() <= 6 * sides.min())
+
+Space = Line | Plane | CellMap
 
 
-Space = Line | Plane
+def is_to_scale(places: Array) -> bool:
+    """Whether both axes of a map can have one scale."""
+    sides = np.ptp(places, axis=0)
+    return bool(sides.max() <= 6 * sides.min())
 
 
-def space_of(places: Array | None, grid: Any, span: slice, through: int) -> Space:
-    """For the unknowns `span`, which lie at `places`. A slice goes through the point `through`."""
+def space_of(
+    places: Array | None, grid: Any, span: slice, through: int, cells: Indices | None = None
+) -> Space:
+    """For the unknowns `span`, which lie at `places`, and may be the nodes of these `cells`.
+
+    A slice goes through the point `through`.
+    """
     n = length(span)
     every = np.arange(n)
     if places is None and grid and not (n % grid[1] or span.start % grid[1]) and n > grid[1] > 1:
-        cells = np.column_stack(np.divmod(every, grid[1])[::-1]).astype(float)
-        return Plane(cells, every, ("grid column", "grid row"))
+        indices = np.column_stack(np.divmod(every, grid[1])[::-1]).astype(float)
+        return Plane(indices, every, ("grid column", "grid row"))
     sides = np.zeros(0) if places is None else np.ptp(places, axis=0)
     axes = np.flatnonzero(sides > 1e-12 * sides.max(initial=0.0))
     if places is None or not len(axes):
         return Line(every.astype(float), every, "entry", joined=False)
+    if cells is not None and len(axes) > 1 and (found := cell_map(places, axes, cells, through)):
+        return found
     labels, places = tuple(AXES[axis] for axis in axes), places[:, axes]
     if len(axes) == 1:
         x = places[:, 0]
@@ -122,7 +130,7 @@ def space_of(places: Array | None, grid: Any, span: slice, through: int) -> Spac
 
 def _slice(places: Array, through: int) -> Plane:
     height = places[:, 2] - places[through, 2]
-    note, labels, layer = f"z = {places[through, 2]:.4g}", AXES[:2], int(len(places) ** (2 / 3))
+    note, labels, layer = f"at z = {places[through, 2]:.4g}", AXES[:2], int(len(places) ** (2 / 3))
     on_it = np.flatnonzero(np.abs(height) <= 1e-9 * np.ptp(height))
     if len(on_it) >= layer / 4:
         return Plane(places[on_it, :2], on_it, labels, note)
