@@ -38,7 +38,7 @@ class CaseInputs:
         self, name: str, spec: Any, shape: str, *usual: str, size: int | None = None
     ) -> Matrix:
         with file_setting(name, spec):
-            file = DataFile(spec, self.base, shape, size)
+            file = DataFile(spec, self.base, shape, size, self.warn)
             return self.noted(name, file.load(file.choose(*usual)))
 
     def noted(self, name: str, matrix: Matrix) -> Matrix:
@@ -53,12 +53,12 @@ class CaseInputs:
         if not isinstance(value, str) or value.partition("[")[0] in (model.components or ["X"]):
             return value
         with file_setting("output.observe", value):
-            return read_outputs(value, self.base, model.dimension)
+            return read_outputs(value, self.base, model.dimension, self.warn)
 
 
-def read_outputs(spec: str, base: Path, dimension: int) -> Matrix:
+def read_outputs(spec: str, base: Path, dimension: int, warn: Callable[[str], None]) -> Matrix:
     """An r×d matrix C from a file, which may hold one output as a vector."""
-    file = DataFile(spec, base, shape="ensemble", size=dimension)
+    file = DataFile(spec, base, "ensemble", dimension, warn)
     C = file.load(file.choose("C"))
     return C.reshape(1, -1) if C.shape in ((dimension,), (dimension, 1)) else C
 

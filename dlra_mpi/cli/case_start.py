@@ -84,7 +84,8 @@ def _earlier(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
 
 
 def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
-    file, d = DataFile(spec, inputs.base, "ensemble", sde.dimension), sde.dimension
+    d = sde.dimension
+    file = DataFile(spec, inputs.base, "ensemble", d, inputs.warn)
     name = file.choose("ensemble", "X", "x0")
     shape, names = file.variables[name].shape, file.variables[name].axes
     if len(shape) < 2:

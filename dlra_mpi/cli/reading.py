@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,7 @@ def analyze(options: Namespace, comm: Any) -> int:
     def wishes() -> Wishes:
         outputs = function = None
         if options.outputs is not None:
-            outputs = read_outputs(options.outputs, Path(), snapshot.dimension)
+            outputs = read_outputs(options.outputs, Path(), snapshot.dimension, partial(warn, team))
         if options.function is not None:
             function = options.function, load_function(options.function, Path(), "function")[0]
         return Wishes(

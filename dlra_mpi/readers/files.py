@@ -1,11 +1,14 @@
 """Open any input file: its content tells the format, never its name."""
 
 import gzip
+import os
 import struct
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -21,11 +24,12 @@ from .hdf5 import open_hdf5
 from .limits import MAX_TEXT, require_text_size
 from .matlab import is_version_4, open_version_4, open_version_5
 from .matrix_market import is_matrix_market, read_matrix_market
+from .meshes import mesh_format
 from .netcdf import open_classic
 from .numpy_files import open_npy, open_npz
-from .table import read_table
+from .table import Table
 from .text import decode
-from .variables import Variable, loaded
+from .variables import Variable, loaded, side_by_side
 
 _BROKEN = (
     *(OSError, EOFError, ValueError, KeyError, IndexError, TypeError, RuntimeError, OverflowError),
@@ -50,34 +54,50 @@ _OTHERS = {
 }
 
 
+@contextmanager
+def naming_file(path: Path, variable: str = "") -> Iterator[None]:
+    """Turn the errors of reading into an InputError that names the file."""
+    where = f"{path}, variable {variable}" if variable else str(path)
+    try:
+        yield
+    except GapError as error:
+        raise InputError(f"{where}: it has {error}") from None
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{where}: no such file; check the path") from None
+    except (PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{where}: {error.strerror}; give a readable file") from None
+    except MemoryError:
+        raise InputError(f"{where}: it does not fit into memory, or is damaged") from None
+    except _BROKEN as error:
+        raise InputError(f"{where}: it is damaged or cut off ({error})") from None
+
+
 class DataFile:
-    """A file of arrays, as named by "FILE" or "FILE:VARIABLE" relative to `base`."""
+    """A file of arrays, as named by "FILE", "FILE:VARIABLE" or "FILE:A,B" relative to `base`."""
 
     def __init__(
-        self, spec: str, base: Path = Path(), shape: str = "any", size: int | None = None
+        self,
+        spec: str,
+        base: Path = Path(),
+        shape: str = "any",
+        size: int | None = None,
+        warn: Callable[[str], None] = warnings.warn,
     ) -> None:
-        """`shape` and `size` are what a text table is expected to be, as in `read_table`."""
+        """`shape` and `size` are what a text table is expected to be, as in `Table`."""
         self.path, self.variable = locate(spec, base)
-        with self._naming():
-            self.variables = _open(self.path, shape, size)
-
-    @contextmanager
-    def _naming(self, variable: str = "") -> Iterator[None]:
-        where = f"{self.path}, variable {variable}" if variable else str(self.path)
-        try:
-            yield
-        except GapError as error:
-            raise InputError(f"{where}: it has {error}") from None
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{where}: no such file; check the path") from None
-        except (PermissionError, IsADirectoryError) as error:
-            raise InputError(f"{where}: {error.strerror}; give a readable file") from None
-        except MemoryError:
-            raise InputError(f"{where}: it does not fit into memory, or is damaged") from None
-        except _BROKEN as error:
-            raise InputError(f"{where}: it is damaged or cut off ({error})") from None
+        self.warn: Callable[[str], None] = lambda message: warn(f"{self.path}: {message}")
+        self.table: Table | None = None
+        with naming_file(self.path):
+            found = _open(self.path)
+            if isinstance(found, dict):
+                self.variables = found
+            elif is_matrix_market(found):
+                self.variables = {"": loaded(read_matrix_market(found))}
+            else:
+                table = self.table = Table(found, shape, size, self.warn)
+                self.variables = {"": Variable((), cache(table.numbers))}
 
     def find(self, name: str) -> str | None:
         """The variable of this name, in any case if that leaves no doubt. sys.A is a field."""
@@ -88,7 +108,7 @@ class DataFile:
         if (struct_name := self.find(outer)) is None:  # in HDF5 a struct is a group
             return self._find(name.replace(".", "/"))
         variable = self.variables[struct_name]
-        with self._naming(struct_name):
+        with naming_file(self.path, struct_name):
             if variable.fields is None:
                 variable.load()  # which says why, for an object
                 return None
@@ -104,10 +124,20 @@ class DataFile:
         return alike[0] if alike else None
 
     def require(self, name: str) -> str:
-        found = self.find(name)
-        if found is None:
+        """As `find`. It may also be a list of variables, or of a table's columns, with commas."""
+        if (found := self.find(name)) is not None:
+            return found
+        names = [part.strip() for part in name.split(",")]
+        if self.table is not None:
+            with naming_file(self.path):
+                self.variables[name] = loaded(self.table.columns(names))
+        elif len(names) > 1:
+            parts = [self.load(self.require(part)) for part in names]
+            with naming_file(self.path):
+                self.variables[name] = loaded(side_by_side(parts, names))
+        else:
             raise InputError(f"{self.path} has no variable '{name}'; {self._listing()}")
-        return found
+        return name
 
     def _listing(self) -> str:
         if list(self.variables) == [""]:
@@ -129,7 +159,7 @@ class DataFile:
 
     def load(self, name: str) -> Matrix:
         """Finite float64, dense or CSR."""
-        with self._naming(name):
+        with naming_file(self.path, name):
             array = checks.floats("it", self.variables[name].load(), copy=False)
             if 0 in array.shape:
                 raise InputError("it is empty")
@@ -145,7 +175,7 @@ class DataFile:
             return array if axis else array.T
 
         def read(key: tuple[slice, ...]) -> Array:
-            with self._naming(name):
+            with naming_file(self.path, name):
                 assert variable.block is not None
                 return np.asarray(variable.block(key))
 
@@ -153,10 +183,11 @@ class DataFile:
 
 
 def locate(spec: str, base: Path) -> tuple[Path, str | None]:
-    """Split "FILE:VARIABLE", unless a file has the colon in its name."""
-    name, colon, variable = spec.rpartition(":")
-    if not colon or not name or not variable or beside(base, spec).exists():
+    """Split "FILE:VARIABLE". Either may have a colon in its name, so a file that exists decides."""
+    splits = [(spec[:i], spec[i + 1 :]) for i in range(len(spec) - 2, 0, -1) if spec[i] == ":"]
+    if not splits or os.path.exists(beside(base, spec)):
         return beside(base, spec), None
+    name, variable = next((s for s in splits if os.path.isfile(beside(base, s[0]))), splits[0])
     return beside(base, name), variable
 
 
@@ -164,7 +195,8 @@ def beside(base: Path, name: str) -> Path:
     return Path.home() / name[2:] if name.startswith("~/") else base / name
 
 
-def _open(path: Path, shape: str, size: int | None) -> dict[str, Variable]:
+def _open(path: Path) -> dict[str, Variable] | str:
+    """The variables of a binary file, or the text of any other."""
     if path.exists() and not path.is_file():
         raise InputError("it is not a file")
     with open(path, "rb") as file:
@@ -182,6 +214,8 @@ def _open(path: Path, shape: str, size: int | None) -> dict[str, Variable]:
         return open_classic(path)
     elif is_version_4(head):
         return open_version_4(path)
+    if mesh_format(path):
+        raise InputError("it is a mesh, which gives only model.coordinates: save this as .npy")
     compressed = head.startswith(b"\x1f\x8b")
     with gzip.open(path) if compressed else open(path, "rb") as stream:
         head = stream.read(1024)
@@ -189,12 +223,7 @@ def _open(path: Path, shape: str, size: int | None) -> dict[str, Variable]:
         require_text_size(0 if compressed else path.stat().st_size)
         data = head + stream.read(MAX_TEXT)
     require_text_size(len(data))
-    text = decode(data)
-    return {
-        "": loaded(
-            read_matrix_market(text) if is_matrix_market(text) else read_table(text, shape, size)
-        )
-    }
+    return decode(data)
 
 
 def _refuse_known(head: bytes, compressed: bool) -> None:

@@ -1,7 +1,11 @@
-"""Row and column labels in a table. Those that are marked as such go; a doubt is refused."""
+"""Row and column labels in a table.
+
+Those that are marked as such are dropped. Numbers that may be labels are read as data, with a
+warning; they are refused if the table does not fit with them, or if they can hardly be data.
+"""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,6 +13,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from .rows import Row, is_series
 from .text import is_number, with_e
 
 _IDS = (
@@ -20,27 +25,26 @@ _INDEX_NAME = re.compile(
     rf"{_IDS}|(cell|point|member|particle|sample|run|label|name|node)s?([ _.](no|nr|number))?|rn",
     re.IGNORECASE,
 )
-_COORDINATE_NAME = re.compile(
-    r"[xyzijkt]|lat|lon|latitude|longitude|depth|height|level|time|date|year", re.IGNORECASE
-)
-_PLACE_NAME = re.compile(r"(?:(x|lon|longitude)|(y|lat|latitude)|(z|depth|height))(?:\W.*)?", re.I)
+_KIND_OF_INDEX = re.compile(r".+index", re.IGNORECASE)  # of nodes, or of prices
+_AXIS_NAME = re.compile(r"lat|lon|latitude|longitude|depth|time|date|year", re.IGNORECASE)
+# These may also name data, such as an unknown x or the level of a curve.
+_COORDINATE_NAME = re.compile(rf"{_AXIS_NAME.pattern}|[xyzijkt]|height|level", re.IGNORECASE)
 # Missing, logical and complex entries, and the errors of a spreadsheet
 _NO_LABEL = re.compile(r"|[+-]?(nan|inf|na|n/a|null|none|true|false)|#.*|\(?[\d.e+-]+[ij]\)?", re.I)
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
 _NO_INDEX = "index=False in pandas, row.names=FALSE in R"
 
 
-@dataclass(frozen=True)
-class Row:
-    line: int
-    fields: list[str]
-    quoted_first: bool = False  # the first field is in quotes and the last is not: text and number
-    quoted: bool = False  # both are, and are no numbers with a decimal comma
-    has_quoted_end: bool = False
-
-
 def counts(fields: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
     return any(all(f == str(i) for i, f in enumerate(fields, start)) for start in starts)
+
+
+def names_id(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name))
+
+
+def names_index(name: str) -> bool:
+    return not name or bool(_INDEX_NAME.fullmatch(name))
 
 
 def names_labels(name: str) -> bool:
@@ -61,125 +65,178 @@ def evenly_spaced(values: Array) -> bool:
     return len(steps) > 2 and bool(np.ptp(steps) < 0.01 * abs(steps[0]))
 
 
-def _is_series(names: list[str]) -> bool:
-    """As u1, u2, u3."""
-    stems = {re.sub(r"\d+", "#", name) for name in names}
-    return len(stems) == 1 and "#" in stems.pop()
+@dataclass(frozen=True)
+class _Doubt:
+    """Numbers that may be labels."""
+
+    found: str  # what they are, and where
+    if_labels: str  # the fix in either case
+    if_data: str
+    hardly_data: bool = False
 
 
-def without_labels(rows: list[Row], heading: Row | None, shape: str, size: int | None) -> list[Row]:
-    """The rows without their labels. `shape` and `size` are as in `read_table`."""
-    width = len(rows[0].fields)
-    if any(len(row.fields) != width for row in rows):
-        rest = {len(row.fields) for row in rows[1:]}
-        if len(rest) == 1 and rest.pop() > width > 1 and counts(rows[0].fields, (0,)):
-            raise _doubt("row", rows[0].fields, "header=False and index=False in pandas")
-        return rows  # the caller says which row is wrong
+@dataclass(frozen=True)
+class Labels:
+    """Finds the labels of a table. `shape` and `size` are as in `Table`."""
 
-    def fits(columns: int) -> bool:
-        """Whether so many columns are just what is expected, so that none can be labels."""
-        if shape == "vector":  # on a grid
-            return columns * len(rows) == size
-        return columns == len(rows) if shape == "square" else columns == size != len(rows)
+    shape: str
+    size: int | None
+    warn: Callable[[str], None]
 
-    names = heading.fields if heading else []
-    dropped = _marked_columns(rows, heading, fits)
-    if dropped:
-        rows = [Row(row.line, row.fields[dropped:]) for row in rows]
-        names = names[dropped:] if len(names) == width else names
-        width -= dropped
-    if shape == "points" and len(names) == width and _name_places(names):
-        return rows
-    if len(rows) < 2 or width < 2:
-        return rows
-    if not fits(width):
-        _refuse_columns(rows, names, had_index=dropped > 0)
-    elif len(names) == width and _is_series(names):
-        _require_order(names)
-    # A square or a grid that fits has no room for a row of labels either.
-    rows_fit = (shape in ("square", "vector") and fits(width)) or (
-        shape != "square" and len(rows) == size
-    )
-    if heading is None and not rows_fit:
-        _refuse_row(rows, shape)
-    return rows
-
-
-def _name_places(names: list[str]) -> bool:
-    """Whether all are coordinates, which must then be in their order."""
-    axes = [match.lastindex or 0 for match in map(_PLACE_NAME.fullmatch, names) if match]
-    if len(axes) == len(names) and axes != sorted(axes):
-        raise InputError(
-            f"its columns are {', '.join(names)}, and are taken as x, y, z in that order. Sort "
-            "them; if this order is meant, remove the heading"
+    def removed(self, rows: list[Row], heading: Row | None) -> list[Row]:
+        """The rows without their labels."""
+        width = len(rows[0].fields)
+        if any(len(row.fields) != width for row in rows):
+            rest = {len(row.fields) for row in rows[1:]}
+            if len(rest) == 1 and rest.pop() > width > 1 and counts(rows[0].fields, (0,)):
+                option = "header=False and index=False in pandas"
+                raise _refusal(_unnamed("row", rows[0].line, rows[0].fields, option))
+            return rows  # the caller says which row is wrong
+        height = len(rows)
+        dropped = self._marked_columns(rows, heading)
+        if dropped:
+            rows = [Row(row.line, row.fields[dropped:]) for row in rows]
+            if heading and len(heading.fields) == width:
+                heading = Row(heading.line, heading.fields[dropped:])
+            width -= dropped
+        if height < 2 or width < 2:
+            return rows
+        fits, doubts = self._fits(height, width), []
+        if not fits:
+            doubts.append(_column_doubt(rows, heading, had_index=dropped > 0))
+        elif heading and len(heading.fields) == width and is_series(heading.fields):
+            self._check_order(heading)
+        # A square or a grid that fits has no room for a row of labels either.
+        rows_fit = (self.shape in ("square", "vector") and fits) or (
+            self.shape != "square" and height == self.size
         )
-    return len(axes) == len(names)
+        if heading is None and not rows_fit:
+            doubts.append(_row_doubt(rows, self.shape))
+        for doubt in filter(None, doubts):
+            if doubt.hardly_data or not (fits or self._may_be_all_data(height)):
+                raise _refusal(doubt)
+            self.warn(
+                f"{doubt.found}. They are read as data, but the file may hold labels or "
+                f"coordinates there. If so, {doubt.if_labels}; if not, {doubt.if_data}"
+            )
+        return rows
 
+    def _fits(self, height: int, width: int) -> bool:
+        """Whether so many columns are just what is expected, so that none can be labels."""
+        if self.shape == "vector":  # on a grid
+            return width * height == self.size
+        return width == height if self.shape == "square" else width == self.size != height
 
-def _marked_columns(rows: list[Row], heading: Row | None, fits: Callable[[int], bool]) -> int:
-    """How many of the first columns are labels beyond doubt."""
-    names, width = heading.fields if heading else [], len(rows[0].fields)
-    by_r = heading is not None and heading.quoted
-    for place in range(width - 1):
-        column = [row.fields[place] for row in rows]
-        if len(names) == width:
-            name, others = names[place], names[place + 1 :]
-            marked = not name or (not fits(width - place) and _is_index(name, others, column, by_r))
-        else:  # R gives the labels no cell in the heading
-            short = len(names) == width - 1 and not place
-            marked = short and counts(column) and (by_r or (width > 2 and _is_series(names)))
-        if not marked and (place or not all(row.quoted_first for row in rows)):
-            return place
-    return max(0, width - 1)
+    def _may_be_all_data(self, height: int) -> bool:
+        """Whether a table whose width is not the expected one can be used all the same."""
+        if self.shape == "vector":
+            return self.size is None
+        return self.shape in ("any", "ensemble") and self.size in (None, height)
+
+    def _marked_columns(self, rows: list[Row], heading: Row | None) -> int:
+        """How many of the first columns are marked as labels."""
+        names, width = heading.fields if heading else [], len(rows[0].fields)
+        by_r = heading is not None and heading.quoted
+        for place in range(width - 1):
+            column = [row.fields[place] for row in rows]
+            if heading and len(names) == width:
+                name, others = names[place], names[place + 1 :]
+                has_room = not self._fits(len(rows), width - place)
+                marked = not name or (has_room and _is_index(name, others, column, by_r))
+                if marked and self._may_be_all_data(len(rows)) and _may_be_a_quantity(name, column):
+                    self.warn(
+                        f"line {heading.line} heads a column {name[:30]!r}, which has "
+                        f"{_first_few(column)}. They are left out as labels, but may be data. "
+                        f"Name the columns to read, as in {_selection(others)}"
+                    )
+            else:  # R gives the labels no cell in the heading
+                short = len(names) == width - 1 and not place
+                marked = short and counts(column) and (by_r or (width > 2 and is_series(names)))
+            if not marked and (place or not all(row.quoted_first for row in rows)):
+                return place
+        return max(0, width - 1)
+
+    def _check_order(self, heading: Row) -> None:
+        """Columns count by their place. Sorted as text, u10 comes before u2."""
+        names = heading.fields
+        numbers = [int(re.findall(r"\d+", name)[-1]) for name in names]
+        if numbers != sorted(numbers) and counts([str(number) for number in sorted(numbers)]):
+            early, late = next(pair for pair in pairwise(numbers) if pair[0] > pair[1])
+            message = (
+                f"in line {heading.line}, {names[numbers.index(early)][:30]!r} comes before "
+                f"{names[numbers.index(late)][:30]!r}, and unknowns are taken in the file's order. "
+                "Sort the columns by number; if this order is meant, remove the heading"
+            )
+            if names == sorted(names):
+                raise InputError(message)
+            self.warn(message)
 
 
 def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bool:
     """Whether this column's name and content leave no doubt that it holds labels."""
     if not any(map(is_number, column)):
         return len(set(column)) == len(column) > 1 and not any(map(_NO_LABEL.fullmatch, column))
-    if name == "X" and by_r and _is_series(others):  # row numbers that R has read back
+    if name == "X" and by_r and is_series(others):  # row numbers that R has read back
         return counts(column)
-    if not _INDEX_NAME.fullmatch(name) or _is_series([name, *others]):
+    if not _INDEX_NAME.fullmatch(name) or is_series([name, *others]):
         return False
     if not all(map(is_number, column)) or ((values := _values(column)) % 1).any():
         return False
-    if _ID_NAME.fullmatch(name) or _is_series(others):
+    if _ID_NAME.fullmatch(name) or is_series(others):
         return bool((np.diff(values) > 0).all())
     return bool((np.diff(values) == 1).all() and values[0] in (0, 1))
 
 
-def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
-    width = len(rows[0].fields)
+def _may_be_a_quantity(name: str, column: list[str]) -> bool:
+    """Whether a column that passes for an index may be data, as `cells` or `price_index` may."""
+    if not _INDEX_NAME.fullmatch(name) or not all(map(is_number, column)):
+        return False
+    if _ID_NAME.fullmatch(name):
+        return bool(_KIND_OF_INDEX.fullmatch(name)) and not counts(column)
+    return name.lower().endswith("s")
+
+
+def _column_doubt(rows: list[Row], heading: Row | None, had_index: bool) -> _Doubt | None:
+    names, width = heading.fields if heading else [], len(rows[0].fields)
     first, second, last = ([row.fields[place] for row in rows] for place in (0, 1, -1))
     if not all(map(is_number, first)):
-        return  # the caller names that field
+        return None  # the caller names that field
     values, whole = _values(first), _all_whole(first)
     steps = np.diff(values)
     monotonic = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
     distinct = whole and len(set(first)) == len(first)
     stands_out = whole and not any(map(_WHOLE.fullmatch, last))
+    row_numbers = not had_index and _are_row_numbers(first, (row.fields[1:] for row in rows))
 
-    if len(names) == width and not _is_series(names):
+    if heading and len(names) == width and not is_series(names):
         suspects = [place for place, name in enumerate(names) if names_labels(name)]
         if len(suspects) == width:  # as x, y, z: they cannot all be labels
             suspects = [place for place in suspects if _INDEX_NAME.fullmatch(names[place])]
-        odd = _is_series(names[1:]) and (monotonic or distinct)
+        odd = is_series(names[1:]) and (monotonic or distinct)
         if not had_index and (
             odd or evenly_spaced(values) or counts(first) or (whole and monotonic)
         ):
             suspects.insert(0, 0)
         for place in suspects[:1]:
-            shown = ", ".join(row.fields[place] for row in rows[:3])
-            raise InputError(
-                f"its column {names[place][:30]!r} may hold labels or coordinates: {shown}, and so "
-                "on. Remove it; if these are data, remove the heading"
+            column = [row.fields[place] for row in rows]
+            others = [name for i, name in enumerate(names) if i not in suspects] or names[1:]
+            is_shuffled = _all_whole(column) and (np.diff(_values(column)) < 0).any()
+            first_step = "put the rows in order and " if is_shuffled else ""
+            return _Doubt(
+                f"line {heading.line} heads a column {names[place][:30]!r}, which has "
+                f"{_first_few(column)}",
+                f"{first_step}name the other columns, as in {_selection(others)}",
+                f"name them all, as in {_selection(names)}",
+                row_numbers or _is_headed_as_labels(names[place], place, others, column),
             )
-    if len(names) == width and _is_series(names) and not counts(first):
-        return
-    if 1 < len(names) == width - 1 and (distinct or monotonic or _is_series(names)):
-        raise InputError(
-            f"its heading has no name for the first column, which may hold labels. Remove that "
-            f"column ({_NO_INDEX}); if these are data, remove the heading"
+    if len(names) == width and is_series(names) and not counts(first):
+        return None
+    if heading and 1 < len(names) == width - 1 and (distinct or monotonic or is_series(names)):
+        return _Doubt(
+            f"line {heading.line} has no name for the first column, which has {_first_few(first)}",
+            f"remove that column ({_NO_INDEX})",
+            "remove that line",
+            row_numbers or is_series(names),
         )
     # Two levels of an index give every row its own pair, in order.
     both = whole and _all_whole(second)
@@ -192,26 +249,35 @@ def _refuse_columns(rows: list[Row], names: list[str], had_index: bool) -> None:
     )
     counted = counts(first) and (len(first) > 2 or stands_out)
     if levels or counted or (stands_out and distinct and len(first) > 2):
-        raise _doubt("column", first, _NO_INDEX)
+        return _unnamed("column", rows[0].line, first, _NO_INDEX, row_numbers)
+    return None
 
 
-def _require_order(names: list[str]) -> None:
-    """Columns count by their place. Sorted as text, u10 comes before u2."""
-    numbers = [int(re.findall(r"\d+", name)[-1]) for name in names]
-    if numbers != sorted(numbers) and counts([str(number) for number in sorted(numbers)]):
-        early, late = next(pair for pair in pairwise(numbers) if pair[0] > pair[1])
-        raise InputError(
-            f"its column {names[numbers.index(early)][:30]!r} comes before "
-            f"{names[numbers.index(late)][:30]!r}, and unknowns are taken in the file's order. "
-            "Sort the columns by number; if this order is meant, remove the heading"
-        )
+def _is_headed_as_labels(name: str, place: int, others: list[str], column: list[str]) -> bool:
+    """Whether a column's name says that it holds labels, and its numbers bear that out."""
+    if not names_labels(name) or not all(map(is_number, column)):
+        return False
+    if _ID_NAME.fullmatch(name) and not _KIND_OF_INDEX.fullmatch(name):
+        return _all_whole(column) and len(set(column)) == len(column)
+    values = _values(column)
+    if is_series(others) and not others[0].startswith(name):  # t, t2, t3 are powers
+        steps = np.diff(values)
+        return not place and bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
+    return bool(_AXIS_NAME.fullmatch(name)) and evenly_spaced(values)
 
 
-def _refuse_row(rows: list[Row], shape: str) -> None:
+def _are_row_numbers(fields: list[str], rest: Iterable[list[str]]) -> bool:
+    """Whether they count beyond three, beside data that are not all integers."""
+    if len(fields) < 4 or not counts(fields):
+        return False
+    return any((_values([*filter(is_number, others)]) % 1).any() for others in rest)
+
+
+def _row_doubt(rows: list[Row], shape: str) -> _Doubt | None:
     """A header of numbers. In an ensemble it would pass for one more particle."""
     first = rows[0].fields
     if not _all_whole(first) or not all(map(is_number, rows[1].fields + rows[-1].fields)):
-        return
+        return None
     stands_out = not any(map(_WHOLE.fullmatch, rows[-1].fields))
     decimals = any(not _all_whole(row.fields) for row in rows[1:])
     if shape == "ensemble":
@@ -219,12 +285,29 @@ def _refuse_row(rows: list[Row], shape: str) -> None:
         suspect = counts(first, (0,)) or (decimals and counts(first)) or (stands_out and rising)
     else:
         suspect = counts(first) and decimals and (len(first) > 2 or stands_out)
-    if suspect:
-        raise _doubt("row", first, "header=False in pandas")
+    if not suspect:
+        return None
+    hardly_data = _are_row_numbers(first, (row.fields for row in rows[1:]))
+    return _unnamed("row", rows[0].line, first, "header=False in pandas", hardly_data)
 
 
-def _doubt(what: str, labels: list[str], option: str) -> InputError:
+def _unnamed(
+    what: str, line: int, labels: list[str], option: str, hardly_data: bool = False
+) -> _Doubt:
+    found = f"its first {what}, from line {line}, has {_first_few(labels)}"
+    return _Doubt(found, f"remove it ({option})", f"write {labels[0]}.0", hardly_data)
+
+
+def _refusal(doubt: _Doubt) -> InputError:
     return InputError(
-        f"its first {what} has {', '.join(labels[:3])}{', ...' * (len(labels) > 3)}, so it may "
-        f"hold labels. Remove it ({option}), or write {labels[0]}.0 if these are data"
+        f"{doubt.found}, so it may hold labels or coordinates. If so, {doubt.if_labels}; if these "
+        f"are data, {doubt.if_data}"
     )
+
+
+def _first_few(fields: list[str]) -> str:
+    return ", ".join(fields[:3]) + ", ..." * (len(fields) > 3)
+
+
+def _selection(names: list[str]) -> str:
+    return f"'FILE:{','.join(names[:6])}{',...' * (len(names) > 6)}'"

@@ -1,130 +1,176 @@
-"""A table of numbers in text. What could be read in two ways is refused, never guessed."""
+"""A table of numbers in text. What could be read in two ways gets a warning or an error."""
 
-import csv
 import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import InputError
-from .labels import Row, counts, names_labels, without_labels
-from .text import DECIMAL_COMMA, NUMBER, is_number, not_a_number, plain, with_e
+from ..base.errors import InputError, some_of
+from .labels import Labels, counts, names_labels
+from .rows import Row, is_comment, split_row, split_rows
+from .text import NUMBER, is_number, not_a_number, plain, with_e
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
-# #DIV/0!, #N/A and their translations, and the ### of a column that was too narrow
-_SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|[\s,;])")
 _NO_LABELS = {"nan", "inf", "infinity", "na", "n/a", "null", "none", "true", "false"}
-# Quoted text, or the start of a comment. A percent sign starts one only before a word.
-_QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=[.,;|])#(?=\s)|(?<=\s)%+ *(?=[^\W\d]))')
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_BLANK_SEPARATED_NAME = re.compile(r"\S+(?: [(\[]\S*[)\]])?")  # with its unit, as in x (m)
 
 
-def read_table(text: str, shape: str = "any", size: int | None = None) -> Array:
-    """A 2-D array. `shape` is "vector", "square", "ensemble", "points" or "any": what is expected.
+class Table:
+    """A text table, to be read whole or by the names of its columns.
 
-    That settles what "1,5" means. With `size`, the length of one of the sides, it also shows where
-    there is no room for labels. An ensemble, like a matrix of outputs, may have any number of rows.
+    `shape` is "vector", "square", "ensemble", "points" or "any": what is expected. That settles
+    what "1,5" means. With `size`, the length of one of the sides, it also shows where there is no
+    room for labels. An ensemble, like a matrix of outputs, may have any number of rows.
     """
-    lines = [
-        (number, _without_comment(line))
-        for number, line in enumerate(plain(text).split("\n"), 1)
-        if line.strip(' \t,;"') and not _is_comment(line.lstrip())
-    ]
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
-    lines = lines[bool(declared) :]
-    if not lines:
-        raise InputError("it is empty")
-    separator = declared[1] if declared else _separator(lines, shape)
-    rows = [_row(number, line, separator) for number, line in lines]
-    cells = len(rows[-1].fields)
-    if all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:]):
-        for row in rows:  # a separator ends every line, or a spreadsheet added empty columns
-            while row.fields and not row.fields[-1]:
-                row.fields.pop()
-    first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
-    if first is None:
-        raise InputError(f"it holds no numbers; line {rows[0].line} is {lines[0][1][:40]!r}")
-    heading, rows = _heading(rows[:first]), rows[first:]
-    if heading and len(rows[0].fields) < len(heading.fields) <= cells:
-        raise not_a_number(rows[0].line, "")  # a column has a name and no values
-    heading = heading or _commented_heading(text, rows[0], separator)
-    return _numbers(without_labels(rows, heading, shape, size), separator)
 
+    def __init__(
+        self, text: str, shape: str, size: int | None, warn: Callable[[str], None]
+    ) -> None:
+        self._labels = Labels(shape, size, warn)
+        text = plain(text)
+        rows, self._separator = split_rows(text, shape, size, warn)
+        self._cells = len(rows[-1].fields)
+        self._trimmed = all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:])
+        if self._trimmed:
+            for row in rows:  # a separator ends every line, or a spreadsheet added empty columns
+                while row.fields and not row.fields[-1]:
+                    row.fields.pop()
+        first = _first_row_of_data(rows, shape, size, warn)
+        if (label := "".join(rows[-1].fields[:1])).lower().rstrip(":") in _SUMMARIES:
+            warn(
+                f"line {rows[-1].line} is labelled {label!r}. It is read as data, but may sum up "
+                "the other rows. If so, remove it; if not, give it another label"
+            )
+        self._above, self._rows = rows[:first], rows[first:]
+        self._lines_above = text.split("\n", self._rows[0].line - 1)[:-1]
 
-def _heading(rows: list[Row]) -> Row | None:
-    """The names of the columns. A title or a row of units may start with an empty cell too."""
-    for row in reversed(rows):
-        named = [bool(field) for field in row.fields]
-        above = any(
-            len(r.fields) == len(named) and all(r.fields) for r in rows if r.line < row.line
+    def numbers(self) -> Array:
+        """The whole table without its labels, as a 2-D array."""
+        heading, first = _heading(self._above, self._rows), self._rows[0]
+        if heading and len(first.fields) < len(heading.fields) <= self._cells:
+            raise not_a_number(first.line, "")  # a column has a name and no values
+        if heading is None and (comment := self._comment_above()):
+            # NumPy writes a header as a comment. It counts if it names a column of labels.
+            fits = len(comment.fields) == len(first.fields)
+            heading = comment if fits and any(map(names_labels, comment.fields)) else None
+        return _numbers(self._labels.removed(self._rows, heading), self._separator)
+
+    def headings(self) -> list[Row]:
+        """The lines that may name the columns, the lowest first. One may be a row of units."""
+        width, found = len(self._rows[-1].fields), []
+        for row in filter(None, [self._comment_above(), *reversed(self._above)]):
+            names = row.fields
+            if self._separator is None and len(names) > width:
+                names = _BLANK_SEPARATED_NAME.findall(" ".join(names))
+            if len(names) == width - 1 and all(r.quoted_first for r in self._rows):
+                names = ["", *names]  # R gives its row labels no cell in the heading
+            if width <= len(names) <= self._cells:
+                found.append(Row(row.line, names))
+        return found
+
+    def columns(self, names: Sequence[str]) -> Array:
+        """These columns side by side. None is taken for labels, and the others may hold text."""
+        headings = self.headings()
+        for heading in headings:
+            places = [_place(name, heading) for name in names]
+            if None not in places:
+                return self.columns_at(heading, [place or 0 for place in places])
+        if not headings:
+            raise InputError(
+                f"it has no heading with a name for each column: add one, or remove "
+                f"':{','.join(names)}'"
+            )
+        heading = min(headings, key=lambda row: [_place(n, row) for n in names].count(None))
+        missing = next(name for name in names if _place(name, heading) is None)
+        raise InputError(
+            f"it has no column {missing!r}; line {heading.line} names "
+            f"{some_of([name for name in heading.fields if name], 20)}"
         )
-        if named[0] or not (above or named != sorted(named)):
-            return row
-    return None
+
+    def columns_at(self, heading: Row, places: Sequence[int]) -> Array:
+        """The columns at these places under one of `headings`."""
+        # A first row with much text passes for a title, unless it has numbers in these columns.
+        early = [
+            row
+            for row in self._above
+            if row.line > heading.line and any(map(is_number, _fields_at(row, places)))
+        ]
+        rows = early + self._rows
+        for row in rows:
+            # Empty cells at the end may have been removed. Any other difference shifts columns.
+            width = len(row.fields)
+            if width > len(heading.fields) or (width < len(heading.fields) and not self._trimmed):
+                raise InputError(
+                    f"line {row.line} has {width} fields and line {heading.line} has "
+                    f"{len(heading.fields)}: every row needs as many"
+                )
+        return _numbers([Row(row.line, _fields_at(row, places)) for row in rows], self._separator)
+
+    def _comment_above(self) -> Row | None:
+        """The fields of the line above the numbers, if that is a comment."""
+        line = self._lines_above[-1] if self._lines_above else ""
+        if not is_comment(line):
+            return None
+        return split_row(len(self._lines_above), line.lstrip("#% "), self._separator)
 
 
-def _commented_heading(text: str, first: Row, separator: str | None) -> Row | None:
-    """NumPy writes a header as a comment. It counts if it names a column of labels."""
-    above = text.split("\n", first.line)[first.line - 2] if first.line > 1 else ""
-    row = _row(first.line - 1, above.lstrip("#% "), separator)
-    is_heading = _is_comment(above) and len(row.fields) == len(first.fields)
-    return row if is_heading and any(map(names_labels, row.fields)) else None
+def _place(name: str, heading: Row) -> int | None:
+    """Of the column with this name, in any case if that leaves no doubt."""
+    places = [i for i, field in enumerate(heading.fields) if field == name]
+    places = places or [i for i, f in enumerate(heading.fields) if f.lower() == name.lower()]
+    if len(places) > 1:
+        raise InputError(f"line {heading.line} names {len(places)} columns {name!r}: rename them")
+    return places[0] if places else None
 
 
-def _is_comment(line: str) -> bool:
-    return line.startswith(("#", "%")) and not _SHEET_ERROR.match(line)
+def _fields_at(row: Row, places: Sequence[int]) -> list[str]:
+    return [row.fields[place] if place < len(row.fields) else "" for place in places]
 
 
-def _without_comment(line: str) -> str:
-    for match in _QUOTE_OR_COMMENT.finditer(line) if "#" in line or "%" in line else ():
-        before, rest = line[: match.start()], line[match.start() :]
-        in_name = re.match(r"#\d", rest) and re.search(r"[^\W\deEdD]", before)  # run #1
-        if match[1] and not _SHEET_ERROR.match(rest) and not in_name:
-            return before.rstrip().removesuffix(",").removesuffix(";")
-    return line
-
-
-def _separator(lines: list[tuple[int, str]], shape: str) -> str | None:
-    """The separator of the lines with numbers; None for blanks."""
-    data = [(n, line.strip()) for n, line in lines if re.match(r'[\s"]*[+-]?[.,]?\d', line)]
-    data = [(n, line) for n, line in data if not re.search("[A-Za-z]{3}", line)] or lines
-    sample = re.sub(r'"[^"]*"', "0", "\n".join(line for _, line in data[-20:]))
-    for separator in ";|\t":
-        if separator in sample and not (separator == "\t" and re.search(",\t|\t,", sample)):
-            return separator
-    if "," not in sample:
-        return None
-    words = [line.split() for _, line in data]
-    if not all(DECIMAL_COMMA.fullmatch(w) or w.lstrip("+-").isdigit() for ws in words for w in ws):
-        return ","
-    # Every comma could be a decimal comma. It is one unless each line is just "a,b".
-    if any(len(ws) > 1 or "," not in ws[0] for ws in words):
-        return None
-    if len(data) < len(lines) and lines[len(lines) - len(data) - 1][1].count(",") == 1:
-        return ","  # the heading has two columns
-    if any(line.count(",") > 1 for _, line in lines[-1:]):
-        return ","  # rows with text labels
-    if shape == "vector" and len(data) > 1:
-        return None
-    if (shape == "vector" and len(data) == 1) or (shape == "square" and len(data) == 2):
-        return ","
-    raise InputError(
-        f"line {data[0][0]} has {data[0][1]!r}, which may be two columns or one number with a "
-        "decimal comma. Add a first line 'sep=,' for two columns, or 'sep=;' for one"
+def _first_row_of_data(
+    rows: list[Row], shape: str, size: int | None, warn: Callable[[str], None]
+) -> int:
+    """The index of the row below the titles and headings."""
+    last, width = rows[-1], len(rows[-1].fields)
+    first = doubtful = 0
+    for row in rows:
+        # "2024 survey" above one column is a title, or a row of data with a remark.
+        is_heading = _is_heading(row, last)
+        if not (is_heading or (len(row.fields) != width and _has_words(row))):
+            break
+        first, doubtful = first + 1, 0 if is_heading else doubtful + 1
+    if first == len(rows) and not doubtful:
+        shown = next(filter(None, rows[0].fields), "")[:40]
+        raise InputError(f"it holds no numbers; line {rows[0].line} starts with {shown!r}")
+    if doubtful and first < len(rows) and shape == "ensemble" and width == size:
+        title = rows[first - doubtful]  # any number of rows would do
+        warn(
+            f"line {title.line} has {' '.join(title.fields)[:40]!r}, which is left out as a title "
+            "but may be numbers with a remark. Start a title or a remark with #"
+        )
+        return first
+    return (
+        first if len(rows) - first == (width if shape == "square" else size) else first - doubtful
     )
 
 
-def _row(number: int, line: str, separator: str | None) -> Row:
-    if '"' not in line:
-        return Row(number, [field.strip() for field in line.split(separator)])
-    if separator is None:
-        fields = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
-    else:
-        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    fields, line = [field.strip() for field in fields], line.strip().rstrip(",;")
-    # A spreadsheet quotes a number for its decimal comma, and R and pandas quote what is text.
-    first = line.startswith('"') and not DECIMAL_COMMA.fullmatch(fields[0])
-    last = line.endswith('"') and not DECIMAL_COMMA.fullmatch(fields[-1])
-    return Row(number, fields, first and not line.endswith('"'), first and last, line.endswith('"'))
+def _heading(above: list[Row], rows: list[Row]) -> Row | None:
+    """The names of the columns. A title or a row of units may start with an empty cell too."""
+    numbered = counts([row.fields[0] for row in rows if row.fields])
+    for row in reversed(above):
+        named = [bool(field) for field in row.fields]
+        has_names_above = any(
+            len(r.fields) == len(named)
+            and all(r.fields)
+            and not (numbered and (row.quoted or " " in "".join(r.fields)))  # then r is a title
+            for r in above
+            if r.line < row.line
+        )
+        if named[0] or not (has_names_above or named != sorted(named)):
+            return row
+    return None
 
 
 def _is_heading(row: Row, last: Row) -> bool:
@@ -135,20 +181,22 @@ def _is_heading(row: Row, last: Row) -> bool:
     if (row.quoted and not last.has_quoted_end) or (row.quoted_first and not row.fields[0]):
         return True  # names, even if they are numbers
     numeric = list(map(is_number, fields))
-    words = [
-        field
-        for field in fields
-        if field.lower().lstrip("+-#") not in _NO_LABELS
-        and (re.match(r"[(\[]?[^\W\d]\D*($|[\d\W])", field) or re.search(r"\s[^\W\d]{3}", field))
-        and not re.fullmatch(r"[OoIl][\d.,eE+-]*[.,]\d+", field)  # O.5 is a typing slip
-    ]
-    if not words or not any(numeric):
-        return bool(words)
+    if not (has_words := _has_words(row)) or not any(numeric):
+        return has_words
     if len(fields) == width:  # a named index, then numbered columns
         return not numeric[0] and is_number(last.fields[0]) and width > 2 and counts(fields[1:])
     # As many numbers as the other rows have are a row of data, with a remark before or behind.
     is_data = all(numeric[:width]) or (width > 1 and all(numeric[-width:]))
     return sum(numeric) <= len(fields) / 2 and not is_data
+
+
+def _has_words(row: Row) -> bool:
+    return any(
+        field.lower().lstrip("+-#") not in _NO_LABELS
+        and (re.match(r"[(\[]?[^\W\d]\D*($|[\d\W])", field) or re.search(r"\s[^\W\d]{3}", field))
+        and not re.fullmatch(r"[OoIl][\d.,eE+-]*[.,]\d+", field)  # O.5 is a typing slip
+        for field in row.fields
+    )
 
 
 def _numbers(rows: list[Row], separator: str | None) -> Array:

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse as sp
+
 from ..base.arrays import Array, Matrix
 from ..base.errors import InputError
 
@@ -30,6 +33,15 @@ def refused(cause: str) -> Variable:
         raise InputError(cause)
 
     return Variable((), load)
+
+
+def side_by_side(parts: list[Matrix], names: list[str]) -> Matrix:
+    """One matrix of their columns. A vector is one column, also if it is stored as a row."""
+    blocks = [p.reshape((-1, 1)) if p.ndim < 2 or p.shape[:-1] == (1,) else p for p in parts]
+    if any(block.ndim != 2 or block.shape[0] != blocks[0].shape[0] for block in blocks):
+        shapes = ", ".join(f"{n} has shape {p.shape}" for n, p in zip(names, parts, strict=True))
+        raise InputError(f"{shapes}: to stand side by side, they need the same number of rows")
+    return sp.hstack(blocks, format="csr") if any(map(sp.issparse, blocks)) else np.hstack(blocks)
 
 
 def verified(matrix: Matrix) -> Matrix:

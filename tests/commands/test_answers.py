@@ -191,13 +191,6 @@ def test_coordinates_from_a_table(cli, heading):
     assert np.array_equal(dlra.open_run("out")[-1].coordinates, points)
 
 
-@pytest.mark.parametrize("heading", ["y,x", "lat,lon", "x,z,y"])
-def test_coordinates_in_another_order_are_refused(cli, heading):
-    columns = np.cos(np.outer(range(32), range(1, heading.count(",") + 2)))
-    np.savetxt("at.csv", columns, delimiter=",", header=heading, comments="")
-    cli("run", write_case(), "--set", "model.coordinates=at.csv").refused("order", "heading")
-
-
 def test_compare_does_not_give_round_off_as_the_least_error(cli):
     sde = dlra.SDE(9, noise=dlra.AdditiveNoise(np.cos(np.outer(range(9), [1, 2]))))
     for name in ("gramian", "full-order"):

@@ -170,8 +170,9 @@ def test_gaps_in_joined_files_are_still_found():
         start(joined((RAW, PACKED), (gap(-1), other)))
     with pytest.raises(dlra.InputError, match=r"default fill.*\(1, 4\)"):
         start(joined((RAW, PACKED), (gap(-32767), PACKED)))
+    mixed = joined((gap(-32767), PACKED), (RAW, other))
     with pytest.warns(RuntimeWarning, match="several files.*default fill"):
-        start(joined((gap(-32767), PACKED), (RAW, other)))
+        dlra.Gaussian(factor=mixed)
 
 
 def test_files_that_were_joined_while_packed_get_a_warning():

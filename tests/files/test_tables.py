@@ -1,4 +1,4 @@
-"""What pandas and R write is read right, or refused for its labels. Comments are left out."""
+"""What pandas and R write is read right, or gets a message on its labels. Comments are left out."""
 
 import csv
 import itertools
@@ -10,7 +10,7 @@ import pytest
 from support import write_case
 
 from dlra_mpi import InputError
-from dlra_mpi.readers.table import read_table
+from dlra_mpi.readers.table import Table
 
 RANDOM = np.random.default_rng(0)
 TABLES = {
@@ -45,13 +45,21 @@ OPTIONS = [
 ]
 
 
+def read_table(text, shape="any", size=None, warn=pytest.fail):
+    return Table(text, shape, size, warn).numbers()
+
+
 def outcome(text, X, shape="ensemble"):
+    """A table that gets a warning is "doubted", however it is read."""
+    said = []
     try:
-        found = read_table(text, shape)
+        found = read_table(text, shape, warn=said.append)
     except InputError as error:
         if "'sep=,'" in str(error):  # two columns of integers may be one with decimal commas
             return outcome(f"sep=,\n{text}", X, shape)
         return "refused" if "label" in str(error) else str(error)
+    if said:
+        return "doubted" if "label" in said[0] else said[0]
     return "right" if found.shape == X.shape and np.allclose(found, X) else "WRONG"
 
 
@@ -72,7 +80,7 @@ def test_pandas(table, rows):
         text = frame.to_csv(index=index, header=header, **options)
         found = outcome(text, X)
         plain = not index and (not header or columns != "default")
-        allowed = ["right"] if plain else ["right", "refused"]
+        allowed = ["right"] if plain else ["right", "refused", "doubted"]
         if found not in allowed and marks_its_labels(table, rows, index, header):
             failures.append((found, text))
     assert not failures
@@ -99,7 +107,7 @@ def test_the_defaults_of_pandas_are_read(table, rows):
         ("write.table, named rows", '"a" "b"\n"row one" 1 0.5\n"row two" 0 2\n', "right"),
         ("write.table, a subset", '"a"\t"b"\n"7"\t1\t0.5\n"3"\t0\t2\n', "right"),
         ("write.table, quote=FALSE", "V1 V2\n1 1 0.5\n2 0 2\n", "right"),
-        ("the same with words", "wind heat\n1 1 0.5\n2 0 2\n", "refused"),
+        ("the same with words", "wind heat\n1 1 0.5\n2 0 2\n", "doubted"),
         ("col.names=FALSE", '"1" 1 0.5\n"2" 0 2\n', "right"),
         ("col.names=NA", '"" "V1" "V2"\n"1" 1 0.5\n"2" 0 2\n', "right"),
         ("read and written again", '"","X","V1","V2"\n"1",1,1,0.5\n"2",2,0,2\n', "right"),
@@ -114,8 +122,8 @@ def test_r(call, text, expected):
 @pytest.mark.parametrize(
     "text",
     [
-        "0,1,2\n0.5,0.1,0.2\n0.3,0.4,0.9\n",
-        "1990,1991,1995\n0.5,0.1,0.2\n0.3,0.4,0.9\n",
+        "0,1,2,3\n0.5,0.1,0.2,0\n0.3,0.4,0.9,0\n",
+        "a,b\n1,0.5\n2,0.1\n3,0.2\n4,0.9\n",
         "x,u1,u2\n0.0,1,0\n0.1,0,0\n0.4,0,1\n",
         "depth,wind,heat\n0.5,1,0\n1.0,0,0\n1.5,0,1\n2.0,1,1\n",
         "i,j,u1\n0,0,0.5\n0,1,0.2\n1,0,0.7\n",
@@ -123,10 +131,9 @@ def test_r(call, text, expected):
         "node,x,y,u1,u2\n0,0.5,1.5,1,0\n1,0.5,2.5,0,0\n2,1.5,1.5,0,1\n",
         "u1,u2,node\n1,0,0\n0,0,1\n0,1,2\n",
         "u1 u2\n0.1 1 0\n0.5 0 0\n0.6 0 1\n",
-        "cells,virus\n1,0.5\n3,0.2\n7,0.1\n",
     ],
 )
-def test_what_may_be_labels_is_refused(text):
+def test_what_can_hardly_be_data_is_refused(text):
     with pytest.raises(InputError, match="may hold labels"):
         read_table(text, "ensemble")
 
@@ -175,10 +182,12 @@ def test_numbered_unknowns_that_were_sorted_as_text_are_refused():
         read_table(frame.sort_index(axis=1).to_csv(), "ensemble", 11)
 
 
-def test_a_header_of_numbers_is_not_one_more_output(cli):
+def test_a_header_of_numbers_does_not_become_one_more_output_in_silence(cli):
     cli("run", write_case(end=0.02)).ok()
-    pd.DataFrame(np.eye(2, 32, dtype=int)).to_csv("C.csv", index=False)
+    pd.DataFrame(np.eye(2, 32) / 2).to_csv("C.csv", index=False)
     cli("analyze", "out", "--outputs", "C.csv").refused("first row", "labels")
+    pd.DataFrame(np.eye(2, 32, dtype=int)).to_csv("C.csv", index=False)  # 0, 1, 2 may be weights
+    assert "C.csv: its first row" in cli("analyze", "out", "--outputs", "C.csv").ok().err
 
 
 def test_the_summary_gives_the_number_of_noises(cli):
