@@ -3,7 +3,8 @@
 import copy
 import inspect
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..models.fingerprint import part
 from ..models.sde import SDE, as_grid, checked
 from ..models.terms.linear_noise import AdditiveNoise
 from ..readers.files import DataFile
+from ..readers.points import read_points
 from .case_inputs import CaseInputs, file_setting
 from .case_start import start_of_case
 from .user_code import load_function
@@ -37,6 +39,14 @@ MODEL_KEYS = (
     "coordinates",
 )
 _WAYS = ("builtin", "python", "file", "A")
+
+
+@contextmanager
+def _as_model_key() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"model.{error}") from None
 
 
 class ModelBuilder:
@@ -82,21 +92,20 @@ class ModelBuilder:
     def _label(self, sde: SDE, model: dict[str, Any]) -> None:
         scale = model.get("scale")
         if isinstance(scale, str):
-            scale = self._inputs.read("model.scale", scale, "vector", "scale")
-        points = model.get("coordinates")
-        if isinstance(points, str):
-            with file_setting("model.coordinates", points):
-                file = DataFile(points, self._inputs.base, "points")
-                points = file.load(file.choose("coordinates", "coords", "points", "x"))
-        try:
+            scale = self._inputs.read("model.scale", scale, "vector", "scale", size=sde.dimension)
+        with _as_model_key():
             if "components" in model:
                 sde.components = as_components(model["components"], sde.dimension)
             if scale is not None:
                 sde.scale = as_scale(scale, sde.components, sde.dimension, sde.grid)
-            if points is not None:
+        points = model.get("coordinates")
+        if isinstance(points, str):
+            sizes, inputs = {sde.dimension, *sde.components.values()}, self._inputs
+            with file_setting("model.coordinates", points):
+                points = read_points(points, inputs.base, sizes, sde.grid, inputs.warn)
+        if points is not None:
+            with _as_model_key():
                 sde.coordinates = as_coordinates(points, sde.components, sde.dimension)
-        except InputError as error:
-            raise InputError(f"model.{error}") from None
 
     def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
         if not isinstance(given, dict):
@@ -148,7 +157,7 @@ class ModelBuilder:
             raise InputError(f"{sources}: {error}") from None
 
     def _from_file(self, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
-        file, found = DataFile(spec, self._inputs.base), dict(given)
+        file, found = DataFile(spec, self._inputs.base, warn=self._inputs.warn), dict(given)
         inside = "" if file.variable is None else f"{file.variable}."  # a struct, or a group
         if inside and (name := file.find(inside[:-1])) and file.variables[name].shape:
             raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")

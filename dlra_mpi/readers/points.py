@@ -1,0 +1,164 @@
+"""Read the coordinates of the unknowns from a table, from a file's variables or from a mesh."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ..base.arrays import Array, Matrix, dense
+from ..base.errors import InputError
+from ..models.layouts import Grid
+from ..models.meshes import Mesh
+from .axis_names import coordinate_names, is_first_axis, may_name_a_field
+from .files import DataFile, locate, naming_file
+from .labels import names_id, names_index
+from .meshes import mesh_format, read_mesh
+from .rows import Row, is_series
+from .table import Table
+
+_WHOLE = ("coordinates", "coords", "points")  # variables that hold all axes
+_ENDING = re.compile(r"[\W_]+[^\W_]+\W*$")  # as _m, or (km)
+
+
+def read_points(
+    spec: str, base: Path, sizes: Collection[int], grid: Grid, warn: Callable[[str], None]
+) -> Matrix | Mesh:
+    """What "FILE", "FILE:VARIABLE" or "FILE:X,Y" gives. `sizes` are the possible point counts."""
+    path, named = locate(spec, base)
+    with naming_file(path):
+        if kind := mesh_format(path):
+            if named is not None:
+                raise InputError(f"it is a mesh, whose nodes are read whole: remove ':{named}'")
+            return read_mesh(path, kind, lambda message: warn(f"{path}: {message}"))
+    file = DataFile(spec, base, "points", warn=warn)
+    if file.table is None:
+        points = _of_variables(file, sizes, grid)
+    else:
+        with naming_file(path):
+            points = None if named else _of_table(file.table, file.warn)
+    return file.load(file.choose(*_WHOLE, "x")) if points is None else points
+
+
+def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
+    """The columns that are named as coordinates, or all if no heading settles which they are."""
+    headings = table.headings()
+    for heading in headings:
+        names = heading.fields
+        places = coordinate_names(names)
+        if len(places) < 2 and not (places and is_first_axis(names[places[0]])):
+            continue
+        others = [p for p, name in enumerate(names) if p not in places and not names_index(name)]
+        # A lone further column in the same unit, as h_m beside x_m and y_m, is one more axis.
+        endings = {tuple(_ENDING.findall(names[place])) for place in places + others}
+        in_order = len(others) == 1 and len(places) < 3 and others[0] > max(places)
+        is_axis = in_order and len(endings) == 1 and any(endings)
+        chosen = places + others if is_axis else places
+        if is_axis or (len(places) == 1 and others):
+            warn(_advice(heading.line, [names[p] for p in chosen], [names[p] for p in others]))
+        _check_node_order(table, heading, warn)
+        return table.columns_at(heading, chosen)
+    points = table.numbers()
+    if headings and 1 < points.shape[1] <= 3:
+        names = headings[0].fields[-points.shape[1] :]
+        if all(names) and not is_series(names):
+            warn(_advice(headings[0].line, names, names))
+    return points
+
+
+def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -> None:
+    with suppress(InputError):  # the labels may be text
+        name = heading.fields[0]
+        if names_id(name) and (np.diff(table.columns_at(heading, [0])[:, 0]) < 0).any():
+            warn(
+                f"its column {name!r} does not rise, and the rows are matched with the unknowns "
+                "in the file's order. If that column numbers the unknowns, sort the rows by it; "
+                "if not, remove it"
+            )
+
+
+def _advice(line: int, chosen: list[str], doubtful: list[str]) -> str:
+    return (
+        f"line {line} does not show whether {', '.join(doubtful[:6])} are coordinates or data. "
+        f"The coordinates are taken to be {', '.join(chosen)}, in that order. Name those that are "
+        f"meant, as in 'FILE:{','.join(chosen)}'"
+    )
+
+
+def _of_variables(file: DataFile, sizes: Collection[int], grid: Grid) -> Array | None:
+    """From one variable for each axis. None if the file has its points in another form."""
+    if file.variable is not None:
+        if file.find(file.variable) or "," not in file.variable:
+            return None
+        names = [file.require(name.strip()) for name in file.variable.split(",")]
+        return _combined(file, names, sizes, grid)
+    if any(name.lower() in _WHOLE and not v.is_coordinate for name, v in file.variables.items()):
+        return None
+    names = _axis_variables(file)
+    # The file may have more axes than the unknowns, such as the depths of a field on the surface.
+    for count in range(len(names), 0, -1):
+        if count == 1 and not is_first_axis(names[0].rpartition("/")[2]):
+            break
+        if (points := _combined(file, names[:count], sizes, grid)) is not None:
+            if count == 1 and len(names) > 1:
+                file.warn(
+                    f"{names[1]} does not fit the points of {names[0]}, so the unknowns are taken "
+                    f"to lie on a line. If they do, write 'FILE:{names[0]}'; if not, give "
+                    f"{names[1]} one value for each point"
+                )
+            return points
+    return None
+
+
+def _axis_variables(file: DataFile) -> list[str]:
+    """The variables that are named as x, y and z. Those outside any group come first."""
+    known = [name for name, variable in file.variables.items() if math.prod(variable.shape) > 1]
+    with naming_file(file.path):
+        top = [name for name in known if "/" not in name]
+        known = top if coordinate_names(top) else known
+        names = [known[p] for p in coordinate_names([name.rpartition("/")[2] for name in known])]
+    if len(names) > 1 and may_name_a_field(names[-1].rpartition("/")[2]):
+        first, last = file.variables[names[0]], file.variables[names[-1]]
+        if last.shape == first.shape and not last.is_coordinate:
+            file.warn(
+                f"{names[-1]} is taken for a field, and left out. Name the coordinates, as in "
+                f"'FILE:{','.join(names[:-1])}' or 'FILE:{','.join(names)}'"
+            )
+            return names[:-1]
+    return names
+
+
+def _combined(file: DataFile, names: list[str], sizes: Collection[int], grid: Grid) -> Array | None:
+    """n×p from p variables, which have a value for each point or are the axes of a grid."""
+    shapes = [tuple(n for n in file.variables[name].shape if n != 1) for name in names]
+    if len(set(shapes)) == 1 and math.prod(shapes[0]) in sizes:
+        if len(names) == 1 and len(shapes[0]) > 1:
+            return None  # a table of points
+        return np.column_stack([dense(file.load(name)).ravel() for name in names])
+    if any(len(shape) != 1 for shape in shapes) or math.prod(n for (n,) in shapes) not in sizes:
+        return None
+    order = _grid_order(file, names, [n for (n,) in shapes], grid)
+    axes = np.meshgrid(*(dense(file.load(names[i])).ravel() for i in order), indexing="ij")
+    return np.column_stack([axes[order.index(i)].ravel() for i in range(len(names))])
+
+
+def _grid_order(file: DataFile, names: list[str], lengths: list[int], grid: Grid) -> list[int]:
+    """The axes of a grid, from the one that varies slowest along the unknowns to the fastest."""
+    if grid and sorted(grid) == sorted(lengths) and grid[0] != grid[1]:
+        return [lengths.index(length) for length in grid]
+    dimensions = [(file.variables[n].axes or ("",))[0] or n.rpartition("/")[2] for n in names]
+    orders = {
+        tuple(dimensions.index(axis) for axis in variable.axes if axis in dimensions)
+        for variable in file.variables.values()
+        if len(set(dimensions) & set(variable.axes)) == len(names)
+    }
+    if len(orders) == 1:  # that of the fields in the same file
+        return list(orders.pop())
+    file.warn(
+        f"{' and '.join(names)} are the axes of a grid, and nothing shows which varies fastest "
+        f"along the unknowns; {names[0]} is taken to. To be sure, store the coordinates of every "
+        "point, as numpy.meshgrid gives them"
+    )
+    return list(reversed(range(len(names))))
