@@ -169,9 +169,9 @@ class Initial:
         if self.earlier is None:
             return History()
         found = self.earlier.history
-        return (
-            History(found.time, found.legs) if measures and not self.earlier.shadow_count else found
-        )
+        if measures and not self.earlier.shadow_count:
+            return History(found.time, found.legs, minority=found.minority)
+        return found
 
     @cached_property
     def example(self) -> Array:

@@ -64,6 +64,12 @@ def test_the_nucleus_outlasts_a_resume_and_a_new_run(here, method):
         assert result.error == pytest.approx(whole.error, abs=1e-6)
 
 
+def test_the_nucleus_outlasts_a_run_without_shadows():
+    first = dlra.solve(nucleated()[0], end=0.1, step=0.1, seed=1, shadows=0)
+    later = dlra.solve(nucleated(initial=first)[0], **RUN, seed=1)
+    assert np.mean(later.particles()[-1] > 0.5) == 0.01
+
+
 @pytest.mark.parametrize("parameters", [1, 3])
 def test_the_tails_of_a_smooth_law_cost_no_rank(parameters):
     x = np.linspace(-6, 6, 200)[:, None]
