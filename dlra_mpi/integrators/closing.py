@@ -27,6 +27,7 @@ class Cut:
     lost: float  # the mean square that has gone
     floor: float  # and one that would be mere round-off
     loose: range  # the weakest rows, which the plan's slack allows to go
+    shortest: float = 0.0  # of the mean's row, if it has one: a shorter one holds only round-off
 
 
 def close(
@@ -51,7 +52,10 @@ def close(
     if frame.rough:
         qr = parallel_qr(team, U, overwrite=True, least=len(U))
         with team.clock("qr"):
-            U, mix, moments = qr.rows(), qr.R @ mix, moments.mapped(qr.R)
+            # A rough frame cannot tell whether the mean needs a row. One that is round-off would
+            # point anywhere, and so steer the next fit differently on each number of processes.
+            R = qr.R[: len(U) - int(qr.R[-1, -1] < cut.shortest)]
+            U, mix, moments = qr.rows()[: len(R)], R @ mix, moments.mapped(R)
     centred = advanced.offset is not None or method.has_mean_row
     with team.clock("evaluation"):
         shift = advanced.Y.of_stack.mean if centred else None
@@ -137,7 +141,10 @@ def _cut(
     rows = Rows(U, axes @ mix, moments.mapped(axes))
     rows = rows if mean is None else with_mean(frame, rows, mean, method.rank_limit)
     loose = range(firm, len(axes) * rows.is_principal)
-    return Cut(rows.U, rows.mix, rows.moments, lost + dropped + rows.lost, floor, loose)
+    cut = Cut(rows.U, rows.mix, rows.moments, lost + dropped + rows.lost, floor, loose)
+    if rows.is_principal and len(rows.U) > len(axes):
+        return replace(cut, shortest=emptiness(rows.moments) ** 0.5 / rows.moments.mean[-1])
+    return cut
 
 
 def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:
