@@ -71,7 +71,10 @@ class CoordinateFrame(Frame):
             return local_qr(A)
 
     def products_with(self, slab: Array) -> Callable[[Array], Array]:
-        return replace(self._basis, base=self.team.sum(self._basis.base @ slab.T)[0]).rows
+        # After TSQR each process has a mix and a base of its own, so only their product is summed.
+        own = replace(self._basis, base=self._basis.base @ slab.T).rows()
+        (products,) = self.team.sum(own)
+        return lambda A: A @ products
 
     def once(self, work: Callable[[], T]) -> T:
         return self.team.decide(work)

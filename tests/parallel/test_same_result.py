@@ -188,6 +188,12 @@ def test_losses_that_the_linear_part_magnifies(same, method):
     same(string(30, 12), particles=60, tolerance=0.1, **method)
 
 
+@pytest.mark.parametrize("initial", [[1, 0], dlra.Gaussian(factor=[[0], [1]])], ids=["u", "v"])
+def test_magnified_losses_where_some_slabs_are_empty_or_zero(same, initial):
+    noise = dlra.AdditiveNoise([[0], [1]])
+    same(dlra.SDE(2, linear=[[0, 1], [-1e3, 0]], noise=noise, initial=initial), particles=30)
+
+
 @pytest.mark.filterwarnings("ignore:the time step is unstable")
 @pytest.mark.parametrize("method", [{}, {"rank": 1}, {"formulation": "full-order"}], ids=str)
 def test_a_minority_that_is_unstable_on_the_last_process(same, method):
