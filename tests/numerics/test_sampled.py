@@ -84,6 +84,7 @@ def ignition(event, rate, **method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the time step is unstable")
 @pytest.mark.parametrize("evaluation", ["sampled", "exact"])
 @pytest.mark.parametrize("event", ["rare", "local"])
 def test_a_rare_or_local_event_is_not_missed(event, evaluation):
@@ -92,7 +93,7 @@ def test_a_rare_or_local_event_is_not_missed(event, evaluation):
     assert ref.pathwise(calm, full) > 0.1
     result = ignition(event, 3e3, tolerance=1e-3, evaluation=evaluation)
     assert ref.pathwise(result.particles(), full) < 1e-3
-    if evaluation == "sampled":
+    if (event, evaluation) == ("rare", "sampled"):  # a local source is sampled from the start
         assert "grew in 1 of 20 steps" in str(result) or "1 more were" in str(result)
 
 
@@ -188,14 +189,14 @@ def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeyp
 
 
 @pytest.mark.filterwarnings("ignore:the time step is unstable")
-@pytest.mark.parametrize("kind", ["one", "two", "stencil", "noise"])
+@pytest.mark.parametrize("kind", ["one", "two", "band", "stencil", "noise"])
 def test_a_threshold_at_a_few_points_that_only_a_coordinate_marks(kind):
     x = np.linspace(0, 1, 2000)
     B = 0.5 * np.cos(np.pi * np.outer(x, range(3)))
 
     def source(u, x):
         places = (abs(x - 0.37) < 0.001) | (abs(x - 0.63) < 0.0003) * (kind == "two")
-        return np.where(places & (u > 1.2), 300.0, 0.0)
+        return np.where(places & (u > 1.2) & (u < 1.35 if kind == "band" else True), 300.0, 0.0)
 
     parts = {"drift": dlra.Pointwise(lambda t, u, x: source(u, x), fields=[x])}
     if kind == "stencil":

@@ -15,7 +15,9 @@ from ..selection import lots_of
 from ..step import Step
 from .readings import Readings
 
-_LEVELS = 8  # states that are the same at every point
+# States that are the same at every point. So many find a function that acts only in a band of a
+# thirtieth of the range. Their values are added up in a few groups, to keep the Gramian small.
+_LEVELS, _GROUPS = 64, 8
 _BEYOND = 0.25  # of the range that the extreme particles show, as others may exceed it elsewhere
 _FAINT = 1e-12  # of the values' square sum: a weaker pattern over the points is round-off
 _LOCAL = 10.0  # times the mean leverage, from which a point is special
@@ -26,16 +28,18 @@ def special_points(step: Step, readings: Readings, y: Array) -> Indices:
     """y has the coordinates of the extreme particles, with a 1 for the offset if there is one."""
     team, structure, mine = step.team, readings.structure, readings.mine
     levels = _levels(step, readings, y)
-    values = np.zeros((_LEVELS, length(mine)))
+    values = np.zeros((_GROUPS, length(mine)))
+    groups = np.repeat(np.eye(_GROUPS), _LEVELS // _GROUPS, axis=1)  # of neighbouring levels
     with np.errstate(all="ignore"):
-        for span in tiles(length(mine), tile_width(_LEVELS, 1 << 15, least=512)):
+        for span in tiles(length(mine), tile_width(_LEVELS, 1 << 15)):
             uniform = [np.tile(level, (length(span), 1)) for level in levels]
             rows = slice(mine.start + span.start, mine.start + span.stop)
             try:
-                values[:, span] = structure.at(step.t, uniform, rows).T
+                found = structure.at(step.t, uniform, rows)
             except Exception:  # no particle need be in such a state
                 continue
-    values[~(np.abs(values) < 1e100)] = 0.0
+            found = np.where(np.abs(found) < 1e100, found, 0.0)
+            values[:, span] = groups @ np.broadcast_to(found, uniform[0].shape).T
     patterns = ask_spectrum(team, values)().directions(values, _FAINT)
     leverage = np.einsum("ij,ij->j", patterns, patterns)
     special = leverage > _LOCAL * len(patterns) / structure.points
@@ -44,19 +48,32 @@ def special_points(step: Step, readings: Readings, y: Array) -> Indices:
 
 
 def _levels(step: Step, readings: Readings, y: Array) -> Array:
-    """For each reading, values from below its least to above its greatest."""
-    ranges = np.tile([np.inf, -np.inf], (len(readings.slabs), 1))
+    """For each reading, values over its whole range, and more of them over that of a usual point.
+
+    Once a source has set in, its few points can reach far beyond all others.
+    """
+    ranges = np.tile([np.inf, -np.inf, 0.0, 0.0], (len(readings.slabs), 1))
     for bounds, slab in zip(ranges, readings.slabs, strict=True):
         for span in tiles(slab.shape[1], tile_width(y.shape[1], 1 << 15, least=512)):
             found = y.T @ slab[:, span]
-            bounds[:] = min(bounds[0], found.min()), max(bounds[1], found.max())
+            low, high = found.min(axis=0), found.max(axis=0)
+            bounds[:2] = min(bounds[0], low.min()), max(bounds[1], high.max())
+            bounds[2:] += low.sum(), high.sum()
     every = np.array(step.team.collect(ranges))
-    least, most = every[:, :, 0].min(axis=0), every[:, :, 1].max(axis=0)
+    whole = _spaced(every[:, :, 0].min(axis=0), every[:, :, 1].max(axis=0), _LEVELS // 4)
+    usual = every[:, :, 2:].sum(axis=0) / readings.structure.points
+    levels = np.sort(
+        np.hstack([whole, _spaced(usual[:, 0], usual[:, 1], 3 * _LEVELS // 4)]), axis=1
+    )
+    # Several readings meet in other combinations in every step.
+    levels[1:] = generator(step.seed, Purpose.ROWS, step.index, 0, 1).permuted(levels[1:], axis=1)
+    return levels
+
+
+def _spaced(least: Array, most: Array, count: int) -> Array:
+    """For each pair, a row of values from below the least to above the most."""
     margin = _BEYOND * (most - least)
     # A reading that keeps its sign keeps it here too, as the function may need that.
     least = np.where(least >= 0, np.maximum(least - margin, least / 2), least - margin)
     most = np.where(most <= 0, np.minimum(most + margin, most / 2), most + margin)
-    levels = np.linspace(least, most, _LEVELS, axis=1)
-    # Several readings meet in other combinations in every step.
-    levels[1:] = generator(step.seed, Purpose.ROWS, step.index, 0, 1).permuted(levels[1:], axis=1)
-    return levels
+    return np.linspace(least, most, count, axis=1)
