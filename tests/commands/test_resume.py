@@ -186,7 +186,11 @@ def stored(here, request):
     return request.param
 
 
-def test_a_run_of_format_1_opens_and_resumes(cli, stored):
+@pytest.mark.parametrize(("keeps_mean", "bound"), [(False, 1e-8), (True, 1e-3)])
+def test_a_run_of_format_1_opens_and_resumes(cli, stored, monkeypatch, keeps_mean, bound):
+    """That release let a truncation move the mean. Keeping it changes less than the tolerance."""
+    if not keeps_mean:
+        monkeypatch.setattr("dlra_mpi.integrators.method.Method.has_mean_row", False)
     run = dlra.open_run(stored)
     assert (run.status, run.steps) == ("finished", [0, 2, 4])
     assert run[-1].particles() == pytest.approx(stored_X(stored), abs=1e-14)
@@ -194,7 +198,7 @@ def test_a_run_of_format_1_opens_and_resumes(cli, stored):
     last = stored_X(stored)
     snapshots(stored)[-1].unlink()
     cli("run", f"{stored}.toml", "--resume").ok()
-    assert ref.relative(stored_X(stored), last) < 1e-8
+    assert ref.relative(stored_X(stored), last) < bound
 
 
 def test_a_run_of_format_1_is_measured_from_where_it_resumes(cli, stored):

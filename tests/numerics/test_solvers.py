@@ -322,7 +322,8 @@ def test_an_iteration_resolves_a_small_component(formulation):
     A = sp.block_diag([allen_cahn_2d(8, diffusion=nu).linear for nu in (1e-4, 1)])
     scale = np.repeat([1, 1e-12], 64)
     sde = dlra.SDE(128, linear=A, initial=scale * np.cos(np.arange(128)), scale=scale)
-    settings = {"particles": 1, "formulation": formulation}
+    # Damped steps would leave next to nothing of the small component to compare.
+    settings = {"particles": 1, "formulation": formulation, "linear": "trapezoidal"}
     found, direct = (final(sde, 1, 0.5, **settings, linear_solver=s) for s in ("iterative", "auto"))
     assert ref.relative(found[64:], direct[64:]) < 1e-10
 

@@ -276,7 +276,7 @@ def g(t, *readings):
         ({"reads": ["v"], "then": "v", "fields": [np.ones(6)]}, "a vector of 2 entries"),
         ({"reads": [0], "then": lambda X: X[1:]}, r"then returned shape \(5, 3\)"),
         ({"reads": [lambda X: X.sum(axis=0)]}, r"returned shape \(3,\)"),
-        ({"reads": [lambda t, X: X]}, r"give a function f\(X\)"),
+        ({"reads": [lambda t, X: X]}, "function of the time"),
         ({"reads": [lambda X: X.reshape(2, 3)]}, "failed on a read-only block"),
         ({"reads": [lambda X: np.fft.fft(X, axis=0)]}, "complex numbers"),
         ({"reads": [lambda X: np.nan * X]}, "non-finite"),

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from cases import against_full_order, ensemble, final
 from hard_models import faint, flame, kindling, nerve, string, transient
 
@@ -66,10 +67,14 @@ def test_chaos(spread):
 
 
 def test_feedback_tightens_where_a_loss_is_amplified():
-    settings = {"end": 3, "step": 0.02, "particles": 300}
-    blind, error = against_full_order(transient(), shadows=0, **settings)
+    """By the drift, since what the linear part amplifies is foreseen without shadows."""
+    settings, whole = {"end": 3, "step": 0.02, "particles": 300}, transient(1000.0)
+    coupling = sp.triu(whole.linear, 1, "csr")
+    parts = {"linear": whole.linear - coupling, "drift": lambda t, X: coupling @ X}
+    sde = dlra.SDE(40, noise=whole.noise, **parts)
+    blind, error = against_full_order(sde, shadows=0, **settings)
     assert error > 1e-2
-    assert meets(transient(), **settings).rank > blind.rank
+    assert meets(sde, **settings).rank > blind.rank
 
 
 @pytest.mark.parametrize(
@@ -187,7 +192,9 @@ def test_a_tolerance_below_round_off_is_named():
 def test_a_long_calm_run_does_not_warn_of_losses_that_have_decayed():
     sde = allen_cahn(40, modes=16)
     sde = dlra.SDE(40, linear=30 * sde.linear, noise=sde.noise)
-    result, error = against_full_order(sde, end=20, step=0.02, particles=200, rank=12)
+    # Which modes the staggered scheme holds here depends on round-off, and so on the processor.
+    method = {"rank": 12, "scheme": "augmented"}
+    result, error = against_full_order(sde, end=20, step=0.02, particles=200, **method)
     assert result.discarded > 0.03**2 > (2 * error) ** 2
     assert result.warnings == []
 
