@@ -19,6 +19,14 @@ def time_after(start: float, step: float, count: int, parts: int = 1) -> float:
     return float(_intended(start) + _intended(step) * count / parts) + 0.0
 
 
+def model_time(start: float, step: float, count: int, parts: int = 1) -> float:
+    """The same for a model, which may also look the time up in a grid such as `arange(n) * step`.
+
+    It is the later of the two roundings, so that a switch that is written either way has happened.
+    """
+    return max(time_after(start, step, count, parts), start + count * step / parts)
+
+
 def in_double(value: Any) -> Any:
     """`np.float32(0.01)` as 0.01, and not 0.0099999998. Any other type is returned as it is."""
     if isinstance(value, np.float32 | np.float16) and np.isfinite(value):

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..base.errors import bad
 from ..base.keyed import time_key
-from ..base.times import time_after
+from ..base.times import model_time, time_after
 
 _SLACK = 1e-9  # of a step: a smaller remainder is round-off in end / step
 _NEAR = 1e-6  # of a step: a time that was typed with fewer digits
@@ -40,6 +40,10 @@ class Schedule:
         if step >= self.steps:
             return self.end
         return time_after(self.shift, self.dt, step) if step else self.shift
+
+    def model_time(self, step: int) -> float:
+        """The time that the model gets in the step that starts at `time(step)`."""
+        return model_time(self.shift, self.dt, step) if step else self.shift
 
     def length(self, step: int) -> float:
         """The length of the step that starts at `time(step)`."""

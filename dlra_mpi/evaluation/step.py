@@ -128,7 +128,8 @@ class Step:
 
     def last_stage(self) -> Stage:
         """The end of the step, just before a forcing that switches there. Local."""
-        return replace(self.stage(), t=math.nextafter(time_after(self.t, self.dt, 1), -math.inf))
+        end = time_after(self.t, self.dt, 1)
+        return replace(self.stage(), t=end - 4 * math.ulp(max(abs(self.t), abs(end))))
 
     def increment(self, stage: Stage, X: Array, dW: Array) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""

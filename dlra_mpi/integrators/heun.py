@@ -8,7 +8,7 @@ from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments, measure
-from ..base.times import time_after
+from ..base.times import model_time
 from ..evaluation.carry import carry
 from ..evaluation.frame import Frame
 from ..evaluation.request import Wanted
@@ -51,7 +51,7 @@ def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         U, Y = carried.basis.rows(), carried.R @ state.Y
         dU1, first = stage(step, state, U, Y, state.moments.mapped(carried.R))
         predicted = State(state.dimension, U + dU1, first.Y, first.moments)
-        later = replace(step, t=time_after(step.t, step.dt, 1))
+        later = replace(step, t=model_time(step.t, step.dt, 1))
         dU2, second = stage(later, predicted, U + dU1, first.Y, first.moments)
         # Y + ½ (dY₁ + dY₂), as the second stage started from Y + dY₁.
         Y = 0.5 * (Y + second.Y)

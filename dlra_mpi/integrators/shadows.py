@@ -17,7 +17,7 @@ from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullPast, FullState, State
-from ..base.times import time_after
+from ..base.times import model_time
 from ..evaluation.step import Step
 from ..models.components import component_sums
 from ..models.linear.rules import Rule
@@ -118,7 +118,7 @@ def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows
     if half_rule is not None:
         bridge = Normals(step.seed, Purpose.HALVES, step.index, len(dW), count, (half / 2) ** 0.5)
         bent, middle = bridge.span(halved(team.share(count))), with_halves(team, count, dW.T).T / 2
-        halfway = time_after(step.t, step.dt, 1, 2)
+        halfway = model_time(step.t, step.dt, 1, 2)
         for t, part in ((step.t, middle + bent), (halfway, middle - bent)):
             if not faults[1]:
                 short = replace(step, rule=half_rule, t=t, dt=half)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array, Matrix, add_multiple
 from ...base.state.ensemble import Basis, State
-from ...base.times import time_after
+from ...base.times import model_time
 from .calculus import Correction
 from .functions import Structure
 
@@ -40,7 +40,7 @@ class Stage:
     correction: Correction
 
     def halfway(self) -> "Stage":
-        return replace(self, t=time_after(self.t, self.dt, 1, 2))
+        return replace(self, t=model_time(self.t, self.dt, 1, 2))
 
 
 @dataclass(frozen=True)
