@@ -15,7 +15,7 @@ from ..base.algebra.qr import principal_axes
 from ..base.arrays import Array, Indices, length, squared_norms, tile_width, tiles
 from ..base.keyed import Purpose, generator
 from ..base.state.ensemble import AnyState, FullState
-from ..base.times import time_after
+from ..base.times import model_time
 from ..evaluation.step import Step
 from ..models.linear.rules import Rule
 from .full_order import move
@@ -40,11 +40,11 @@ def try_outliers(
 ) -> Outliers:
     """`read` gives chosen particles of the state, d×n, on every process."""
     team, model, most = step.team, step.model, max(1, _ENTRIES // step.model.dimension)
-    far = _farthest(step, state, min(_FARTHEST, most))
+    far = farthest(step, state, min(_FARTHEST, most))
     typical = choose(model, step.particles, min(_TYPICAL, 2 * most + 1, step.particles), step.seed)
     chosen = np.concatenate([far, typical])
     found = [
-        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]), span.start)
+        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]))
         for span in tiles(len(chosen), most)
     ]
 
@@ -60,7 +60,7 @@ def try_outliers(
     return team.decide(judge)
 
 
-def _farthest(step: Step, state: AnyState, count: int) -> Indices:
+def farthest(step: Step, state: AnyState, count: int) -> Indices:
     """From the mean: in the norm of the errors, and with every direction at about one spread."""
     distances = np.empty((2, length(step.mine)))
     for span, deviations, stretch in _deviations(step, state):
@@ -88,27 +88,34 @@ def _deviations(step: Step, state: AnyState) -> Iterator[tuple[slice, Array, Arr
         yield span, (state.Y[:, span].T - state.moments.mean) @ axes.T, stretch
 
 
-def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, key: int) -> Array:
+def _gaps_and_moves(step: Step, half_rule: Rule, X: Array) -> Array:
     """For each column of X, the distance of a step from two half steps, and its length. Local.
 
     A noise that is only additive is left out: it is never unstable, and would hide a drift that is.
+    Any other has increments of the typical size, once with each sign. Random ones could cancel each
+    other or the drift, and a short move would then make a sound step look unstable.
     """
+    signs = generator(step.seed, Purpose.OUTLIERS).choice([-1.0, 1.0], (step.model.noises, 1))
+    half = np.tile(signs * (step.dt / 2) ** 0.5, X.shape[1])
+    factors = (1, -1) if step.model.multiplicative else (0,)
+    squares = [_squared_gaps_and_moves(step, half_rule, X, factor * half) for factor in factors]
+    found = np.sqrt(np.mean(squares, axis=0))
+    return np.where(np.isfinite(found).all(axis=0), found, 0.0)
+
+
+def _squared_gaps_and_moves(step: Step, half_rule: Rule, X: Array, dW: Array) -> Array:
+    """Each half step has the Brownian increments dW. Local."""
     whole = replace(step, predicts=False)
-    shape = (2, step.model.noises, X.shape[1])
-    dW = generator(step.seed, Purpose.OUTLIERS, key).normal(0, (step.dt / 2) ** 0.5, shape)
-    dW *= step.model.multiplicative
     coarse, fine = np.array(X.T, order="C"), np.array(X.T, order="C")
     try:
-        move(whole, coarse, None, partial(_columns, dW.sum(axis=0)))
-        for part, increments in enumerate(dW):
-            t = time_after(step.t, step.dt, part, 2)
+        move(whole, coarse, None, partial(_columns, 2 * dW))
+        for t in (step.t, model_time(step.t, step.dt, 1, 2)):
             half = replace(whole, rule=half_rule, t=t, dt=step.dt / 2)
-            move(half, fine, None, partial(_columns, increments))
+            move(half, fine, None, partial(_columns, dW))
     except Exception:  # these states are the run's own, but the half steps are not
         return np.zeros((2, X.shape[1]))
     scale = 1.0 if step.model.scale is None else step.model.scale
-    found = np.sqrt([squared_norms((coarse - other) / scale) for other in (fine, X.T)])
-    return np.where(np.isfinite(found).all(axis=0), found, 0.0)
+    return np.array([squared_norms((coarse - other) / scale) for other in (fine, X.T)])
 
 
 def _columns(array: Array, span: slice) -> Array:
