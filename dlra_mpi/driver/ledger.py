@@ -57,9 +57,9 @@ class Ledger:
         self.rows.append(np.concatenate([row, seen]))
 
     def note_checks(self, checks: SpotChecks) -> None:
-        """Of the last row's state, whose step error is at least that of its outliers. Local."""
+        """Of the last row's state, whose step error is at least what they found. Local."""
         self._checks, place = checks, list(SERIES).index("step_error")
-        self.rows[-1][place] = np.maximum(self.rows[-1][place], checks.outlier_error)
+        self.rows[-1][place] = np.maximum(self.rows[-1][place], checks.least_step_error)
 
     def note_snapshot(self, state: RunState, t: float) -> None:
         """Local."""

@@ -217,9 +217,8 @@ class Job:
     def _advance(self) -> None:
         where = f"in step {self.step + 1}, from t = {self.time:.15g}"
         try:
-            dt = self.schedule.length(self.step)
             self.state = self.ledger.stopwatch.advance(
-                self.integrator, self.state, self.step, self.time, dt
+                self.integrator, self.state, self.step, self.schedule
             )
         except NotFiniteError as error:
             beside = self.settings.method.order == 2 and self.model.multiplicative
@@ -249,8 +248,10 @@ class Job:
         """Move the new rows into the series, and write a snapshot if the run is stored."""
         if self.step:
             last, schedule = self.step - 1, self.schedule
-            where = (last, schedule.time(last), schedule.length(last))
-            self.ledger.note_checks(self.integrator.spot_checks(self.state, *where))
+            if last and schedule.length(last) < schedule.dt:
+                last -= 1  # a short step may be stable where the others were not
+            where = (last, schedule.model_time(last), schedule.length(last))
+            self.ledger.note_checks(self.integrator.spot_checks(self.state, self.time, *where))
         rows, self.ledger.rows = np.array(self.ledger.rows, dtype=np.float64), []
         index, output = self.index, self.settings.output
         index.extend(rows)

@@ -6,6 +6,7 @@ from typing import Any
 from ..base.arrays import length
 from ..base.compiled.access import working_time
 from ..integrators.integrator import Integrator, RunState
+from .schedule import Schedule
 
 
 class Stopwatch:
@@ -17,11 +18,13 @@ class Stopwatch:
         self._samples: list[float] = []  # of a step in full order
 
     def advance(
-        self, integrator: Integrator, state: RunState, index: int, t: float, dt: float
+        self, integrator: Integrator, state: RunState, index: int, schedule: Schedule
     ) -> RunState:
         """`integrator.advance`, timed. Collective."""
         started, team = working_time(), integrator.team
-        state = integrator.advance(state, index, t, dt)
+        t, dt = schedule.model_time(index), schedule.length(index)
+        following = schedule.model_time(index + 1) if index + 1 < schedule.steps else None
+        state = integrator.advance(state, index, t, dt, following)
         self._seconds += working_time() - started
         self._steps += 1
         # After 1, 2, 4, ... steps, so that it costs next to nothing.

@@ -35,7 +35,7 @@ def measure_step(
     team, costs = integrator.team, []
     for turn in range(_TIMED_STEPS):
         team.log, team.seconds_alone, before = [], 0.0, team.clock.read()
-        state = integrator.advance(state, index + turn, t, dt)
+        state = integrator.advance(state, index + turn, t, dt, t)
         spent = {part: after - before[part] for part, after in team.clock.read().items()}
         ensemble = state.ensemble
         solves = spent["solves"] + spent["shadows"] if isinstance(ensemble, State) else 0.0

@@ -40,7 +40,7 @@ def times(ratio: float) -> str:
 
 def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     method = case["method"]
-    warnings = _step_warnings(found, error_limit(method))
+    warnings = _step_warnings(found, error_limit(method), method.get("damps", False))
     if is_full_order(method):
         return warnings
     if found["error"] is None and found["not_measured"]:
@@ -62,7 +62,7 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     return warnings
 
 
-def _step_warnings(found: dict[str, Any], limit: float) -> list[str]:
+def _step_warnings(found: dict[str, Any], limit: float, damps: bool) -> list[str]:
     """Of a time step that fails, by more than `limit` of the spread."""
     warnings, checks = [], found["spot_checks"]
     if checks["unstable_particle"] is not None and checks["outlier_error"] > limit:
@@ -81,9 +81,11 @@ def _step_warnings(found: dict[str, Any], limit: float) -> list[str]:
         )
     if checks["ringing"] > limit:
         warnings.append(
-            f"stiff modes ring under linear = 'trapezoidal', by {checks['ringing']:.2g} of the "
-            "spread: after a rough start or a jump in the forcing they change sign in every step, "
-            "and do not decay. Use linear = 'auto', which damps them, or 'implicit-euler'"
+            f"stiff modes ring under the trapezoidal rule, by {checks['ringing']:.2g} of the "
+            "spread: after a rough start or a jump in the drift they change sign in every step, "
+            "and do not decay. Use linear = 'implicit-euler'"
+            + ", or 'auto', which damps them after the start and after jumps in time"
+            * (not damps)
         )
     return warnings
 
@@ -190,7 +192,13 @@ def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
         )
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
-    if error > min(2 * max(others), _LOST):
+    if error > min(2 * max(others), _LOST) and found["spot_checks"]["stiff_spread"] == error:
+        lines.append(
+            "the noise drives modes that decay within a step, so their variance may be far too "
+            "low: at a rate λ it takes λ·step/8 steps to build up, after the start or a damped "
+            "step. Shorten the step until λ·step is near 1. Halving it once need not show a change"
+        )
+    elif error > min(2 * max(others), _LOST):
         what = "has the largest error, path by path"
         if error * found["relative_spread"] > _LOST:  # beside the state, and not only its spread
             what = "is too long to follow single paths, and may be unstable"

@@ -14,7 +14,7 @@ from ..base.keyed import keyed_seed
 from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, mean_and_variance, pick
-from ..base.times import time_after
+from ..base.times import model_time
 from ..evaluation.request import Sampling
 from ..evaluation.step import Reused, Step
 from ..models.linear.damped import Damped
@@ -27,7 +27,7 @@ from .full_order import full_start
 from .handover import Handover, carried_shadows
 from .method import Method, Plan
 from .outliers import Outliers, try_outliers
-from .ringing import Ringing, RingingWatch
+from .ringing import JumpWatch, Ringing, examined, stiff_errors
 from .rule_book import RuleBook
 from .shadows import Shadows
 from .start import low_rank_start
@@ -51,6 +51,11 @@ class SpotChecks:
     ringing: float = 0.0  # in stiff modes that were not damped
     outlier_error: float = 0.0  # of the time step, in the particles that lie farthest out
     unstable_particle: int | None = None
+    stiff_spread: float = 0.0  # that the noise sustains in stiff modes, which no step follows
+
+    @property
+    def least_step_error(self) -> float:
+        return max(self.ringing, self.outlier_error, self.stiff_spread)
 
 
 def _without_pasts(state: RunState) -> RunState:
@@ -90,11 +95,13 @@ class Integrator:
         self._origin = begins - history.elapsed
         self.duration = ends - self._origin
         self.substeps = substeps
+        # Runs that go on from each other's particles may each be only a step or two long.
+        self._continues = begins != 0 or model.initial.particles is not None
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self.events: Counter[str] = Counter()
         self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
-        rings = method.linear == "trapezoidal" and model.linear.A is not None
-        self._watch = RingingWatch(ends) if rings else None
+        self._may_ring = method.linear == "trapezoidal" and model.linear.A is not None
+        self._watch = JumpWatch()
         keep_freed_memory()
 
     @property
@@ -113,7 +120,7 @@ class Integrator:
     def _step(self, index: int, t: float, dt: float, part: int = 0) -> Step:
         parts = self.substeps
         rule, reused = self.rules.of(dt / parts)
-        where = (index * parts + part, time_after(t, dt, part, parts) if part else t, dt / parts)
+        where = (index * parts + part, model_time(t, dt, part, parts) if part else t, dt / parts)
         return Step(
             self.team,
             self.model,
@@ -125,7 +132,7 @@ class Integrator:
             self.events,
             parts,
             self.method.order,
-            predicts=self.model.initial.earlier is not None,
+            predicts=self._continues,
         )
 
     def start(self, dt: float) -> RunState:
@@ -134,9 +141,9 @@ class Integrator:
         if earlier:
             earlier.require(team)
         state, unusual = self._first_state(dt)
-        if self._watch:  # on the particles as given, so that every formulation decides alike
+        if self._may_ring:  # on the particles as given, so that every formulation decides alike
             first = self._step(0, self.begins, dt)
-            ringing = self._watch.examined(first, self._first_particles, state.ringing)
+            ringing = examined(first, state.ensemble, self._first_particles, state.ringing)
             state = replace(state, ringing=ringing)
         if not self.method.shadows:
             return state
@@ -218,14 +225,21 @@ class Integrator:
             Y = self.team.pick(ensemble.Y, self.particles, found.members)
         return replace(state, shadows=shadows.measured(self.team, self.model, ensemble, Y, found))
 
-    def advance(self, state: RunState, index: int, t: float, dt: float) -> RunState:
-        """The next state. It may take over the particles' memory from this one."""
+    def advance(
+        self, state: RunState, index: int, t: float, dt: float, following: float | None = None
+    ) -> RunState:
+        """The next state. It may take over the particles' memory from this one.
+
+        `following` is the t of the next step, if there is one. Knowing it saves a message.
+        """
         sampled = self.method.evaluation == "sampled"
         check_independence(
             self._step(index, t, dt), state.ensemble, sampled, self.begins, self.ends
         )
         for part in range(self.substeps):
-            step, state = self._damped(self._step(index, t, dt, part), state)
+            is_last = part + 1 == self.substeps
+            then = following if is_last else model_time(t, dt, part + 1, self.substeps)
+            step, state = self._damped(self._step(index, t, dt, part), then, state)
             try:
                 state = replace(state, ensemble=self._move(step, state))
             except NotFiniteError:
@@ -241,11 +255,17 @@ class Integrator:
                 state = replace(state, ringing=ringing)
         return state
 
-    def _damped(self, step: Step, state: RunState) -> tuple[Step, RunState]:
+    def _damped(
+        self, step: Step, following: float | None, state: RunState
+    ) -> tuple[Step, RunState]:
         """The step with the rule that the stiff modes need now, and the state to take it from."""
-        if self._watch is None:
+        if not self._may_ring:
             return step, state
-        ringing = self._watch.before(step, self._reader(state), state.ringing)
+        ringing = state.ringing
+        if step.model.drifts:
+            jumped, ringing = self._watch.before(step, following, ringing)
+            if jumped:
+                ringing = examined(step, state.ensemble, self._reader(state), ringing)
         needed = ringing.steps > 0 and ringing.decays
         damped = needed and self.method.damps
         if damped:
@@ -257,19 +277,21 @@ class Integrator:
         ringing = replace(ringing, damped=damped, ignored=ringing.ignored or needed != damped)
         return step, replace(state, ringing=ringing)
 
-    def spot_checks(self, state: RunState, index: int, t: float, dt: float) -> SpotChecks:
-        """Of the state after this step, for faults of the step that the shadows cannot see."""
+    def spot_checks(
+        self, state: RunState, now: float, index: int, t: float, dt: float
+    ) -> SpotChecks:
+        """Try an earlier step on the state of the time `now`, for faults that shadows miss."""
         step, read = self._step(index, t, dt, self.substeps - 1), self._reader(state)
-        stiff, outliers = None, Outliers()
+        ringing, stiff_spread, outliers = 0.0, 0.0, Outliers()
+        known = 0.0 if state.ringing.ignored else state.shadows.step_error
         with self.team.clock("shadows"):
-            if self._watch and state.ringing.ignored:
-                stiff = self._watch.examine(step, read)
+            if self._may_ring and known is not None:
+                ringing, stiff_spread = stiff_errors(step, now, state.ensemble, read, known)
             if self.model.nonlinear and state.shadows.halves is not None:
                 half = self.rules.half(step.dt)
                 assert not isinstance(half, str)
                 outliers = try_outliers(step, half, state.ensemble, read)
-        ringing = stiff.size if stiff and stiff.decays else 0.0
-        return SpotChecks(ringing, outliers.step_error, outliers.unstable)
+        return SpotChecks(ringing, outliers.step_error, outliers.unstable, stiff_spread)
 
     def _move(self, step: Step, state: RunState) -> AnyState:
         ensemble, method, sampling = state.ensemble, self.method, Sampling.OFF

@@ -6,32 +6,35 @@ Such a distance comes from a rough start or from a jump in the forcing. So a few
 examined at the start and after each jump, and the next steps are `Damped` if they would ring.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.arrays import Array, Indices
-from ..base.keyed import Purpose, generator
 from ..base.parallel.questions import Answer
-from ..base.times import time_after
+from ..base.state.ensemble import AnyState
 from ..evaluation.step import Step
 from ..models.inspection import trial_states
-from ..models.model import Model
-from .shadows import choose, spread_or_size
+from .outliers import farthest
+from .shadows import choose, spread_or_size, variance_and_size
+from .stiff_modes import StiffModes, filtered
 
 T = TypeVar("T")
+Reader = Callable[[Indices], Array]  # gives chosen particles, d×n, on every process
+_Bend = tuple[float, bool]  # a second difference of the drift, and whether it was constant before
 
 _DAMPED_STEPS = 2  # since a step of order 2 feels a jump twice
-_PARTICLES, _ENTRIES = 8, 1 << 19  # that are examined: fewer particles if they are long
-_STIFF = 0.25  # an eigenvalue of P below this has λ dt > 6, and S < −½
-_MOST_FILTERS = 24  # they bring a mode with λ dt = 2 down to 1e-7
-_NEGLIGIBLE = 1e-5  # of the spread
-_SOLVER_ERROR = 1e-10  # of the state, or of a vector that was solved for
-_OVER_NOISE = 10.0  # times the variance that the noise sustains; a few particles scatter so much
-_JUMP = 6.0  # times the drift's usual change in a step; a sine reaches 5 near its extremes
+# Particles to examine → up to how many unknowns. The first process holds eight copies of them.
+_PARTICLES = {8: 1 << 14, 4: 1 << 18, 2: np.inf}
+_JUMP = 8.0  # times the drift's usual second difference; a sine reaches 7 near its zeros
+_ROUND_OFF = 1e-13  # of the drift
+# Ringing is reported once it is so many times the error of the step that the shadows show, and
+# the move of the equilibrium in a step, by which a stiff mode may lag without ringing.
+_CLEAR = 2.0
+_GRAVE = 0.1  # of the spread: more ringing is named as the cause even if the shadows show it too
 
 
 @dataclass(frozen=True)
@@ -42,69 +45,96 @@ class Ringing:
     decays: bool = False  # whether those modes should decay; else they are fast oscillations
     damped: bool = False  # whether the ensemble's last step was
     ignored: bool = False  # whether modes that should decay were ever left to ring
-    read_at: float | None = None  # the time at which the drift was last read
-    changes: tuple[float, ...] = (0.0, 0.0, 0.0)  # of the drift at a fixed state, in the last steps
+    read_at: tuple[float, ...] = ()  # the last two times at which the drift was read
+    bends: tuple[float, ...] = ()  # the sizes of its last four second differences in time
 
 
-@dataclass(frozen=True)
-class StiffPart:
-    """The particles' distance from equilibrium in the modes that ring."""
+def examined(step: Step, state: AnyState, read: Reader, before: Ringing) -> Ringing:
+    """With the next steps to be damped, if this state would ring. Collective."""
+    X, typical = _sample(step, state, read)
+    with step.team.clock("solves"):
+        found = step.team.decide(_or_none, StiffModes(step, X, typical).out_of_equilibrium)
+    return replace(before, steps=_DAMPED_STEPS, decays=found.decays) if found else before
 
-    size: float  # over their spread
-    decays: bool
+
+def stiff_errors(
+    step: Step, now: float, state: AnyState, read: Reader, known: float
+) -> tuple[float, float]:
+    """What half steps may miss in the state at the time `now`. Collective.
+
+    That is its ringing, and the spread that the noise sustains in its stiff modes. Both are over
+    the ensemble's spread, and are 0 where the `known` error of the step covers them.
+    """
+    X, typical = _sample(step, state, read)
+
+    def measure() -> tuple[float, float]:
+        modes = StiffModes(step, X, typical, spread_or_size(*variance_and_size(step.model, state)))
+        found, ringing = modes.out_of_equilibrium(min(_CLEAR * known, _GRAVE)), 0.0
+        if found and found.decays:
+            # A forcing need not be defined at the end of the run itself.
+            lag = modes.change_of_equilibrium(found.filters, now - step.dt / 1e6)
+            ringing = found.size * (found.size > _CLEAR * lag)
+        return ringing, modes.sustained_spread(known)
+
+    return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
-class RingingWatch:
-    """For a run up to t = `ends`, whose steps have the trapezoidal rule. All is collective."""
+def _sample(step: Step, state: AnyState, read: Reader) -> tuple[Array, int]:
+    """Particles as rows, and how many of them are a fair sample. The rest lie farthest out."""
+    count = min(step.particles, max(n for n in _PARTICLES if step.model.dimension <= _PARTICLES[n]))
+    chosen = choose(step.model, step.particles, count, step.seed)
+    if step.model.initial.gaussian() is None:  # a few particles may be rough, and the others not
+        chosen = np.append(chosen, np.setdiff1d(farthest(step, state, max(1, count // 4)), chosen))
+    return np.ascontiguousarray(read(chosen).T), count
 
-    def __init__(self, ends: float) -> None:
-        self._ends = ends
-        self._asked: tuple[int, Answer[float | None]] | None = None  # a step, and its change
-        self._state: Array | None = None  # on which the first process reads the drift
-        self._last: Array | None = None  # its last reading
 
-    def examine(self, step: Step, read: Callable[[Indices], Array]) -> StiffPart | None:
-        """`read` gives chosen particles, d×n, on every process. None if they would not ring."""
-        count = min(step.particles, _PARTICLES, max(2, _ENTRIES // step.model.dimension))
-        X = read(choose(step.model, step.particles, count, step.seed))
-        with step.team.clock("solves"):
-            return step.team.decide(_or_none, _stiff_part, step, X)
+class JumpWatch:
+    """Finds jumps of the forcing, by reading the drift on one fixed state at every step's time."""
 
-    def examined(self, step: Step, read: Callable[[Indices], Array], before: Ringing) -> Ringing:
-        found = self.examine(step, read)
-        return replace(before, steps=_DAMPED_STEPS, decays=found.decays) if found else before
+    def __init__(self) -> None:
+        self._asked: dict[tuple[float, float], Answer[_Bend | None]] = {}  # by a step's t and dt
+        self._state: Array | None = None  # only the first process has it, and the readings
+        self._readings: dict[float, Array] = {}
 
-    def before(self, step: Step, read: Callable[[Indices], Array], ringing: Ringing) -> Ringing:
-        """Examine the particles if the forcing has jumped since the last step."""
-        if not step.model.drifts:
-            return ringing
-        if self._asked is None or self._asked[0] != step.index:
-            self._asked = step.index, self._ask(step, ringing.read_at, step.t)
-        change = self._asked[1]() or 0.0
+    def before(self, step: Step, following: float | None, ringing: Ringing) -> tuple[bool, Ringing]:
+        """Whether the forcing has just jumped. A next step starts at `following`. Collective."""
+        times = (*ringing.read_at, step.t)
+        asked = self._asked.pop((step.t, step.dt), None) or self._ask(step, times)
+        bend, was_constant = asked() or (0.0, False)
         # The next step's question goes along with this step's messages, and so costs none.
-        if (later := time_after(step.t, step.dt, 1)) < self._ends - step.dt / 1e6:
-            self._asked = step.index + 1, self._ask(step, step.t, later)
-        jumped = change > _JUMP * sorted(ringing.changes)[1]
-        ringing = replace(ringing, read_at=step.t, changes=(*ringing.changes[1:], change))
-        return self.examined(step, read, ringing) if jumped else ringing
+        if following is not None:
+            self._asked = {(following, step.dt): self._ask(step, (*times[-2:], following))}
+        # One jump makes two large second differences, so the second smallest of four is usual.
+        bends = ringing.bends
+        usual = 0.0 if was_constant or not bends else sorted(bends)[len(bends) // 3]
+        bends = (*bends[-3:], bend) if ringing.read_at else ()
+        return bend > _JUMP * usual, replace(ringing, read_at=times[-2:], bends=bends)
 
-    def _ask(self, step: Step, since: float | None, until: float) -> Answer[float | None]:
-        return step.team.ask(0, max, lambda _: _or_none(self._change, step.model, since, until))
+    def _ask(self, step: Step, times: tuple[float, ...]) -> Answer[_Bend | None]:
+        return step.team.ask(0, max, lambda _: _or_none(self._bend, step, times))
 
-    def _change(self, model: Model, since: float | None, until: float) -> float:
-        """Of the drift at one fixed state, between these times. Local."""
+    def _bend(self, step: Step, times: tuple[float, ...]) -> _Bend:
+        """The size of the drift's difference over these times, in the stiff modes. Local.
+
+        It is that of the response L⁻¹ f dt, so that a large forcing of slow modes hides nothing.
+        """
+        model, known = step.model, self._readings
         if self._state is None:
             self._state = trial_states(model)[:, :1].copy()
-
-        def drift(t: float) -> Array:
-            assert self._state is not None
-            return sum((term.values(t, self._state) for term in model.drifts), np.zeros(1))
-
-        last, self._last = self._last, drift(until)
-        if since is None:
-            return 0.0
-        then = last if last is not None else drift(since)  # there is none after a resume
-        return float(np.linalg.norm(np.nan_to_num(self._last - then, posinf=0, neginf=0)))
+        state = self._state
+        self._readings = {
+            t: known[t] if t in known else sum(f.values(t, state) for f in model.drifts) + 0 * state
+            for t in times
+        }
+        values = [self._readings[t] for t in times]
+        is_constant = [np.array_equal(*pair) for pair in pairwise(values)]
+        if all(is_constant):
+            return 0.0, True
+        bend = np.nan_to_num(np.diff(values, len(values) - 1, axis=0)[0], posinf=0, neginf=0)
+        bend *= np.abs(bend) > _ROUND_OFF * np.abs(values[-1])
+        response = filtered(step.rule, step.rule.solve(step.dt * bend.T))
+        size = np.linalg.norm(response if model.scale is None else response / model.scale)
+        return float(size), is_constant[0]
 
 
 def _or_none(task: Callable[..., T], *arguments: Any) -> T | None:
@@ -114,63 +144,3 @@ def _or_none(task: Callable[..., T], *arguments: Any) -> T | None:
             return task(*arguments)
     except Exception:
         return None
-
-
-def _stiff_part(step: Step, X: Array) -> StiffPart | None:
-    """Of the particles X, d×n, unless it is negligible or no more than the noise sustains. Local.
-
-    With P = L⁻¹E, half a step without noise is (I − P) times the distance from equilibrium. More
-    factors of I − P remove the modes that the step resolves, as P is near 1 on those.
-    """
-    model, rule, rows = step.model, step.rule, np.ascontiguousarray(X.T)
-    weights = 1.0 if model.scale is None else model.scale**-2
-
-    def inner(a: Array, b: Array) -> float:
-        return float(np.vdot(a * weights, b)) / len(a)
-
-    def filtered(vectors: Array) -> Array:
-        """(I − P) v, as S = 2P − I."""
-        advanced = vectors.copy()
-        rule.advance(advanced)
-        return (vectors - advanced) / 2
-
-    def stiffness(vectors: Array) -> Array:
-        """−½ dt E⁻¹A v, which is P⁻¹ v − v."""
-        A, mass = model.linear.A, model.linear.mass_solver
-        assert A is not None
-        images = -step.dt / 2 * A.of_rows(vectors)
-        return images if mass is None else mass.solve(images)
-
-    dW = generator(step.seed, Purpose.RINGING).normal(0, step.dt**0.5, (model.noises, len(rows)))
-    kick = step.only(model.noise_terms).increment(step.stage(), X, dW)
-    kicks = np.zeros(rows.shape) if kick is None else rule.solve(np.ascontiguousarray(kick.T))
-    drift, moved = step.only(step.drifts).increment(step.stage(), X, dW), rows.copy()
-    rule.advance(moved, None if drift is None else np.ascontiguousarray(drift.T))
-    scatter, size = rows - rows.mean(axis=0), max(inner(rows, rows), inner(moved, moved))
-    spread = spread_or_size(inner(scatter, scatter) + inner(kicks, kicks), size)
-    negligible = max(_NEGLIGIBLE * spread, _SOLVER_ERROR * math.sqrt(size))
-
-    part = (rows - moved) / 2
-    once = filtered(part)
-    for filters in range(_MOST_FILTERS):  # noqa: B007
-        square = inner(part, part)
-        if not square > negligible**2:
-            return None
-        twice = filtered(once)
-        # P² rather than P: on waves it is the same for displacement and velocity, in any units.
-        smoothed = part - 2 * once + twice
-        if inner(smoothed, smoothed) < _STIFF**4 * square:
-            break
-        part, once = once, twice
-    else:
-        return None
-
-    # The rule keeps the stationary variance of the noise in every mode, and damping would not.
-    for _ in range(filters * bool(model.noises)):
-        kicks = filtered(kicks)
-    if square < _OVER_NOISE * inner(kicks, stiffness(kicks)) / 4:
-        return None
-    # λ² is positive for a decay, and negative for an oscillation, whose energy must not be damped.
-    # The two signs are those of the least and of the most stiff of these modes.
-    slowest, fastest = inner(part, smoothed), inner(part, stiffness(stiffness(part)))
-    return StiffPart(math.sqrt(square) / spread, slowest > -_SOLVER_ERROR * square and fastest > 0)

@@ -36,7 +36,7 @@ def march(team: Team, sde: SDE, job: dict[str, Any], particles: int, **method: A
             team.clock.seconds.clear()
         team.collect(None)
         started = time.perf_counter()
-        state = integrator.advance(state, step, step * dt, dt)
+        state = integrator.advance(state, step, step * dt, dt, (step + 1) * dt)
         seconds.append(max(team.collect(time.perf_counter() - started)))
     return integrator, state, seconds
 

@@ -50,7 +50,7 @@ def shares(job: Job) -> Job:
     state = integrator.start(0.05)
     for step in range(_STEPS):
         team.log = []
-        state = integrator.advance(state, step, 0.05 * step, 0.05)
+        state = integrator.advance(state, step, 0.05 * step, 0.05, 0.05 * (step + 1))
     found = {"messages": len(team.log), "steps": peak_memory(team.comm) - before}
     found["bytes"] = sum(received(*message, team.size) for message in team.log)
     del state, integrator, held

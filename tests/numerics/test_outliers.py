@@ -30,16 +30,17 @@ def random_viscosity(implicit, **changes):
     [
         ({"formulation": "full-order"}, {}),
         ({}, {}),
+        ({"end": 1.0001}, {}),
         ({"formulation": "three-term", "substeps": 2}, {"scale": np.r_[np.ones(40), 0.01]}),
         ({"formulation": "full-order"}, {"noise": dlra.AdditiveNoise(np.r_[np.ones(40), 0])}),
     ],
-    ids=["full", "low", "scaled", "noisy"],
+    ids=["full", "low", "a short last step", "scaled", "noisy"],
 )
 def test_a_few_particles_that_blow_up_are_reported(method, changes):
     with pytest.warns(
         RuntimeWarning, match="unstable.*in a few particles.*largest value"
     ) as caught:
-        result = dlra.solve(random_viscosity(0.1, **changes), **RUN, **method)
+        result = dlra.solve(random_viscosity(0.1, **changes), **RUN | method)
     sizes = np.abs(result.particles()).max(axis=0)
     assert 0 < np.sum(sizes > 10) < 10
     assert int(re.search(r"number (\d+)", str(caught[0].message))[1]) == sizes.argmax()
@@ -64,6 +65,12 @@ def test_a_heavy_tail_that_the_step_resolves_is_no_warning():
     sde = dlra.SDE(1, drift=lambda t, u: u, initial=np.exp(3 * XI)[None])
     result = dlra.solve(sde, end=1, step=0.1, seed=1, tolerance=1e-3)
     assert result.warnings == []
+
+
+def test_geometric_brownian_motion_is_no_warning():
+    sde = dlra.SDE(1, noise=dlra.ScaledNoise(lambda t, u: u, [[1.0]]), initial=1.0)
+    for seed in range(12):
+        assert dlra.solve(sde, end=1, step=0.05, particles=500, seed=seed).warnings == []
 
 
 def test_a_finished_run_warns_again_when_it_is_resumed(here):

@@ -57,7 +57,66 @@ def test_a_stiff_unknown_follows_a_forcing_that_jumps(method, pulse):
     assert result.particles()[1] == pytest.approx(float(pulse[1] > 1), abs=1e-4)
 
 
-@pytest.mark.parametrize("steps", [9, 10])
+@pytest.mark.parametrize("method", [{}, {"order": 2}, FULL | {"substeps": 2}], ids=str)
+@pytest.mark.parametrize(
+    ("slow", "stiff"),
+    [
+        (lambda t: 300 * np.sin(9 * t), lambda t: 1.0 * (t >= 0.4)),
+        (lambda t: 0, lambda t: np.sin(8 * t) * (t < 0.5)),
+        (lambda t: 0, lambda t: 1.0 * (t % 0.3 < 0.14) * (t < 0.7)),
+    ],
+    ids=["beside a wave", "a wave that stops", "pulses"],
+)
+def test_a_jump_in_a_forcing_that_was_changing_already(slow, stiff, method):
+    parts = {"linear": [-1, -1], "mass": [1, 1e-6], "noise": FIRST}
+    sde = dlra.SDE(2, drift=lambda t, X: np.array([[slow(t)], [stiff(t)]]), **parts)
+    result = dlra.solve(sde, **RUN | {"step": 0.05}, **method)
+    assert result.particles()[1] == pytest.approx(stiff(1), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", [{}, FULL], ids=str)
+def test_ringing_that_the_state_sets_off_is_reported(method):
+    """The first unknown is a clock."""
+    sde = dlra.SDE(2, linear=[0, -1e6], drift=lambda t, X: [1 + 0 * X[0], 1e6 * (X[0] > 0.35)])
+    with pytest.warns(RuntimeWarning, match="stiff modes ring.*'implicit-euler'$"):
+        result = dlra.solve(sde, **RUN, **method)
+    assert result.mean == pytest.approx([1, 0], abs=0.01)  # and not 1
+    assert result.step_error > 0.5
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_stiff_mode_that_lags_behind_a_smooth_forcing_does_not_ring(order):
+    sde = dlra.SDE(2, linear=[-0.1, -200], drift=lambda t, X: [0 * X[0], 200 * (X[0] + np.sin(t))])
+    sde.initial = 1.0
+    assert dlra.solve(sde, order=order, tolerance=1e-5, **RUN | {"end": 3}).warnings == []
+
+
+@pytest.mark.parametrize("method", [{}, FULL], ids=str)
+def test_a_start_that_is_rough_in_a_few_particles(method):
+    X = np.vstack([np.random.default_rng(0).standard_normal(200), np.arange(200) == 77])
+    result = dlra.solve(dlra.SDE(2, linear=[-1, -1e6], noise=FIRST, initial=X), **RUN, **method)
+    assert np.abs(result.particles()[1]).max() < 1e-12
+
+
+@pytest.mark.parametrize("initial", [1.0, dlra.Gaussian([0, 10], [0, 0.125])], ids=["point", "law"])
+def test_a_stiff_mode_with_noise_loses_its_mean_and_reports_the_variance_that_it_lacks(initial):
+    """Its stationary variance is 0.125, which the first unknown's 0.43 does not hide."""
+    noise = dlra.AdditiveNoise(np.diag([1, 500]))
+    result = dlra.solve(dlra.SDE(2, linear=[-1, -1e6], noise=noise, initial=initial), **RUN)
+    assert "their variance may be far too low" in str(result)
+    assert abs(result.mean[1]) < 4 * result.standard_error[1] < 0.01
+    # Eight particles estimate a spread to a quarter.
+    assert result.step_error**2 * result.variance.sum() > 0.125 / 4
+
+
+def test_a_stiff_mode_that_has_its_stationary_variance_keeps_it():
+    noise, law = dlra.AdditiveNoise(np.diag([1, 500])), dlra.Gaussian(0, [0.5, 0.125])
+    result = dlra.solve(dlra.SDE(2, linear=[-1, -1e6], noise=noise, initial=law), **RUN)
+    assert result.variance[1] == pytest.approx(0.125, rel=4 * (2 / 200) ** 0.5)
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("steps", [9, 10, 10.00000001])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_the_plain_rule_rings_and_says_so(method, steps):
     sde = dlra.SDE(2, linear=[-1, -1e6], noise=FIRST, initial=1.0)
@@ -103,7 +162,7 @@ def test_what_does_not_ring_takes_the_plain_steps(name):
 def test_a_smooth_forcing_is_damped_only_at_its_start():
     sde = dlra.SDE(1, linear=[-1e6], drift=lambda t, X: 1e6 * np.sin(1.3 * t + 1) + 0 * X)
     result = dlra.solve(sde, end=20, step=0.1, particles=1)
-    assert "4 of 200 steps damped" in str(result)
+    assert "3 of 200 steps damped" in str(result)
 
 
 def test_the_damped_rule_against_its_formula():
@@ -137,7 +196,7 @@ def test_low_rank_takes_the_damped_steps_of_full_order(evaluation, order):
     settings = {"end": 0.4, "step": 0.025, "particles": 100, "order": order, "tolerance": 1e-6}
     result, error = against_full_order(switched(), evaluation=evaluation, **settings)
     assert (error < 1e-6, result.error < 1e-6) == (True, True)
-    assert "4 of 16 steps damped" in str(result)
+    assert "5 of 16 steps damped" in str(result)
     fine = final(switched(), 0.4, 0.025, particles=100, order=2, substeps=16, **FULL)
     with pytest.warns(RuntimeWarning, match="stiff modes ring"):
         plain = dlra.solve(switched(), linear="trapezoidal", seed=1, **settings | FULL)

@@ -130,20 +130,27 @@ def test_the_weak_order_of_a_noise_that_is_not_linear(monkeypatch, calculus):
 @pytest.mark.parametrize("rule", ["trapezoidal", "exponential", "explicit"])
 @pytest.mark.parametrize("method", [FULL, TIGHT, TIGHT | {"evaluation": "sampled"}], ids=str)
 def test_the_steps_are_those_of_the_manual(rule, method):
-    """With a short last step, which like the first takes f(X) alone."""
+    """With a short last step. From a given ensemble it is Heun's, and so is the first."""
     model, X = case("scaled", mass=False), ensemble(6, 40, 3)
     B, past = model.noise.B, None
     sigma = np.linalg.norm(B, axis=1)[:, None]
     found = final(model.sde(X), 0.35, 0.1, order=2, linear=rule, **method)
-    for step, dt in enumerate([0.1, 0.1, 0.1, 0.05]):
-        t, (S, inverse, A) = 0.1 * step, ref.rule(rule, model.A, model.E, dt)
-        f, xi = A @ X + model.f(t, X), B @ ref.increments(1, step, 2, 40, dt)
-        past = past if dt == 0.1 else None
-        middle = (X + S @ X + (0 if past is None else dt * inverse @ past)) / 2
+
+    def advanced(drift, past):
+        middle = (X + S @ X + dt * inverse @ past) / 2
         g, reach = model.noise.g(t + dt / 2, middle), sigma * np.sqrt(dt)
         up, down = (model.noise.g(t + dt / 2, middle + sign * g * reach) for sign in (1, -1))
         phi = (up + down + 2 * g) * xi / 4 + (up - down) * (xi**2 - reach**2) / (4 * reach)
-        X, past = S @ X + inverse @ (dt * (f if past is None else 1.5 * f - past / 2) + phi), f
+        return S @ X + inverse @ (dt * drift + phi)
+
+    for step, dt in enumerate([0.1, 0.1, 0.1, 0.05]):
+        t, (S, inverse, A) = 0.1 * step, ref.rule(rule, model.A, model.E, dt)
+        f, xi = A @ X + model.f(t, X), B @ ref.increments(1, step, 2, 40, dt)
+        if step in (0, 3):
+            guess = advanced(f, 0 * f)
+            X, past = advanced((f + A @ guess + model.f(t + dt, guess)) / 2, f), f
+        else:
+            X, past = advanced(1.5 * f - past / 2, past), f
     assert ref.relative(found, X) < (1e-13 if method is FULL else 1e-7)
 
 
@@ -353,6 +360,16 @@ def test_a_chain_of_short_runs_keeps_order_two(method, steps):
 
     bias = in_short_runs(decay, 20, steps, particles=3, **method).mean[0] - 0.5
     assert abs(bias) < (0.05 / steps) ** 2 * 5 / 16
+
+
+@pytest.mark.parametrize("by", ["particles", "start"])
+def test_so_does_a_chain_that_is_joined_by_hand(by):
+    X, drift = np.ones((1, 3)), dlra.Pointwise(lambda t, u: -u * u)
+    for leg in range(20):
+        initial, start = (X, 0.0) if by == "particles" else (X[0, 0], leg / 20)
+        sde = dlra.SDE(1, drift=drift, initial=initial)
+        X = final(sde, start + 0.05, 0.025, start=start, particles=3, order=2)
+    assert abs(X[0, 0] - 0.5) < 0.025**2 * 5 / 16
 
 
 @pytest.mark.parametrize("method", [FULL, TIGHT | {"formulation": "three-term"}, TIGHT], ids=str)

@@ -15,7 +15,7 @@ METHODS = [{}, {"formulation": "full-order"}, {"evaluation": "sampled"}, {"subst
 @pytest.mark.parametrize(("start", "end", "integral"), [(10, 11, 10.5), (-3, -2, -2.5)])
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_integral_of_time(method, start, end, integral, order):
-    """Euler's steps each miss dt²/2, and order 2 takes only one of those."""
+    """Euler's steps each miss dt²/2. Order 2 misses nothing, as it starts with Heun's step."""
     seen = []
 
     def clock(t, x):
@@ -27,7 +27,7 @@ def test_the_integral_of_time(method, start, end, integral, order):
         sde, start=start, end=end, step=0.05, particles=20, seed=1, order=order, **method
     )
     dt = 0.05 / method.get("substeps", 1)
-    assert result.mean == pytest.approx(integral - (dt if order == 1 else dt**2) / 2, abs=1e-9)
+    assert result.mean == pytest.approx(integral - (order == 1) * dt / 2, abs=1e-9)
     assert result.series["time"] == pytest.approx(np.linspace(start, end, 21))
     assert not result.warnings
     assert start == min(seen) < max(seen) <= end
@@ -127,7 +127,17 @@ def test_substeps_and_half_steps_see_the_times_that_a_user_would_type():
         return 0 * x
 
     dlra.solve(dlra.SDE(1, drift=drift), end=3, step=0.3, substeps=3, particles=2, seed=1)
-    assert seen == {n / 20 for n in range(60)}
+    assert {round(20 * t) for t in seen} == set(range(60))
+    assert all(0 <= t - round(20 * t) / 20 < 2e-15 for t in seen)
+
+
+@pytest.mark.parametrize("method", METHODS[:2], ids=str)
+@pytest.mark.parametrize(("start", "step"), [(0, 0.1), (0, 0.3), (0.7, 0.01)])
+def test_a_forcing_may_be_looked_up_in_a_grid_of_times(method, start, step):
+    grid = start + np.arange(31) * step
+    sde = dlra.SDE(1, drift=lambda t, x: np.searchsorted(grid, t, "right") + 0 * x)
+    result = dlra.solve(sde, start=start, end=grid[-1], step=step, particles=2, **method)
+    assert result.mean / step == pytest.approx(30 * 31 / 2)
 
 
 @pytest.mark.parametrize(("step", "steps"), [(0.01, 100), (1 / 11, 11), (2.0**-7, 128)])

@@ -23,7 +23,7 @@ def messages(world, sde, **method):
     state = integrator.start(0.05)
     for step in range(18):
         team.log = []
-        state = integrator.advance(state, step, 0.05 * step, 0.05)
+        state = integrator.advance(state, step, 0.05 * step, 0.05, 0.05 * (step + 1))
     return team.log
 
 
