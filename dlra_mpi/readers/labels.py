@@ -26,9 +26,10 @@ _INDEX_NAME = re.compile(
     re.IGNORECASE,
 )
 _KIND_OF_INDEX = re.compile(r".+index", re.IGNORECASE)  # of nodes, or of prices
-_AXIS_NAME = re.compile(r"lat|lon|latitude|longitude|depth|time|date|year", re.IGNORECASE)
 # These may also name data, such as an unknown x or the level of a curve.
-_COORDINATE_NAME = re.compile(rf"{_AXIS_NAME.pattern}|[xyzijkt]|height|level", re.IGNORECASE)
+_COORDINATE_NAME = re.compile(
+    r"lat|lon|latitude|longitude|depth|time|date|year|[xyzijkt]|height|level", re.IGNORECASE
+)
 # Missing, logical and complex entries, and the errors of a spreadsheet
 _NO_LABEL = re.compile(r"|[+-]?(nan|inf|na|n/a|null|none|true|false)|#.*|\(?[\d.e+-]+[ij]\)?", re.I)
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
@@ -227,7 +228,7 @@ def _column_doubt(rows: list[Row], heading: Row | None, had_index: bool) -> _Dou
                 f"{_first_few(column)}",
                 f"{first_step}name the other columns, as in {_selection(others)}",
                 f"name them all, as in {_selection(names)}",
-                row_numbers or _is_headed_as_labels(names[place], place, others, column),
+                row_numbers or _are_ids(names[place], column),
             )
     if len(names) == width and is_series(names) and not counts(first):
         return None
@@ -253,17 +254,10 @@ def _column_doubt(rows: list[Row], heading: Row | None, had_index: bool) -> _Dou
     return None
 
 
-def _is_headed_as_labels(name: str, place: int, others: list[str], column: list[str]) -> bool:
-    """Whether a column's name says that it holds labels, and its numbers bear that out."""
-    if not names_labels(name) or not all(map(is_number, column)):
-        return False
-    if _ID_NAME.fullmatch(name) and not _KIND_OF_INDEX.fullmatch(name):
-        return _all_whole(column) and len(set(column)) == len(column)
-    values = _values(column)
-    if is_series(others) and not others[0].startswith(name):  # t, t2, t3 are powers
-        steps = np.diff(values)
-        return not place and bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
-    return bool(_AXIS_NAME.fullmatch(name)) and evenly_spaced(values)
+def _are_ids(name: str, column: list[str]) -> bool:
+    """Whether a column's name says that it numbers the rows, and its numbers bear that out."""
+    is_named = names_id(name) and not _KIND_OF_INDEX.fullmatch(name)
+    return is_named and _all_whole(column) and len(set(column)) == len(column)
 
 
 def _are_row_numbers(fields: list[str], rest: Iterable[list[str]]) -> bool:

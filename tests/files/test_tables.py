@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -124,11 +125,6 @@ def test_r(call, text, expected):
     [
         "0,1,2,3\n0.5,0.1,0.2,0\n0.3,0.4,0.9,0\n",
         "a,b\n1,0.5\n2,0.1\n3,0.2\n4,0.9\n",
-        "x,u1,u2\n0.0,1,0\n0.1,0,0\n0.4,0,1\n",
-        "depth,wind,heat\n0.5,1,0\n1.0,0,0\n1.5,0,1\n2.0,1,1\n",
-        "i,j,u1\n0,0,0.5\n0,1,0.2\n1,0,0.7\n",
-        "lat,lon,u1,u2\n0.5,1.5,1,0\n0.5,2.5,0,0\n1.5,1.5,0,1\n",
-        "node,x,y,u1,u2\n0,0.5,1.5,1,0\n1,0.5,2.5,0,0\n2,1.5,1.5,0,1\n",
         "u1,u2,node\n1,0,0\n0,0,1\n0,1,2\n",
         "u1 u2\n0.1 1 0\n0.5 0 0\n0.6 0 1\n",
     ],
@@ -136,6 +132,20 @@ def test_r(call, text, expected):
 def test_what_can_hardly_be_data_is_refused(text):
     with pytest.raises(InputError, match="may hold labels"):
         read_table(text, "ensemble")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "depth,wind,heat\n0.5,1,0\n1.0,0,0\n1.5,0,1\n2.0,1,1\n",
+        "node,x,y,u1,u2\n0,0.5,1.5,1,0\n1,0.5,2.5,0,0\n2,1.5,1.5,0,1\n",
+    ],
+)
+def test_coordinates_beside_data_get_a_warning_and_are_refused_if_they_do_not_fit(text):
+    with pytest.warns(UserWarning, match="may hold labels or coordinates"):
+        read_table(text, "ensemble", warn=warnings.warn)
+    with pytest.raises(InputError, match="may hold labels or coordinates"):
+        read_table(text, "ensemble", 2)
 
 
 @pytest.mark.parametrize(
