@@ -13,16 +13,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .rows import Row, is_series
+from .rows import IDS, Row, is_series, names_id
 from .text import is_number, with_e
 
-_IDS = (
-    r"(.*[ _.])?(index|idx|id)|node|dof|vertex|row|rowid|rowname|unnamed: \d+|level_\d+|\.\.\.\d+"
-)
-_ID_NAME = re.compile(_IDS, re.IGNORECASE)
 # These may also be what is counted, as in the number of cells.
 _INDEX_NAME = re.compile(
-    rf"{_IDS}|(cell|point|member|particle|sample|run|label|name|node)s?([ _.](no|nr|number))?|rn",
+    rf"{IDS}|(cell|point|member|particle|sample|run|label|name|node)s?([ _.](no|nr|number))?|rn",
     re.IGNORECASE,
 )
 _KIND_OF_INDEX = re.compile(r".+index", re.IGNORECASE)  # of nodes, or of prices
@@ -38,10 +34,6 @@ _NO_INDEX = "index=False in pandas, row.names=FALSE in R"
 
 def counts(fields: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
     return any(all(f == str(i) for i, f in enumerate(fields, start)) for start in starts)
-
-
-def names_id(name: str) -> bool:
-    return bool(_ID_NAME.fullmatch(name))
 
 
 def names_index(name: str) -> bool:
@@ -183,7 +175,7 @@ def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bo
         return False
     if not all(map(is_number, column)) or ((values := _values(column)) % 1).any():
         return False
-    if _ID_NAME.fullmatch(name) or is_series(others):
+    if names_id(name) or is_series(others):
         return bool((np.diff(values) > 0).all())
     return bool((np.diff(values) == 1).all() and values[0] in (0, 1))
 
@@ -192,7 +184,7 @@ def _may_be_a_quantity(name: str, column: list[str]) -> bool:
     """Whether a column that passes for an index may be data, as `cells` or `price_index` may."""
     if not _INDEX_NAME.fullmatch(name) or not all(map(is_number, column)):
         return False
-    if _ID_NAME.fullmatch(name):
+    if names_id(name):
         return bool(_KIND_OF_INDEX.fullmatch(name)) and not counts(column)
     return name.lower().endswith("s")
 

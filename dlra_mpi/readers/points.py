@@ -14,9 +14,9 @@ from ..models.layouts import Grid
 from ..models.meshes import Mesh
 from .axis_names import coordinate_names, is_first_axis, may_name_a_field
 from .files import DataFile, locate, naming_file
-from .labels import names_id, names_index
+from .labels import names_index
 from .meshes import mesh_format, read_mesh
-from .rows import Row, is_series
+from .rows import Row, is_series, names_id
 from .table import Table
 
 _WHOLE = ("coordinates", "coords", "points")  # variables that hold all axes

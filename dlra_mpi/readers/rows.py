@@ -14,6 +14,7 @@ _SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|
 # Quoted text, or the start of a comment. A percent sign starts one only before a word.
 _QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=[.,;|])#(?=\s)|(?<=\s)%+ *(?=[^\W\d]))')
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3}\.|\.\d{3},)\d+", re.ASCII)  # 1,250.5 or 1.250,5
+IDS = r"(.*[ _.])?(index|idx|id)|node|dof|vertex|row|rowid|rowname|unnamed: \d+|level_\d+|\.\.\.\d+"
 _DECLARE = "Add a first line 'sep=,' for two columns, or 'sep=;' for one"
 
 
@@ -30,6 +31,10 @@ def is_series(names: list[str]) -> bool:
     """Whether the names differ only in a number, as u1, u2, u3."""
     stems = {re.sub(r"\d+", "#", name) for name in names}
     return len(stems) == 1 and "#" in stems.pop()
+
+
+def names_id(name: str) -> bool:
+    return bool(re.fullmatch(IDS, name, re.IGNORECASE))
 
 
 def split_rows(
@@ -101,18 +106,19 @@ def _separator_of_pairs(
     # No program writes the integers 05, -0 or nothing at all.
     only_decimals = any(re.match(r"0\d", second) for second in seconds) or {"", "-0"} & {*firsts}
     if above.count(",") == 1:
-        if only_decimals or not _names_two_columns(above):
+        one_fits = size in (None, 1, len(data)) and (shape != "square" or len(data) == 1)
+        if only_decimals or (one_fits and not _names_two_columns(above)):
             warn(
                 f"{found}, which is read as two columns under the heading {above[:40]!r}. If that "
                 f"is a title, it may be one number with a decimal comma. {_DECLARE}"
             )
         return ","
     if shape == "vector" and (len(data) > 1 or size == 1):
-        if not only_decimals and _may_be_index([int(first) for first in firsts]):
+        if not only_decimals:
             warn(
                 f"{found}, which is read as one number with a decimal comma. It may be an index "
                 "and a value, as pandas writes a Series. Add a first line 'sep=;' for one number, "
-                "or a first line 'index,value' for two columns"
+                "or the heading 'index,value' for two columns"
             )
         return None
     if (shape == "vector" and len(data) == 1) or (shape == "square" and len(data) == 2):
@@ -123,19 +129,12 @@ def _separator_of_pairs(
 
 
 def _names_two_columns(line: str) -> bool:
-    """Whether a line is two names beyond doubt. With blanks it may be a title that has a comma."""
+    """Whether a line is two names beyond doubt, and no title or name with its unit, as T,°C."""
     row = split_row(0, line, ",")
-    is_plain = not re.search(r"\s", re.sub(r'"[^"]*"', "", line.strip()))
-    return len(row.fields) == 2 and (is_plain or not row.fields[0] or is_series(row.fields))
-
-
-def _may_be_index(numbers: list[int]) -> bool:
-    """Whether they are the row numbers in any order, or at least three rising labels."""
-    ordered = sorted(set(numbers))
-    counts = ordered[0] in (0, 1) and ordered[-1] - ordered[0] + 1 == len(numbers) == len(ordered)
-    return (counts and len(numbers) > 1) or (
-        numbers == ordered and len(numbers) > 2 and numbers[0] >= 0
-    )
+    if len(row.fields) != 2:
+        return False
+    is_index = not row.fields[0] or (names_id(row.fields[0]) and " " not in line.strip())
+    return row.quoted or is_index or is_series(row.fields)
 
 
 def split_row(number: int, line: str, separator: str | None) -> Row:

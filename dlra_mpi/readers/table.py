@@ -30,7 +30,9 @@ class Table:
     ) -> None:
         self._labels = Labels(shape, size, warn)
         text = plain(text)
-        rows, self._separator = split_rows(text, shape, size, warn)
+        self._warn = warn
+        self._comma_doubts: list[str] = []  # held back, as the names of two columns settle them
+        rows, self._separator = split_rows(text, shape, size, self._comma_doubts.append)
         self._cells = len(rows[-1].fields)
         self._trimmed = all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:])
         if self._trimmed:
@@ -48,6 +50,7 @@ class Table:
 
     def numbers(self) -> Array:
         """The whole table without its labels, as a 2-D array."""
+        self._warn_of_commas()
         heading, first = _heading(self._above, self._rows), self._rows[0]
         if heading and len(first.fields) < len(heading.fields) <= self._cells:
             raise not_a_number(first.line, "")  # a column has a name and no values
@@ -91,6 +94,8 @@ class Table:
 
     def columns_at(self, heading: Row, places: Sequence[int]) -> Array:
         """The columns at these places under one of `headings`."""
+        if len(set(places)) < 2:
+            self._warn_of_commas()
         # A first row with much text passes for a title, unless it has numbers in these columns.
         early = [
             row
@@ -107,6 +112,10 @@ class Table:
                     f"{len(heading.fields)}: every row needs as many"
                 )
         return _numbers([Row(row.line, _fields_at(row, places)) for row in rows], self._separator)
+
+    def _warn_of_commas(self) -> None:
+        while self._comma_doubts:
+            self._warn(self._comma_doubts.pop())
 
     def _comment_above(self) -> Row | None:
         """The fields of the line above the numbers, if that is a comment."""

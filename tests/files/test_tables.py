@@ -59,6 +59,8 @@ def outcome(text, X, shape="ensemble"):
         if "'sep=,'" in str(error):  # two columns of integers may be one with decimal commas
             return outcome(f"sep=,\n{text}", X, shape)
         return "refused" if "label" in str(error) else str(error)
+    if said and "'sep=,'" in said[0]:
+        return outcome(f"sep=,\n{text}", X, shape)
     if said:
         return "doubted" if "label" in said[0] else said[0]
     return "right" if found.shape == X.shape and np.allclose(found, X) else "WRONG"

@@ -36,7 +36,10 @@ def state(text, d, spec="t.csv"):
     return model.initial.gaussian()[0].tolist(), said
 
 
-@pytest.mark.parametrize("title", ["Noise shape, run 3", "Amplitude, m", "Noise shape,final"])
+@pytest.mark.parametrize(
+    "title",
+    ["Noise shape, run 3", "Amplitude, m", "Noise shape,final", "Temperatur,°C", "wind,heat"],
+)
 def test_a_title_with_a_comma_above_decimal_commas(title):
     text = f"{title}\n1,51\n2,43\n1,38\n"
     B, said = noise(text, 3)
@@ -46,10 +49,34 @@ def test_a_title_with_a_comma_above_decimal_commas(title):
     assert noise("sep=,\n" + text, 3) == (B, "")
 
 
-@pytest.mark.parametrize("heading", ["wind,heat", "run 1, run 2", '"wind speed","heat flux"'])
+@pytest.mark.parametrize("heading", ["u1,u2", "run 1, run 2", '"wind speed","heat flux"'])
 def test_two_names_above_two_integers_leave_no_doubt(heading):
     assert noise(f"{heading}\n1,51\n2,43\n1,38\n", 3) == ([[1, 51], [2, 43], [1, 38]], "")
     assert "decimal comma" in noise(f"{heading}\n1,05\n2,43\n1,38\n", 3)[1]
+
+
+def test_naming_both_columns_settles_what_a_comma_is():
+    text = "wind,heat\n1,51\n2,43\n1,38\n"
+    assert noise(text, 3, "t.csv:wind,heat") == ([[1, 51], [2, 43], [1, 38]], "")
+    assert "decimal comma" in noise(text, 3, "t.csv:wind")[1]
+
+
+def test_two_columns_leave_no_doubt_where_one_would_not_fit():
+    Path("t.csv").write_text("prey,predators\n" + "40,9\n" * 101)
+    model, said = loaded(2, 'B = "ones.npy"', '[initial]\nensemble = "t.csv"')
+    assert (model.initial.example.ravel().tolist(), said) == ([40, 9], "")
+
+
+@pytest.mark.parametrize(
+    "index", [(2023, 2022, 2021, 2020), (7, 2, 5, 0), (0, 1, 0, 1), (3, -1, 7, 9)]
+)
+def test_the_index_of_a_series_may_be_any_integers(index):
+    text = "".join(f"{i},25\n" for i in index)
+    x, said = state(text, 4)
+    assert x == [float(f"{i}.25") for i in index]
+    assert "an index and a value" in said
+    assert state("sep=;\n" + text, 4) == (x, "")
+    assert state("index,value\n" + text, 4, "t.csv:value") == ([25] * 4, "")
 
 
 @pytest.mark.parametrize("index", [(0, 1, 2, 3), (1, 2, 3, 4), (10, 17, 24, 30)])
@@ -68,7 +95,7 @@ def test_a_sorted_series_is_not_taken_in_the_wrong_order():
         state("index,value\n2,20\n0,25\n1,30\n", 3)
 
 
-@pytest.mark.parametrize("text", ["0,05\n1,25\n2,5\n", "0,2\n0,4\n1,3\n", "3,5\n-1,5\n7,25\n"])
+@pytest.mark.parametrize("text", ["0,05\n1,25\n2,5\n", "-0,2\n0,4\n1,3\n", "3,5\n-1\n7,25\n"])
 def test_decimal_commas_that_are_no_index(text):
     assert state(text, 3) == ([float(x) for x in text.replace(",", ".").split()], "")
 
@@ -140,7 +167,8 @@ def test_a_title_with_a_comma_above_the_heading_of_pandas():
 
 
 def test_a_decimal_comma_in_the_only_unknown():
-    assert state('"u"\n0,25\n', 1) == ([0.25], "")
+    assert state('"u"\n0,05\n', 1) == ([0.05], "")
+    assert state('"u"\n0,25\n', 1)[0] == [0.25]
 
 
 def test_a_row_of_totals_does_not_become_a_particle_in_silence():
