@@ -23,6 +23,9 @@ _FILLER = re.compile(
 )
 _NUMBERED = re.compile(rf"(?:{_PLACE})[ _:]([012])", re.IGNORECASE)
 _GLUED = re.compile(rf"({_PLACE})?([xyz])({_PLACE})?")
+# These are long enough to be known anywhere in a name, as in station_lat or londeg.
+_ON_THE_GLOBE = re.compile(r"(latitude|longitude|northing|easting|long|lon|lng|lat)")
+_HEMISPHERES = ("s", "w", "south", "west")  # the other two are fillers
 _UNIT = re.compile(r"\s*[(\[/].*")
 
 
@@ -31,11 +34,19 @@ def _meaning(name: str) -> tuple[int, int, str] | None:
     if numbered := _NUMBERED.fullmatch(name):
         return int(numbered[numbered.re.groups]), 0, ""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _UNIT.sub("", name)).lower()
-    words = [word for word in re.findall(r"[^\W_]+", spaced) if not _FILLER.fullmatch(word)]
-    words = [re.sub(_PLACE, "", word) if _GLUED.fullmatch(word) else word for word in words]
+    words = _words(spaced)
     if not words or words[0] not in _AXES:
-        return None
-    return (*_AXES[words[0]], " ".join(words[1:]))
+        if len(parts := _ON_THE_GLOBE.split(spaced, maxsplit=1)) == 1:
+            return None
+        words = _words(f"{parts[1]} {parts[0]} {parts[2]}")
+    axis, geographic = _AXES[words[0]]
+    further = [word for word in words[1:] if not (geographic and word in _HEMISPHERES)]
+    return axis, geographic, " ".join(further)
+
+
+def _words(text: str) -> list[str]:
+    words = [word for word in re.findall(r"[^\W_]+", text) if not _FILLER.fullmatch(word)]
+    return [re.sub(_PLACE, "", word) if _GLUED.fullmatch(word) else word for word in words]
 
 
 def coordinate_names(names: Sequence[str]) -> list[int]:

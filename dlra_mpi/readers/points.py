@@ -83,7 +83,7 @@ def _advice(line: int, chosen: list[str], doubtful: list[str]) -> str:
     return (
         f"line {line} does not show whether {', '.join(doubtful[:6])} are coordinates or data. "
         f"The coordinates are taken to be {', '.join(chosen)}, in that order. Name those that are "
-        f"meant, as in 'FILE:{','.join(chosen)}'"
+        f"meant, with x or the longitude first, as in 'FILE:{','.join(chosen)}'"
     )
 
 

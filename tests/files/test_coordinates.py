@@ -40,6 +40,12 @@ def table(heading, separator=","):
     ("heading", "places"),
     [
         ("lat_deg,lon_deg", [1, 0]),
+        ("station_lat,station_lon", [1, 0]),
+        ("latdeg,londeg", [1, 0]),
+        ("LAT_N,LON_W", [1, 0]),
+        ("gpslatitude,gpslongitude", [1, 0]),
+        ("ship_lat,ship_lon,lat,lon", [3, 2]),
+        ("late,lone,y,x", [3, 2]),
         ("y,x", [1, 0]),
         ("x,z,y", [0, 2, 1]),
         ("x,y,temperature", [0, 1]),
@@ -78,6 +84,7 @@ def test_columns_that_may_be_coordinates_or_data_get_a_warning(heading, places):
     assert found == COLUMNS[:, places].tolist()
     names = ",".join(heading.split(",")[: len(places)])
     assert f"'FILE:{names}'" in said
+    assert "x or the longitude first" in said
     assert points(f"at.csv:{names}") == (found, "")
 
 
