@@ -71,6 +71,8 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
         chosen[2] = plain(2) if plain_pairs or not chosen[2] else chosen[2]
     else:
         chosen = [plain(axis) for axis in range(3)]
+    if chosen[0] and chosen[1] and not chosen[2]:
+        chosen[2] = _only_vertical(found)
     # x itself wins over X, which may be the particles or R's row numbers.
     chosen = [[p for p in places if names[p] in _WORDS[:3]] or places for places in chosen]
     for places in (places for places in chosen if len(places) > 1):
@@ -83,9 +85,16 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
     return [places[0] for places in chosen if places]
 
 
+def _only_vertical(found: dict[tuple[int, int, str], list[int]]) -> list[int]:
+    """The one name that starts as z does, as z_w or elev_masl, and is no part of a vector."""
+    of_vectors = {further for axis, _, further in found if axis < 2}
+    places = [p for key in found if key[0] == 2 and key[2] not in of_vectors for p in found[key]]
+    return places if len(places) == 1 else []
+
+
 def may_name_a_field(name: str) -> bool:
     """Whether it is a depth or a height, which may be z or a quantity at the points."""
-    return _meaning(name) == (2, 1, "")
+    return (_meaning(name) or ())[:2] == (2, 1)
 
 
 def is_first_axis(name: str) -> bool:

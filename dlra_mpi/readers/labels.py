@@ -49,7 +49,7 @@ def _all_whole(fields: list[str]) -> bool:
     return all(map(_WHOLE.fullmatch, fields))
 
 
-def _values(fields: list[str]) -> Array:
+def as_numbers(fields: list[str]) -> Array:
     return np.array([with_e(field.replace(",", ".")) for field in fields], dtype=float)
 
 
@@ -173,7 +173,7 @@ def _is_index(name: str, others: list[str], column: list[str], by_r: bool) -> bo
         return counts(column)
     if not _INDEX_NAME.fullmatch(name) or is_series([name, *others]):
         return False
-    if not all(map(is_number, column)) or ((values := _values(column)) % 1).any():
+    if not all(map(is_number, column)) or ((values := as_numbers(column)) % 1).any():
         return False
     if names_id(name) or is_series(others):
         return bool((np.diff(values) > 0).all())
@@ -194,7 +194,7 @@ def _column_doubt(rows: list[Row], heading: Row | None, had_index: bool) -> _Dou
     first, second, last = ([row.fields[place] for row in rows] for place in (0, 1, -1))
     if not all(map(is_number, first)):
         return None  # the caller names that field
-    values, whole = _values(first), _all_whole(first)
+    values, whole = as_numbers(first), _all_whole(first)
     steps = np.diff(values)
     monotonic = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
     distinct = whole and len(set(first)) == len(first)
@@ -213,7 +213,7 @@ def _column_doubt(rows: list[Row], heading: Row | None, had_index: bool) -> _Dou
         for place in suspects[:1]:
             column = [row.fields[place] for row in rows]
             others = [name for i, name in enumerate(names) if i not in suspects] or names[1:]
-            is_shuffled = _all_whole(column) and (np.diff(_values(column)) < 0).any()
+            is_shuffled = _all_whole(column) and (np.diff(as_numbers(column)) < 0).any()
             first_step = "put the rows in order and " if is_shuffled else ""
             return _Doubt(
                 f"line {heading.line} heads a column {names[place][:30]!r}, which has "
@@ -256,7 +256,7 @@ def _are_row_numbers(fields: list[str], rest: Iterable[list[str]]) -> bool:
     """Whether they count beyond three, beside data that are not all integers."""
     if len(fields) < 4 or not counts(fields):
         return False
-    return any((_values([*filter(is_number, others)]) % 1).any() for others in rest)
+    return any((as_numbers([*filter(is_number, others)]) % 1).any() for others in rest)
 
 
 def _row_doubt(rows: list[Row], shape: str) -> _Doubt | None:

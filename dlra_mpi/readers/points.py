@@ -14,10 +14,11 @@ from ..models.layouts import Grid
 from ..models.meshes import Mesh
 from .axis_names import coordinate_names, is_first_axis, may_name_a_field
 from .files import DataFile, locate, naming_file
-from .labels import names_index
+from .labels import as_numbers, names_index
 from .meshes import mesh_format, read_mesh
 from .rows import Row, is_series, names_id
 from .table import Table
+from .text import is_number
 
 _WHOLE = ("coordinates", "coords", "points")  # variables that hold all axes
 _ENDING = re.compile(r"[\W_]+[^\W_]+\W*$")  # as _m, or (km)
@@ -50,13 +51,13 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
         places = coordinate_names(names)
         if len(places) < 2 and not (places and is_first_axis(names[places[0]])):
             continue
-        others = [p for p, name in enumerate(names) if p not in places and not names_index(name)]
+        others = _other_numbers(table, heading, places)
         # A lone further column in the same unit, as h_m beside x_m and y_m, is one more axis.
         endings = {tuple(_ENDING.findall(names[place])) for place in places + others}
         in_order = len(others) == 1 and len(places) < 3 and others[0] > max(places)
         is_axis = in_order and len(endings) == 1 and any(endings)
         chosen = places + others if is_axis else places
-        if is_axis or (len(places) == 1 and others):
+        if others and (len(places) == 1 or len(places + others) <= 3):
             warn(_advice(heading.line, [names[p] for p in chosen], [names[p] for p in others]))
         _check_node_order(table, heading, warn)
         return table.columns_at(heading, chosen)
@@ -66,6 +67,17 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
         if all(names) and not is_series(names):
             warn(_advice(headings[0].line, names, names))
     return points
+
+
+def _other_numbers(table: Table, heading: Row, places: list[int]) -> list[int]:
+    """The places of the other columns, but for those with text or the numbers of the rows."""
+    others = []
+    for place, name in enumerate(heading.fields):
+        numbers = [field for field in table.fields(place) if is_number(field)]
+        is_index = not name or (names_index(name) and not (as_numbers(numbers) % 1).any())
+        if place not in places and numbers and not is_index:
+            others.append(place)
+    return others
 
 
 def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -> None:

@@ -113,6 +113,10 @@ class Table:
                 )
         return _numbers([Row(row.line, _fields_at(row, places)) for row in rows], self._separator)
 
+    def fields(self, place: int) -> list[str]:
+        """The text of one column."""
+        return [_fields_at(row, [place])[0] for row in self._rows]
+
     def _warn_of_commas(self) -> None:
         while self._comma_doubts:
             self._warn(self._comma_doubts.pop())

@@ -48,18 +48,22 @@ def table(heading, separator=","):
         ("late,lone,y,x", [3, 2]),
         ("y,x", [1, 0]),
         ("x,z,y", [0, 2, 1]),
-        ("x,y,temperature", [0, 1]),
-        ("Latitude (°N),Longitude (°E),sst", [1, 0]),
+        ("x,y,temperature,rain", [0, 1]),
+        ("x_rho,y_rho,z_w", [0, 1, 2]),
+        ("x_utm,y_utm,elev_masl", [0, 1, 2]),
+        ("lon_deg,lat_deg,depth_below_sea_m", [0, 1, 2]),
+        ("z_agl_m,x_m,y_m", [1, 2, 0]),
+        ("Latitude (°N),Longitude (°E),sst,wind", [1, 0]),
         ("depth,decimalLatitude,decimalLongitude", [2, 1, 0]),
         ("lon,lat,x,y", [2, 3]),
         ("northing,easting", [1, 0]),
-        ("y_utm,x_utm,rain", [1, 0]),
+        ("y_utm,x_utm,rain,wind", [1, 0]),
         ("z_m,x_m", [1, 0]),
         ('"T","Points:0","Points:1","Points:2"', [1, 2, 3]),
         ("x-velocity,y-velocity,x-coordinate,y-coordinate,z-velocity", [2, 3]),
-        ("VelocityX,CoordinateY,CoordinateX", [2, 1]),
-        ("ycoord,xcoord,u_z", [1, 0]),
-        ("Stations\ny,x,T\nm,m,K", [1, 0]),
+        ("VelocityX,CoordinateY,CoordinateX,VelocityY", [2, 1]),
+        ("ycoord,xcoord,u_z,u_x", [1, 0]),
+        ("Stations\ny,x,T,p\nm,m,K,Pa", [1, 0]),
         ("# y,x", [1, 0]),
         ("x1,x2,x3", [0, 1, 2]),
     ],
@@ -69,10 +73,9 @@ def test_columns_are_found_by_their_names(heading, places):
 
 
 def test_a_heading_in_a_comment_with_units_between_blanks():
-    assert points(table("% Model: plate\n% Y   X   T (K)", " ")) == (
-        COLUMNS[:, [1, 0]].tolist(),
-        "",
-    )
+    found, said = points(table("% Model: plate\n% Y   X   T (K)", " "))
+    assert found == COLUMNS[:, [1, 0]].tolist()
+    assert "whether T (K) are" in said
 
 
 @pytest.mark.parametrize(
@@ -86,6 +89,36 @@ def test_columns_that_may_be_coordinates_or_data_get_a_warning(heading, places):
     assert f"'FILE:{names}'" in said
     assert "x or the longitude first" in said
     assert points(f"at.csv:{names}") == (found, "")
+
+
+@pytest.mark.parametrize(
+    ("heading", "places"),
+    [
+        ("x,y,temperature", [0, 1]),
+        ("x,y,level", [0, 1]),
+        ("x_m,y_m,h_km", [0, 1]),
+        ("easting,northing,RL", [0, 1]),
+        ("r_m,y_m,z_m", [1, 2]),
+        ("samples,x,y", [1, 2]),
+    ],
+)
+def test_a_third_column_is_not_left_out_in_silence(heading, places):
+    found, said = points(table(heading))
+    assert found == COLUMNS[:, places].tolist()
+    names = ",".join(heading.split(",")[place] for place in places)
+    assert f"'FILE:{names}'" in said
+    assert points(f"at.csv:{names}") == (found, "")
+    assert points(f"at.csv:{heading}") == (COLUMNS[:, :3].tolist(), "")
+
+
+def test_row_numbers_and_text_are_no_third_coordinate():
+    def saved(last):
+        rows = "".join(f"{n},{x},{y},{last}\n" for n, (x, y) in enumerate(BY_ROWS))
+        Path("at.csv").write_text(f"node,x,y,level\n{rows}")
+        return "at.csv"
+
+    assert points(saved("low")) == (BY_ROWS, "")
+    assert "whether level are" in points(saved(0.5))[1]
 
 
 def test_named_columns_are_taken_in_the_order_given():
