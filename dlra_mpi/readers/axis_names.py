@@ -85,6 +85,12 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
     return [places[0] for places in chosen if places]
 
 
+def axes_mentioned(text: str) -> list[int]:
+    """The axes that a sentence speaks of, in its order. There, "long" is no longitude."""
+    words = [word for word in _words(text.lower()) if word != "long"]
+    return [_AXES[word][0] for word in words if word in _AXES]
+
+
 def _only_vertical(found: dict[tuple[int, int, str], list[int]]) -> list[int]:
     """The one name that starts as z does, as z_w or elev_masl, and is no part of a vector."""
     of_vectors = {further for axis, _, further in found if axis < 2}

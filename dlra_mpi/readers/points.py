@@ -12,7 +12,7 @@ from ..base.arrays import Array, Matrix, dense
 from ..base.errors import InputError
 from ..models.layouts import Grid
 from ..models.meshes import Mesh
-from .axis_names import coordinate_names, is_first_axis, may_name_a_field
+from .axis_names import axes_mentioned, coordinate_names, is_first_axis, may_name_a_field
 from .files import DataFile, locate, naming_file
 from .labels import as_numbers, names_index
 from .meshes import mesh_format, read_mesh
@@ -45,7 +45,9 @@ def read_points(
 
 def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
     """The columns that are named as coordinates, or all if no heading settles which they are."""
-    headings = table.headings()
+    headings, comment = table.headings(), table.comment()
+    if comment and headings and headings[0].line == comment.line:
+        headings = headings if _is_heading(table, headings[0]) else headings[1:]
     for heading in headings:
         names = heading.fields
         places = coordinate_names(names)
@@ -61,12 +63,28 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
             warn(_advice(heading.line, [names[p] for p in chosen], [names[p] for p in others]))
         _check_node_order(table, heading, warn)
         return table.columns_at(heading, chosen)
-    points = table.numbers()
-    if headings and 1 < points.shape[1] <= 3:
-        names = headings[0].fields[-points.shape[1] :]
+    # A comment that names no axes may still mark a first column of labels.
+    points = table.numbers(comment is not None and 0 not in _other_numbers(table, comment, []))
+    if not 1 < (width := points.shape[1]) <= 3:
+        return points
+    if headings:
+        names = headings[0].fields[-width:]
         if all(names) and not is_series(names):
             warn(_advice(headings[0].line, names, names))
+    elif comment and axes_mentioned(" ".join(comment.fields)) not in ([], [*range(width)]):
+        warn(
+            f"the comment in line {comment.line} is not taken for a heading, so the {width} "
+            f"columns are {', '.join('xyz'[:width])} in the file's order. Add a line without # "
+            "that has a name for each column"
+        )
     return points
+
+
+def _is_heading(table: Table, comment: Row) -> bool:
+    """Whether a comment clearly names the columns: it starts with two axes, after any labels."""
+    places = coordinate_names(comment.fields)
+    others = _other_numbers(table, comment, places)
+    return len(places) > 1 and all(other > max(places) for other in others)
 
 
 def _other_numbers(table: Table, heading: Row, places: list[int]) -> list[int]:

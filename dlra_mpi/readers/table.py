@@ -48,13 +48,13 @@ class Table:
         self._above, self._rows = rows[:first], rows[first:]
         self._lines_above = text.split("\n", self._rows[0].line - 1)[:-1]
 
-    def numbers(self) -> Array:
+    def numbers(self, use_comment: bool = True) -> Array:
         """The whole table without its labels, as a 2-D array."""
         self._warn_of_commas()
         heading, first = _heading(self._above, self._rows), self._rows[0]
         if heading and len(first.fields) < len(heading.fields) <= self._cells:
             raise not_a_number(first.line, "")  # a column has a name and no values
-        if heading is None and (comment := self._comment_above()):
+        if heading is None and use_comment and (comment := self._names_in_comment()):
             # NumPy writes a header as a comment. It counts if it names a column of labels.
             fits = len(comment.fields) == len(first.fields)
             heading = comment if fits and any(map(names_labels, comment.fields)) else None
@@ -63,7 +63,7 @@ class Table:
     def headings(self) -> list[Row]:
         """The lines that may name the columns, the lowest first. One may be a row of units."""
         width, found = len(self._rows[-1].fields), []
-        for row in filter(None, [self._comment_above(), *reversed(self._above)]):
+        for row in filter(None, [self._names_in_comment(), *reversed(self._above)]):
             names = row.fields
             if self._separator is None and len(names) > width:
                 names = _BLANK_SEPARATED_NAME.findall(" ".join(names))
@@ -121,12 +121,18 @@ class Table:
         while self._comma_doubts:
             self._warn(self._comma_doubts.pop())
 
-    def _comment_above(self) -> Row | None:
+    def comment(self) -> Row | None:
         """The fields of the line above the numbers, if that is a comment."""
         line = self._lines_above[-1] if self._lines_above else ""
         if not is_comment(line):
             return None
         return split_row(len(self._lines_above), line.lstrip("#% "), self._separator)
+
+    def _names_in_comment(self) -> Row | None:
+        """That comment, unless it has the punctuation of a sentence."""
+        comment = self.comment()
+        is_prose = comment and any(field.endswith((":", ",", ";")) for field in comment.fields)
+        return None if is_prose else comment
 
 
 def _place(name: str, heading: Row) -> int | None:

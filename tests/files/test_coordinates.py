@@ -78,6 +78,42 @@ def test_a_heading_in_a_comment_with_units_between_blanks():
     assert "whether T (K) are" in said
 
 
+def commented(comment, width):
+    np.savetxt("at.txt", COLUMNS[:, :width], "%g", header=comment)
+    return "at.txt"
+
+
+@pytest.mark.parametrize(
+    ("comment", "width", "is_doubted"),
+    [
+        ("x/y coordinates", 2, False),
+        ("lon/lat grid", 2, False),
+        ("Long beam", 2, False),
+        ("x,y,z in m", 3, False),
+        ("lat/lon grid", 2, True),
+        ("x temperature", 2, True),
+        ("columns: x y", 3, True),
+        ("coordinates x, y", 3, True),
+        ("nodes x y", 3, True),
+        ("x and y", 3, True),
+    ],
+)
+def test_a_comment_in_words_picks_no_columns(comment, width, is_doubted):
+    found, said = points(commented(comment, width))
+    assert found == COLUMNS[:, :width].tolist()
+    assert "comment in line 1" in said if is_doubted else not said
+
+
+def test_nor_are_its_words_taken_for_the_columns_that_were_named():
+    with pytest.raises(InputError, match="no heading"):
+        points(commented("columns: x y", 3) + ":x,y")
+
+
+def test_a_comment_that_numbers_the_nodes_and_names_the_axes_is_a_heading():
+    np.savetxt("at.txt", np.c_[range(6), COLUMNS[:, :2]], header="node y x")
+    assert points("at.txt") == (COLUMNS[:, [1, 0]].tolist(), "")
+
+
 @pytest.mark.parametrize(
     ("heading", "places"),
     [("x,temperature", [0]), ("x_m,y_m,h_m", [0, 1, 2]), ("a,b,temperature", [0, 1, 2])],
