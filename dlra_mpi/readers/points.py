@@ -126,7 +126,44 @@ def _of_variables(file: DataFile, sizes: Collection[int], grid: Grid) -> Array |
         return _combined(file, names, sizes, grid)
     if any(name.lower() in _WHOLE and not v.is_coordinate for name, v in file.variables.items()):
         return None
-    names = _axis_variables(file)
+    if (found := _whole_x(file, sizes)) is None:
+        return _of_axes(file, _axis_variables(file), sizes, grid)
+    # Other variables may add axes to these points, but never replace them or change their number.
+    x, count = found
+    try:
+        names = _axis_variables(file)
+    except InputError:
+        doubt = "other variables are named like axes, two of them like the same one"
+    else:
+        shape = file.variables[x].shape
+        alike = [name for name in names if file.variables[name].shape == shape]
+        if names and x not in names:
+            doubt = f"the coordinates may also be {', '.join(names)}"
+        elif len(alike) > 1 and math.prod(shape) in set(sizes) - {count}:
+            doubt = f"{' and '.join(alike)} may also be the arrays of numpy.meshgrid"
+        else:
+            return _of_axes(file, names, [count], grid)
+    file.warn(
+        f"{x} alone is taken for the coordinates, but {doubt}. Name those that are meant, as in "
+        f"'FILE:{x}', or several with commas between them"
+    )
+    return None
+
+
+def _whole_x(file: DataFile, sizes: Collection[int]) -> tuple[str, int] | None:
+    """The variable x and its number of points, if it is by itself n, n×2 or n×3."""
+    with suppress(InputError):
+        name = file.choose(*_WHOLE, "x")
+        shape = file.variables[name].shape
+        if name.lower() == "x" and len(shape) in (1, 2):
+            rows, columns = (*shape, 1)[:2]
+            for count, width in ((rows, columns), (columns, rows)):
+                if count in sizes and width <= 3:
+                    return name, count
+    return None
+
+
+def _of_axes(file: DataFile, names: list[str], sizes: Collection[int], grid: Grid) -> Array | None:
     # The file may have more axes than the unknowns, such as the depths of a field on the surface.
     for count in range(len(names), 0, -1):
         if count == 1 and not is_first_axis(names[0].rpartition("/")[2]):

@@ -196,6 +196,31 @@ def test_a_variable_for_each_axis(save):
     assert "y does not fit" in said
 
 
+@pytest.mark.parametrize(
+    ("x", "others"),
+    [
+        (COLUMNS[:, :1], dict.fromkeys(["depth", "elevation"], COLUMNS[:, 1])),
+        (COLUMNS[:, :2], dict.fromkeys(["Y", "y_grid"], COLUMNS[:, 2])),
+        (COLUMNS[:, :1], {"lon": COLUMNS[:, 1], "lat": COLUMNS[:, 2]}),
+        (COLUMNS[:3, :2], {"y": COLUMNS[3:, :2]}),
+        (COLUMNS[:3, :1], {"z": Y}),
+    ],
+)
+def test_a_variable_x_that_gives_the_points_by_itself_is_never_set_aside(x, others):
+    np.savez("at.npz", x=x.squeeze(), **others)
+    components = "components = { u = 3, v = 3 }"
+    found, said = points("at.npz", components)
+    assert found == x.tolist()
+    assert "'FILE:x'" in said
+    assert points("at.npz:x", components) == (found, "")
+
+
+def test_two_variables_for_one_axis_are_refused_without_such_an_x():
+    np.savez("at.npz", **dict.fromkeys(["lon", "longitude", "lat"], COLUMNS[:, 0]))
+    with pytest.raises(InputError, match="may be the same coordinate"):
+        points("at.npz")
+
+
 @pytest.mark.parametrize("engine", ["netcdf4", "scipy"])
 @pytest.mark.parametrize("spec", ["at.nc", "at.nc:lon,lat"])
 def test_the_axes_of_a_grid_are_ordered_as_the_fields_in_their_file(engine, spec):
