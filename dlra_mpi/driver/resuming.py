@@ -81,7 +81,12 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
         for key in changed_keys(before, after)
         if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
     ]
-    return _compare(model, stored.fingerprint, prints, stored.versions, changes)
+    # Older runs record the calculus as it was typed, and took every other spelling for Itô's.
+    then = "stratonovich" if stored.fingerprint["calculus"]["text"] == "stratonovich" else "ito"
+    if then != model.calculus:
+        changes.append(f"the model's calculus changed: the run took it as {then!r}")
+    old = stored.fingerprint | {"calculus": prints["calculus"]}
+    return _compare(model, old, prints, stored.versions, changes)
 
 
 def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:

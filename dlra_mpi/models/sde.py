@@ -1,6 +1,7 @@
 """The model: E dX = (A X + f(t, X)) dt + b(t, X) dW."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -35,7 +36,7 @@ class SDE:
                 or a list of them, independent of each other.
     initial     a point (default 0), a `Gaussian`, a d×M ensemble, a sampler (rng, n) → d×n, or
                 a `Result` or a `Snapshot` to go on from.
-    calculus    "ito" or "stratonovich": how b dW is meant.
+    calculus    "ito" or "stratonovich", in any case: how b dW is meant.
     grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it, and a
                 state or an ensemble may be given on it.
     components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
@@ -104,12 +105,20 @@ def _normalise(given: SDE, into: SDE, copy: bool) -> None:
     into.solver = given.solver
     into.drift = list(drift) if isinstance(drift, list | tuple) else drift
     into.noise = list(noise) if isinstance(noise, list | tuple) else noise
-    into.calculus = choice("calculus", given.calculus, ("ito", "stratonovich"))
+    into.calculus = _as_calculus(given.calculus)
     into.grid = None if given.grid is None else as_grid(given.grid, d)
     into.initial = as_start(given.initial, d, into.grid)
     into.components = as_components(given.components, d)
     into.scale = as_scale(given.scale, into.components, d, into.grid)
     into.coordinates = as_coordinates(given.coordinates, into.components, d)
+
+
+def _as_calculus(given: Any) -> str:
+    """In any case, and with or without the accent of Itô."""
+    known = ("ito", "stratonovich")
+    letters = unicodedata.normalize("NFD", str(given).lower())
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return choice("calculus", plain if plain in known else given, known)
 
 
 def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) -> Matrix | None:

@@ -138,7 +138,7 @@ MODELS = {
     r"v\[:, None\]": lambda: {"drift": lambda t, X: np.ones(3)},
     "depends on the other columns": lambda: {"drift": lambda t, X: X - X.mean()},
     "declared entrywise": lambda: {"drift": dlra.Pointwise(lambda t, x: x[::-1] + x[1])},
-    "did you mean 'ito'": lambda: {"calculus": "Ito"},
+    "did you mean 'ito'": lambda: {"calculus": "itto"},
     "negative eigenvalue": lambda: {"initial": dlra.Gaussian(0, 2 - 1.5 * np.eye(3))},
     "the initial ensemble has 2": lambda: {"initial": B},
     r"takes the arguments \(x\): give a function f\(t, x\)": lambda: {"drift": lambda x: -x},

@@ -10,6 +10,7 @@ from support import write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.models.model import Model
+from dlra_mpi.storage.index import read_index, write_index
 
 NOISE = dlra.LinearNoise([0.5 * np.eye(4)])
 BASE = {"linear": -np.eye(4), "noise": NOISE, "initial": 1.0, "components": {"v": 2, "w": 2}}
@@ -22,7 +23,7 @@ def solved(sde):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("calculus", "Stratonovich"),
+        ("calculus", "Stratonovitch"),
         ("calculus", None),
         ("dimension", 4.5),
         ("linear", np.full((4, 4), np.nan)),
@@ -63,6 +64,36 @@ def test_an_attribute_may_have_any_form_that_the_constructor_takes(name, value):
     expected = solved(dlra.SDE(4, **BASE | {name: value}))
     assert np.array_equal(solved(sde).particles(), expected.particles())
     assert getattr(sde, name) is value
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [(typed, "ito") for typed in ("Ito", "itô", "ITÔ", "Ito\u0302", "Itō")]
+    + [("Stratonovich", "stratonovich")],
+)
+def test_the_calculus_may_have_capitals_and_an_accent(typed, meant):
+    expected = solved(dlra.SDE(4, **BASE, calculus=meant)).particles()
+    sde = dlra.SDE(4, **BASE)
+    sde.calculus = typed
+    assert np.array_equal(solved(sde).particles(), expected)
+    assert dlra.SDE(4, **BASE, calculus=typed).calculus == meant
+
+
+def stored(sde, end):
+    return dlra.solve(sde, end=end, step=0.1, particles=20, seed=1, output="out", resume=True)
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize("typed", ["Ito", "Stratonovich"])
+def test_a_run_that_recorded_its_calculus_as_typed_goes_on_in_that_of_ito(typed):
+    stored(dlra.SDE(4, **BASE), 0.1)
+    index = read_index(Path("out"))
+    index.fingerprint["calculus"]["text"] = typed
+    write_index(Path("out"), index)
+    with pytest.raises(dlra.InputError, match="calculus changed: the run took it as 'ito'"):
+        stored(dlra.SDE(4, **BASE, calculus="Stratonovich"), 0.2)
+    resumed = stored(dlra.SDE(4, **BASE, calculus="Ito"), 0.2)
+    assert np.array_equal(resumed.particles(), solved(dlra.SDE(4, **BASE)).particles())
 
 
 def test_attributes_need_agree_only_when_the_run_starts():
