@@ -11,12 +11,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..base.errors import InputError, RunError
+from ..base.errors import InputError, RunError, some_of
 from ..base.parallel.team import Team
 from ..models.model import Model
 from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
-from .index import Index, recovered_index, write_index
+from .index import Index, missing_steps, recovered_index, write_index
 from .layout import DamagedError
 from .lock import Lock, holder, owner
 from .snapshot import StoredSnapshot, drop_particles, write_snapshot
@@ -34,8 +34,8 @@ class _Rewrites:
     """When to rewrite run.h5 during a run, so that the cost of a snapshot stays level.
 
     The file grows with every step. It is rewritten after each snapshot while it is small beside
-    one, and else once the snapshots since have cost as much as it does. No data is at risk in
-    between, since each snapshot holds its own rows of the series.
+    one, and else once the snapshots since have cost as much as it does. In between, the
+    newest rows of the series are only in the snapshots, each of which holds its own.
     """
 
     _OVERHEAD = 1 << 18  # bytes that take about as long to write as it takes to make a small file
@@ -138,6 +138,12 @@ class RunFolder:
 
         if not self.team.decide(prepare):
             self._warn(f"the file system of {self.path} has no locks: start only one job on it")
+        if missing := missing_steps(index.series):
+            self._warn(
+                f"the time series of {self.path} lack the steps {some_of(missing, 8)}, which were "
+                "only in snapshots that are missing or damaged. The state is not affected. If you "
+                "need those rows, move the later snapshots away and resume from an earlier one"
+            )
 
     def _clear(self) -> None:
         """Remove the old run and what was derived from it, but none of the user's files."""

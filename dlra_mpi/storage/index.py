@@ -163,6 +163,13 @@ def recovered_index(folder: Path) -> Index | None:
     return index
 
 
+def missing_steps(series: Array) -> list[str]:
+    """The gaps in a series, as "3 to 6". Their rows were only in snapshots that are lost."""
+    steps = np.r_[-1, series[:, 0]].astype(np.int64)
+    gaps = ((steps[i] + 1, steps[i + 1] - 1) for i in np.flatnonzero(np.diff(steps) > 1))
+    return [f"{first}" if first == last else f"{first} to {last}" for first, last in gaps]
+
+
 def _index_of(record: dict[str, Any]) -> Index:
     later = {name: record.get(name, {}) for name in ("versions", "origin")}
     return Index(record["case"], record["fingerprint"], **later)

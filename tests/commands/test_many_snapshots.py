@@ -106,6 +106,19 @@ def test_a_run_is_read_resumed_and_marked_as_failed_while_run_h5_is_behind():
     assert np.array_equal(resumed.observed.mean, whole.observed.mean)
 
 
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"cut off")])
+def test_a_resume_names_the_steps_that_were_lost_with_a_snapshot(harm):
+    solve(2, every=2)
+    shutil.copy("out/run.h5", "behind.h5")
+    solve(12, every=2, resume=True)
+    shutil.copy("behind.h5", "out/run.h5")
+    for place in (5, 3, 2, 1):  # run.h5 has the rows of the last of these
+        harm(snapshots("out")[place])
+    with pytest.warns(RuntimeWarning, match="lack the steps 3 to 6, 9 to 10,"):
+        resumed = solve(14, every=2, resume=True)
+    assert resumed.series["step"].tolist() == [0, 1, 2, 7, 8, 11, 12, 13, 14]
+
+
 def test_a_short_series_is_in_run_h5_after_every_snapshot():
     found = set()
 
