@@ -15,6 +15,7 @@ from ..models.fingerprint import (
     changed_parts,
     drawn_parts,
     late_fingerprint,
+    single_sums,
 )
 from ..models.inspection import trial_states
 from ..models.model import Model
@@ -122,6 +123,7 @@ def _compare(
         _OTHER_ROUND_OFF if {"numpy", "scipy"} & set(others) else Leeway.round_off,
         other_python="python" in others,
         redrawn=drawn_parts(model) if redrawn else None,
+        single=single_sums(model),
     )
     parts = [
         "the model's " * (part != OBSERVED) + f"{part} changed"
@@ -136,7 +138,7 @@ def _compare(
             f"{f' ({moves})' * bool(moves)}. The run stays a fair sample, but leaves the paths of "
             "an unbroken one, and its model could be compared only in part"
         )
-    if doubted := changed_parts(old, new):
+    if doubted := changed_parts(old, new, Leeway(single=leeway.single)):
         return (
             f"{moves}, so the model's {' and '.join(doubted)} could not be compared exactly. The "
             "run goes on, as the values agree"

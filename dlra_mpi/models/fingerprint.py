@@ -22,6 +22,7 @@ from .outputs import Outputs
 Fingerprint = dict[str, dict[str, Any]]
 OBSERVED = "output.observe"
 _HASH = 16  # digits
+_SINGLE_ROUND_OFF = 1e-6
 # Parts that not every stored run has, and not every term
 _OPERATORS, _ENTRIES = _OPTIONAL = "'s operators or fields", "'s entries"
 
@@ -162,6 +163,25 @@ def drawn_parts(model: Model) -> set[str]:
     return {*names, *["initial state"] * (model.initial.gaussian() is None)}
 
 
+def single_sums(model: Model) -> frozenset[tuple[str, int]]:
+    """The sums, by part and place, that an older run may have taken in single precision.
+
+    That needs an array of float32. Even then the first sum of a matrix is in double precision.
+    """
+
+    def is_single(array: Matrix | None) -> bool:
+        if array is None:
+            return False
+        entries = array.data if sp.issparse(array) else array
+        with np.errstate(over="ignore"):
+            return bool((entries.astype(np.float32) == entries).all())
+
+    A, found = model.linear.A, [("scale", 0)] * is_single(model.scale)
+    for name, matrix in (("linear part A", A and A.matrix), ("mass matrix E", model.linear.E)):
+        found += [(name, 1), (name + _ENTRIES, 0)] * is_single(matrix)
+    return frozenset(found)
+
+
 @dataclass(frozen=True)
 class Leeway:
     """What may differ between two prints of one model, as other libraries took them."""
@@ -169,6 +189,12 @@ class Leeway:
     round_off: float = 1e-11
     other_python: bool = False  # which prints code in another way
     redrawn: set[str] | None = None  # if random numbers differ: the parts that rest on them
+    single: frozenset[tuple[str, int]] = frozenset()  # from `single_sums`
+
+    def of(self, name: str, place: int, norm: float) -> float:
+        """For one sum. If it was taken in single precision, its stored norm is such a number."""
+        is_single = (name, place) in self.single and norm < 1e38 and np.float32(norm).item() == norm
+        return max(self.round_off, _SINGLE_ROUND_OFF) if is_single else self.round_off
 
 
 def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway()) -> list[str]:
@@ -185,8 +211,11 @@ def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway())
         if name in (leeway.redrawn or ()):
             return True
         at = 0 if leeway.redrawn is None else 1  # the projection, or the norm
-        pairs = (pair for pair in zip(a["sums"], b["sums"], strict=True) if None not in pair)
-        return all(abs(x[at] - y[at]) <= leeway.round_off * max(x[1], y[1]) for x, y in pairs)
+        return all(
+            abs(x[at] - y[at]) <= leeway.of(name, place, x[1]) * max(x[1], y[1])
+            for place, (x, y) in enumerate(zip(a["sums"], b["sums"], strict=True))
+            if None not in (x, y)
+        )
 
     names = sorted(n for n in old | new if not n.endswith(_OPTIONAL) or (n in old and n in new))
     changed = [n for n in names if n not in old or n not in new or not same(n, old[n], new[n])]

@@ -10,6 +10,7 @@ from support import write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.models.model import Model
+from dlra_mpi.models.sde import checked
 from dlra_mpi.storage.index import read_index, write_index
 
 NOISE = dlra.LinearNoise([0.5 * np.eye(4)])
@@ -94,6 +95,31 @@ def test_a_run_that_recorded_its_calculus_as_typed_goes_on_in_that_of_ito(typed)
         stored(dlra.SDE(4, **BASE, calculus="Stratonovich"), 0.2)
     resumed = stored(dlra.SDE(4, **BASE, calculus="Ito"), 0.2)
     assert np.array_equal(resumed.particles(), solved(dlra.SDE(4, **BASE)).particles())
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize("name", ["linear", "mass", "scale"])
+def test_a_run_that_was_stored_with_sums_in_single_precision_resumes(name, monkeypatch):
+    """As when an attribute reached the run in float32."""
+    value = np.float32(np.eye(4) + np.random.default_rng(0).random((4, 4)) / 7)
+    value = value[0] if name == "scale" else value
+
+    def sde(value):
+        return dlra.SDE(4, **BASE | {name: value})
+
+    def unchecked(given):
+        found = checked(given)
+        setattr(found, name, value)
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr("dlra_mpi.models.model.checked", unchecked)
+        stored(sde(value), 0.1)
+    others = [value * np.float32(1.001), np.float64(value) * (1 + 1e-9)]
+    for other in others + [np.nextafter(value, 9)] * (name != "scale"):
+        with pytest.raises(dlra.InputError, match=f"{name}.* changed"):
+            stored(sde(other), 0.2)
+    assert stored(sde(value), 0.2).mean == pytest.approx(solved(sde(value)).mean, rel=1e-5)
 
 
 def test_attributes_need_agree_only_when_the_run_starts():
