@@ -154,6 +154,30 @@ def _check_unpacked(
             others = tuple(a for a in range(fits.ndim) if a != axis)
             judged |= fits.all(axis=others, keepdims=True) if fits.shape[axis] > 1 else False
         _warn_of_gaps(raw[judged], packing | ranges, has_default_fill)
+        if has_default_fill and (fill := _foreign_fill(values, fits, stored)) is not None:
+            _warn(
+                "an array seems to be joined from several files, and a whole slice of it has the "
+                f"value {fill:.7g}, beyond the rest of its file. That may be a part that was never "
+                "written. The values are used as they are: check each file for gaps, then pass "
+                "the array's .values"
+            )
+
+
+def _foreign_fill(values: Array, fits: Array, stored: np.dtype[Any]) -> float | None:
+    """What may be the default fill value in another packing than the one that `fits` is about.
+
+    It is the extreme of the values that do not fit, and fills whole slices beside some that vary.
+    """
+    if fits.all() or np.isnan(values).any():  # a NaN is refused as a gap
+        return None
+    extreme = values[~fits].max() if stored.kind == "u" else values[~fits].min()
+    is_extreme = values == extreme
+    for axis in range(values.ndim):
+        others = tuple(a for a in range(values.ndim) if a != axis)
+        is_whole = np.array_equal(is_extreme.all(axis=others), is_extreme.any(axis=others))
+        if is_whole and np.ptp(values, axis=others).any():
+            return float(extreme)
+    return None
 
 
 def _warn_of_gaps(raw: Array, attributes: Mapping[str, Any], netcdf: bool = False) -> None:

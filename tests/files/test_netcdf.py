@@ -175,6 +175,29 @@ def test_gaps_in_joined_files_are_still_found():
         dlra.Gaussian(factor=mixed)
 
 
+@pytest.mark.parametrize("factor", [0.01, 0.000123457])
+def test_a_member_that_was_never_written_in_a_later_file_of_another_packing(factor):
+    raw = RAW.copy()
+    raw[:, -1] = -32767
+    both = joined((RAW, {"scale_factor": 0.001}), (raw, {"scale_factor": factor}))
+    for array in (both, both.T):
+        with pytest.warns(RuntimeWarning, match="several files.*never written"):
+            start(array)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("where", ["a boundary", "each member", "a member in the middle"])
+def test_other_constant_slices_of_joined_files_are_no_gaps(where):
+    raw = RAW.copy()
+    if where == "a boundary":
+        raw[0] = -900
+    elif where == "each member":
+        raw[:] = raw[-1]
+    else:
+        raw[:, -1] = raw.max() - 1
+    start(joined((raw, {"scale_factor": 0.001}), (raw, {"scale_factor": 0.0123457})))
+
+
 def test_files_that_were_joined_while_packed_get_a_warning():
     with pytest.warns(RuntimeWarning, match="several files.*mask_and_scale"):
         start(joined((RAW, PACKED), (RAW, {"scale_factor": 2.0}), mask_and_scale=False))
