@@ -117,6 +117,10 @@ def test_a_resume_names_the_steps_that_were_lost_with_a_snapshot(harm):
     with pytest.warns(RuntimeWarning, match="lack the steps 3 to 6, 9 to 10,"):
         resumed = solve(14, every=2, resume=True)
     assert resumed.series["step"].tolist() == [0, 1, 2, 7, 8, 11, 12, 13, 14]
+    for path in snapshots("out"):
+        if int(path.stem[5:]) > 0:
+            path.unlink()
+    assert solve(14, every=2, resume=True).series["step"].tolist() == list(range(15))
 
 
 def test_a_short_series_is_in_run_h5_after_every_snapshot():

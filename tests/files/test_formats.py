@@ -141,7 +141,8 @@ def test_what_is_wrong_or_ambiguous_is_named(content, cause):
 
 
 def test_a_column_with_decimal_commas_is_a_vector_where_one_is_expected():
-    assert read("1,5\n0,5\n3,5\n", shape="vector").ravel().tolist() == [1.5, 0.5, 3.5]
+    with pytest.warns(UserWarning, match="an index and a value"):
+        assert read("1,5\n0,5\n3,5\n", shape="vector").ravel().tolist() == [1.5, 0.5, 3.5]
 
 
 def test_an_integer_field_does_not_cut_decimals():
