@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.arrays import Array, Matrix, dense
-from ..base.errors import InputError
+from ..base.errors import InputError, some_of
 from ..models.layouts import Grid
 from ..models.meshes import Mesh
 from .axis_names import axes_mentioned, coordinate_names, is_first_axis, may_name_a_field
@@ -60,7 +60,8 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
         is_axis = in_order and len(endings) == 1 and any(endings)
         chosen = places + others if is_axis else places
         if others and (len(places) == 1 or len(places + others) <= 3):
-            warn(_advice(heading.line, [names[p] for p in chosen], [names[p] for p in others]))
+            left_out = [names[p] for p in others if p not in chosen]
+            warn(_advice(heading.line, [names[p] for p in chosen], left_out))
         _check_node_order(table, heading, warn)
         return table.columns_at(heading, chosen)
     # A comment that names no axes may still mark a first column of labels.
@@ -70,7 +71,7 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
     if headings:
         names = headings[0].fields[-width:]
         if all(names) and not is_series(names):
-            warn(_advice(headings[0].line, names, names))
+            warn(_advice(headings[0].line, names, []))
     elif comment and axes_mentioned(" ".join(comment.fields)) not in ([], [*range(width)]):
         warn(
             f"the comment in line {comment.line} is not taken for a heading, so the {width} "
@@ -109,11 +110,12 @@ def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -
             )
 
 
-def _advice(line: int, chosen: list[str], doubtful: list[str]) -> str:
+def _advice(line: int, chosen: list[str], left_out: list[str]) -> str:
+    without = f", without {some_of(left_out, 6)}" if left_out else ""
     return (
-        f"line {line} does not show whether {', '.join(doubtful[:6])} are coordinates or data. "
-        f"The coordinates are taken to be {', '.join(chosen)}, in that order. Name those that are "
-        f"meant, with x or the longitude first, as in 'FILE:{','.join(chosen)}'"
+        f"line {line} does not show which columns are coordinates. They are taken to be "
+        f"{', '.join(chosen)}, in that order{without}. Name all that are meant, with x or the "
+        f"longitude first, as in 'FILE:{','.join(chosen)}'"
     )
 
 

@@ -75,7 +75,7 @@ def test_columns_are_found_by_their_names(heading, places):
 def test_a_heading_in_a_comment_with_units_between_blanks():
     found, said = points(table("% Model: plate\n% Y   X   T (K)", " "))
     assert found == COLUMNS[:, [1, 0]].tolist()
-    assert "whether T (K) are" in said
+    assert "without T (K)" in said
 
 
 def commented(comment, width):
@@ -154,7 +154,7 @@ def test_row_numbers_and_text_are_no_third_coordinate():
         return "at.csv"
 
     assert points(saved("low")) == (BY_ROWS, "")
-    assert "whether level are" in points(saved(0.5))[1]
+    assert "without level" in points(saved(0.5))[1]
 
 
 def test_named_columns_are_taken_in_the_order_given():
