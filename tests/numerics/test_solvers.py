@@ -318,6 +318,7 @@ def test_an_absolute_tolerance_does_not_spoil_a_small_state():
 
 
 @pytest.mark.parametrize("formulation", ["gramian", "full-order"])
+@pytest.mark.filterwarnings("ignore:stiff modes ring")
 def test_an_iteration_resolves_a_small_component(formulation):
     A = sp.block_diag([allen_cahn_2d(8, diffusion=nu).linear for nu in (1e-4, 1)])
     scale = np.repeat([1, 1e-12], 64)
