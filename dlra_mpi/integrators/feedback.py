@@ -52,7 +52,10 @@ class Feedback:
     growth: float = 1.0  # the most that the squared error has been, over all that was discarded
 
     def after(self, error: float, discarded: float, outlook: Outlook, loosens: bool) -> "Feedback":
-        """For the next step, now that this error has been measured. Local."""
+        """For the next step, now that this error has been measured. Local.
+
+        The error's growth is judged against the `discarded` share of the variance, if any.
+        """
         rise = max(0.0, error - self.error) / outlook.fraction
         ahead = error + rise * min(outlook.left, _HORIZON)
         change = (outlook.aim / ahead) ** _GAIN if ahead else _FASTEST

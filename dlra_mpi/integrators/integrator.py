@@ -329,7 +329,10 @@ class Integrator:
         # What this run did before it had shadows may have used the tolerance up.
         loosens = not (found.late and found.since > self.begins)
         assert isinstance(state.ensemble, State)
-        feedback = state.feedback.after(error, state.ensemble.discarded, outlook, loosens)
+        # In a linear model the gains have charged each loss for its growth already.
+        is_foreseen = outlook.linear and self._gains(step) is not None
+        discarded = 0.0 if is_foreseen else state.ensemble.discarded
+        feedback = state.feedback.after(error, discarded, outlook, loosens)
         return replace(state, feedback=feedback)
 
     def _outlook(self, step: Step) -> Outlook | None:

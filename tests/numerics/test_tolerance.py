@@ -94,6 +94,13 @@ def test_a_loss_in_the_displacement_counts_as_the_velocity_that_it_becomes(chang
     assert (error < 0.5e-2, result.warnings) == (True, [])
 
 
+def test_a_growth_that_was_foreseen_is_not_guarded_against_twice():
+    settings = {"end": 0.4, "step": 0.04, "particles": 300, "tolerance": 0.1}
+    result, error = against_full_order(string(noises=80), **settings)
+    assert 0.1 / 5 < error < 0.1 / 2
+    assert result.rank < 130  # of the ensemble's 161
+
+
 def test_a_cable_in_millivolts_with_its_scale():
     sde = nerve(100, components={"v": 100, "w": 100}, scale={"v": 100, "w": 1})
     meets(sde, end=60, step=0.2, particles=200)
