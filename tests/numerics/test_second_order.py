@@ -406,3 +406,14 @@ def test_a_jump_in_the_forcing_is_exact_where_one_run_hands_over_to_the_next(met
         return dlra.SDE(1, drift=lambda t, u: (t >= 0.9) + 0 * u, initial=earlier)
 
     assert in_short_runs(pushed, 4, steps, 1.8, particles=2, **method).mean == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("method", [FULL, TIGHT], ids=["full", "low"])
+def test_linear_noises_on_either_side_of_an_additive_one_keep_their_own_increments(method):
+    """Each unknown has a noise of its own, so Milstein's step is a product of scalar factors."""
+    first, last = (dlra.LinearNoise([0.5 * np.diag(row)]) for row in np.eye(3)[[0, 2]])
+    sde = dlra.SDE(3, noise=[first, dlra.AdditiveNoise([[0], [1], [0]]), last], initial=1.0)
+    dW = np.array([ref.increments(1, step, 3, 200, 0.1) for step in range(5)])
+    expected = np.prod(1 + 0.5 * dW + 0.5**2 / 2 * (dW**2 - 0.1), axis=0)
+    expected[1] = 1 + dW[:, 1].sum(axis=0)
+    assert ref.relative(final(sde, 0.5, 0.1, particles=200, order=2, **method), expected) < 1e-7
