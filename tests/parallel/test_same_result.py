@@ -52,6 +52,13 @@ def test_every_scheme(same, formulation, scheme):
     same(case("scaled").sde(ensemble(6, 43, 3)), formulation=formulation, scheme=scheme, rank=3)
 
 
+@pytest.mark.parametrize("formulation", ["gramian", "three-term"])
+def test_the_sampled_diffusion_matrix_is_a_mean_over_all_particles(same, formulation):
+    """At a fixed rank, E[b bᵀ] of a noise that depends on the state turns the basis."""
+    sde = case("scaled", d=9).sde(ensemble(9, 43, 3))
+    same(sde, formulation=formulation, rank=3, evaluation="sampled")
+
+
 @pytest.mark.parametrize(
     "method",
     [{}, {"evaluation": "sampled", "formulation": "three-term"}, {"formulation": "full-order"}],
