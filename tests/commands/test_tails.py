@@ -56,6 +56,13 @@ def test_particles_that_are_all_the_same_have_exact_quantiles(cli):
     assert dlra.open_run("out")[0].quantiles([0, 1e-6]).error.max() < 1e-14
 
 
+def test_a_particle_on_the_threshold_does_not_exceed_it():
+    """An absorbed or clipped process puts a share of its particles on one value."""
+    sde = dlra.SDE(1, initial=np.array([[0.0, 0.0, 1.0, 2.0]]))
+    result = dlra.solve(sde, end=1, step=1, formulation="full-order")
+    assert result.exceedance([0, 1, 2]).value[:, 0].tolist() == [0.5, 0.25, 0.0]
+
+
 def test_repeated_flags_add_up(cli):
     cli("run", write_case()).ok()
     flags = (
