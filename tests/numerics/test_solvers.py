@@ -191,6 +191,23 @@ def failing_iteration(monkeypatch):
     return after
 
 
+def test_a_solve_on_which_cg_breaks_down_is_taken_up_by_gmres(monkeypatch):
+    """An operator cannot be factorised, so nothing else could stand in."""
+    A = allen_cahn_2d(6).linear.toarray()
+    start = np.random.default_rng(0).standard_normal((36, 5))
+    calls = []
+
+    def breaks_after_its_trial(matrix, right, **options):
+        calls.append(None)
+        return cg(matrix, right, **options) if len(calls) == 1 else (0 * right, -10)
+
+    monkeypatch.setattr(iterative, "cg", breaks_after_its_trial)
+    sde = dlra.SDE(36, linear=in_form(A, "of vectors"), initial=start)
+    found = final(sde, 0.1, 0.1, formulation="full-order", linear="implicit-euler", shadows=0)
+    assert len(calls) > 1
+    assert ref.relative(found, np.linalg.solve(np.eye(36) - 0.1 * A, start)) < 1e-10
+
+
 SPARSE = {"linear": sp.csr_array(MODEL.A), "mass": sp.csr_array(MODEL.E), "scale": SCALE}
 
 
