@@ -20,7 +20,8 @@ class Operator(ABC):
 
     shape: tuple[int, int]
     matrix: Matrix = None  # its entries, where they are known
-    cost = 0.0  # nanoseconds for a vector; 0 if an entry of the result reads only a few
+    cost = 0.0  # nanoseconds to apply it to a vector, unless that is as cheap as a copy
+    is_local = True  # each entry of the result depends on only a few entries of the vector
 
     @abstractmethod
     def __call__(self, columns: Array) -> Array:
@@ -84,7 +85,8 @@ class MatrixOperator(Operator):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.shape = matrix, matrix.shape
         entries = matrix.nnz if sp.issparse(matrix) else 0.06 * matrix.size
-        self.cost = float(entries) if not sp.issparse(matrix) or entries > 32 * self.shape[0] else 0
+        self.is_local = sp.issparse(matrix) and entries <= 32 * self.shape[0]
+        self.cost = 0.0 if self.is_local else float(entries)
 
     def __call__(self, columns: Array) -> Array:
         return self.matrix @ columns
@@ -118,7 +120,7 @@ class FunctionOperator(Operator):
         transpose: Callable[[], Operator | None] = lambda: None,
     ) -> None:
         self._function, self.shape, self._transpose = function, shape, transpose
-        self.cost = _OF_A_FUNCTION * max(shape)
+        self.cost, self.is_local = _OF_A_FUNCTION * max(shape), False
 
     def __call__(self, columns: Array) -> Array:
         return self._function(columns)
@@ -133,7 +135,7 @@ class FunctionOperator(Operator):
 class _Weighted(Operator):
     def __init__(self, inner: Operator, left: Array | None, right: Array | None) -> None:
         self._inner, self._left, self._right = inner, left, right
-        self.shape, self.cost = inner.shape, inner.cost
+        self.shape, self.cost, self.is_local = inner.shape, inner.cost, inner.is_local
 
     def __call__(self, columns: Array) -> Array:
         found = self._inner(columns if self._right is None else self._right[:, None] * columns)

@@ -53,7 +53,7 @@ class Structure:
     @property
     def on_unknowns(self) -> bool:
         """Whether point i is unknown i, and reads only a few others."""
-        return all(read.shape[0] == read.shape[1] and not read.cost for read in self.reads)
+        return all(read.shape[0] == read.shape[1] and read.is_local for read in self.reads)
 
     @property
     def operators(self) -> list[Operator]:
@@ -99,7 +99,7 @@ class Structure:
             return values
         # A function of the user's may write to the work array that these values are in.
         return self.then(
-            np.array(values) if self.then.matrix is None and self.then.cost else values
+            np.array(values) if self.then.matrix is None and not self.then.is_local else values
         )
 
     def scaled(self, scale: Array, factor: Array) -> "Structure":
