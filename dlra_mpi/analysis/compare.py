@@ -93,7 +93,7 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
         "scaled": a._scale is not None or b._scale is not None,
         "note": note,
     }
-    return team.agree(errors)
+    return team.decide(lambda: errors)
 
 
 def _last_common_time(first: Run, second: Run) -> float:

@@ -13,7 +13,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
-from ..models.starts import Continuable, Earlier
+from ..models.starts import Continuable, EarlierRun
 from ..storage import layout, lock
 from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
@@ -88,7 +88,7 @@ class Run(Continuable):
     def __iter__(self) -> Iterator[Snapshot]:
         return (self[place] for place in range(len(self)))
 
-    def _as_start(self) -> Earlier:
+    def _as_start(self) -> EarlierRun:
         return self._snapshot(-1, Team())._as_start()
 
     def at(self, time: float) -> Snapshot:

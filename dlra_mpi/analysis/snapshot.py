@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.parallel.team import Team
-from ..models.starts import Continuable, Earlier
-from ..storage.handover import StoredHandover
+from ..models.starts import Continuable, EarlierRun
+from ..storage.earlier_state import StoredEarlierState
 from ..storage.snapshot import StoredSnapshot, no_particles
 from .statistics import Statistics
 
@@ -105,5 +105,5 @@ class Snapshot(Statistics, Continuable):
             return np.zeros(0), np.zeros((self.dimension, 0))
         return self.modes(count if self._full else None)
 
-    def _as_start(self) -> Earlier:
-        return StoredHandover(self._stored)
+    def _as_start(self) -> EarlierRun:
+        return StoredEarlierState(self._stored)

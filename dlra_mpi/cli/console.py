@@ -10,12 +10,12 @@ from ..base.parallel.team import Team
 
 
 def say(team: Team, text: str) -> None:
-    if team.leads:
+    if team.is_root:
         print(text, flush=True)
 
 
 def warn(team: Team, message: str) -> None:
-    if team.leads:
+    if team.is_root:
         print(f"dlra: warning: {message}", file=sys.stderr, flush=True)
 
 

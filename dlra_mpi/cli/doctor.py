@@ -81,7 +81,7 @@ def _compiled_code(team: Team) -> str:
     first = team.decide(kernel_report)
     own = team.each(kernel_report)
     worse = own != first and own.startswith("WARNING")
-    return team.first(f"{own} (on {socket.gethostname()})" if worse else None) or first
+    return team.first_reason(f"{own} (on {socket.gethostname()})" if worse else None) or first
 
 
 def _try_allreduce(team: Team) -> str:
@@ -109,7 +109,7 @@ def _try_storage(team: Team, place: Path) -> dict[str, str]:
     except OSError as error:
         return {write: f"FAILED in {place.absolute()}: {error.strerror}"}
     finally:
-        if folder is not None and team.leads:
+        if folder is not None and team.is_root:
             shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -86,4 +86,4 @@ class Ledger:
         summary |= {key: self._earlier[key] for key in _OF_THE_START if key in self._earlier}
         summary["warnings"] = self._warnings + accuracy_warnings(index.case, summary)
         summary["advice"] = self.advice + advice(index.case, summary)
-        return team.agree(summary)
+        return team.decide(lambda: summary)

@@ -72,7 +72,7 @@ def run(
                 job.begin()
                 return job.march(request, progress)
         except BaseException as error:
-            if team.leads:
+            if team.is_root:
                 job.record_failure(error)
             raise
 
@@ -112,7 +112,7 @@ class Job:
         method, self.ledger.advice = team.decide(check_structure, model, settings)
         seed = settings.seed
         if seed is None:
-            seed = stored.case["ensemble"]["seed"] if stored else team.agree(secrets.randbits(48))
+            seed = stored.case["ensemble"]["seed"] if stored else team.decide(secrets.randbits, 48)
         case = replace(settings, seed=seed).as_case(model)
         if stored is not None:
             self.ledger.warn(team.decide(require_same_run, model, stored, case, prints))
@@ -120,7 +120,7 @@ class Job:
             checkpoint = self.folder.newest_checkpoint()
         self.ledger.warn(settings.method.formulation.warning)
 
-        origin = stored.origin if stored else team.agree(new_origin())
+        origin = stored.origin if stored else team.decide(new_origin)
         self.index = Index(case, prints, versions=environment(), origin=origin)
         M, start = settings.particles, settings.start
         self.integrator = Integrator(
@@ -180,7 +180,7 @@ class Job:
         pacer = None if output is None else Pacer(self.team, output, request)
         every = (output and output.every) or steps
         stop = None
-        with closing(progress_bar(progress and self.team.leads, self.step, steps)) as bar:
+        with closing(progress_bar(progress and self.team.is_root, self.step, steps)) as bar:
             while True:
                 due = self.step % every == 0 or self.step == steps or self.step in self._chosen
                 if pacer is not None and self.step < steps:

@@ -54,7 +54,7 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
 
     mine = team.each(examine)
     case = settings.as_case(model)
-    leaders, leaders_case = team.agree((mine, case))
+    leaders, leaders_case = team.decide(lambda: (mine, case))
     differences = team.collect(changed_parts(leaders, mine) + changed_keys(leaders_case, case))
     if odd := [index for index, found in enumerate(differences) if found]:
         raise InputError(

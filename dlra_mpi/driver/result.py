@@ -15,15 +15,15 @@ from ..base.errors import InputError
 from ..base.parallel.team import Team
 from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance, pick
 from ..base.state.moments import Moments
+from ..integrators.earlier_state import EarlierState
 from ..integrators.fill import padded
-from ..integrators.handover import Handover
 from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
 from ..integrators.shadows import Shadows, halved
 from ..models.coordinates import of_unknowns
 from ..models.history import History
 from ..models.model import Model
-from ..models.starts import Continuable, Earlier, Source
+from ..models.starts import Continuable, EarlierRun, Source
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 
@@ -117,8 +117,8 @@ class Result(Statistics, Continuable):
         shard = self._state.rows.T if isinstance(self._state, FullState) else self._state.Y
         return own_block(shard, self.shard, rows, particles)
 
-    def _as_start(self) -> Earlier:
-        return _HeldHandover(self)
+    def _as_start(self) -> EarlierRun:
+        return _HeldEarlierState(self)
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
         """X[entries, indices] on every process. By default it is all of X. Collective."""
@@ -136,7 +136,7 @@ class Result(Statistics, Continuable):
         return f"<Result at t = {self.time:g}: rank {self.rank}{error}>"
 
 
-class _HeldHandover(Handover):
+class _HeldEarlierState(EarlierState):
     """Each process has only its own particles, so the new run needs the same processes."""
 
     def __init__(self, result: Result) -> None:

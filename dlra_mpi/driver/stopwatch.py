@@ -28,7 +28,7 @@ class Stopwatch:
         self._seconds += working_time() - started
         self._steps += 1
         # After 1, 2, 4, ... steps, so that it costs next to nothing.
-        if team.leads and self._steps.bit_count() == 1 and not integrator.method.full_order:
+        if team.is_root and self._steps.bit_count() == 1 and not integrator.method.full_order:
             with team.clock("shadows"):
                 each = integrator.full_order_seconds(state, index, t, dt)
             if each is not None:

@@ -61,7 +61,7 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
                     break
         return None
 
-    return step.team.first(search())
+    return step.team.first_reason(search())
 
 
 def _below_zero(step: Step, X: Array) -> tuple[str, int, float] | None:

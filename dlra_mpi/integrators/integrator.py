@@ -22,9 +22,9 @@ from ..models.model import Model
 from . import choice, shadows
 from .amplification import gain_sketch
 from .diagnosis import check_independence, lost_sign
+from .earlier_state import EarlierState, carried_shadows
 from .feedback import Feedback, Outlook
 from .full_order import full_start
-from .handover import Handover, carried_shadows
 from .method import Method, Plan
 from .outliers import Outliers, try_outliers
 from .ringing import JumpWatch, Ringing, examined, stiff_errors
@@ -137,7 +137,7 @@ class Integrator:
 
     def start(self, dt: float) -> RunState:
         team, initial = self.team, self.model.initial
-        earlier = initial.start if isinstance(initial.start, Handover) else None
+        earlier = initial.start if isinstance(initial.start, EarlierState) else None
         if earlier:
             earlier.require(team)
         state, unusual = self._first_state(dt)

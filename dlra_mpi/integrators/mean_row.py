@@ -22,7 +22,7 @@ def mean_as_offset(step: Step, state: State) -> State:
     """The same particles as offset + UᵀY, with E[Y] = 0 and no constant row in Y."""
     team, mean, root = step.team, state.moments.mean, state.moments.root
     offset = team.join((mean @ state.U)[None], state.dimension)[0]
-    varying = team.agree(root.any(axis=1))
+    varying = team.decide(lambda: root.any(axis=1))
     Y, moments = state.Y[varying] - mean[varying, None], Moments(0 * mean[varying], root[varying])
     centred = replace(state, U=state.U[varying], Y=Y, moments=moments, offset=offset)
     return centred if centred.rank else first_direction(step, centred)

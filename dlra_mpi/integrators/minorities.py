@@ -42,7 +42,7 @@ def find_minorities(
     """Of the coordinates `R @ stack`, strongest first, and above the variance `floor`."""
     team, M = step.team, step.particles
     axes, values = team.decide(principal_axes, R @ of_stack.root)
-    count = team.agree(int(np.sum(values**2 > floor)))
+    count = team.decide(lambda: int(np.sum(values**2 > floor)))
     if not count:
         return []
     Z = stack.times(axes[:count] @ R / values[:count, None], of_stack.mean)  # of unit variance

@@ -42,7 +42,9 @@ class RuleBook:
             with self._team.clock("solves"):
                 rule = self._make_on_all(dt)
                 self._check_transpose(rule)
-                rule.iterates = self._team.agree(rule.solver is not None and rule.solver.iterates)
+                rule.iterates = self._team.decide(
+                    lambda: rule.solver is not None and rule.solver.iterates
+                )
             self._verify()
             self._rules[dt] = rule, Reused()
         return self._rules[dt]
@@ -81,7 +83,7 @@ class RuleBook:
                 linear = replace(self.model.linear, way=way, deferred=idle, room=room)
                 self.model = replace(self.model, linear=linear)
             rule = self._team.each(attempt)
-            if fault := self._team.first(rule if isinstance(rule, str) else None):
+            if fault := self._team.first_reason(rule if isinstance(rule, str) else None):
                 faults.append(fault)
                 rule = fault  # frees the solver, where this process got one
                 self._ways = self._ways[1:]
@@ -93,7 +95,7 @@ class RuleBook:
         team, row = self._team, self._method.formulation
         if row.full_order or rule.solver is None:
             return
-        why = team.first(team.each(rule.solver.why_no_transpose))
+        why = team.first_reason(team.each(rule.solver.why_no_transpose))
         if why and (row.tiled or not can_stay_thin(self.model)):
             raise InputError(f"exact evaluation in low rank needs the transposed solve, but {why}")
         rule.transposes = why is None
@@ -121,5 +123,5 @@ class RuleBook:
             self._halves.clear()
             rule = team.each(make)
             self._verify()
-            self._halves[dt] = team.first(rule if isinstance(rule, str) else None) or rule
+            self._halves[dt] = team.first_reason(rule if isinstance(rule, str) else None) or rule
         return self._halves[dt]

@@ -221,7 +221,7 @@ def by_component(
     ):
         spread = spread_or_size(of_own if _is_far(square, of_run, shadows.count) else of_run, size)
         found[name] = math.sqrt(square) / spread, float(spread * unit / parts[name] ** 1.5)
-    return team.agree(found)
+    return team.decide(lambda: found)
 
 
 def _is_far(square: float, variance: float, count: int) -> bool:

@@ -15,8 +15,8 @@ from ..base.state.moments import Moments, measure
 from ..evaluation.frame import CoordinateFrame
 from ..evaluation.step import Step
 from ..models.initial import start_normals
+from .earlier_state import EarlierState
 from .fill import first_direction, padded
-from .handover import Handover
 from .mean_row import Rows, with_mean
 from .method import Method
 from .minorities import find_minorities, tightening, witnesses
@@ -85,7 +85,7 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
         history.discarded, found.lost + dropped + rows.lost, state.moments.variance, floor
     )
     state = replace(state, discarded=discarded)
-    if team.agree(bool(np.sum(state.moments.gramian_root**2) <= floor)):
+    if team.decide(lambda: bool(np.sum(state.moments.gramian_root**2) <= floor)):
         nothing = Moments(np.zeros(0), np.zeros((0, 1)))
         state = first_direction(step, replace(state, U=state.U[:0], Y=state.Y[:0], moments=nothing))
     if method.rank == d:  # with a complete basis nothing is ever lost
@@ -115,7 +115,7 @@ def _from_gaussian(step: Step) -> _Factored | None:
 def _from_factors(step: Step) -> _Factored | None:
     """X = [offset, Uᵀ] [1; Y], for an earlier run of low rank."""
     team, initial = step.team, step.model.initial
-    state = initial.start.factors(team) if isinstance(initial.start, Handover) else None
+    state = initial.start.factors(team) if isinstance(initial.start, EarlierState) else None
     if state is None:
         return None
     rows, blocks, shift = state.with_offset(team), [state.Y], state.moments.mean
@@ -129,7 +129,9 @@ def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:
     """X ≈ [x₀, Vᵀ] [1; Y], where V spans most of X minus its first particle x₀."""
     team, d, M = step.team, step.model.dimension, step.particles
     source = step.model.initial.source(M, step.seed)
-    (first,) = team.sum(team.each(lambda: source(slice(0, 1))[:, 0] if team.leads else np.zeros(d)))
+    (first,) = team.sum(
+        team.each(lambda: source(slice(0, 1))[:, 0] if team.is_root else np.zeros(d))
+    )
     cloud = Cloud(team, source, M, first)
     most = 2 * method.rank_limit + 16
     V, lost = cloud.subspace(step.seed, most if method.rank else 48, most, 0.25 * allowance)

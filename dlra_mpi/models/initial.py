@@ -22,7 +22,7 @@ from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
 from .operators import rows_divided
-from .starts import Continuable, Earlier, Source, Start
+from .starts import Continuable, EarlierRun, Source, Start
 
 _COPIED = 1 << 24  # numbers; a larger ensemble stays the user's own array
 
@@ -161,8 +161,8 @@ class Initial:
         return self.earlier.particles if self.earlier else None
 
     @property
-    def earlier(self) -> Earlier | None:
-        return self.start if isinstance(self.start, Earlier) else None
+    def earlier(self) -> EarlierRun | None:
+        return self.start if isinstance(self.start, EarlierRun) else None
 
     def history(self, measures: bool) -> History:
         """For a run that has shadows, or none. New ones start afresh, as from given particles."""

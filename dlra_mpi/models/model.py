@@ -8,7 +8,7 @@ from .initial import Initial
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
 from .sde import SDE, checked, terms_of
-from .starts import Earlier
+from .starts import EarlierRun
 from .terms.calculus import Correction
 from .terms.noise import NoiseTerm
 from .terms.protocol import ModelTerm
@@ -37,7 +37,7 @@ class Model:
         d = sde.dimension
         linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
         drifts, noises = terms_of(sde)
-        if isinstance(sde.initial, Earlier):
+        if isinstance(sde.initial, EarlierRun):
             sde.initial.require_components(sde.components)
         labels = (sde.calculus, sde.grid, sde.components, sde.scale)
         places = points_and_cells(sde.coordinates, sde.components)

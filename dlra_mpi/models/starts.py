@@ -20,7 +20,7 @@ class Start(ABC):
     def _source(self, dimension: int, particles: int, seed: int) -> Source: ...
 
 
-class Earlier(Start):
+class EarlierRun(Start):
     """The state of an earlier run. A process can read only its own share of the particles."""
 
     dimension: int
@@ -53,5 +53,5 @@ class Continuable(ABC):
     """A `Result` or a `Snapshot`, or a `Run` for its last one."""
 
     @abstractmethod
-    def _as_start(self) -> Earlier:
+    def _as_start(self) -> EarlierRun:
         """Local."""

@@ -119,7 +119,7 @@ class RunFolder:
 
     def begin(self, index: Index, overwrite: bool) -> None:
         """Take the folder over. This is the first call that changes it."""
-        self._mark, self._index = self.team.agree(uuid.uuid4().hex), copy.copy(index)
+        self._mark, self._index = self.team.decide(lambda: uuid.uuid4().hex), copy.copy(index)
 
         def prepare() -> bool:
             with self._errors(InputError):

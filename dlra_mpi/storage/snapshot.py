@@ -82,7 +82,7 @@ def write_snapshot(
     shards = contents.shards
     parts = team.collect([checksum(s.local, team.share(s.width).start) for s in shards])
     sums = {s.name: sum(part[i] for part in parts) % 2**64 for i, s in enumerate(shards)}
-    partial = team.agree(layout.partial_path(path))
+    partial = team.decide(layout.partial_path, path)
     try:
         offsets = team.decide(_create, partial, contents, sums)
         write_shards(team, partial, shards, offsets)

@@ -111,13 +111,13 @@ def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_c
         spent[0] += 1e-3 * x.size
         return x - x * x * x
 
-    def agree(self, value):
+    def broadcast(self, value):
         with self.clock(booked):
             spent[0] += 1e-3 * per_call * 100
         return value
 
     monkeypatch.setattr(time, "perf_counter", lambda: spent[0])
-    monkeypatch.setattr("dlra_mpi.base.parallel.team.Team.agree", agree)
+    monkeypatch.setattr("dlra_mpi.base.parallel.team.Team._broadcast", broadcast)
     result = dlra.solve(with_drift(dlra.Pointwise(drift)), substeps=2, **LARGE)
     timed = result._index.summary["stepping"]
     assert timed["full_order"] == pytest.approx(1e-3 * D * 2500 * 10)

@@ -46,7 +46,7 @@ class Cloud:
             size = min(size, most)
             V = self._leading(seed, size)
             lost, variance = self._outside(V)
-            if size == most or len(V) < size or self.team.agree(lost <= share * variance):
+            if size == most or len(V) < size or self.team.decide(bool, lost <= share * variance):
                 return V, lost
             size *= 2
 

@@ -1,6 +1,19 @@
-"""The processes of a run and every message between them.
+"""The MPI processes of a run, and every message between them.
 
-Every method that is not marked local is collective. `layouts.py` explains slabs and vectors.
+A method is collective, which means that all processes must call it, unless it is marked local.
+
+Round-off can differ between processes, and a branch that they take differently hangs the job.
+There are four ways to reach one outcome on all of them:
+
+    decide        the root process (index 0) computes a result from its own data, and broadcasts it
+    ask           the same, from data that is first reduced over the processes; `ask_sum` adds it up
+    each          every process runs a task, and an exception on one is raised on all
+    first_reason  every process may name a fault, and all learn the first one
+
+The functions given to these must be local. A collective call inside one raises `CollectiveInside`,
+on a single process too, so that a serial test finds what would hang a parallel run.
+
+The other methods move arrays. `layouts.py` defines their layouts: whole, slab and vectors.
 """
 
 import itertools
@@ -28,11 +41,18 @@ Split = Callable[[Any], tuple[Any, Any]]
 PIECE = 1 << 24
 
 
-class Team:
-    """A communicator, or one process without MPI when `comm` is None.
+class CollectiveInside(BaseException):
+    """A bug: a function that must be local made a collective call.
 
-    A pickled Team loads as one process without MPI, since nothing says which other processes load
-    it. If it had several, `copied_from` keeps its index and their number.
+    It is no `Exception`, so that code which tolerates a failing model does not swallow it.
+    """
+
+
+class Team:
+    """The processes of an MPI communicator, or a single process without MPI if `comm` is None.
+
+    A pickled Team loads as a single process, since it cannot know which other processes load it.
+    If the original had several processes, `copied_from` keeps this one's index and their number.
     """
 
     copied_from: tuple[int, int] | None = None
@@ -44,13 +64,14 @@ class Team:
         self.comm = comm
         self.index: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
-        self.leads = self.index == 0
+        self.is_root = self.index == 0
         self.clock = Clock()
         self.seconds_alone = 0.0  # that the leader has worked while the others waited
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
         # An exchange spreads a non-finite value, so the process that sent one first is its source.
         self._exchanges, self._first_spoilt = 0, math.inf
         self._open: list[Question] = []
+        self._in_local_code = False
 
     @property
     def place(self) -> tuple[int, int]:
@@ -87,9 +108,26 @@ class Team:
         return share(total, self.size, self.index)
 
     def _message(self, kind: str, size: int) -> AbstractContextManager[None]:
+        self._require_all_processes()
         if self.log is not None:
             self.log.append((kind, size))
         return self.clock("communication")
+
+    def _require_all_processes(self) -> None:
+        if self._in_local_code:
+            raise CollectiveInside(
+                "a collective call was made inside `decide`, `ask` or `each`. On several processes "
+                "this would hang: make the call before, and pass in its result"
+            )
+
+    def _locally(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run a function that must make no collective call."""
+        self._require_all_processes()
+        self._in_local_code = True
+        try:
+            return task(*arguments)
+        finally:
+            self._in_local_code = False
 
     def sum(self, *parts: Any) -> list[Array]:
         """Sum each part over the processes, all in one Allreduce. The sums must be finite."""
@@ -124,24 +162,23 @@ class Team:
         with self._message("allgather", 0):
             return self.comm.allgather(item) if self.size > 1 else [item]
 
-    def first(self, reason: str | None) -> str | None:
+    def first_reason(self, reason: str | None) -> str | None:
         """The reason of the first process that has one."""
         return next(filter(None, self.collect(reason)), None)
 
-    def agree(self, value: T) -> T:
-        """The leader's value, for one that round-off could make differ between processes."""
+    def _broadcast(self, value: T) -> T:
         with self._message("broadcast", self._size_of(value)):
             return objects.broadcast(self.comm, value, 8 * PIECE) if self.size > 1 else value
 
     def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
         """Run `decision` on the leader alone. All get its result, or raise its error."""
         if self.size == 1:
-            return self.agree(self._alone(decision, *arguments))
+            return self._broadcast(self._alone(decision, *arguments))
         result, error = None, None
-        if self.leads:
+        if self.is_root:
             result, error = _attempt(self._alone, decision, *arguments)
         outcome: tuple[Any, BaseException | None] = (result, _portable(error))
-        shared, shared_error = self.agree(outcome)
+        shared, shared_error = self._broadcast(outcome)
         if shared_error is not None:
             raise error or shared_error
         # The leader takes the copy too, so that its arrays are laid out like everyone's.
@@ -149,18 +186,18 @@ class Team:
 
     def _alone(self, decision: Callable[..., T], *arguments: Any) -> T:
         started = time.perf_counter()
-        result = decision(*arguments)
+        result = self._locally(decision, *arguments)
         self.seconds_alone += time.perf_counter() - started
         return result
 
     def each(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run a task on every process. If it fails anywhere, it fails everywhere."""
         if self.size == 1:
-            return task(*arguments)
-        result, error = _attempt(task, *arguments)
+            return self._locally(task, *arguments)
+        result, error = _attempt(self._locally, task, *arguments)
         failed = [index for index, bad in enumerate(self.collect(error is not None)) if bad]
         if failed:  # only one error is sent, as it may carry an array
-            earliest = self.agree(self._tree().reduce(_portable(error), lambda a, b: a or b))
+            earliest = self._broadcast(self._tree().reduce(_portable(error), lambda a, b: a or b))
             first = error or earliest
             assert first is not None
             if len(failed) < self.size:
@@ -191,7 +228,7 @@ class Team:
             for child, split in zip(tree.children[::-1], splits[::-1], strict=True):
                 reply, childs = split(reply)
                 tree.send(childs, child)
-        return self.agree(merged), reply
+        return self._broadcast(merged), reply
 
     def _tree(self) -> objects.Tree:
         return objects.Tree(self.comm if self.size > 1 else None, 8 * PIECE)
@@ -202,6 +239,7 @@ class Team:
         Nothing is sent until an answer is called for. Then all open questions go together, and
         a decision may read the answers to earlier ones.
         """
+        self._require_all_processes()
         answer: Answer[T] = Answer(self._send)
         self._open.append(Question(item, merge, decision, answer))
         return answer
@@ -221,6 +259,7 @@ class Team:
         return self.ask(Summands(arrays, self._first_spoilt, guilty), operator.add, checked)
 
     def _send(self) -> None:
+        self._require_all_processes()
         questions, self._open = self._open, []
         items = [question.item for question in questions]
 
@@ -230,12 +269,12 @@ class Team:
         with self._message("reduce", self._size_of(items)):
             items = self._tree().reduce(items, merge)
         own = []
-        for question, item in zip(questions, items, strict=True) if self.leads else ():
+        for question, item in zip(questions, items, strict=True) if self.is_root else ():
             question.answer.outcome = _attempt(self._alone, question.decision, item)
             own.append(question.answer.outcome)
-        shared = self.agree(own if self.size == 1 else [(a, _portable(e)) for a, e in own])
+        shared = self._broadcast(own if self.size == 1 else [(a, _portable(e)) for a, e in own])
         for place, (value, error) in enumerate(shared):
-            questions[place].answer.outcome = value, own[place][1] if self.leads else error
+            questions[place].answer.outcome = value, own[place][1] if self.is_root else error
             if isinstance(error, NotFiniteError):
                 self._first_spoilt = math.inf
 

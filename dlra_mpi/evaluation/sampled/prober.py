@@ -121,7 +121,9 @@ class Prober:
             F, values = self._by_qr(sample, max(floor, _ROUND_OFF**2))
         if self._then is None:
             return F
-        strong = team.agree(max(1, int(np.sum(values**2 > negligible * (values @ values)))))
+        strong = team.decide(
+            lambda: max(1, int(np.sum(values**2 > negligible * (values @ values))))
+        )
         if strong == len(F):
             return F
 

@@ -149,5 +149,5 @@ def _ask_stack_moments(
     k, (sum_Z, ZZ) = state.rank, Stack([Z]).sums(shift[state.rank :])
     ZY = inner(Z, state.Y) - np.outer(sum_Z, known.mean)
     first = np.concatenate([np.zeros(k), sum_Z])
-    second = np.block([[team.leads * M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
+    second = np.block([[team.is_root * M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
     return ask_moments(team, stack, M, shift, first, second, refine)

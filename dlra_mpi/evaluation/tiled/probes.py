@@ -74,7 +74,7 @@ def grow_basis(
         used += size
         outside = frame.outside(probes.increments, V)
         (missed,) = team.sum(np.vdot(outside, outside) / len(outside))
-        if team.agree(bool(missed <= 0.25 * allowed)):
+        if team.decide(bool, missed <= 0.25 * allowed):
             break
         before, V = len(V), extended(frame, V, probes.increments, limit, 1e-6 * allowed)
         if len(V) == before:
@@ -103,7 +103,7 @@ def until_spanned(
         result, sketched = visit(V, sketch_outside(step, V))
         missed, suspects = largest_residuals(step, state.Y, sketched, size)()
         worst, before = probed(suspects), len(V)
-        if limit and not step.team.agree(missed <= allowed):
+        if limit and not step.team.decide(bool, missed <= allowed):
             V = extended(Frame(step.team), V, worst.increments, limit, 1e-2 * allowed)
         if len(V) == before:
             return V, result, missed, worst

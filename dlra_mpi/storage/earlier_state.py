@@ -4,7 +4,7 @@ from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import Basis, State
 from ..base.state.moments import Moments
-from ..integrators.handover import Handover
+from ..integrators.earlier_state import EarlierState
 from ..integrators.shadows import Shadows
 from ..models.history import History
 from ..models.starts import Source
@@ -12,7 +12,7 @@ from .checkpoint import load_shadows
 from .snapshot import StoredSnapshot, no_particles
 
 
-class StoredHandover(Handover):
+class StoredEarlierState(EarlierState):
     def __init__(self, stored: StoredSnapshot) -> None:
         self._stored, record = stored, stored.record
         case, has_shadows = record["case"], record.get("shadows", {}).get("datasets")

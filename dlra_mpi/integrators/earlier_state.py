@@ -5,11 +5,11 @@ from abc import abstractmethod
 from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
-from ..models.starts import Earlier
+from ..models.starts import EarlierRun
 from .shadows import Shadows
 
 
-class Handover(Earlier):
+class EarlierState(EarlierRun):
     """What it gives is in the model's units, and belongs to the earlier run: change none of it."""
 
     @abstractmethod
@@ -25,7 +25,7 @@ class Handover(Earlier):
         """The shadows, and the scale that they are divided by. Collective."""
 
 
-def carried_shadows(team: Team, earlier: Handover, scale: Array | None) -> Shadows:
+def carried_shadows(team: Team, earlier: EarlierState, scale: Array | None) -> Shadows:
     """A copy of the earlier run's shadows, of X / scale. Collective."""
     found, then = earlier.shadows(team)
     factor = (1.0 if then is None else then) / (1.0 if scale is None else scale)
