@@ -8,7 +8,6 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullState
 from ..integrators.integrator import Integrator, RunState, SpotChecks
 from ..integrators.observing import Observer
 from ..storage.index import SERIES, Index
@@ -51,9 +50,9 @@ class Ledger:
     def note(self, integrator: Integrator, state: RunState, step: int, t: float, seen: Any) -> None:
         """`seen` is what the observer found."""
         ensemble, shadows = state.ensemble, state.shadows
-        discarded = 0.0 if isinstance(ensemble, FullState) else ensemble.discarded
+        variance = ensemble.total_variance(self._team, integrator.scale)
         errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
-        row = [step, t, ensemble.rank, discarded, integrator.total_variance(state), *errors]
+        row = [step, t, ensemble.rank, ensemble.discarded, variance, *errors]
         self.rows.append(np.concatenate([row, seen]))
 
     def note_checks(self, checks: SpotChecks) -> None:

@@ -13,10 +13,9 @@ from ..base import checks
 from ..base.arrays import Array, length
 from ..base.errors import InputError
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullState, State, in_units, mean_and_variance, pick
+from ..base.state.ensemble import Ensemble, State
 from ..base.state.moments import Moments
 from ..integrators.earlier_state import EarlierState
-from ..integrators.fill import padded
 from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
 from ..integrators.shadows import Shadows, halved
@@ -66,7 +65,7 @@ class Result(Statistics, Continuable):
     _mean: Array = field(kw_only=True)
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
-    _state: AnyState = field(kw_only=True)
+    _state: Ensemble = field(kw_only=True)
     _shadows: Shadows = field(kw_only=True)  # for a run that goes on from this one
     _team: Team = field(kw_only=True)
     _index: Index = field(kw_only=True)
@@ -114,8 +113,7 @@ class Result(Statistics, Continuable):
             )
 
     def _block(self, rows: Any, particles: Any) -> Array:
-        shard = self._state.rows.T if isinstance(self._state, FullState) else self._state.Y
-        return own_block(shard, self.shard, rows, particles)
+        return own_block(self._state.columns, self.shard, rows, particles)
 
     def _as_start(self) -> EarlierRun:
         return _HeldEarlierState(self)
@@ -126,7 +124,7 @@ class Result(Statistics, Continuable):
             return super().particles(indices, entries)
         self._check()
         chosen = checks.indices("indices", indices, self.size)
-        return pick(self._team, self._state, self.size, chosen)
+        return self._state.pick(self._team, self.size, chosen)
 
     def __str__(self) -> str:
         return aligned(summary_lines(self._index.case, self._index.status, self._index.summary))
@@ -163,7 +161,7 @@ class _HeldEarlierState(EarlierState):
 
     def factors(self, team: Team) -> State | None:
         result, state = self._result, self._result._state
-        if isinstance(state, FullState):
+        if not isinstance(state, State):
             return None
         k = result._index.summary["rank_in_use"]
         U = result._U[:k, team.share(self.dimension)]
@@ -213,11 +211,9 @@ def result_of(
         )
     U = Y = offset = None
     state = replace(run.ensemble, past=None)
-    if not isinstance(state, FullState):
-        state = padded(team, state, summary["rank"], ensemble["seed"])
-    state = in_units(team, state, model.scale)
-    mean, variance = mean_and_variance(team, state)
-    if not isinstance(state, FullState):
+    state = state.padded(team, summary["rank"], ensemble["seed"]).in_model_units(team, model.scale)
+    mean, variance = state.mean_and_variance(team)
+    if isinstance(state, State):
         U, Y = state.whole(team).U, state.Y
         state = replace(state, U=U[:, team.share(len(mean))])  # so that it is held once
         offset = np.zeros(len(mean)) if state.offset is None else state.offset

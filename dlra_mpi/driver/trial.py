@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.compiled.access import working_time
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, State
+from ..base.state.ensemble import Ensemble, State
 from ..integrators.integrator import Integrator, RunState
 from ..models.model import Model
 from .estimate import StepCost
@@ -38,16 +38,16 @@ def measure_step(
         state = integrator.advance(state, index + turn, t, dt, t)
         spent = {part: after - before[part] for part, after in team.clock.read().items()}
         ensemble = state.ensemble
-        solves = spent["solves"] + spent["shadows"] if isinstance(ensemble, State) else 0.0
+        solves = spent["solves"] + spent["shadows"] if ensemble.low_rank else 0.0
         repeated = team.seconds_alone + spent["communication"]
         divided = sum(spent.values()) - solves - repeated
-        vectors = ensemble.rank if isinstance(ensemble, State) else 1
+        vectors = ensemble.rank if ensemble.low_rank else 1
         costs.append(StepCost(divided, solves, vectors, repeated, team.log))
     team.log = None
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
-def _with_past(ensemble: AnyState, copies: int) -> AnyState:
+def _with_past(ensemble: Ensemble, copies: int) -> Ensemble:
     if isinstance(ensemble, State) and ensemble.past:
         return replace(ensemble, past=replace(ensemble.past, Z=np.tile(ensemble.past.Z, copies)))
     return replace(ensemble, past=None)
@@ -71,7 +71,7 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
     small.stands_for = M
     state, step = small.start(dt), 0
     deadline = working_time() + _PATIENCE
-    while isinstance(state.ensemble, State) and step < schedule.steps - 1:
+    while state.ensemble.low_rank and step < schedule.steps - 1:
         if (step and state.ensemble.rank == method.rank) or working_time() > deadline:
             break
         state = small.advance(state, step, schedule.time(step), dt)
@@ -84,12 +84,8 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
     if many > few:
         # The same particles over again have the same moments, and cost what new ones would.
         copies = max(2, many // few)
-        if isinstance(ensemble, State):
-            ensemble = replace(ensemble, Y=np.tile(ensemble.Y, copies))
-        else:
-            ensemble = replace(ensemble, rows=np.tile(ensemble.rows, (copies, 1)))
-        ensemble = _with_past(ensemble, copies)
-        small.particles = copies * few
+        small.particles, columns = copies * few, np.tile(ensemble.columns, copies)
+        ensemble = _with_past(ensemble.with_columns(team, columns, small.particles), copies)
         large = measure_step(small, replace(state, ensemble=ensemble), step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
         cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base.arrays import Array, length, tile_width, tiles
 from ..base.errors import RunError
-from ..base.state.ensemble import FullState, State
+from ..base.state.ensemble import Ensemble, State
+from ..base.state.units import times_scale
 from ..evaluation.step import Step
 from ..models.inspection import late_fault
 
@@ -16,7 +17,7 @@ _PATIENCE = 3.0  # seconds to look for the particle that a model failed on
 
 
 def check_independence(
-    step: Step, state: State | FullState, sampled: bool, start: float, end: float
+    step: Step, state: Ensemble, sampled: bool, start: float, end: float
 ) -> None:
     """End a run whose functions have begun to mix the particles. `step` is a first substep."""
     index = step.index // step.substeps
@@ -30,11 +31,7 @@ def check_independence(
 
     team, chosen = step.team, index + np.arange(2)
     with team.clock("evaluation"):
-        if isinstance(state, FullState):
-            fault = team.decide(lambda: look(state.rows[chosen % len(state.rows)].T))
-        else:
-            Y = team.pick(state.Y, step.particles, chosen % step.particles)
-            fault = step.ask_about(state, Y, look)()
+        fault = team.decide(look, state.pick(team, step.particles, chosen % step.particles))
     if fault:
         raise RunError(f"{fault}. It showed at t = {step.t:.15g}; the last steps may be wrong")
 
@@ -49,7 +46,7 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
             for span in tiles(length(step.mine), tile_width(step.model.dimension)):
                 if found := _below_zero(step, basis.rebuild(state.Y[:, span])):
                     name, entry, value = found
-                    value *= 1.0 if scale is None else scale[entry]
+                    value = times_scale(np.array([value]), scale, slice(entry, entry + 1))[0]
                     return (
                         f"the {name} is not finite at t = {step.t:.15g}, as unknown {entry} of a "
                         f"particle is {value:.2g}. The truncation to low rank keeps no sign: it "

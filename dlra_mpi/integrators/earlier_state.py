@@ -2,9 +2,12 @@
 
 from abc import abstractmethod
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
+from ..base.state.units import over_scale, times_scale
 from ..models.starts import EarlierRun
 from .shadows import Shadows
 
@@ -28,7 +31,7 @@ class EarlierState(EarlierRun):
 def carried_shadows(team: Team, earlier: EarlierState, scale: Array | None) -> Shadows:
     """A copy of the earlier run's shadows, of X / scale. Collective."""
     found, then = earlier.shadows(team)
-    factor = (1.0 if then is None else then) / (1.0 if scale is None else scale)
+    factor = over_scale(times_scale(np.ones(earlier.dimension), then), scale)
     rows, halves = (None if part is None else part * factor for part in (found.rows, found.halves))
     return Shadows(
         found.members,

@@ -101,7 +101,7 @@ def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Sch
 def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:
     if E.complete:  # Q removes whatever C⁺ would act on
         return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
-    centred = method.formulation.centred or state.offset is not None
+    centred = method.formulation.centred or state.has_offset
     white = frame.decide(whitening, E.test, centred, state.offset_size)
     if method.scheme and method.inverts and (found := len(white.K)) < state.rank:
         why = SINGULAR.format(found=found, rank=state.rank)

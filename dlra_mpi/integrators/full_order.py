@@ -1,14 +1,13 @@
 """`full-order`: no reduction, with the same time rule and the same Brownian increments."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from ..base.algebra.wide import add_powers
 from ..base.arrays import Array, add_multiple, length, tile_width, tiles
+from ..base.costs import L2_TILE, LARGE_TILE
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullPast, FullState
+from ..base.state.ensemble import FullPast, FullState, PowerSums
 from ..evaluation.step import Step
 from ..models.model import Model
 
@@ -19,27 +18,24 @@ def full_start(team: Team, model: Model, particles: int, seed: int) -> FullState
 
     def read() -> Array:
         rows, source = np.empty((length(mine), d)), model.initial.source(particles, seed)
-        for span in tiles(len(rows), tile_width(d, 1 << 22)):
+        for span in tiles(len(rows), tile_width(d, LARGE_TILE)):
             rows[span] = source(slice(mine.start + span.start, mine.start + span.stop)).T
         return rows
 
-    rows, sums = team.each(read), _Sums(d)
-    for span in tiles(len(rows), tile_width(d)):
-        sums.add(rows[span])
-    return sums.state(team, rows, particles)
+    return FullState.of(team, team.each(read), particles)
 
 
 def full_step(step: Step, state: FullState) -> FullState:
     """The next state, in place and a tile at a time. Collective."""
-    sums = _Sums(len(state.mean))
+    sums = PowerSums(len(state.mean))
     with step.team.clock("evaluation"):
         past = move(step, state.rows, state.past, step.dW, sums.add)
-    return replace(sums.state(step.team, state.rows, step.particles), past=past)
+    return FullState(state.rows, *sums.mean_and_variance(step.team, step.particles), past)
 
 
 def full_tile(step: Step) -> int:
     """The particles that take a step together."""
-    return tile_width(step.model.dimension * step.model.depth, 1 << 15, least=step.rule.batch)
+    return tile_width(step.model.dimension * step.model.depth, L2_TILE, least=step.rule.batch)
 
 
 def move(
@@ -100,30 +96,3 @@ def _kick(step: Step, rows: Array, dW: Array, drift: Array | None) -> Array | No
         middle += rows
         middle /= 2
     return step.only(step.model.noise_terms).increment(step.stage().halfway(), middle.T, dW)
-
-
-class _Sums:
-    """The mean and the variance of particles that come a tile at a time.
-
-    Each process takes its powers about its own first particle. About any other point, such as the
-    last step's mean, round-off would pass for a variance where the particles have next to none.
-    """
-
-    def __init__(self, dimension: int) -> None:
-        self._centre: Array | None = None
-        self._sums = np.zeros((2, dimension))
-
-    def add(self, tile: Array) -> None:
-        if self._centre is None:
-            self._centre = tile[0].copy()
-        add_powers(tile, self._centre, self._sums)
-
-    def state(self, team: Team, rows: Array, particles: int) -> FullState:
-        """Collective."""
-        (first, second), count = self._sums, len(rows)
-        shift = first / max(1, count)
-        own_mean = shift if self._centre is None else self._centre + shift
-        (mean,) = team.sum(count / particles * own_mean)
-        between = count * np.square(own_mean - mean) if count else 0.0
-        (squares,) = team.sum(np.maximum(second - first * shift, 0.0) + between)
-        return FullState(rows, mean, squares / particles)

@@ -7,13 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..base.algebra.qr import triangular_factor
 from ..base.arrays import Array, Indices
 from ..base.errors import NotFiniteError, RunError
 from ..base.keyed import keyed_seed
 from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullState, State, mean_and_variance, pick
+from ..base.state.ensemble import Ensemble, State
 from ..base.times import model_time
 from ..evaluation.request import Sampling
 from ..evaluation.step import Reused, Step
@@ -37,7 +36,7 @@ from .start import low_rank_start
 class RunState:
     """All that the next step depends on. In low rank it is that of X / scale."""
 
-    ensemble: AnyState
+    ensemble: Ensemble
     shadows: Shadows = field(default_factory=Shadows)
     feedback: Feedback = field(default_factory=Feedback)
     minority: float | None = None  # as in `FirstState`
@@ -192,7 +191,7 @@ class Integrator:
 
     def _reader(self, state: RunState) -> Callable[[Indices], Array]:
         """Chosen particles of the ensemble, d×n, on every process."""
-        return partial(pick, self.team, state.ensemble, self.particles)
+        return partial(state.ensemble.pick, self.team, self.particles)
 
     def resume(self, state: RunState, t: float) -> RunState:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
@@ -218,12 +217,10 @@ class Integrator:
             return self._measured(replace(state, shadows=found))
 
     def _measured(self, state: RunState) -> RunState:
-        ensemble, found, Y = state.ensemble, state.shadows, np.zeros((0, 0))
-        if found.rows is None:
+        if state.shadows.rows is None:
             return state
-        if isinstance(ensemble, State):
-            Y = self.team.pick(ensemble.Y, self.particles, found.members)
-        return replace(state, shadows=shadows.measured(self.team, self.model, ensemble, Y, found))
+        where = (self.team, self.model, state.ensemble, self.particles)
+        return replace(state, shadows=shadows.remeasured(*where, state.shadows))
 
     def advance(
         self, state: RunState, index: int, t: float, dt: float, following: float | None = None
@@ -293,7 +290,7 @@ class Integrator:
                 outliers = try_outliers(step, half, state.ensemble, read)
         return SpotChecks(ringing, outliers.step_error, outliers.unstable, stiff_spread)
 
-    def _move(self, step: Step, state: RunState) -> AnyState:
+    def _move(self, step: Step, state: RunState) -> Ensemble:
         ensemble, method, sampling = state.ensemble, self.method, Sampling.OFF
         if method.evaluation == "sampled":
             sampling = Sampling.FORCED
@@ -328,7 +325,6 @@ class Integrator:
             return replace(state, feedback=Feedback())
         # What this run did before it had shadows may have used the tolerance up.
         loosens = not (found.late and found.since > self.begins)
-        assert isinstance(state.ensemble, State)
         # In a linear model the gains have charged each loss for its growth already.
         is_foreseen = outlook.linear and self._gains(step) is not None
         discarded = 0.0 if is_foreseen else state.ensemble.discarded
@@ -344,30 +340,18 @@ class Integrator:
         share, linear = self.method.share(self.model, fraction), not self.model.nonlinear
         return Outlook(tolerance, share, fraction, left, linear)
 
-    def total_variance(self, state: RunState) -> float:
-        """The trace of the covariance, in the model's units."""
-        ensemble = state.ensemble
-        if isinstance(ensemble, FullState):
-            return float(ensemble.variance.sum())
-        if self.scale is None:
-            return ensemble.moments.variance
-        mine = self.team.share(self.model.dimension)
-        slab = ensemble.U * self.scale[mine]
-        spread = triangular_factor(ensemble.moments.root.T) @ slab
-        return float(self.team.sum(np.vdot(spread, spread))[0])
-
     def minority_share(self, state: RunState) -> float | None:
         """Of the variance, for a run that goes on from this one. Local."""
-        if state.minority is None or not isinstance(state.ensemble, State):
+        if state.minority is None or not state.ensemble.low_rank:
             return None
-        return state.minority / max(state.minority, state.ensemble.moments.variance)
+        return state.minority / max(state.minority, state.ensemble.variance_and_size(None)[0])
 
     def component_errors(self, state: RunState) -> dict[str, tuple[float, float]]:
         """For each component its error over its own spread, and the spread of one unknown."""
         if state.shadows.error is None or not self.model.components:
             return {}
         with self.team.clock("shadows"):
-            moments = mean_and_variance(self.team, state.ensemble)
+            moments = state.ensemble.mean_and_variance(self.team)
             return shadows.by_component(self.team, self.model, state.shadows, *moments, self.scale)
 
     def full_order_seconds(self, state: RunState, index: int, t: float, dt: float) -> float | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..base.arrays import Array, Indices
-from ..base.state.ensemble import AnyState
+from ..base.state.ensemble import Ensemble
 from ..evaluation.request import Sampling
 from ..evaluation.step import Step
 from ..models.model import Model
@@ -30,7 +30,7 @@ class Formulation:
     """dY = U â dt + U b dW,  C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt,  or what `step` makes of it."""
 
     name: str
-    step: Callable[[Step, Any, "Method", "Plan"], AnyState]
+    step: Callable[[Step, Any, "Method", "Plan"], Ensemble]
     schemes: tuple[Scheme, ...]  # the first is the default for a fixed rank; none in full order
     theta: float = 1.0
     centred: bool = False  # the U equation uses Y and â minus their means

@@ -1,13 +1,12 @@
 """Follow the outputs C X from step to step. Every method is collective unless marked."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from ..base.arrays import Array, Matrix, apply, squared_norms, tile_width, tiles
+from ..base.arrays import Array, squared_norms
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullState, State
+from ..base.state.ensemble import Ensemble
+from ..base.state.readout import Readout
 from ..models.outputs import Outputs
 from .integrator import RunState
 from .shadows import NO_SPREAD, Shadows
@@ -33,9 +32,7 @@ class Observer:
         self._team, self._names, self._particles = team, outputs.names, particles
         self._start = self._time = start
         C = outputs.C if scale is None else outputs.C @ sp.diags_array(scale)
-        self._used, self._C = _narrowed(C)
-        self._mine = team.share(C.shape[1])
-        self._used_here, self._C_here = _narrowed(C[:, self._mine])
+        self._whole, self._of_slab = Readout(C), Readout(C[:, team.share(C.shape[1])])
 
     def begin(
         self, state: RunState, t: float, over_time: Array | None = None, worst: Array | None = None
@@ -61,17 +58,8 @@ class Observer:
         self._time = t
         return row
 
-    def _look(self, state: AnyState) -> Array:
-        if isinstance(state, FullState):
-            self._values = self._of_rows(state.rows)
-            centre = self._C @ state.mean[self._used]
-            spread = abs(self._C) @ np.sqrt(state.variance[self._used])
-        else:
-            weights, shift = self._team.sum(*self._of_slab(state))
-            self._values = weights @ state.Y
-            self._values += shift[:, None]
-            centre = weights @ state.moments.mean + shift
-            spread = np.linalg.norm(weights @ state.moments.root, axis=1)
+    def _look(self, state: Ensemble) -> Array:
+        self._values, centre, spread = state.outputs(self._team, self._whole, self._of_slab)
         # Powers about the centre keep their digits, and in this unit they cannot overflow.
         unit = np.maximum(np.maximum(spread, _ROUND_OFF * np.abs(centre)), 1e-150)
         z = self._values - centre[:, None]
@@ -84,19 +72,6 @@ class Observer:
         self._variance = unit**2 * np.maximum(second - first**2, 0)
         error = unit**2 * np.sqrt(np.maximum(fourth - second**2, 0) / self._particles)
         return np.concatenate([self._mean, self._variance, error])
-
-    def _of_slab(self, state: State) -> tuple[Array, Array]:
-        """This process's summands of C Uᵀ and of C offset. Local."""
-        C, used = self._C_here, self._used_here
-        shift = np.zeros(C.shape[0]) if state.offset is None else C @ state.offset[self._mine][used]
-        return apply(C, state.U[:, used]).T, shift
-
-    def _of_rows(self, rows: Array) -> Array:
-        """r×n, for particles that are held in full. Local."""
-        values = np.empty((len(self._names), len(rows)))
-        for span in tiles(len(rows), tile_width(self._C.shape[1])):
-            values[:, span] = apply(self._C, rows[span][:, self._used]).T
-        return values
 
     def errors(self) -> dict[str, float]:
         """The largest error of the rank so far in each output, over its own spread. Local."""
@@ -111,9 +86,8 @@ class Observer:
             return
         team, count = self._team, shadows.count
         own = team.pick(self._values, self._particles, shadows.members)[:, team.share(count)]
-        sizes = np.abs(shadows.rows[:, self._used]).sum(axis=0)
-        squares = np.square(own - self._of_rows(shadows.rows)) @ shadows.shares[team.share(count)]
-        sums = team.sum(squares, abs(self._C) @ sizes)
+        squares = np.square(own - self._whole(shadows.rows)) @ shadows.shares[team.share(count)]
+        sums = team.sum(squares, self._whole.bound(shadows.rows))
         gaps, floors = np.sqrt(sums[0]), _ROUND_OFF * sums[1] / count
         varies = self._variance > NO_SPREAD**2 * self._mean**2
         now = [gaps * (gaps > floors), np.sqrt(self._variance) * varies, np.abs(self._mean)]
@@ -134,9 +108,3 @@ def _relative(known: Array, at_end: bool = True) -> Array:
     yardsticks[-1] = spreads[-1] if at_end else yardsticks[-1]
     yardsticks = np.where(yardsticks > 0, yardsticks, sizes)
     return gaps / np.where(yardsticks > 0, yardsticks, 1.0)
-
-
-def _narrowed(C: Matrix) -> tuple[Any, Matrix]:
-    """The columns that are not all 0, and C without the others."""
-    used = np.unique(C.indices) if sp.issparse(C) else np.flatnonzero(C.any(axis=0))
-    return (slice(None), C) if len(used) > C.shape[1] // 2 else (used, C[:, used])

@@ -5,21 +5,21 @@ large. The shadows are a fair sample, and so miss those few. But a particle that
 lies far out, and one step of it differs from two half steps by about as much as it moves.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..base.algebra.qr import principal_axes
-from ..base.arrays import Array, Indices, length, squared_norms, tile_width, tiles
+from ..base.arrays import Array, Indices, length, squared_norms, tiles
 from ..base.keyed import Purpose, generator
-from ..base.state.ensemble import AnyState, FullState
+from ..base.state.ensemble import Ensemble
+from ..base.state.units import over_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
 from ..models.linear.rules import Rule
 from .full_order import move
-from .shadows import STEP_FACTOR, choose, spread_or_size, variance_and_size
+from .shadows import STEP_FACTOR, choose, spread_or_size
 
 _FARTHEST = 4  # particles by each of two measures of distance
 _TYPICAL = 5  # particles to compare them with
@@ -36,7 +36,7 @@ class Outliers:
 
 
 def try_outliers(
-    step: Step, half_rule: Rule, state: AnyState, read: Callable[[Indices], Array]
+    step: Step, half_rule: Rule, state: Ensemble, read: Callable[[Indices], Array]
 ) -> Outliers:
     """`read` gives chosen particles of the state, d×n, on every process."""
     team, model, most = step.team, step.model, max(1, _ENTRIES // step.model.dimension)
@@ -51,7 +51,7 @@ def try_outliers(
     def judge() -> Outliers:
         gaps, moves = np.hstack(found)[:, : len(far)]
         gaps = gaps * (gaps > _UNUSUAL * np.median(np.hstack(found)[0, len(far) :]))
-        spread = spread_or_size(*variance_and_size(model, state))
+        spread = spread_or_size(*state.variance_and_size(model.scale))
         error = STEP_FACTOR * np.linalg.norm(gaps) / step.particles**0.5 / spread
         worst = int(gaps.argmax())
         is_unstable = gaps[worst] > _UNRESOLVED * moves[worst]
@@ -60,10 +60,12 @@ def try_outliers(
     return team.decide(judge)
 
 
-def farthest(step: Step, state: AnyState, count: int) -> Indices:
+def farthest(step: Step, state: Ensemble, count: int) -> Indices:
     """From the mean: in the norm of the errors, and with every direction at about one spread."""
     distances = np.empty((2, length(step.mine)))
-    for span, deviations, stretch in _deviations(step, state):
+    tiled, variances, typical = state.deviations(step.team, step.model.scale)
+    stretch = 1 / (variances + _WEAK * typical + 1e-300)
+    for span, deviations in tiled:
         squares = np.square(deviations)
         distances[:, span] = squares.sum(axis=1), squares @ stretch
     places = np.argsort(-distances, axis=1, kind="stable")[:, :count]
@@ -71,21 +73,6 @@ def farthest(step: Step, state: AnyState, count: int) -> Indices:
     distances, indices = (np.hstack(parts) for parts in zip(*offers, strict=True))
     best = np.argsort(-distances, axis=1, kind="stable")[:, :count]
     return np.unique(np.take_along_axis(indices, best, 1))
-
-
-def _deviations(step: Step, state: AnyState) -> Iterator[tuple[slice, Array, Array]]:
-    """Tiles of the particles less their mean, as rows, and about 1 / variance of each column."""
-    if isinstance(state, FullState):
-        scale = 1.0 if step.model.scale is None else step.model.scale
-        variances = state.variance / scale**2
-        stretch = 1 / (variances + _WEAK * variances.mean() + 1e-300)
-        for span in tiles(len(state.rows), tile_width(len(stretch))):
-            yield span, (state.rows[span] - state.mean) / scale, stretch
-        return
-    axes, values = step.team.decide(principal_axes, state.moments.root)
-    stretch = 1 / (values**2 + _WEAK * state.moments.variance + 1e-300)
-    for span in tiles(state.Y.shape[1], tile_width(state.rank)):
-        yield span, (state.Y[:, span].T - state.moments.mean) @ axes.T, stretch
 
 
 def _gaps_and_moves(step: Step, half_rule: Rule, X: Array) -> Array:
@@ -114,8 +101,8 @@ def _squared_gaps_and_moves(step: Step, half_rule: Rule, X: Array, dW: Array) ->
             move(half, fine, None, partial(_columns, dW))
     except Exception:  # these states are the run's own, but the half steps are not
         return np.zeros((2, X.shape[1]))
-    scale = 1.0 if step.model.scale is None else step.model.scale
-    return np.array([squared_norms((coarse - other) / scale) for other in (fine, X.T)])
+    scale = step.model.scale
+    return np.array([squared_norms(over_scale(coarse - other, scale)) for other in (fine, X.T)])
 
 
 def _columns(array: Array, span: slice) -> Array:

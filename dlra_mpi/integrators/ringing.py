@@ -15,11 +15,12 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.parallel.questions import Answer
-from ..base.state.ensemble import AnyState
+from ..base.state.ensemble import Ensemble
+from ..base.state.units import over_scale
 from ..evaluation.step import Step
 from ..models.inspection import trial_states
 from .outliers import farthest
-from .shadows import choose, spread_or_size, variance_and_size
+from .shadows import choose, spread_or_size
 from .stiff_modes import StiffModes, filtered
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Ringing:
     bends: tuple[float, ...] = ()  # the sizes of its last four second differences in time
 
 
-def examined(step: Step, state: AnyState, read: Reader, before: Ringing) -> Ringing:
+def examined(step: Step, state: Ensemble, read: Reader, before: Ringing) -> Ringing:
     """With the next steps to be damped, if this state would ring. Collective."""
     X, typical = _sample(step, state, read)
     with step.team.clock("solves"):
@@ -58,7 +59,7 @@ def examined(step: Step, state: AnyState, read: Reader, before: Ringing) -> Ring
 
 
 def stiff_errors(
-    step: Step, now: float, state: AnyState, read: Reader, known: float
+    step: Step, now: float, state: Ensemble, read: Reader, known: float
 ) -> tuple[float, float]:
     """What half steps may miss in the state at the time `now`. Collective.
 
@@ -68,7 +69,9 @@ def stiff_errors(
     X, typical = _sample(step, state, read)
 
     def measure() -> tuple[float, float]:
-        modes = StiffModes(step, X, typical, spread_or_size(*variance_and_size(step.model, state)))
+        modes = StiffModes(
+            step, X, typical, spread_or_size(*state.variance_and_size(step.model.scale))
+        )
         found, ringing = modes.out_of_equilibrium(min(_CLEAR * known, _GRAVE)), 0.0
         if found and found.decays:
             # A forcing need not be defined at the end of the run itself.
@@ -79,7 +82,7 @@ def stiff_errors(
     return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
-def _sample(step: Step, state: AnyState, read: Reader) -> tuple[Array, int]:
+def _sample(step: Step, state: Ensemble, read: Reader) -> tuple[Array, int]:
     """Particles as rows, and how many of them are a fair sample. The rest lie farthest out."""
     count = min(step.particles, max(n for n in _PARTICLES if step.model.dimension <= _PARTICLES[n]))
     chosen = choose(step.model, step.particles, count, step.seed)
@@ -133,7 +136,7 @@ class JumpWatch:
         bend = np.nan_to_num(np.diff(values, len(values) - 1, axis=0)[0], posinf=0, neginf=0)
         bend *= np.abs(bend) > _ROUND_OFF * np.abs(values[-1])
         response = filtered(step.rule, step.rule.solve(step.dt * bend.T))
-        size = np.linalg.norm(response if model.scale is None else response / model.scale)
+        size = np.linalg.norm(over_scale(response, model.scale))
         return float(size), is_constant[0]
 
 

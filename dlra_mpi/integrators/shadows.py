@@ -13,10 +13,12 @@ import numpy as np
 
 from ..base.arrays import Array, Indices, length, tile_width, tiles
 from ..base.compiled.access import working_time
+from ..base.costs import LARGE_TILE
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
-from ..base.state.ensemble import AnyState, FullPast, FullState, State
+from ..base.state.ensemble import Ensemble, FullPast, FullState, State
+from ..base.state.units import over_scale, times_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
 from ..models.components import component_sums
@@ -97,21 +99,20 @@ def set_out(
     """`read` is collective, and gives chosen particles, d×n, on every process. Collective."""
     count, mine = len(members), team.share(len(members))
     rows = np.empty((length(mine), dimension))
-    for span in tiles(count, tile_width(dimension, 1 << 22)):
+    for span in tiles(count, tile_width(dimension, LARGE_TILE)):
         places, block = np.arange(span.start, span.stop), read(members[span])
         here = (places >= mine.start) & (places < mine.stop)
         rows[places[here] - mine.start] = block.T[here]
     return Shadows(members, rows, with_halves(team, count, rows).copy())
 
 
-def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows) -> Shadows:
+def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows) -> Shadows:
     """Take the step, and its two halves, in place, and measure the new state. Collective.
 
     A shadow that fails ends the measurement, and not the run.
     """
     team, count, half = step.team, shadows.count, step.dt / 2
-    Y = state.Y if isinstance(state, State) else np.zeros((0, length(step.mine)))
-    members = step.pick(Y, shadows.members)
+    members = step.pick(_compared(state), shadows.members)
     dW, (past, of_halves) = step.dW_of(members[team.share(count)]), shadows.pasts
     past, fault = _move(shadows.rows, past, step, dW)
     faults = [fault, ""]
@@ -134,6 +135,19 @@ def follow(step: Step, half_rule: Rule | None, state: AnyState, shadows: Shadows
     return without_halves(shadows, f"the half steps {when}: {in_halves}") if in_halves else shadows
 
 
+def _compared(state: Ensemble) -> Array:
+    """The coordinates that shadows are compared with: Y, or no rows at all in full order."""
+    return state.columns[: state.rank * state.low_rank]
+
+
+def remeasured(
+    team: Team, model: Model, state: Ensemble, particles: int, shadows: Shadows
+) -> Shadows:
+    """Measure the errors of a state that no step has just made. Collective."""
+    Y = team.pick(_compared(state), particles, shadows.members)
+    return measured(team, model, state, Y, shadows)
+
+
 def without_halves(shadows: Shadows, why: str) -> Shadows:
     return replace(shadows, halves=None, pasts=(shadows.pasts[0], None), step_error=None, note=why)
 
@@ -153,17 +167,16 @@ def _move(
     return past, fault
 
 
-def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shadows) -> Shadows:
+def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shadows) -> Shadows:
     """The shadows with their errors against this state, over its spread. Collective.
 
     In low rank Y is theirs in that state. If the model has a scale, the norm takes that out.
     """
     rows, count = shadows.rows, shadows.count
     assert rows is not None
-    weights = None if model.scale is None else 1 / model.scale
     squares, total, step_total = np.zeros(len(model.components)), 0.0, 0.0
     if isinstance(state, State):
-        gaps = _gaps(team, state, Y, team.to_slab(rows, count), shadows.shares)
+        gaps = state.mean_square_gaps(team, Y, team.to_slab(rows, count), shadows.shares)
         total = float(gaps.sum())
         if model.components:
             mine = team.share(state.dimension)
@@ -171,11 +184,16 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
             squares = component_sums(padded, model.components)
     if shadows.halves is not None:
         for row, half in zip(with_halves(team, count, rows), shadows.halves, strict=True):
-            gap = row - half if weights is None else (row - half) * weights
+            gap = over_scale(row - half, model.scale)
             step_total += float(gap @ gap)
 
     def sizes(total: Array, step_total: Array, squares: Array) -> tuple[Any, ...]:
-        return total, step_total / ((count + 1) // 2), squares, *variance_and_size(model, state)
+        return (
+            total,
+            step_total / ((count + 1) // 2),
+            squares,
+            *state.variance_and_size(model.scale),
+        )
 
     square, step_square, squares, variance, size = team.ask_sum(sizes, total, step_total, squares)()
     if _is_far(square, variance, count):  # all are the leader's numbers
@@ -184,24 +202,11 @@ def measured(team: Team, model: Model, state: AnyState, Y: Array, shadows: Shado
     step_error = STEP_FACTOR * math.sqrt(step_square) / yardstick
     return replace(
         shadows,
-        error=math.sqrt(square) / yardstick if isinstance(state, State) else None,
+        error=math.sqrt(square) / yardstick if state.low_rank else None,
         step_error=None if shadows.halves is None else step_error,
         relative_spread=yardstick / max(yardstick, math.sqrt(size)),
         squares=squares,
     )
-
-
-def _gaps(team: Team, state: State, Y: Array, slab: Array, shares: Array) -> Array:
-    """For each unknown of the slab, the mean square of the particles Y minus its rows. Local."""
-    gaps = np.empty(slab.shape[1])
-    offset = None if state.offset is None else state.offset[team.share(state.dimension)]
-    for span in tiles(len(gaps), tile_width(len(slab), 1 << 15, least=512)):
-        gap = Y.T @ state.U[:, span]
-        gap -= slab[:, span]
-        if offset is not None:
-            gap += offset[span]
-        gaps[span] = shares @ np.square(gap, out=gap)
-    return gaps
 
 
 def by_component(
@@ -214,7 +219,7 @@ def by_component(
     assert shadows.rows is not None
     parts, found = model.components, {}
     own = _own_variances(team, shadows.rows, shadows.shares)
-    units = np.ones(len(mean)) if scale is None else scale
+    units = times_scale(np.ones(len(mean)), scale)
     sums = np.array([component_sums(v, parts) for v in (variance, own, mean**2, units)]).T
     for name, square, (of_run, of_own, size, unit) in zip(
         parts, shadows.squares, sums, strict=True
@@ -227,15 +232,6 @@ def by_component(
 def _is_far(square: float, variance: float, count: int) -> bool:
     """Whether the run is so wrong that the shadows know the spread better."""
     return count > 1 and square > _FAR**2 * variance
-
-
-def variance_and_size(model: Model, state: AnyState) -> tuple[float, float]:
-    """The trace of the covariance and the squared norm of the mean, of X / scale. Local."""
-    if isinstance(state, State):
-        mean = state.moments.mean
-        return state.moments.variance, float(mean @ mean) + state.offset_size
-    units = 1.0 if model.scale is None else model.scale**-2
-    return float(np.sum(units * state.variance)), float(np.sum(units * state.mean**2))
 
 
 def spread_or_size(variance: float, squared_mean: float) -> float:

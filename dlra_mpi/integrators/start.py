@@ -12,11 +12,12 @@ from ..base.arrays import Array, dense, length
 from ..base.errors import bad
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments, measure
+from ..base.state.units import over_scale
 from ..evaluation.frame import CoordinateFrame
 from ..evaluation.step import Step
 from ..models.initial import start_normals
 from .earlier_state import EarlierState
-from .fill import first_direction, padded
+from .fill import first_direction
 from .mean_row import Rows, with_mean
 from .method import Method
 from .minorities import find_minorities, tightening, witnesses
@@ -89,7 +90,7 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
         nothing = Moments(np.zeros(0), np.zeros((0, 1)))
         state = first_direction(step, replace(state, U=state.U[:0], Y=state.Y[:0], moments=nothing))
     if method.rank == d:  # with a complete basis nothing is ever lost
-        state = padded(team, state, d, step.seed)
+        state = state.padded(team, d, step.seed)
     elif method.scheme and method.inverts:
         centred = method.formulation.centred
         rank = team.decide(lambda: len(whitening(state.moments, centred, state.offset_size).K))
@@ -119,9 +120,9 @@ def _from_factors(step: Step) -> _Factored | None:
     if state is None:
         return None
     rows, blocks, shift = state.with_offset(team), [state.Y], state.moments.mean
-    if state.offset is not None:
+    if state.has_offset:
         blocks, shift = [state.Y, np.ones((1, length(step.mine)))], np.append(shift, 1.0)
-    basis = parallel_qr(team, rows if initial.scale is None else rows / initial.scale[step.columns])
+    basis = parallel_qr(team, over_scale(rows, initial.scale, step.columns))
     return _Factored(basis, Stack(blocks), shift)
 
 

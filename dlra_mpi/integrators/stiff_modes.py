@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.keyed import Purpose, generator
+from ..base.state.units import over_scale
 from ..evaluation.step import Step
 from ..models.linear.rules import Rule
 from .shadows import spread_or_size
@@ -57,8 +58,7 @@ class StiffModes:
         self._step, self._rows, self._typical = step, X, typical
         self._given_spread = spread
         self._shares = np.where(np.arange(len(X)) < typical, 1 / typical, 1 / step.particles)
-        scale = step.model.scale
-        self._units = np.broadcast_to(1.0, X.shape[1]) if scale is None else scale**-2
+        self._units = over_scale(np.ones(X.shape[1]), step.model.scale) ** 2
         random = generator(step.seed, Purpose.RINGING)
         self._dW = random.normal(0, step.dt**0.5, (step.model.noises, len(X)))
 

@@ -8,17 +8,14 @@ import numpy as np
 from ..base.arrays import Array, length
 from ..base.parallel.team import Team
 from ..base.state.ensemble import (
-    AnyState,
+    Ensemble,
     FullPast,
     FullState,
     Past,
     State,
-    in_units,
-    mean_and_variance,
 )
 from ..base.state.moments import Moments
 from ..integrators.feedback import Feedback
-from ..integrators.fill import padded
 from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
 from ..integrators.ringing import Ringing
@@ -49,7 +46,7 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     state, record = checkpoint.state.ensemble, dict(checkpoint.record)
     case, scale = record["case"], model.scale
     particles, d = case["ensemble"]["particles"], case["model"]["dimension"]
-    mean, variance = mean_and_variance(team, in_units(team, state, scale))
+    mean, variance = state.in_model_units(team, scale).mean_and_variance(team)
     arrays = {"mean": mean, "variance": variance, "checkpoint/series": checkpoint.series}
     if scale is not None:
         arrays["scale"] = scale
@@ -61,10 +58,10 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         shards = [Shard("X", state.rows.T, particles)]
         if state.past is not None:
             shards.append(Shard("past/X", state.past.rows.T, particles))
-    else:
+    elif isinstance(state, State):
         record.update(rows_in_use=state.rank, discarded=state.discarded)
-        record.update(has_offset=state.offset is not None)
-        state = padded(team, state, case["method"].get("rank", 0), case["ensemble"]["seed"])
+        record.update(has_offset=state.has_offset)
+        state = state.padded(team, case["method"].get("rank", 0), case["ensemble"]["seed"])
         U, offset = state.U, np.zeros(d) if state.offset is None else state.offset
         shards = [Shard("Y", state.Y, particles)]
         if scale is not None:  # a division would not give every bit back
@@ -144,7 +141,7 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
         return team.each(lambda: [stored.array(name) for name in names])
 
     mean, variance, series = arrays("mean", "variance", "checkpoint/series")
-    state: AnyState
+    state: Ensemble
     if stored.full_order:
         drift = dt and FullPast(dt, np.ascontiguousarray(stored.columns(team, "past/X").T))
         state = FullState(np.empty((n, height)), mean, variance, drift)

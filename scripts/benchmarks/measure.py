@@ -13,7 +13,6 @@ from mpi4py import MPI
 
 from dlra_mpi import SDE
 from dlra_mpi.base.parallel.team import Team
-from dlra_mpi.base.state.ensemble import pick
 from dlra_mpi.driver.estimate import Network
 from dlra_mpi.driver.trial import measure_step
 from dlra_mpi.integrators.integrator import Integrator
@@ -55,9 +54,9 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
         # A particle's noise depends on its index alone, so a small full-order run follows the
         # first particles of the large one.
         count = job["compared"]
-        X = pick(team, state.ensemble, M, np.arange(count))
+        X = state.ensemble.pick(team, M, np.arange(count))
         _, full, _ = march(team, sde, job, count, formulation="full-order")
-        gap = X - pick(team, full.ensemble, count, np.arange(count))
+        gap = X - full.ensemble.pick(team, count, np.arange(count))
         found["error"] = float(np.sqrt(np.sum(gap**2) / count / state.ensemble.moments.variance))
     if job.get("cost"):
         step = job["steps"]

@@ -15,6 +15,7 @@ from ...base.algebra.qr import ask_spectrum
 from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
+from ...base.state.units import with_ones
 from ...models.terms.protocol import Piece
 from ..chosen import Chosen
 from ..residuals import largest_residuals
@@ -127,7 +128,7 @@ class Fitter:
         solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
         for span in tiles(Y.shape[1], tile_width(len(fit.points), 1 << 15, least=128)):
-            y, dW = self._state.with_ones(Y[:, span]), step.dW(span)
+            y, dW = with_ones(Y[:, span], self._state.rows), step.dW(span)
             readings = [read @ y for read in fit.readings]
             np.matmul(solver, values(readings, dW), out=Z[:, span])
             if spread is not None:
@@ -139,7 +140,7 @@ class Fitter:
 
     def _at_points(self, fit: _Fit, particles: Chosen) -> Array:
         """Their coefficients. Local."""
-        y, dW = self._state.with_ones(particles.Y), self._step.dW_of(particles)
+        y, dW = with_ones(particles.Y, self._state.rows), self._step.dW_of(particles)
         values = self._piece.on_rows(fit.points)([read @ y for read in fit.readings], dW)
         return fit.solver[:-2] @ values
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
+from ...base.state.units import with_ones
 from ..chosen import Chosen
 from ..selection import extremes, telling_unknowns
 from ..step import Step
@@ -44,5 +45,5 @@ def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
 def _with_sources(step: Step, state: State, guard: Guard, readings: Readings) -> Guard:
     if not readings.structure.fields:
         return guard
-    y = state.with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]))
+    y = with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]), state.rows)
     return replace(guard, points=np.union1d(guard.points, special_points(step, readings, y)))

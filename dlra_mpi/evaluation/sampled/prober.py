@@ -8,9 +8,11 @@ import numpy as np
 from ...base.algebra.qr import Spectrum, parallel_qr, principal_axes
 from ...base.algebra.wide import squared_gaps
 from ...base.arrays import Array, add_product, length, squared_norms, tile_width, tiles
+from ...base.costs import L2_TILE, LARGE_TILE, SHORTEST_ROW
 from ...base.keyed import Normals, Purpose
 from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
+from ...base.state.units import with_ones
 from ...models.operators import Extension
 from ...models.terms.protocol import Piece
 from ..chosen import Chosen
@@ -20,7 +22,6 @@ from .readings import Readings
 
 _ROUND_OFF = 1e-14
 _RESOLVED = 1e-14  # the least share of a square sum that one Gramian can tell
-_AT_ONCE = 1 << 22  # numbers on a process
 
 
 class Prober:
@@ -44,8 +45,8 @@ class Prober:
     def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
         """Of the slab of their values. Local."""
         mine, slabs = self._readings.mine, self._readings.slabs
-        y, dW = self._state.with_ones(particles.Y).T, self._step.dW_of(particles)
-        for span in tiles(length(mine), tile_width(len(particles), 1 << 15, least=512)):
+        y, dW = with_ones(particles.Y, self._state.rows).T, self._step.dW_of(particles)
+        for span in tiles(length(mine), tile_width(len(particles), L2_TILE, SHORTEST_ROW)):
             values = self._piece.on_rows(slice(mine.start + span.start, mine.start + span.stop))
             yield span, values([(y @ read[:, span]).T for read in slabs], dW).T
 
@@ -63,7 +64,7 @@ class Prober:
             for span, tile in self._tiles(particles):
                 errors += squared_gaps(tile, Z.T @ F[:, span])
             return errors
-        for span in tiles(len(particles), max(BATCH, _AT_ONCE * self._team.size // self._n)):
+        for span in tiles(len(particles), max(BATCH, LARGE_TILE * self._team.size // self._n)):
             values = self.values(particles[span])
             add_product(values, -Z[:, span].T, F)
             errors[span] = self._sizes(values)

@@ -93,7 +93,7 @@ def thin_sweep(
     R = carried.R * weights
     U = np.eye(len(R) if growth.truncated else min(max(k, growth.limit), len(R)), len(R))
     if k < len(U) < len(R):
-        outside = R[k:] @ (moments.root if state.offset is not None else moments.gramian_root)
+        outside = R[k:] @ (moments.root if state.has_offset else moments.gramian_root)
         U[k:, k:] = step.team.decide(principal_axes, outside)[0][: len(U) - k]
     in_increment = np.arange(stack.height) >= k
     in_drift = by_row(False, lambda factor: factor.spread is None)

@@ -78,7 +78,7 @@ def particle_pass(
     W = step.adjoint(V if target.sketch is None else np.vstack([V, target.sketch]))
     blocks = step.blocks(stage, state)
     projected = [W @ block.whole(basis).T for block in blocks]
-    sums_of = partial(_Sums, k, wanted=wanted, mean=state.offset is not None)
+    sums_of = partial(_Sums, k, wanted=wanted, mean=state.has_offset)
     of_blocks = [sums_of(block.size, is_noise=block.spread is not None) for block in blocks]
     of_drift, of_noise = sums_of(d, is_noise=False), sums_of(d, is_noise=True)
     diffusion = np.zeros((k, d)) if wanted.diffusion else None
@@ -120,7 +120,7 @@ def particle_pass(
         totals[int(sums.apart)] += sums.total.T @ F
         if diffusion is not None and block.spread is not None:
             diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
-    return _assemble(step, wanted, state.offset is not None, advanced, shift, totals, diffusion)
+    return _assemble(step, wanted, state.has_offset, advanced, shift, totals, diffusion)
 
 
 def _assemble(

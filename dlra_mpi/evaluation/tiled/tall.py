@@ -9,6 +9,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.state.ensemble import Basis
+from ...base.state.units import add_offset
 
 _ROWS = 256
 
@@ -39,10 +40,7 @@ class Former:
         return np.ascontiguousarray(self._U.T)
 
     def __call__(self, Y: Array) -> Array:
-        X = tall_product(self._columns, np.ascontiguousarray(Y))
-        if self._offset is not None:
-            X += self._offset[:, None]
-        return X
+        return add_offset(tall_product(self._columns, np.ascontiguousarray(Y)).T, self._offset).T
 
 
 class Reader:

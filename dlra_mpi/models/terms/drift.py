@@ -8,6 +8,7 @@ from typing import Self
 from ...base import checks
 from ...base.arrays import Array
 from ...base.state.ensemble import State
+from ...base.state.units import with_ones
 from ..calls import Function, require_callable
 from ..operators import Operator
 from .calculus import Correction
@@ -79,7 +80,7 @@ class LinearDrift(ModelTerm):
         return Contribution(drift=self._A(X))
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        return [drift_block(stage, state, state.rows, lambda rows, ones: self._A.of_rows(rows))]
+        return [drift_block(stage, state.rows, lambda rows, ones: self._A.of_rows(rows))]
 
     def values(self, t: float, X: Array) -> Array:
         return self._A(X)
@@ -88,8 +89,6 @@ class LinearDrift(ModelTerm):
         return type(self)(self._A.similar(scale))
 
 
-def drift_block(
-    stage: Stage, state: State, size: int, images: Callable[[Array, Array], Array]
-) -> Block:
+def drift_block(stage: Stage, size: int, images: Callable[[Array, Array], Array]) -> Block:
     """For an affine drift, from what it makes of `size` rows of U with its offset."""
-    return Block(size, images, lambda y, dW: state.with_ones(y, size) * stage.dt)
+    return Block(size, images, lambda y, dW: with_ones(y, size) * stage.dt)

@@ -13,6 +13,7 @@ from ...base import checks
 from ...base.arrays import Array, Matrix, apply, dense
 from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
+from ...base.state.units import with_ones
 from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
@@ -78,11 +79,11 @@ class AffineNoise(NoiseTerm):
 
         def kick(q: int) -> Block:
             def z(y: Array, dW: Array) -> Array:
-                return state.with_ones(y, size) * dW[own.start + q]
+                return with_ones(y, size) * dW[own.start + q]
 
             return Block(size, partial(self._image, q), z, spread)
 
-        drifts = [drift_block(stage, state, size, correction)] if P else []
+        drifts = [drift_block(stage, size, correction)] if P else []
         return [*drifts, *map(kick, range(self.count))]
 
     def _size(self, state: State) -> int:

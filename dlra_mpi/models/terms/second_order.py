@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from ...base.arrays import Array, dense
 from ...base.state.ensemble import State
+from ...base.state.units import times_scale, with_ones
 from ..linear.part import LinearPart
 from ..operators import trial_columns
 from .calculus import Correction
@@ -85,7 +86,7 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
     """That of two random mixes of the noises, over their products, in the units of the scale."""
     d, mixed = linear.dimension, _Milstein(noises)
     through = Correction(replace(linear, way="given"), 1.0, 1.0).through_mass  # by its own fill
-    scale = 1.0 if linear.scale is None else linear.scale[:, None]
+    scale = times_scale(np.ones(d), linear.scale)[:, None]
     # A state without the constant parts, and those alone
     X, ones = scale * trial_columns(d, 2) * [1.0, 0.0], np.array([0.0, 1.0])
     a, b = trial_columns(mixed.count, 2).T[:, :, None]
@@ -157,7 +158,7 @@ class _Milstein(AffineNoise):
             def vectors(rows: Array, ones: Array) -> Array:
                 return image(self._ahead(P, rows.T, ones, share), ones).T
 
-            return Block(size, vectors, lambda y, dW: state.with_ones(y, size) * weight(dW[own]))
+            return Block(size, vectors, lambda y, dW: with_ones(y, size) * weight(dW[own]))
 
         def product(q: int, r: int, dW: Array) -> Array:
             return dW[q] * dW[r] if q != r else (dW[q] ** 2 - stage.dt) / 2
