@@ -8,15 +8,11 @@ import math
 from typing import Any
 
 from ..base.errors import some_of
+from ..evaluation.budget import COMPONENT_LIMIT, DOUBTFUL_ERROR, FIXED_RANK_LIMIT
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.schemes import SCHEMES
 from ..models.history import History
 
-FIXED_RANK_ERROR = 0.03  # stands in for the tolerance that a fixed rank does not have
-# A few shadows cannot tell an error near the tolerance from one beyond it. This share is as far
-# from the tolerance as from half of it.
-_NEAR = 0.7
-_FAR_OFF = 5.0  # a component's own error, over the tolerance
 _LOST = 0.5  # an error of the step at which a path has little to do with the true one
 _WAITING = 0.5  # of a run's time
 _ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
@@ -31,7 +27,7 @@ def is_full_order(method: dict[str, Any]) -> bool:
 
 
 def error_limit(method: dict[str, Any]) -> float:
-    return float(method.get("tolerance", FIXED_RANK_ERROR))
+    return float(method.get("tolerance", FIXED_RANK_LIMIT))
 
 
 def times(ratio: float) -> str:
@@ -51,7 +47,7 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     if miss := _miss(case, found):
         warnings.append(f"{miss[0]}. {_remedy(case, found, miss[1])}")
     errors = found["component_errors"]
-    if off := [name for name in errors if errors[name] > _FAR_OFF * error_limit(method)]:
+    if off := [name for name in errors if errors[name] > COMPONENT_LIMIT * error_limit(method)]:
         listed = ", ".join(f"{errors[name]:.2g} in {name}" for name in off)
         text = f"the error over a component's own spread is {listed}"
         if min(errors[name] for name in off) > 3 * found["error"]:
@@ -103,7 +99,7 @@ def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | No
     if error > limit:
         since = f"{'it' if adapts else limit} since t = {found['missed_since']:.15g}"
         return f"the measured error is {sized(error)}, and has been above {since}", error
-    if adapts and error > _NEAR * limit:
+    if adapts and error > DOUBTFUL_ERROR * limit:
         unsure = f"which {method['shadows']} shadows cannot tell from a miss"
         return f"the measured error at t = {found['time']:.15g} is {sized(error)}, {unsure}", error
     worst, when = found["worst_snapshot"] or (0.0, 0.0)
@@ -132,7 +128,7 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     if error * found["relative_spread"] < _ROUND_OFF:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
     inherited = History.before(case).error or 0.0
-    if inherited > max(_NEAR * error_limit(method), error / 2):
+    if inherited > max(DOUBTFUL_ERROR * error_limit(method), error / 2):
         return (
             f"The run that it continues had the error {inherited:.2g} already: make that one more "
             "accurate. If its paths do not matter, as in a spin-up, give it shadows = 0"
@@ -183,7 +179,7 @@ def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
         )
     if found["speed_up"] is None and not is_full_order(case["method"]):  # nothing was timed
         lines += [f"the {text}" for text in _not_low_rank(case, found)]
-    limit, observed = _FAR_OFF * error_limit(case["method"]), found["observed_errors"]
+    limit, observed = COMPONENT_LIMIT * error_limit(case["method"]), found["observed_errors"]
     if off := [f"{error:.2g} in {name}" for name, error in observed.items() if error > limit]:
         lines.append(
             f"the error of the rank over an observed output's own spread reached "

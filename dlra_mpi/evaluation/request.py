@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass
 
 from ..models.terms.protocol import Stage
+from .budget import StepBudget
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,9 @@ class Growth:
     """How far the basis may take in new directions before Y is advanced."""
 
     limit: int  # its largest size; 0 if it must not grow
-    allowance: float  # the share of the variance that the step may lose
+    budget: StepBudget
     truncated: bool  # the scheme cuts the basis back, so more may be offered if it is free
-    adaptive: bool  # it is cut by the allowance, so no weaker direction stays
+    adaptive: bool  # it is cut by the budget, so no weaker direction stays
 
 
 @dataclass(frozen=True)

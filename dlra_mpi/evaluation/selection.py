@@ -8,12 +8,10 @@ import numpy as np
 import scipy.linalg as la
 from scipy.special import ndtr
 
-from ..base.algebra.wide import farthest
 from ..base.arrays import Array, Indices
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.questions import Answer
 from ..base.state.ensemble import State
-from .chosen import Chosen
 from .step import Step
 
 T = TypeVar("T")
@@ -105,20 +103,3 @@ def varying(state: State, directions: Array) -> Array:
     directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     return directions[spread > _FLAT * np.linalg.norm(state.moments.gramian_root)]
-
-
-def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
-    """The particles with the least and the greatest value in each direction, outside `skip`."""
-    skip = skip[(skip >= step.mine.start) & (skip < step.mine.stop)] - step.mine.start
-    best, places = farthest(directions, Y, skip)
-    found = np.flatnonzero(places >= 0)
-    Offer = tuple[Array, Indices, Chosen]  # for the sides that have one: how far, which, and who
-
-    def merge(first: Offer, second: Offer) -> Offer:
-        far, sides = np.append(first[0], second[0]), np.append(first[1], second[1])
-        order = np.argsort(-far, kind="stable")
-        winners = order[np.unique(sides[order], return_index=True)[1]]
-        return far[winners], sides[winners], (first[2] + second[2])[winners]
-
-    offer = (best[found], found, step.own(Y, places[found]))
-    return step.team.ask(offer, merge, lambda offer: offer[2].distinct())

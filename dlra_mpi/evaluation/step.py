@@ -95,6 +95,10 @@ class Step:
     def _kept(self) -> Array:
         return self.dW() if self._noises <= _KEPT_NOISES else np.zeros((0, length(self.mine)))
 
+    def local_places(self, indices: Indices) -> Indices:
+        """The places among this process's particles of those global indices that it has. Local."""
+        return indices[(indices >= self.mine.start) & (indices < self.mine.stop)] - self.mine.start
+
     def own(self, Y: Array, places: Indices) -> Chosen:
         """Those at these places among this process's particles. Local."""
         return Chosen(self.mine.start + places, Y[:, places], self._kept()[:, places])

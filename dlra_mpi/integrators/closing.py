@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.algebra.qr import parallel_qr
-from ..base.arrays import Array
+from ..base.arrays import Array, squared_norms
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments
+from ..evaluation.budget import StepBudget
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced
-from .feedback import firm_rows, loosened
+from ..evaluation.unusual import escapes_sample
 from .mean_row import Rows, merged_row, with_mean
 from .method import Method, Plan
-from .spectrum import compound, emptiness, round_off, truncate
+from .spectrum import compound, emptiness, needed_rows, round_off, truncate
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,7 @@ def close(
     method: Method,
     advanced: Advanced,
     turn: Callable[[], Array | None],
-    allowance: float = 0.0,
-    plan: Plan | None = None,
+    plan: Plan,
 ) -> State:
     """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions.
 
@@ -45,9 +45,8 @@ def close(
     exceed the allowance, by the plan's slack.
     """
     team, frame, d = step.team, advanced.frame, state.dimension
-    slack = 1.0 if plan is None else plan.slack
-    read = None if plan is None or plan.gains is None else frame.products_with(plan.gains)
-    cut = frame.once(lambda: _cut(state, method, advanced, turn(), allowance, slack, read))
+    read = None if plan.gains is None else frame.products_with(plan.gains)
+    cut = frame.once(lambda: _cut(state, method, advanced, turn(), plan.budget, read))
     U, mix, moments, lost = frame.slab(cut.U), cut.mix, cut.moments, cut.lost
     if frame.rough:
         qr = parallel_qr(team, U, overwrite=True, least=len(U))
@@ -60,7 +59,7 @@ def close(
     with team.clock("evaluation"):
         shift = advanced.Y.of_stack.mean if centred else None
         closed = State(d, U, advanced.Y.stack.times(mix, shift, overwrite=True), moments)
-        if plan is not None and cut.loose:
+        if cut.loose:
             closed, more = _without_loose_rows(step, closed, cut.loose, plan, method.has_mean_row)
             lost += more
         if method.has_mean_row:
@@ -78,7 +77,10 @@ def _without_loose_rows(
     """Drop those that the shadows see, in place, and give their variance. Y is centred as yet."""
     U, Y, moments = state.U, state.Y, state.moments
     kept = np.zeros(len(U), bool)
-    kept[: loose.stop], lost = loosened(step, Y, moments.centred(), loose, plan.shadows)
+    variances = squared_norms(moments.root)
+    scores = (np.square(Y[j]) / variances[j] for j in loose)
+    kept[: loose.start], kept[loose] = True, escapes_sample(step, scores, plan.shadows)
+    lost = float(variances[loose][~kept[loose]].sum())
     if kept[: loose.stop].all():
         return state, 0.0
     count, mean, root = int(kept.sum()), moments.mean[kept], moments.root[kept]
@@ -96,8 +98,7 @@ def _cut(
     method: Method,
     advanced: Advanced,
     dU: Array | None,
-    allowance: float,
-    slack: float,
+    budget: StepBudget,
     read_gains: Callable[[Array], Array] | None,
 ) -> Cut:
     frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
@@ -121,8 +122,7 @@ def _cut(
     readings = read_gains(U if qr is None else qr.rows()) if read_gains else None
 
     def truncation() -> tuple[Array, float, int]:
-        budget = allowance * moments.variance
-        left = max(0.0, budget - lost)
+        left = budget.truncation(moments.variance, lost)
         if method.tolerance is not None:
             rough = frame.rough and not lost
             axes, dropped = truncate(moments, left, method.rank_limit, floor, rough, readings)
@@ -130,11 +130,12 @@ def _cut(
             axes, dropped = np.eye(len(mix)), 0.0
         else:
             axes, dropped = _occupied(moments, method.rank_limit, state.offset_size)
-        if slack <= 1:
+        if budget.relaxation <= 1:
             return axes, dropped, len(axes)
-        spare = slack * budget - lost - (dropped if readings is None else left)
+        spent = lost + (dropped if readings is None else left)
+        spare = budget.relaxed_truncation(moments.variance, spent)
         of_kept = None if readings is None else axes @ readings
-        return axes, dropped, firm_rows(moments.mapped(axes), spare, of_kept)
+        return axes, dropped, needed_rows(moments.mapped(axes), spare, of_kept)
 
     axes, dropped, firm = frame.decide(truncation)
     U = axes @ U if qr is None else qr.rows(axes)

@@ -6,25 +6,21 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..base.algebra.qr import principal_axes
 from ..base.arrays import Array, squared_norms
 from ..base.errors import RunError
 from ..base.state.ensemble import State
 from ..evaluation.dispatch import sweep
 from ..evaluation.frame import Frame
-from ..evaluation.request import Growth, Request, Sampling, Wanted
+from ..evaluation.request import Growth, Request, Wanted
 from ..evaluation.selection import BATCH
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced, Expectations
 from .closing import close
 from .mean_row import mean_as_offset
-from .method import DEFAULT_TOLERANCE, Method, Plan, Scheme
-from .minorities import tightening
+from .method import Method, Plan
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
 from .two_steps import two_step_sweep, usable_past
-
-_TIGHTEST = 1e-16  # the least squared tolerance that a fixed rank stands for
 
 
 def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
@@ -47,7 +43,7 @@ def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
         return white.K.T @ advanced.frame.outside(right, advanced.U)
 
-    return close(step, state, method, advanced, turn, request.growth.allowance, plan)
+    return close(step, state, method, advanced, turn, plan)
 
 
 def _predicted(step: Step, state: State, method: Method, plan: Plan) -> State | None:
@@ -64,38 +60,13 @@ def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request
     # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
     has_room = state.rank < limit
     grow_to = limit + max(BATCH, limit // 2) if scheme.adapts else limit * has_room
-    # Slack never loosens the guards: what they look for, the shadows may not see.
-    allowance = _allowance(step, state, method, plan, scheme) * min(1.0, plan.slack)
     diffusion = not scheme.samples_noise and row.theta != 0
     outside = row.outside * (step.model.multiplicative and not has_room)
     return Request(
         step.stage(row.full, outside, state.whole(step.team).U if outside else None),
         Wanted(scheme.advanced, scheme.samples_noise, row.centred, diffusion),
-        Growth(min(step.model.dimension, grow_to), allowance, scheme.adapts, method.rank is None),
+        Growth(min(step.model.dimension, grow_to), plan.budget, scheme.adapts, method.rank is None),
     )
-
-
-def _allowance(step: Step, state: State, method: Method, plan: Plan, scheme: Scheme) -> float:
-    """The share of the variance that a step may lose.
-
-    For a fixed rank, the share of its weakest direction stands in for a squared tolerance.
-    """
-    if method.tolerance is not None:
-        share = method.share(step.model, plan.fraction)
-        return method.tolerance**2 * share * tightening(plan.minority, state.moments.variance)
-    # Order 2 loses what its factors leave out, in every step alike, and at full rank it need not.
-    fraction = plan.fraction**method.order
-    if state.rank < method.rank_limit or (method.order == 2 and state.rank == state.dimension):
-        return plan.fraction * _TIGHTEST
-    if not scheme.adapts and plan.sampling is Sampling.OFF:
-        return 0.0  # nothing reads it
-
-    def weakest() -> float:
-        values, variance = principal_axes(state.moments.gramian_root)[1], state.moments.variance
-        share = values[-1] ** 2 / variance if variance else 0.0
-        return float(np.clip(share, _TIGHTEST, DEFAULT_TOLERANCE**2))
-
-    return fraction * step.team.decide(weakest)
 
 
 def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:

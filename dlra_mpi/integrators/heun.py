@@ -59,4 +59,4 @@ def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         probes = probe_random(step, state, state.whole(team), step.stage(row.full))
     quadrature = quadrature_of(step, probes, U, carried.R)
     advanced = Advanced(frame, U, Coordinates.of(Y, moments), quadrature)
-    return close(step, state, method, advanced, lambda: 0.5 * (dU1 + dU2))
+    return close(step, state, method, advanced, lambda: 0.5 * (dU1 + dU2), plan)

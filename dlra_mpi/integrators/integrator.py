@@ -14,6 +14,7 @@ from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
 from ..base.state.ensemble import Ensemble, State
 from ..base.times import model_time
+from ..evaluation.budget import Feedback, RunBudget, StepBudget
 from ..evaluation.request import Sampling
 from ..evaluation.step import Reused, Step
 from ..models.linear.damped import Damped
@@ -22,7 +23,6 @@ from . import choice, shadows
 from .amplification import gain_sketch
 from .diagnosis import check_independence, lost_sign
 from .earlier_state import EarlierState, carried_shadows
-from .feedback import Feedback, Outlook
 from .full_order import full_start
 from .method import Method, Plan
 from .outliers import Outliers, try_outliers
@@ -91,8 +91,9 @@ class Integrator:
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
         self.begins, self.ends = begins, ends
         # A leg shares its tolerance with those before it, as the end of one long run would.
-        self._origin = begins - history.elapsed
-        self.duration = ends - self._origin
+        times = (begins - history.elapsed, ends)
+        kind = (method.projects_drift(model), not self.model.nonlinear)
+        self._budget = RunBudget(method.tolerance or 0.0, *times, *kind)
         self.substeps = substeps
         # Runs that go on from each other's particles may each be only a step or two long.
         self._continues = begins != 0 or model.initial.particles is not None
@@ -165,15 +166,10 @@ class Integrator:
         """Without shadows, and with the unusual particles that deserve one."""
         if self.method.full_order:
             return RunState(full_start(self.team, self.model, self.particles, self.seed)), {}
-        step, feedback = self._step(0, self.begins, dt), Feedback()
-        outlook, allowance = self._outlook(step), 0.0
-        if outlook is not None:
-            share = outlook.fraction
-            if self.method.shadows:
-                feedback = Feedback(min(1.0, outlook.most_slack))
-                share = feedback.slack * outlook.share
-            allowance = share * outlook.tolerance**2
-        first = low_rank_start(step, self.method, allowance, self._gains(step))
+        step, budget, feedback = self._step(0, self.begins, dt), StepBudget(), Feedback()
+        if self.method.tolerance is not None:
+            budget, feedback = self._budget.for_start(step.t, step.dt, self.method.shadows > 0)
+        first = low_rank_start(step, self.method, budget, self._gains(step))
         return RunState(first.state, Shadows(), feedback, first.minority), first.witnesses
 
     def _first_particles(self, chosen: Indices) -> Array:
@@ -297,17 +293,27 @@ class Integrator:
         elif method.evaluation == "auto" and self._samples and isinstance(ensemble, State):
             chosen = choice.is_sampled(step, ensemble, self.stands_for)
             sampling = Sampling.CHOSEN if chosen else Sampling.OFF
-        fraction, members, slack = (
-            step.dt / self.duration,
-            state.shadows.members,
-            state.feedback.slack,
-        )
-        plan = Plan(fraction, sampling, slack, members, self._gains(step), state.minority)
+        budget = self._step_budget(step, state, sampling is not Sampling.OFF)
+        plan = Plan(budget, sampling, state.shadows.members, self._gains(step))
         return method.formulation.step(step, ensemble, method, plan)
+
+    def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
+        ensemble, method = state.ensemble, self.method
+        if not isinstance(ensemble, State) or method.scheme is None:
+            return StepBudget()
+        if method.tolerance is not None:
+            budget = self._budget.for_step(step.dt, state.feedback)
+            return budget.resolving(state.minority, ensemble.moments.variance)
+        is_complete = method.order > 1 and ensemble.rank == ensemble.dimension
+        if ensemble.rank < method.rank_limit or is_complete:
+            return self._budget.lossless(step.dt)
+        if not (method.scheme.adapts or is_sampled):
+            return StepBudget()  # the step has no test, so a message is saved
+        return self._budget.for_fixed_rank(self.team, step.dt, method.order, ensemble.moments)
 
     def _gains(self, step: Step) -> Array | None:
         if self.method.tolerance is not None and step.dt not in self._sketches:
-            self._sketches[step.dt] = gain_sketch(step, self.duration / step.dt)
+            self._sketches[step.dt] = gain_sketch(step, (self.ends - self._budget.origin) / step.dt)
         return self._sketches.get(step.dt)
 
     def _follow(self, step: Step, state: RunState) -> RunState:
@@ -320,25 +326,16 @@ class Integrator:
             # Undamped half steps would ring too, and agree with the whole ones every second step.
             rule = Damped(rule, self.model.linear.E)
         state = replace(state, shadows=shadows.follow(step, rule, state.ensemble, found))
-        outlook, error = self._outlook(step), state.shadows.error
-        if outlook is None or error is None:
+        error = state.shadows.error
+        if self.method.tolerance is None or error is None:
             return replace(state, feedback=Feedback())
         # What this run did before it had shadows may have used the tolerance up.
-        loosens = not (found.late and found.since > self.begins)
+        relaxes = not (found.late and found.since > self.begins)
         # In a linear model the gains have charged each loss for its growth already.
-        is_foreseen = outlook.linear and self._gains(step) is not None
-        discarded = 0.0 if is_foreseen else state.ensemble.discarded
-        feedback = state.feedback.after(error, discarded, outlook, loosens)
+        is_foreseen = self._budget.linear and self._gains(step) is not None
+        measured = (error, 0.0 if is_foreseen else state.ensemble.discarded)
+        feedback = self._budget.adjusted(state.feedback, step.t, step.dt, *measured, relaxes)
         return replace(state, feedback=feedback)
-
-    def _outlook(self, step: Step) -> Outlook | None:
-        """None unless the rank adapts. Local."""
-        tolerance, fraction = self.method.tolerance, step.dt / self.duration
-        if tolerance is None:
-            return None
-        left = max(0.0, 1 - (step.t + step.dt - self._origin) / self.duration)
-        share, linear = self.method.share(self.model, fraction), not self.model.nonlinear
-        return Outlook(tolerance, share, fraction, left, linear)
 
     def minority_share(self, state: RunState) -> float | None:
         """Of the variance, for a run that goes on from this one. Local."""

@@ -6,11 +6,11 @@ from typing import Any
 
 from ..base.arrays import Array, Indices
 from ..base.state.ensemble import Ensemble
+from ..evaluation.budget import StepBudget
 from ..evaluation.request import Sampling
 from ..evaluation.step import Step
 from ..models.model import Model
 
-DEFAULT_TOLERANCE = 1e-2
 DEFAULT_MAX_RANK = 512  # so that a solution of no low rank cannot grow into a d×d array
 DEFAULT_SHADOWS = 16
 
@@ -81,14 +81,6 @@ class Method:
     def rank_limit(self) -> int:
         return self.rank or self.max_rank or 0
 
-    def share(self, model: Model, fraction: float) -> float:
-        """The share of tolerance² that this fraction of a run may lose, if nothing amplifies it.
-
-        Lost noise is independent from step to step, so its squares add up. A lost drift is the
-        same in every step, so its amplitudes do.
-        """
-        return fraction ** (2 if self.projects_drift(model) else 1)
-
     def projects_drift(self, model: Model) -> bool:
         """Whether there is a drift that the linear rule does not carry exactly."""
         explicit = self.linear == "explicit" and model.linear.A is not None
@@ -100,11 +92,7 @@ class Method:
 class Plan:
     """What is decided anew for every step."""
 
-    fraction: float  # dt / T, the part of the run's tolerance that the step may use
+    budget: StepBudget
     sampling: Sampling
-    # What it may lose, over the rule that holds without a measurement. The leader's counts: like
-    # an allowance, it is read only in decisions.
-    slack: float
-    shadows: Indices  # the particles whose error has earned that slack
+    shadows: Indices  # the particles whose measured error has earned the budget's relaxation
     gains: Array | None = None  # the slab of the `gain_sketch`, for an adaptive rank
-    minority: float | None = None  # as in `FirstState`

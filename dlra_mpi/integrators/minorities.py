@@ -15,14 +15,11 @@ from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.moments import Moments
 from ..evaluation.step import Step
+from ..evaluation.unusual import HIGH_SCORE, rare_directions
 
-# A particle stands out in a direction if its square there is over twice the mean square.
-_STANDS_OUT = 2.0
-_CONCENTRATED = 0.8  # of the variance, in the particles that stand out; a Gaussian has 0.57
 _NOTHING = 1e-6  # of the variance, that is left in the other particles
 _GAP = 1e-3  # between the variances of two directions that do not belong to one series
 _FAINTEST = 1e-16  # of the total variance; a fainter direction is not worth the rank of resolving
-_RESOLVED = 100.0  # times a minority's variance is what the tolerance refers to, at most
 
 
 @dataclass(frozen=True)
@@ -40,32 +37,21 @@ def find_minorities(
     step: Step, stack: Stack, of_stack: Moments, R: Array, floor: float
 ) -> list[Minority]:
     """Of the coordinates `R @ stack`, strongest first, and above the variance `floor`."""
-    team, M = step.team, step.particles
+    team = step.team
     axes, values = team.decide(principal_axes, R @ of_stack.root)
     count = team.decide(lambda: int(np.sum(values**2 > floor)))
     if not count:
         return []
     Z = stack.times(axes[:count] @ R / values[:count, None], of_stack.mean)  # of unit variance
-
-    def summary(row: Array) -> tuple[float, float, int]:
-        squares = row * row
-        if not len(squares):
-            return 0.0, 0.0, 0
-        far = int(squares.argmax())
-        return squares[squares > _STANDS_OUT].sum() / M, squares[far], step.mine.start + far
-
-    # Processes × directions × those three. Every process gets the same bits, and so decides alike.
-    found = np.array(team.collect([summary(row) for row in Z]))
-    concentrated, owners = found[:, :, 0].sum(axis=0) > _CONCENTRATED, found[:, :, 1].argmax(axis=0)
+    rare = rare_directions(step, map(np.square, Z))
     variances, minorities = np.append(values[:count] ** 2, 0.0), []
-    for j in np.flatnonzero(concentrated).tolist():
+    for j, (particle, score) in rare.items():
         # A smooth function of a few random numbers has ever weaker directions that are ever more
         # concentrated. A feature of its own stands apart from the next weaker direction.
-        apart = variances[j + 1] < _GAP * variances[j] or not concentrated[j + 1]
+        apart = variances[j + 1] < _GAP * variances[j] or j + 1 not in rare
         resolvable = variances[j] > _FAINTEST * variances.sum()
         distinct = bool(apart and resolvable) and _is_absent_from_the_rest(step, Z, j)
-        _, square, particle = found[owners[j], j]
-        minorities.append(Minority(axes[j], variances[j], int(particle), 1 / square, distinct))
+        minorities.append(Minority(axes[j], variances[j], particle, 1 / score, distinct))
     return minorities
 
 
@@ -74,7 +60,7 @@ def _is_absent_from_the_rest(step: Step, Z: Array, j: int) -> bool:
 
     Chance correlations mix a little of every other row into a principal one, so it is not 0 there.
     """
-    rest = Z[:, Z[j] ** 2 <= _STANDS_OUT]
+    rest = Z[:, Z[j] ** 2 <= HIGH_SCORE]
     rest = np.vstack([rest, np.ones(rest.shape[1])])
 
     def is_explained(gram: Array) -> bool:
@@ -85,11 +71,6 @@ def _is_absent_from_the_rest(step: Step, Z: Array, j: int) -> bool:
         return bool(gram[-1, -1] > 2 * len(gram) and left < _NOTHING * step.particles)
 
     return step.team.ask_sum(is_explained, rest @ rest.T)()
-
-
-def tightening(minority: float | None, variance: float) -> float:
-    """The factor on what may be lost, so that a minority of this variance is resolved. Local."""
-    return min(1.0, _RESOLVED * minority / variance) if minority and variance else 1.0
 
 
 def witnesses(minorities: list[Minority], kept: Array) -> dict[int, float]:

@@ -11,12 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from ..base.arrays import Array, Indices, length, squared_norms, tiles
+from ..base.arrays import Array, Indices, squared_norms, tiles
 from ..base.keyed import Purpose, generator
 from ..base.state.ensemble import Ensemble
 from ..base.state.units import over_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
+from ..evaluation.unusual import farthest
 from ..models.linear.rules import Rule
 from .full_order import move
 from .shadows import STEP_FACTOR, choose, spread_or_size
@@ -24,7 +25,6 @@ from .shadows import STEP_FACTOR, choose, spread_or_size
 _FARTHEST = 4  # particles by each of two measures of distance
 _TYPICAL = 5  # particles to compare them with
 _ENTRIES = 1 << 21  # that are tried at once; very long particles are also fewer
-_WEAK = 1e-4  # of the variance: a weaker direction is not stretched to the length of the others
 _UNUSUAL = 10.0  # times the typical distance from the half steps
 _UNRESOLVED = 0.25  # that distance over the move, for Euler's step at a rate of 1 / dt
 
@@ -58,21 +58,6 @@ def try_outliers(
         return Outliers(float(error), int(far[worst]) if is_unstable else None)
 
     return team.decide(judge)
-
-
-def farthest(step: Step, state: Ensemble, count: int) -> Indices:
-    """From the mean: in the norm of the errors, and with every direction at about one spread."""
-    distances = np.empty((2, length(step.mine)))
-    tiled, variances, typical = state.deviations(step.team, step.model.scale)
-    stretch = 1 / (variances + _WEAK * typical + 1e-300)
-    for span, deviations in tiled:
-        squares = np.square(deviations)
-        distances[:, span] = squares.sum(axis=1), squares @ stretch
-    places = np.argsort(-distances, axis=1, kind="stable")[:, :count]
-    offers = step.team.collect((np.take_along_axis(distances, places, 1), places + step.mine.start))
-    distances, indices = (np.hstack(parts) for parts in zip(*offers, strict=True))
-    best = np.argsort(-distances, axis=1, kind="stable")[:, :count]
-    return np.unique(np.take_along_axis(indices, best, 1))
 
 
 def _gaps_and_moves(step: Step, half_rule: Rule, X: Array) -> Array:

@@ -62,4 +62,4 @@ def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
     white = inverse_root(frame, state, method, E)
     right = white.K.T @ white.of(E.cross) + method.formulation.theta * E.diffusion
     dU = frame.outside(right, advanced.U) + dU_of_means[-1]
-    return close(step, state, method, advanced, lambda: dU)
+    return close(step, state, method, advanced, lambda: dU, plan)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..base import checks
 from ..base.errors import bad, choice
+from ..evaluation.budget import DEFAULT_TOLERANCE
 from ..models.linear.part import SOLVERS
 from ..models.linear.rules import RULES
 from ..models.model import Model
@@ -13,7 +14,6 @@ from .formulations import FORMULATIONS
 from .method import (
     DEFAULT_MAX_RANK,
     DEFAULT_SHADOWS,
-    DEFAULT_TOLERANCE,
     Formulation,
     Method,
     Scheme,

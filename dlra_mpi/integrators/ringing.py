@@ -18,8 +18,8 @@ from ..base.parallel.questions import Answer
 from ..base.state.ensemble import Ensemble
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
+from ..evaluation.unusual import farthest
 from ..models.inspection import trial_states
-from .outliers import farthest
 from .shadows import choose, spread_or_size
 from .stiff_modes import StiffModes, filtered
 

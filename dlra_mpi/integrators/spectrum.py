@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.algebra.qr import eigen_axes, principal_axes, singular_triples
-from ..base.arrays import Array
+from ..base.arrays import Array, squared_norms
 from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
 from .amplification import loss_weights
@@ -57,6 +57,17 @@ def truncate(
         axes, eigenvalues, costs = axes[order], eigenvalues[order], costs[order]
     rank = max(1, min(limit, int(np.count_nonzero(np.cumsum(costs[::-1]) > budget))))
     return axes[:rank], float(eigenvalues[rank:].sum())
+
+
+def needed_rows(moments: Moments, budget: float, readings: Array | None) -> int:
+    """How many rows of a Y in principal axes must stay, if the last may go within `budget`.
+
+    `readings` are as in `truncate`.
+    """
+    costs = squared_norms(moments.gramian_root)
+    if readings is not None:
+        costs = costs * loss_weights(costs, readings)
+    return max(1, int(np.sum(np.cumsum(costs[::-1]) > budget)))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ..base.errors import bad
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments, measure
 from ..base.state.units import over_scale
+from ..evaluation.budget import StepBudget
 from ..evaluation.frame import CoordinateFrame
 from ..evaluation.step import Step
 from ..models.initial import start_normals
@@ -20,10 +21,11 @@ from .earlier_state import EarlierState
 from .fill import first_direction
 from .mean_row import Rows, with_mean
 from .method import Method
-from .minorities import find_minorities, tightening, witnesses
+from .minorities import find_minorities, witnesses
 from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
 
+_FIRST_SKETCH = 48  # directions that are first sought in given particles; few ensembles have more
 _THIN = 256  # a Gaussian with up to so many factors is factorised exactly
 
 
@@ -44,16 +46,18 @@ class FirstState:
     witnesses: dict[int, float]  # particles that deserve a shadow, with their weights
 
 
-def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | None) -> FirstState:
-    """Factorise the initial ensemble. An adaptive rank may lose this share of its variance.
+def low_rank_start(
+    step: Step, method: Method, budget: StepBudget, gains: Array | None
+) -> FirstState:
+    """Factorise the initial ensemble. An adaptive rank may lose what the budget allows.
 
     `gains` is the slab of the `gain_sketch`, by which that loss is weighed.
     """
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
-        allowance = 0.0  # the earlier run has truncated it
+        budget = StepBudget()  # the earlier run has truncated it
     found = found or _from_gaussian(step)
-    is_given, found = found is None, found or _from_particles(step, method, allowance)
+    is_given, found = found is None, found or _from_particles(step, method, budget)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
@@ -68,12 +72,11 @@ def low_rank_start(step: Step, method: Method, allowance: float, gains: Array | 
         mean = moments.mean[None]
         moments, shift = moments.centred(), of_stack.mean
 
-    allowance *= tightening(minority, moments.variance)
-    budget = max(0.0, allowance * moments.variance - found.lost)
+    allowed = budget.resolving(minority, moments.variance).truncation(moments.variance, found.lost)
     empty = floor if method.tolerance or method.rank == d else emptiness(moments)
     frame, limit = CoordinateFrame(team, found.basis), method.rank_limit
     readings = None if gains is None else frame.products_with(gains)(np.eye(len(R)))
-    axes, dropped = team.decide(truncate, moments, budget, limit, empty, False, readings)
+    axes, dropped = team.decide(truncate, moments, allowed, limit, empty, False, readings)
     rows = Rows(axes, axes @ R, moments.mapped(axes))
     if mean is not None and method.has_mean_row:
         rows = frame.once(partial(with_mean, frame, rows, mean, limit))
@@ -126,7 +129,7 @@ def _from_factors(step: Step) -> _Factored | None:
     return _Factored(basis, Stack(blocks), shift)
 
 
-def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:
+def _from_particles(step: Step, method: Method, budget: StepBudget) -> _Factored:
     """X ≈ [x₀, Vᵀ] [1; Y], where V spans most of X minus its first particle x₀."""
     team, d, M = step.team, step.model.dimension, step.particles
     source = step.model.initial.source(M, step.seed)
@@ -135,7 +138,8 @@ def _from_particles(step: Step, method: Method, allowance: float) -> _Factored:
     )
     cloud = Cloud(team, source, M, first)
     most = 2 * method.rank_limit + 16
-    V, lost = cloud.subspace(step.seed, most if method.rank else 48, most, 0.25 * allowance)
+    share = budget.limits(1.0).start_mean
+    V, lost = cloud.subspace(step.seed, most if method.rank else _FIRST_SKETCH, most, share)
     Y = np.empty((len(V), length(step.mine)))
 
     def project(span: slice, X: Array) -> None:

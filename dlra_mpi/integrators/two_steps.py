@@ -18,6 +18,7 @@ from ..base.algebra.wide import Stack
 from ..base.arrays import Array
 from ..base.state.ensemble import Past, State
 from ..base.state.moments import measure
+from ..evaluation.budget import StepBudget
 from ..evaluation.dispatch import count_path, sweep, thin_factors
 from ..evaluation.request import Request, Sampling
 from ..evaluation.step import Step
@@ -40,10 +41,10 @@ def two_step_sweep(
     if not step.drifts and not step.model.multiplicative:
         return sweep(step, state, request, sampling, for_tiles)
     past = predicted.past if predicted else usable_past(step, state)
-    limit, allowance = request.growth.limit, request.growth.allowance
+    limit, budget = request.growth.limit, request.growth.budget
     growth = replace(request.growth, limit=min(2 * limit, state.dimension))
     if all(step.only(terms).nonlinear for terms in (step.drifts, step.model.noise_terms)):
-        growth = replace(growth, allowance=allowance / 2)
+        growth = replace(growth, budget=budget.split(2))
     tiled = []
 
     def factors(terms: Sequence[ModelTerm], at: State, stage: Stage) -> list[Factor]:
@@ -63,7 +64,7 @@ def two_step_sweep(
         if past:
             weight, lasting = (0.5, True) if predicted else (-0.5, False)
             drift.append(Factor(past.slab, past.Z, past.mean, weight=weight, lasting=lasting))
-        middle = _halfway(step, state, past, allowance) if step.model.multiplicative else state
+        middle = _halfway(step, state, past, budget) if step.model.multiplicative else state
         noise = factors(step.model.noise_terms, middle, request.stage.halfway())
         count_path(step, sampling, sampled=not any(part.nonlinear for part in tiled))
         return thin_sweep(step, state, request, noise + drift, bool(step.nonlinear or tiled))
@@ -74,7 +75,7 @@ def usable_past(step: Step, state: State) -> Past | None:
     return state.past if state.past and state.past.dt == step.dt else None
 
 
-def _halfway(step: Step, state: State, past: Past | None, allowance: float) -> State:
+def _halfway(step: Step, state: State, past: Past | None, budget: StepBudget) -> State:
     """X½, less this share of its variance at most."""
     if past is None and not step.rule.propagates:
         return state
@@ -91,8 +92,8 @@ def _halfway(step: Step, state: State, past: Past | None, allowance: float) -> S
 
     def leading() -> Array:
         found = moments.mapped(qr.R / 2)
-        budget, floor = allowance * found.variance, round_off(found, state.offset_size)
-        return truncate(found, budget, len(qr.R), floor)[0]
+        floor = round_off(found, state.offset_size)
+        return truncate(found, budget.truncation(found.variance), len(qr.R), floor)[0]
 
     axes = team.decide(leading)
     mix = axes @ qr.R / 2

@@ -15,7 +15,7 @@ from ..base.state.ensemble import (
     State,
 )
 from ..base.state.moments import Moments
-from ..integrators.feedback import Feedback
+from ..evaluation.budget import Feedback
 from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
 from ..integrators.ringing import Ringing

@@ -2,13 +2,15 @@
 
 import pytest
 
-from dlra_mpi.integrators.feedback import Feedback, Outlook
+from dlra_mpi.evaluation.budget import Feedback, RunBudget
 
 TOLERANCE = 0.01
 
 
-def outlook(steps, left, linear=False):
-    return Outlook(TOLERANCE, steps**-2.0, 1 / steps, left, linear)
+def after(before, error, steps, left, linear=False, discarded=0.0, loosens=True):
+    """In a run from 0 to 1, with the share `left` of it still to go."""
+    budget = RunBudget(TOLERANCE, 0.0, 1.0, loses_drift=True, linear=linear)
+    return budget.adjusted(before, 1 - left - 1 / steps, 1 / steps, error, discarded, loosens)
 
 
 @pytest.mark.parametrize("linear", [True, False])
@@ -19,14 +21,14 @@ def test_a_rising_error_is_extrapolated_in_time_whatever_the_step(steps, left, l
     aim = 0.35 * TOLERANCE * (0.4 if linear else 0.05) ** left
     error, rate = aim / 2, 10 * aim
     before = Feedback(slack=1.0, error=error - rate / steps)
-    after = before.after(error, 0.0, outlook(steps, left, linear), loosens=True)
-    assert after.slack == pytest.approx((aim / (error + rate * min(left, 0.2))) ** 0.7)
+    assert after(before, error, steps, left, linear).slack == pytest.approx(
+        (aim / (error + rate * min(left, 0.2))) ** 0.7
+    )
 
 
 def test_a_falling_error_is_not_extrapolated():
     aim = 0.35 * TOLERANCE * 0.05**0.5
-    after = Feedback(slack=1.5, error=2 * aim).after(aim, 0.0, outlook(100, 0.5), loosens=True)
-    assert after.slack == pytest.approx(1.5)
+    assert after(Feedback(slack=1.5, error=2 * aim), aim, 100, 0.5).slack == pytest.approx(1.5)
 
 
 @pytest.mark.parametrize(
@@ -43,5 +45,5 @@ def test_where_a_steady_error_leaves_the_slack(error, discarded, loosens, expect
     """At the end of 100 steps, where a slack of 1 lets a step lose (tolerance / 100)²."""
     feedback = Feedback(error=error)
     for _ in range(40):
-        feedback = feedback.after(error, discarded, outlook(100, 0.0), loosens)
+        feedback = after(feedback, error, 100, 0.0, discarded=discarded, loosens=loosens)
     assert feedback.slack == pytest.approx(expected)

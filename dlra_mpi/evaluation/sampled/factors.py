@@ -32,7 +32,7 @@ def sampled_factors(
     on some of the rows alone.
     """
     terms = [term.pieces(request.stage) for term in step.nonlinear]
-    allowance = request.growth.allowance / sum(map(len, terms))
+    budget = request.growth.budget.split(sum(map(len, terms)))
     most = max(random_count(state, piece) for pieces in terms for piece in pieces)
     factors, grew = [], False
     try:
@@ -45,7 +45,7 @@ def sampled_factors(
         for pieces, read, guard in zip(terms, readings, guarded, strict=True):
             for piece in map(_forgiving, pieces) if forgiving else pieces:
                 fitter = Fitter(step, state, piece, read, guard)
-                found = fitter.factor(random(), allowance, request.wanted.diffusion)
+                found = fitter.factor(random(), budget, request.wanted.diffusion)
                 if found is None or unfit():
                     return None
                 factors.append(found)

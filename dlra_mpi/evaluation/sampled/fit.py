@@ -17,22 +17,18 @@ from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ...models.terms.protocol import Piece
+from ..budget import Limits, StepBudget
 from ..chosen import Chosen
 from ..residuals import largest_residuals
-from ..selection import BATCH, extremes, telling_rows
+from ..selection import BATCH, telling_rows
 from ..step import Step
 from ..thin.sweep import Factor
+from ..unusual import extremes
 from .guard import Guard
 from .prober import Prober
 from .readings import Readings
 
 _ROUNDS = 4  # fits of a term before the step is evaluated exactly
-# Squared residuals that pass, as shares of the step's allowance: the mean over random particles,
-# and that of any one particle.
-_TYPICAL, _WORST = 0.05, 1.0
-# The same share for a direction that the basis leaves out. A sample that has the extreme
-# particles in it mostly holds far more than the test needs, so it is cut harder at first.
-_NEGLIGIBLE, _SPARE = 1e-5, 0.03
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,7 @@ class Fitter:
         self._probes = Prober(step, state, piece, readings)
         self.grew = False
 
-    def factor(self, random: Chosen, allowance: float, diffusion: bool) -> Factor | None:
+    def factor(self, random: Chosen, budget: StepBudget, diffusion: bool) -> Factor | None:
         """The piece from a fit that passes its test; None if the sample cannot do it."""
         step, Y, guard, probes = self._step, self._state.Y, self._guard, self._probes
         size, unusual = _sample_size(self._state, self._piece), guard.unusual
@@ -69,12 +65,12 @@ class Fitter:
         if guard.ahead:
             used += unusual().without(used)
         sample = probes.values(used)
-        yardsticks = probes.ask_yardsticks(sample[:BATCH], allowance)
+        thresholds = probes.ask_limits(sample[:BATCH], budget)
 
         for attempt in range(_ROUNDS):
-            spectrum, (typical, allowed) = ask_spectrum(self._team, sample), yardsticks()
+            spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
             quick = guard.ahead and attempt == 0
-            least = allowed * (_SPARE if quick or attempt == 1 else _NEGLIGIBLE)
+            least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
             negligible = min(least / (typical or 1) / max(size, len(sample)), 1e-8)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
@@ -88,7 +84,7 @@ class Fitter:
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
             Z = self._at_points(fit, tested)
-            judge = partial(_failures, len(fresh), allowed, self._piece.factor * Z[:, 0])
+            judge = partial(_failures, len(fresh), limits, self._piece.factor * Z[:, 0])
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # the long vectors are the peak of a run's memory
@@ -154,12 +150,12 @@ def _left_inverse(part: Array) -> Array:
     return la.lapack.dpotrs(factor, part.T)[0]
 
 
-def _failures(random: int, allowed: float, Z: Array, errors: Array) -> tuple[Indices, Array]:
+def _failures(random: int, limits: Limits, Z: Array, errors: Array) -> tuple[Indices, Array]:
     """The tested particles to add to the sample, worst first. The random ones lead `errors`.
 
     Z, the coefficients of one, goes to every process with them.
     """
-    failed = errors > _WORST * allowed
-    if random and errors[:random].mean() > _TYPICAL * allowed:
-        failed |= errors > _TYPICAL * allowed
+    failed = errors > limits.fit_particle
+    if random and errors[:random].mean() > limits.fit_mean:
+        failed |= errors > limits.fit_mean
     return np.argsort(-errors, kind="stable")[: np.count_nonzero(failed)], Z

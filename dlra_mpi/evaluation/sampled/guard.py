@@ -9,8 +9,9 @@ from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ..chosen import Chosen
-from ..selection import extremes, telling_unknowns
+from ..selection import telling_unknowns
 from ..step import Step
+from ..unusual import extremes
 from .readings import Readings
 from .sources import special_points
 

@@ -15,6 +15,7 @@ from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ...models.operators import Extension
 from ...models.terms.protocol import Piece
+from ..budget import Limits, StepBudget
 from ..chosen import Chosen
 from ..selection import BATCH
 from ..step import Step
@@ -86,8 +87,8 @@ class Prober:
                 mine[span] = squared_norms(part if mass is None else mass.solve(part))
         return sizes
 
-    def ask_yardsticks(self, random: Array, allowance: float) -> Answer[tuple[float, float]]:
-        """The mean square of a random particle's values, and the one that a fit may miss."""
+    def ask_limits(self, random: Array, budget: StepBudget) -> Answer[tuple[float, Limits]]:
+        """The mean square of a random particle's values, and the thresholds of the fit's tests."""
         mean, count = np.broadcast_to(random.mean(axis=0), random.shape), len(random)
         scatter = squared_gaps(random, mean) if self._is_plain else self._sizes(random - mean)
         parts = [self._sizes(random), scatter]
@@ -95,15 +96,15 @@ class Prober:
             rough = Normals(self._step.seed, Purpose.RESIDUALS, 0, 1, self._n)
             parts.append(self._sizes(random[:1] * rough.span(self._readings.mine)))
 
-        def yardsticks(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, float]:
+        def limits(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, Limits]:
             typical = float(values.sum()) / count
             round_off = (100 * _ROUND_OFF) ** 2 * max([typical, *rough])
             variance = (
                 self._state.moments.variance / self._piece.factor**2 + float(scatter.sum()) / count
             )
-            return typical, max(allowance * variance, round_off)
+            return typical, budget.limits(variance, round_off)
 
-        return self._team.ask_sum(yardsticks, *parts)
+        return self._team.ask_sum(limits, *parts)
 
     def basis(
         self, sample: Array, spectrum: Spectrum, negligible: float, least: float, quick: bool

@@ -14,6 +14,7 @@ import scipy.linalg as la
 from ...base.algebra.qr import ROUGH, principal_axes
 from ...base.algebra.wide import Stack, inner
 from ...base.arrays import Array, Matrix, dense, squared_norms
+from ...base.round_off import GRAMIAN_ROUND_OFF
 from ...base.state.ensemble import Past, State
 from ...base.state.moments import Moments, ask_moments
 from ...models.terms.protocol import Block
@@ -68,7 +69,7 @@ def thin_sweep(
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
     # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
     # A covariance is another matter: it may be singular, and must then be seen to be.
-    refine = not fitted or wanted.centred or growth.allowance < 1e-13
+    refine = not fitted or wanted.centred or growth.budget.share < GRAMIAN_ROUND_OFF
     asked = _ask_stack_moments(step, state, factors, stack, refine)
     lasting = np.flatnonzero(by_row(False, lambda factor: factor.lasting))
     weights = by_row(1.0, lambda factor: factor.weight)
@@ -133,7 +134,7 @@ def _is_coarse(gram: Array, moments: Moments, weights: Array, growth: Growth) ->
     """Whether a `RoughQR` of rows with this Gramian resolves all that will be kept. Local."""
     root = weights[:, None] * moments.gramian_root
     variance = np.vdot(root[:, 1:], gram @ root[:, 1:])
-    return bool(growth.allowance * variance > ROUGH * np.diag(gram) @ squared_norms(root))
+    return bool(growth.budget.truncation(variance) > ROUGH * np.diag(gram) @ squared_norms(root))
 
 
 def _ask_stack_moments(

@@ -10,12 +10,14 @@ from ...base.algebra.qr import parallel_qr, principal_axes
 from ...base.arrays import Array, Indices
 from ...base.state.ensemble import Basis, State
 from ...models.terms.protocol import Stage
+from ..budget import Limits
 from ..chosen import Chosen
 from ..frame import Frame
 from ..request import Growth
 from ..residuals import largest_residuals, sketch_outside
-from ..selection import BATCH, extremes, random_particles, telling_unknowns
+from ..selection import BATCH, random_particles, telling_unknowns
 from ..step import Step
+from ..unusual import extremes
 
 T = TypeVar("T")
 
@@ -49,11 +51,11 @@ def probe_random(step: Step, state: State, basis: Basis, stage: Stage) -> Probes
 
 def grow_basis(
     step: Step, state: State, basis: Basis, stage: Stage, growth: Growth, V: Array, variance: float
-) -> tuple[Array, Probes, float]:
-    """Add increments to the slab V until fresh ones lie in it, to within the allowance.
+) -> tuple[Array, Probes, Limits]:
+    """Add increments to the slab V until fresh ones lie in it, to within the budget.
 
-    Returns the new slab, a last batch that was not used for it, and the mean square that the
-    allowance stands for. Collective.
+    Returns the new slab, a last batch that was not used for it, and the thresholds of the
+    step's tests. Collective.
     """
     team, frame, limit = step.team, Frame(step.team), growth.limit
     order = random_particles(step, 4 * limit + 2 * BATCH)
@@ -61,26 +63,27 @@ def grow_basis(
     probes = probe(step, basis, stage, step.pick(state.Y, order[:used]))
     scatter = probes.increments - probes.increments.mean(axis=0)
     (fresh,) = team.sum(np.vdot(scatter, scatter) / len(scatter))
-    allowed = growth.allowance * (variance + float(fresh))
-    V = extended(frame, V, probes.increments, limit, floor=1e-6 * allowed)
+    limits = growth.budget.limits(variance + float(fresh))
+    V = extended(frame, V, probes.increments, limit, limits.probe_cut)
 
     # What happens in few particles escapes a random batch, and starts in the unusual ones.
     unusual = extremes(step, state.Y, telling_unknowns(step, state, more=1)[1], order[:used])()
     if len(unusual) and len(V) < limit:
-        V = extended(frame, V, probe(step, basis, stage, unusual).increments, limit, allowed)
+        increments = probe(step, basis, stage, unusual).increments
+        V = extended(frame, V, increments, limit, limits.extreme_cut)
 
     while used < len(order):
         probes = probe(step, basis, stage, step.pick(state.Y, order[used : used + size]))
         used += size
         outside = frame.outside(probes.increments, V)
         (missed,) = team.sum(np.vdot(outside, outside) / len(outside))
-        if team.decide(bool, missed <= 0.25 * allowed):
+        if team.decide(bool, missed <= limits.probe_mean):
             break
-        before, V = len(V), extended(frame, V, probes.increments, limit, 1e-6 * allowed)
+        before, V = len(V), extended(frame, V, probes.increments, limit, limits.probe_cut)
         if len(V) == before:
             break
         size = min(2 * size, 128)
-    return V, probes, allowed
+    return V, probes, limits
 
 
 def until_spanned(
@@ -89,7 +92,7 @@ def until_spanned(
     probed: Callable[[Chosen], Probes],
     V: Array,
     limit: int,
-    allowed: float,
+    limits: Limits,
     visit: Callable[[Array, Array], tuple[T, Array]],
 ) -> tuple[Array, T, float, Probes]:
     """Repeat a pass over all particles, on a larger V, until it misses only what is allowed.
@@ -103,8 +106,8 @@ def until_spanned(
         result, sketched = visit(V, sketch_outside(step, V))
         missed, suspects = largest_residuals(step, state.Y, sketched, size)()
         worst, before = probed(suspects), len(V)
-        if limit and not step.team.decide(bool, missed <= allowed):
-            V = extended(Frame(step.team), V, worst.increments, limit, 1e-2 * allowed)
+        if limit and not step.team.decide(bool, missed <= limits.pass_mean):
+            V = extended(Frame(step.team), V, worst.increments, limit, limits.pass_cut)
         if len(V) == before:
             return V, result, missed, worst
         size = min(4 * size, 128)

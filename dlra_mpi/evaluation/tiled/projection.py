@@ -37,11 +37,11 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
                         Z[:, span] += factor * read(part)
         return Z[: len(V)], Z[len(V) :]
 
-    V, probes, allowed = grow_basis(
+    V, probes, limits = grow_basis(
         step, state, basis, stage, growth, state.U[:0], state.moments.variance
     )
     probed = partial(probe, step, basis, stage)
-    V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, allowed, visit)
+    V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, limits, visit)
     if not len(V):  # the terms are 0
         V, Z = state.U[:1], np.zeros((1, Z.shape[1]))
     return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], lost=missed)

@@ -8,6 +8,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.state.ensemble import State
 from ...base.state.moments import Moments
+from ..budget import Limits
 from ..carry import carry
 from ..frame import Frame
 from ..request import Request
@@ -24,10 +25,10 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
     """Collective."""
     frame, stage, wanted = Frame(step.team), request.stage, request.wanted
     carried, basis = carry(step, state), state.whole(step.team)
-    V, limit, allowed = carried.basis.rows(), request.growth.limit, 0.0
+    V, limit, limits = carried.basis.rows(), request.growth.limit, Limits()
     if limit:
         variance = state.moments.mapped(carried.R).variance
-        V, probes, allowed = grow_basis(step, state, basis, stage, request.growth, V, variance)
+        V, probes, limits = grow_basis(step, state, basis, stage, request.growth, V, variance)
     else:
         probes = probe_random(step, state, basis, stage)
 
@@ -44,7 +45,7 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
         return (R, before, passed), passed.sketched
 
     probed = partial(probe, step, basis, stage)
-    V, (R, before, passed), _, worst = until_spanned(step, state, probed, V, limit, allowed, visit)
+    V, (R, before, passed), _, worst = until_spanned(step, state, probed, V, limit, limits, visit)
     offset = None
     if carried.offset is not None and passed.mean is not None:
         offset = Offset(carried.offset, passed.mean)

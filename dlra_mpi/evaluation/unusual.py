@@ -1,0 +1,95 @@
+"""Unusual particles, which a random sample of the ensemble would miss.
+
+In a given direction, a particle's *score* is its squared distance from the mean, over the variance
+in that direction. The mean score is 1. A particle is unusual if it has a high score in some
+direction, and a direction is rare if its variance sits in few particles. Every safeguard against a
+rare event starts from one of the functions here. All are collective.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..base.algebra import wide
+from ..base.arrays import Array, Indices, length
+from ..base.parallel.questions import Answer
+from ..base.state.ensemble import Ensemble
+from .chosen import Chosen
+from .selection import NO_ROWS
+from .step import Step
+
+HIGH_SCORE = 2.0  # a sixth of the particles of a Gaussian lie above it
+_RARE_SHARE = 0.8  # of the variance, in the particles with a high score; a Gaussian has 0.57
+# The mean squared score. A Gaussian has 3, its square 15, and an event of probability p has 1 / p.
+_RARE_KURTOSIS = 20.0
+_LEAST_SAMPLE_SCORE = 0.15  # a sample whose mean score is lower does not see the direction
+_WEAK_DIRECTION = 1e-4  # × a typical variance; added to each, so that round-off has no high score
+
+
+def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
+    """The particles with the highest score on either side of each direction, a row in Y's space.
+
+    The particles with the global indices `skip` are passed over.
+    """
+    best, places = wide.farthest(directions, Y, step.local_places(skip))
+    found = np.flatnonzero(places >= 0)
+    # For each side of a direction that has a candidate: its coordinate, the side, and the particle
+    Offer = tuple[Array, Indices, Chosen]
+
+    def merge(first: Offer, second: Offer) -> Offer:
+        far, sides = np.append(first[0], second[0]), np.append(first[1], second[1])
+        order = np.argsort(-far, kind="stable")
+        winners = order[np.unique(sides[order], return_index=True)[1]]
+        return far[winners], sides[winners], (first[2] + second[2])[winners]
+
+    offer = (best[found], found, step.own(Y, places[found]))
+    return step.team.ask(offer, merge, lambda offer: offer[2].distinct())
+
+
+def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:
+    """The `count` particles with the highest sum of scores, and as many farthest from the mean."""
+    distances = np.empty((2, length(step.mine)))
+    tiled, variances, typical = ensemble.deviations(step.team, step.model.scale)
+    to_scores = 1 / (variances + _WEAK_DIRECTION * typical + 1e-300)
+    for span, deviations in tiled:
+        squares = np.square(deviations)
+        distances[:, span] = squares.sum(axis=1), squares @ to_scores
+    places = np.argsort(-distances, axis=1, kind="stable")[:, :count]
+    offers = step.team.collect((np.take_along_axis(distances, places, 1), places + step.mine.start))
+    distances, indices = (np.hstack(parts) for parts in zip(*offers, strict=True))
+    best = np.argsort(-distances, axis=1, kind="stable")[:, :count]
+    return np.unique(np.take_along_axis(indices, best, 1))
+
+
+def rare_directions(step: Step, scores: Iterable[Array]) -> dict[int, tuple[int, float]]:
+    """Find the rare ones among directions for which `scores` has this process's scores, in turn.
+
+    Returns, by the place of each rare direction, its most unusual particle and that one's score.
+    """
+
+    def summary(row: Array) -> tuple[float, float, int]:
+        if not len(row):
+            return 0.0, 0.0, 0
+        top = int(row.argmax())
+        return row[row > HIGH_SCORE].sum() / step.particles, row[top], step.mine.start + top
+
+    # Every process gets the same bits, and so decides alike. The arrays are processes × directions.
+    found = np.array(step.team.collect([summary(row) for row in scores]))
+    shares, tops, particles = found.transpose(2, 0, 1)
+    rare, owners = np.flatnonzero(shares.sum(axis=0) > _RARE_SHARE).tolist(), tops.argmax(axis=0)
+    return {j: (int(particles[owners[j], j]), float(tops[owners[j], j])) for j in rare}
+
+
+def escapes_sample(step: Step, scores: Iterable[Array], sample: Indices) -> Array:
+    """For each direction, whether the particles of `sample` could fail to notice its loss.
+
+    That is so if the direction is rare, or if the sample happens to have low scores in it.
+    `scores` has this process's scores for each direction in turn.
+    """
+    here = step.local_places(sample)
+
+    def escapes(sums: Array) -> Array:
+        is_rare = sums[:, 0] > _RARE_KURTOSIS * step.particles
+        return is_rare | (sums[:, 1] < _LEAST_SAMPLE_SCORE * len(sample))
+
+    return step.team.ask_sum(escapes, [(row @ row, row[here].sum()) for row in scores])()
