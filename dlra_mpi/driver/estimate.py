@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ..integrators.choice import can_sample, sampling_pays
+from ..integrators.paths import can_sample, sampling_pays
+from ..integrators.steppers import STEPPERS
 from ..models.model import Model
 from .settings import Settings
 
@@ -26,7 +27,7 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
         return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     if method.evaluation == "sampled" or (
         method.evaluation == "auto"
-        and can_sample(model, method.formulation, method.order)
+        and can_sample(model, method)
         and sampling_pays(model, settings.particles, rank)
     ):
         sample = 2 * rank + 4
@@ -55,9 +56,9 @@ def _observing(settings: Settings, n: int) -> float:
 
 
 def _copies(model: Model, settings: Settings) -> int:
-    """Of a particle in full order: order 2 keeps its drift."""
+    """The d-vectors for a particle in full order: its state, and the drifts that are kept."""
     explicit = settings.method.linear == "explicit" and model.linear.A is not None
-    return settings.method.order if model.drifts or explicit else 1
+    return 1 + STEPPERS[settings.method.order].depth * bool(model.drifts or explicit)
 
 
 def _past_rows(model: Model, settings: Settings, rank: int) -> int:

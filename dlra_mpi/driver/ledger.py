@@ -8,8 +8,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
-from ..integrators.integrator import Integrator, RunState, SpotChecks
+from ..integrators.integrator import Integrator, SpotChecks
 from ..integrators.observing import Observer
+from ..integrators.run_state import RunState
 from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
@@ -78,7 +79,7 @@ class Ledger:
             "worst_snapshot": self._worst_stored,
             "scaled": integrator.scale is not None or integrator.model.scale is not None,
             "solver": integrator.rules.description,
-            "events": dict(integrator.events),
+            "events": dict(state.counts),
             "processes": team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in team.clock.read().items()},
         }

@@ -14,8 +14,9 @@ from ..base.keyed import time_key
 from ..base.parallel.faults import all_or_abort, describe, exit_as_failure
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
-from ..integrators.integrator import Integrator, RunState
+from ..integrators.integrator import Integrator
 from ..integrators.observing import Observer
+from ..integrators.run_state import RunState
 from ..models.model import Model
 from ..storage import layout
 from ..storage.checkpoint import Checkpoint
@@ -164,7 +165,6 @@ class Job:
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
         self.index.summary = checkpoint.record["summary"]
         self.ledger.restore(self.index.summary)
-        self.integrator.events.update(self.index.summary["events"])
         self.index.series = continued(stored.series, checkpoint.series)
         self.state = self.integrator.resume(checkpoint.state, self.time)
         if self._observer:
@@ -221,7 +221,7 @@ class Job:
                 self.integrator, self.state, self.step, self.schedule
             )
         except NotFiniteError as error:
-            beside = self.settings.method.order == 2 and self.model.multiplicative
+            beside = self.settings.method.order > 1 and self.model.multiplicative
             raise RunError(
                 f"{error} {where}. The model returned it, or the step is unstable: shorten the "
                 "step, and put stiff linear terms in `linear` under an implicit rule"

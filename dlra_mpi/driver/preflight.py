@@ -6,8 +6,8 @@ from ..base.errors import InputError, name_processes
 from ..base.memory import memory, require_memory
 from ..base.parallel import machine
 from ..base.parallel.team import Team
-from ..integrators.choice import can_sample
 from ..integrators.method import DEFAULT_SHADOWS, Method
+from ..integrators.paths import can_sample
 from ..models.fingerprint import Fingerprint, changed_parts, fingerprint, outputs_print
 from ..models.inspection import (
     USE_FIELDS,
@@ -82,18 +82,14 @@ def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]
         return method, []
     X, (declared, plain) = trial_states(model), as_if_pointwise(model)
     if plain:
-        if can_sample(declared, method.formulation, method.order) and all(
-            is_entrywise(f, X, t) for f in plain
-        ):
+        if can_sample(declared, method) and all(is_entrywise(f, X, t) for f in plain):
             names = " and ".join(term.name for term in plain)
             advice = (
                 f"the {names} look{'s' * (len(plain) == 1)} entrywise. If so, Pointwise(f) allows "
                 "sampled evaluation, which is far faster for many unknowns and particles"
             )
             return method, [advice + f". {USE_FIELDS}" * bool(needs_all_rows(declared, X, t))]
-    elif can_sample(model, method.formulation, method.order) and (
-        what := needs_all_rows(model, X, t)
-    ):
+    elif can_sample(model, method) and (what := needs_all_rows(model, X, t)):
         advice = f"{what} does not work on some of the rows, so it cannot be sampled. {USE_FIELDS}"
         return replace(method, evaluation="exact"), [advice]
     return method, []

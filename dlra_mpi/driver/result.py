@@ -16,8 +16,8 @@ from ..base.parallel.team import Team
 from ..base.state.ensemble import Ensemble, State
 from ..base.state.moments import Moments
 from ..integrators.earlier_state import EarlierState
-from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
+from ..integrators.run_state import RunState
 from ..integrators.shadows import Shadows, halved
 from ..models.coordinates import of_unknowns
 from ..models.history import History
@@ -210,8 +210,8 @@ def result_of(
             index.case, index.series, dict(zip(OVER_TIME, whole, strict=True)).__getitem__
         )
     U = Y = offset = None
-    state = replace(run.ensemble, past=None)
-    state = state.padded(team, summary["rank"], ensemble["seed"]).in_model_units(team, model.scale)
+    state = run.ensemble.padded(team, summary["rank"], ensemble["seed"])
+    state = state.in_model_units(team, model.scale)
     mean, variance = state.mean_and_variance(team)
     if isinstance(state, State):
         U, Y = state.whole(team).U, state.Y
@@ -245,7 +245,7 @@ def result_of(
         _points=model.coordinates,
         _scale=model.scale,
         _state=state,
-        _shadows=replace(run.shadows, pasts=(None, None)),
+        _shadows=run.shadows.without_memory(),
         _team=team,
         _index=index,
     )

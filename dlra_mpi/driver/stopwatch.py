@@ -5,7 +5,8 @@ from typing import Any
 
 from ..base.arrays import length
 from ..base.compiled.access import working_time
-from ..integrators.integrator import Integrator, RunState
+from ..integrators.integrator import Integrator
+from ..integrators.run_state import RunState
 from .schedule import Schedule
 
 

@@ -68,7 +68,8 @@ def describe_size(case: dict[str, Any]) -> str:
 
 
 def describe_method(method: dict[str, Any]) -> str:
-    rule = f"{method['linear']} rule" + ", order 2" * (method.get("order") == 2)
+    order = method.get("order", 1)
+    rule = f"{method['linear']} rule" + f", order {order}" * (order > 1)
     if is_full_order(method):
         return f"{method['formulation']}, {rule}"
     return (

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.compiled.access import working_time
 from ..base.parallel.team import Team
-from ..base.state.ensemble import Ensemble, State
-from ..integrators.integrator import Integrator, RunState
+from ..integrators.integrator import Integrator
+from ..integrators.run_state import RunState
 from ..models.model import Model
 from .estimate import StepCost
 from .schedule import Schedule
@@ -47,12 +47,6 @@ def measure_step(
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
-def _with_past(ensemble: Ensemble, copies: int) -> Ensemble:
-    if isinstance(ensemble, State) and ensemble.past:
-        return replace(ensemble, past=replace(ensemble.past, Z=np.tile(ensemble.past.Z, copies)))
-    return replace(ensemble, past=None)
-
-
 def try_run(model: Model, settings: Settings, room: float) -> Trial:
     """Run a small ensemble until its rank settles, then time a step at two sizes."""
     method, M, d = settings.method, settings.particles, model.dimension
@@ -79,14 +73,15 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
 
     t, ensemble = schedule.time(step), state.ensemble
     cost = measure_step(small, copy.deepcopy(state), step, t, dt)
-    cheap = not method.full_order and (small.events["sampled"] or not model.nonlinear)
+    cheap = not method.full_order and (state.counts["sampled"] or not model.nonlinear)
     many = min(M, max(4 * few, 2**15 if cheap else 2**24 // d))
     if many > few:
         # The same particles over again have the same moments, and cost what new ones would.
         copies = max(2, many // few)
         small.particles, columns = copies * few, np.tile(ensemble.columns, copies)
-        ensemble = _with_past(ensemble.with_columns(team, columns, small.particles), copies)
-        large = measure_step(small, replace(state, ensemble=ensemble), step, t, dt)
+        ensemble = ensemble.with_columns(team, columns, small.particles)
+        repeated = replace(state, ensemble=ensemble, memory=state.memory.repeated(copies))
+        large = measure_step(small, repeated, step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)
         cost = replace(large, divided=max(0.0, large.divided + each * (M - small.particles)))
     full_order = small.full_order_seconds(state, step, t, dt)

@@ -1,14 +1,13 @@
 """Carry the basis through the linear part: S Uᵀ = Vᵀ R."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.algebra.qr import QR, RoughQR, parallel_qr, principal_axes
+from ..base.algebra.qr import QR, Factorisation, Test, factorise, parallel_qr, principal_axes
 from ..base.arrays import Array, Indices
 from ..base.state.ensemble import State
-from .selection import NO_ROWS
 from .step import Step
 
 _ERASED = 1e-8  # a direction that S shrinks by this much more than others is left to round-off
@@ -18,10 +17,10 @@ _ERASED = 1e-8  # a direction that S shrinks by this much more than others is le
 class Carried:
     """[S Uᵀ, extra] = Vᵀ R. The first k rows of V are the new basis."""
 
-    basis: QR
+    basis: Factorisation
     R: Array
     offset: Array | None  # the slab of S offset, one row
-    kept: Array  # the slab of the extra rows that were asked for, solved
+    kept: list[Array]  # the slab of each group of extra rows that was asked for, after L⁻¹
 
 
 def carry(
@@ -29,22 +28,22 @@ def carry(
     state: State,
     extra: Sequence[Array] = (),
     unsolved: int = 0,
-    keep: Indices = NO_ROWS,
-    rough: Callable[[Array], bool] | None = None,
+    keep: Sequence[Indices] = (),
+    one_pass: Test | None = None,
 ) -> Carried:
     """Factorise S Uᵀ together with the slabs in `extra`. Collective.
 
-    L⁻¹ is applied to the first `unsolved` of their rows. `rough` is as in `parallel_qr`.
+    L⁻¹ is applied to the first `unsolved` of their rows. `one_pass` is as in `factorise`.
     """
     team, k = step.team, state.rank
     first = [] if state.offset is None else [state.offset[None, step.columns]]
     slab = np.vstack([*first, state.U, *extra])
     step.propagate(slab[: state.rows + unsolved], state.rows)
     offset, slab = slab[:1].copy() if first else None, slab[len(first) :]
-    kept = slab[k + keep]
+    kept = [slab[k + rows] for rows in keep]
     with team.clock("qr"):
-        basis = parallel_qr(team, slab, least=k, rough=rough)
-        if isinstance(basis, RoughQR) or not step.rule.propagates:
+        basis = factorise(team, slab, one_pass, least=k)
+        if not isinstance(basis, QR) or not step.rule.propagates:
             return Carried(basis, basis.R, offset, kept)
         if (erased := team.decide(_erased, basis.R[:k, :k])) is None:
             return Carried(basis, basis.R, offset, kept)

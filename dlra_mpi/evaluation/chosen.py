@@ -12,7 +12,7 @@ from ..base.arrays import Array, Indices
 class Chosen:
     indices: Indices
     Y: Array
-    kept: Array  # their ΔW, or no rows if the noises are many: `Step.dW_of` knows
+    kept: Array  # their ΔW, or no rows if the noises are many: `Step.batch_of` draws them
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -1,10 +1,15 @@
-"""How a sweep stores long vectors. Methods are collective unless marked."""
+"""A frame is the way in which a step stores vectors of length d, as the rows of an array.
+
+The tiled path stores slabs: each MPI process holds its share of the d columns. The thin path has a
+small basis that spans the whole step, and stores a vector as its few coordinates in that basis.
+The code that updates and truncates the basis is written once, for either frame.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from ..base.algebra.qr import QR, RoughQR, local_qr, parallel_qr
+from ..base.algebra.qr import QR, Factorisation, local_qr, parallel_qr
 from ..base.arrays import Array, squared_norms
 from ..base.parallel.team import Team
 
@@ -12,12 +17,16 @@ T = TypeVar("T")
 
 
 class Frame:
-    """Long vectors as slabs."""
+    """Vectors as slabs. The methods are collective over `team`, which holds the vectors."""
 
-    rough = False  # whether lengths in it are those of a `RoughQR`
+    orthonormal = True  # else norms in the frame overstate those of very weak directions
 
     def __init__(self, team: Team) -> None:
         self.team = team
+
+    def run(self, work: Callable[[], T]) -> T:
+        """Run `work` on the processes of `team`. All processes of the run get its result."""
+        return work()
 
     def inner(self, A: Array, B: Array) -> Array:
         """A Bᵀ."""
@@ -29,59 +38,42 @@ class Frame:
     def qr(self, A: Array) -> QR:
         return parallel_qr(self.team, A)
 
+    def outside(self, A: Array, U: Array) -> Array:
+        """A (I − UᵀU): the part of each row of A that is orthogonal to the rows of U."""
+        return A - self.inner(A, U) @ U
+
     def products_with(self, slab: Array) -> Callable[[Array], Array]:
-        """A ↦ A Wᵀ for vectors A in the frame, given the slab of W. It is for use in `once`."""
+        """Given the slab of W, return the map A ↦ A Wᵀ for vectors A in the frame.
+
+        All processes of the run call this, and the map is then used inside `run`.
+        """
         return lambda A: self.inner(A, slab)
 
-    def once(self, work: Callable[[], T]) -> T:
-        """Work on vectors in this frame, with a result that fits together over the processes."""
-        return work()
-
-    def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
-        """`Team.decide`, within such work."""
-        return self.team.decide(decision, *arguments)
-
     def slab(self, A: Array) -> Array:
-        """Local."""
+        """Convert vectors in the frame to this process's slab of them. Local."""
         return A
-
-    def outside(self, A: Array, U: Array) -> Array:
-        """A Q, with Q = I − UᵀU."""
-        return A - self.inner(A, U) @ U
 
 
 class CoordinateFrame(Frame):
-    """Long vectors as their few coordinates in a basis that holds the whole step.
+    """Vectors as coordinates in `basis`. They are small, so `team` is the root process alone."""
 
-    They are small, so the leader does all the work on them.
-    """
+    def __init__(self, everyone: Team, basis: Factorisation) -> None:
+        super().__init__(Team())
+        self._everyone, self._basis, self.orthonormal = everyone, basis, isinstance(basis, QR)
 
-    def __init__(self, team: Team, basis: QR) -> None:
-        super().__init__(team)
-        self._basis, self.rough = basis, isinstance(basis, RoughQR)
-
-    def inner(self, A: Array, B: Array) -> Array:
-        return A @ B.T
-
-    def squared_norms(self, A: Array) -> Array:
-        return squared_norms(A)
+    def run(self, work: Callable[[], T]) -> T:
+        return self._everyone.decide(work)
 
     def qr(self, A: Array) -> QR:
-        with self.team.clock("qr"):
+        with self._everyone.clock("qr"):
             return local_qr(A)
 
     def products_with(self, slab: Array) -> Callable[[Array], Array]:
-        # After TSQR each process has a mix and a base of its own, so only their product is summed.
+        # After TSQR each process has a `mix` and a `base` of its own, so their product is summed.
         own = replace(self._basis, base=self._basis.base @ slab.T).rows()
-        (products,) = self.team.sum(own)
+        (products,) = self._everyone.sum(own)
         return lambda A: A @ products
 
-    def once(self, work: Callable[[], T]) -> T:
-        return self.team.decide(work)
-
-    def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
-        return decision(*arguments)
-
     def slab(self, A: Array) -> Array:
-        with self.team.clock("qr"):
+        with self._everyone.clock("qr"):
             return self._basis.rows(A)

@@ -1,6 +1,5 @@
 """What a scheme asks of a sweep over the particles."""
 
-import enum
 from dataclasses import dataclass
 
 from ..models.terms.protocol import Stage
@@ -37,9 +36,3 @@ class Request:
     stage: Stage
     wanted: Wanted
     growth: Growth
-
-
-class Sampling(enum.Enum):
-    OFF = enum.auto()
-    CHOSEN = enum.auto()  # by us, so a model that fails under it is no error
-    FORCED = enum.auto()  # by the user

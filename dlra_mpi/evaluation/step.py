@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -20,7 +19,7 @@ from ..models.linear.rules import Rule
 from ..models.model import Model
 from ..models.operators import Operator
 from ..models.terms.drift import LinearDrift
-from ..models.terms.protocol import Block, ModelTerm, Stage, evaluate
+from ..models.terms.protocol import Batch, Block, ModelTerm, Stage, evaluate
 from .chosen import Chosen
 
 _KEPT_NOISES = 64  # up to this many, a process keeps all its increments of a step
@@ -50,7 +49,6 @@ class Step:
     t: float
     dt: float
     reused: Reused = field(default_factory=Reused)
-    events: Counter[str] = field(default_factory=Counter)  # counted for the summary
     substeps: int = 1
     order: int = 1
     predicts: bool = (
@@ -92,6 +90,11 @@ class Step:
                 self._shard.append(self._normals.span(self.mine))
         return self._shard[0][:, span]
 
+    def batch(self, columns: Array, span: slice | None = None) -> Batch[Array]:
+        """A range of this process's particles, or all, with these `columns` as states. Local."""
+        span = span or slice(0, length(self.mine))
+        return Batch(columns[:, span], self.dW(span), range(self.mine.start, self.mine.stop)[span])
+
     def _kept(self) -> Array:
         return self.dW() if self._noises <= _KEPT_NOISES else np.zeros((0, length(self.mine)))
 
@@ -114,12 +117,15 @@ class Step:
     def _summands(self, Y: Array, indices: Indices) -> list[Array]:
         return [self.team.columns(part, self.particles, indices) for part in (Y, self._kept())]
 
-    def dW_of(self, particles: Chosen) -> Array:
-        """Local."""
-        if self._noises <= _KEPT_NOISES:
-            return particles.kept
+    def batch_of(self, particles: Chosen) -> Batch[Array]:
+        """Chosen particles, with their coordinates as states. Local."""
         with self.team.clock("noise"):
-            return self._normals.at(particles.indices)
+            dW = (
+                particles.kept
+                if self._noises <= _KEPT_NOISES
+                else self._normals.at(particles.indices)
+            )
+        return Batch(particles.Y, dW, particles.indices)
 
     def ask_about(self, state: State, Y: Array, decision: Callable[[Array], Any]) -> Answer[Any]:
         """What the leader makes of the d×n particles that have these coordinates. Collective."""
@@ -135,9 +141,9 @@ class Step:
         end = time_after(self.t, self.dt, 1)
         return replace(self.stage(), t=end - 4 * math.ulp(max(abs(self.t), abs(end))))
 
-    def increment(self, stage: Stage, X: Array, dW: Array) -> Array | None:
+    def increment(self, stage: Stage, batch: Batch[Array]) -> Array | None:
         """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""
-        return evaluate(self.terms, stage, X, dW).increment(self.dt)
+        return evaluate(self.terms, stage, batch).increment(self.dt)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """The same in thin factors, for the terms that are affine. Local."""

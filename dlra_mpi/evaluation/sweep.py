@@ -1,15 +1,34 @@
 """What a sweep over the particles returns. S is applied, and L⁻¹ is inside Δ = a dt + b ΔW."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..base.algebra.wide import Stack
-from ..base.arrays import Array
-from ..base.state.ensemble import Past
+from ..base.arrays import Array, Indices, Matrix
+from ..base.state.ensemble import State
 from ..base.state.moments import Moments
 from .frame import Frame
+from .particle_map import Source
+from .selection import NO_ROWS
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A part of the increment."""
+
+    slab: Array  # of F, p×d
+    Z: Array  # p×n, for this process's particles
+    typical: Array  # a value near E[Z], the same on every process
+    source: Source | None  # gives Z for any particle; None if that needs the particle in full
+    spread: Matrix | None = None  # as in Block
+    independent: bool = False  # of Y
+    solved: bool = True  # L⁻¹ has been applied
+    lost: float = 0.0  # the mean square of what it is known to leave out
+    weight: float = 1.0  # in this step's increment
+    lag: int = 0  # if above 0, the next step needs it as part of the drift of so many steps ago
 
 
 @dataclass(frozen=True)
@@ -19,6 +38,8 @@ class Coordinates:
     mix: Array
     stack: Stack
     of_stack: Moments
+    sources: Sequence[Source] = ()  # give the rows of the stack for any particle, if all are known
+    kept: Indices = field(default_factory=lambda: NO_ROWS)  # those that the next step needs
 
     @classmethod
     def of(cls, Y: Array, moments: Moments) -> "Coordinates":
@@ -59,13 +80,14 @@ class Offset:
 class Advanced:
     """The particles after their increment, before U has turned: all that closes a step."""
 
+    start: State  # the particles before the step, in the factors that the sweep used
     frame: Frame
     U: Array  # the orthonormal basis after S, in the frame
     Y: Coordinates  # Ỹ = Y + U Δ
     quadrature: Quadrature
     offset: Offset | None = None
     lost: float = 0.0  # a mean square that the quadrature does not see
-    past: Past | None = None  # for the next step
+    kept: Sequence[Factor] = ()  # the drifts that the next step needs, by their lag, after L⁻¹
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""The end of a low-rank step: make the turned basis orthonormal, and truncate it. Collective."""
+"""The end of a low-rank step: make the updated basis orthonormal, and truncate it. Collective.
+
+The advanced coordinates Ỹ arrive as `mix @ stack`, where the stack holds Y and the coefficients of
+the increment, with a column for each particle. The QR and the truncation change only the small
+matrix `mix`, so the step ends with a single product over the particles.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,106 +14,92 @@ from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array, squared_norms
 from ..base.state.ensemble import State
 from ..base.state.moments import Moments
-from ..evaluation.budget import StepBudget
+from ..evaluation.particle_map import ParticleMap
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced
 from ..evaluation.unusual import escapes_sample
 from .mean_row import Rows, merged_row, with_mean
-from .method import Method, Plan
+from .plan import Plan, Stepped
 from .spectrum import compound, emptiness, needed_rows, round_off, truncate
 
 
 @dataclass(frozen=True)
-class Cut:
-    """The next state, before any product with the particles."""
-
-    U: Array  # in the frame
-    mix: Array  # Y = mix @ stack; if the mean is kept apart, that holds for Y − E[Y]
-    moments: Moments
-    lost: float  # the mean square that has gone
-    floor: float  # and one that would be mere round-off
-    loose: range  # the weakest rows, which the plan's slack allows to go
-    shortest: float = 0.0  # of the mean's row, if it has one: a shorter one holds only round-off
+class _Truncated:
+    rows: Rows  # the next state, before the product over the particles
+    floor: float  # a variance up to this is round-off
+    optional: range  # the weakest rows, which the budget's relaxation allows to drop as well
+    # If the last row holds the mean: the norm below which that row is only round-off
+    shortest_mean_row: float = 0.0
 
 
-def close(
-    step: Step,
-    state: State,
-    method: Method,
-    advanced: Advanced,
-    turn: Callable[[], Array | None],
-    plan: Plan,
-) -> State:
-    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, then truncation: to the tolerance, or of empty directions.
+def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan: Plan) -> Stepped:
+    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ; then drop what the budget allows, or at a fixed rank what is empty.
 
-    `turn` gives Ũ − U, or None for 0, as work `once` in the frame. A loss that the shadows see may
-    exceed the allowance, by the plan's slack.
+    `turn` computes Ũ − U in the frame of `advanced`, or None for 0. It is called in `Frame.run`.
     """
-    team, frame, d = step.team, advanced.frame, state.dimension
-    read = None if plan.gains is None else frame.products_with(plan.gains)
-    cut = frame.once(lambda: _cut(state, method, advanced, turn(), plan.budget, read))
-    U, mix, moments, lost = frame.slab(cut.U), cut.mix, cut.moments, cut.lost
-    if frame.rough:
-        qr = parallel_qr(team, U, overwrite=True, least=len(U))
+    team, frame, d, old = step.team, advanced.frame, step.model.dimension, advanced.Y
+    has_mean_row = plan.method.has_mean_row
+    read_gains = None if plan.gains is None else frame.products_with(plan.gains)
+    cut = frame.run(lambda: _truncated(advanced, turn(), plan, read_gains))
+    rows = replace(cut.rows, U=frame.slab(cut.rows.U))
+    if not frame.orthonormal:
+        qr = parallel_qr(team, rows.U, overwrite=True, least=len(rows.U))
         with team.clock("qr"):
-            # A rough frame cannot tell whether the mean needs a row. One that is round-off would
-            # point anywhere, and so steer the next fit differently on each number of processes.
-            R = qr.R[: len(U) - int(qr.R[-1, -1] < cut.shortest)]
-            U, mix, moments = qr.rows()[: len(R)], R @ mix, moments.mapped(R)
-    centred = advanced.offset is not None or method.has_mean_row
+            # Only now is the norm of the mean's row known. A row of round-off would point anywhere,
+            # and so steer the next fit differently on each number of processes.
+            R = qr.R[: len(rows.U) - int(qr.R[-1, -1] < cut.shortest_mean_row)]
+            rows = Rows(qr.rows()[: len(R)], R @ rows.mix, rows.moments.mapped(R), rows.lost)
+    shift = old.of_stack.mean * (advanced.offset is not None or has_mean_row)
     with team.clock("evaluation"):
-        shift = advanced.Y.of_stack.mean if centred else None
-        closed = State(d, U, advanced.Y.stack.times(mix, shift, overwrite=True), moments)
-        if cut.loose:
-            closed, more = _without_loose_rows(step, closed, cut.loose, plan, method.has_mean_row)
-            lost += more
-        if method.has_mean_row:
-            closed.Y[:] += closed.moments.mean[:, None]
-    if advanced.offset is not None and not method.has_mean_row:
-        slab = advanced.offset.carried + frame.slab(advanced.offset.increment)
-        closed = replace(closed, offset=team.join(slab, d)[0])
-    discarded = compound(state.discarded, lost, closed.moments.variance, cut.floor)
-    return replace(closed, discarded=discarded, past=advanced.past)
+        Y = old.stack.times(rows.mix, shift, overwrite=True)
+        if cut.optional:
+            rows, Y = _without_optional_rows(step, rows, Y, cut.optional, plan)
+        if has_mean_row:
+            Y += rows.moments.mean[:, None]
+    offset = None
+    if advanced.offset is not None and not has_mean_row:
+        offset = team.join(advanced.offset.carried + frame.slab(advanced.offset.increment), d)[0]
+    discarded = compound(advanced.start.discarded, rows.lost, rows.moments.variance, cut.floor)
+    update = ParticleMap(old.sources, rows.mix, shift, rows.moments.mean * has_mean_row, old.kept)
+    state = State(d, rows.U, Y, rows.moments, offset, discarded)
+    return Stepped(state, particle_map=update if old.sources else None)
 
 
-def _without_loose_rows(
-    step: Step, state: State, loose: range, plan: Plan, has_mean_row: bool
-) -> tuple[State, float]:
-    """Drop those that the shadows see, in place, and give their variance. Y is centred as yet."""
-    U, Y, moments = state.U, state.Y, state.moments
-    kept = np.zeros(len(U), bool)
-    variances = squared_norms(moments.root)
-    scores = (np.square(Y[j]) / variances[j] for j in loose)
-    kept[: loose.start], kept[loose] = True, escapes_sample(step, scores, plan.shadows)
-    lost = float(variances[loose][~kept[loose]].sum())
-    if kept[: loose.stop].all():
-        return state, 0.0
-    count, mean, root = int(kept.sum()), moments.mean[kept], moments.root[kept]
-    Y[loose.start : count] = Y[loose.start :][kept[loose.start :]]
-    if not has_mean_row:
-        return replace(state, U=U[kept], Y=Y[:count], moments=Moments(mean, root)), lost
+def _without_optional_rows(
+    step: Step, rows: Rows, Y: Array, optional: range, plan: Plan
+) -> tuple[Rows, Array]:
+    """Drop, in place, the optional rows whose loss the shadows would measure. Y is centred."""
+    U, moments, first = rows.U, rows.moments, optional.start
+    variances, kept = squared_norms(moments.root), np.arange(len(U)) < first
+    scores = (np.square(Y[j]) / variances[j] for j in optional)
+    kept[optional] = escapes_sample(step, scores, plan.shadows)
+    if kept[optional].all():
+        return rows, Y
+    lost, count = rows.lost + float(variances[optional][~kept[optional]].sum()), int(kept.sum())
+    select = np.eye(len(U))[kept]
+    Y[first:count] = Y[first:][kept[first:]]
+    if not plan.method.has_mean_row:
+        return Rows(U[kept], select @ rows.mix, moments.mapped(select), lost), Y[:count]
+    # What the mean has in the dropped rows goes into one last row, which does not fluctuate.
     row, coordinate = merged_row(U[~kept], moments.mean[~kept])
-    U[loose.start : count], U[count], Y[count] = U[loose.start :][kept[loose.start :]], row, 0.0
-    moments = Moments(np.append(mean, coordinate), np.vstack([root, 0 * root[:1]]))
-    return replace(state, U=U[: count + 1], Y=Y[: count + 1], moments=moments), lost
+    U[first:count], U[count], Y[count] = U[first:][kept[first:]], row, 0.0
+    select = np.vstack([select, np.zeros(len(U))])
+    moments = Moments(np.append(moments.mean[kept], coordinate), select @ moments.root)
+    return Rows(U[: count + 1], select @ rows.mix, moments, lost), Y[: count + 1]
 
 
-def _cut(
-    state: State,
-    method: Method,
-    advanced: Advanced,
-    dU: Array | None,
-    budget: StepBudget,
-    read_gains: Callable[[Array], Array] | None,
-) -> Cut:
-    frame, U, mix = advanced.frame, advanced.U, advanced.Y.mix
-    moments, lost, qr = advanced.Y.moments, advanced.lost, None
+def _truncated(
+    advanced: Advanced, dU: Array | None, plan: Plan, read_gains: Callable[[Array], Array] | None
+) -> _Truncated:
+    """Factorise U + dU, and choose the directions to keep. It runs inside `Frame.run`."""
+    frame, state, method, budget = advanced.frame, advanced.start, plan.method, plan.budget
+    U, mix, moments, lost, qr = advanced.U, advanced.Y.mix, advanced.Y.moments, advanced.lost, None
     mean, floor = None, round_off(moments, state.offset_size)
     if advanced.offset is not None:
         moments = moments.centred()
-        if method.has_mean_row:  # the path is tiled, so the frame is that of slabs
+        if method.has_mean_row:  # the path was tiled, so the frame holds slabs, as `carried` is one
             mean = advanced.offset.carried + advanced.offset.increment
-    elif method.has_mean_row:  # the basis holds all of a thin step, so it does not turn
+    elif method.has_mean_row:  # the path was thin or sampled, so U spans the increment
         assert dU is None
         mean, moments = (moments.mean @ U)[None], moments.centred()
     if dU is not None:
@@ -119,38 +110,38 @@ def _cut(
         lost += float(frame.squared_norms(missed).sum())
         qr = frame.qr(U + dU)
         moments, mix = moments.mapped(qr.R), qr.R @ mix
-    readings = read_gains(U if qr is None else qr.rows()) if read_gains else None
+    gains = read_gains(U if qr is None else qr.rows()) if read_gains else None
 
-    def truncation() -> tuple[Array, float, int]:
-        left = budget.truncation(moments.variance, lost)
+    def choose() -> tuple[Array, float, int]:
+        """The axes to keep, the variance of the others, and how many axes are not optional."""
+        allowed = budget.truncation(moments.variance, lost)
         if method.tolerance is not None:
-            rough = frame.rough and not lost
-            axes, dropped = truncate(moments, left, method.rank_limit, floor, rough, readings)
+            coarse = not frame.orthonormal and not lost
+            axes, dropped = truncate(moments, allowed, method.rank_limit, floor, coarse, gains)
         elif method.inverts or method.rank == state.dimension:
             axes, dropped = np.eye(len(mix)), 0.0
         else:
             axes, dropped = _occupied(moments, method.rank_limit, state.offset_size)
         if budget.relaxation <= 1:
             return axes, dropped, len(axes)
-        spent = lost + (dropped if readings is None else left)
+        # With gains, the weighted loss may have used all that was allowed.
+        spent = lost + (dropped if gains is None else allowed)
         spare = budget.relaxed_truncation(moments.variance, spent)
-        of_kept = None if readings is None else axes @ readings
+        of_kept = None if gains is None else axes @ gains
         return axes, dropped, needed_rows(moments.mapped(axes), spare, of_kept)
 
-    axes, dropped, firm = frame.decide(truncation)
-    U = axes @ U if qr is None else qr.rows(axes)
-    rows = Rows(U, axes @ mix, moments.mapped(axes))
+    axes, dropped, needed = frame.team.decide(choose)
+    rows = Rows(axes @ U if qr is None else qr.rows(axes), axes @ mix, moments.mapped(axes))
     rows = rows if mean is None else with_mean(frame, rows, mean, method.rank_limit)
-    loose = range(firm, len(axes) * rows.is_principal)
-    cut = Cut(rows.U, rows.mix, rows.moments, lost + dropped + rows.lost, floor, loose)
+    rows, shortest = replace(rows, lost=lost + dropped + rows.lost), 0.0
     if rows.is_principal and len(rows.U) > len(axes):
-        return replace(cut, shortest=emptiness(rows.moments) ** 0.5 / rows.moments.mean[-1])
-    return cut
+        shortest = emptiness(rows.moments) ** 0.5 / rows.moments.mean[-1]
+    return _Truncated(rows, floor, range(needed, len(axes) * rows.is_principal), shortest)
 
 
-def _occupied(moments: Moments, rank: int, offset: float) -> tuple[Array, float]:
-    """As `truncate`, for a fixed rank. U is not turned unless a direction has to go."""
-    size, empty = len(moments.mean), emptiness(moments, offset)
+def _occupied(moments: Moments, rank: int, offset_size: float) -> tuple[Array, float]:
+    """Truncate to a fixed rank, and drop empty directions. If none has to go, U is not rotated."""
+    size, empty = len(moments.mean), emptiness(moments, offset_size)
     values = np.linalg.svd(moments.gramian_root, compute_uv=False)
     if size <= rank and np.count_nonzero(values**2 > empty) == size:
         return np.eye(size), 0.0

@@ -1,60 +1,43 @@
 """One time step of the family of formulations. Everything here is collective."""
 
-from collections import Counter
-from dataclasses import replace
-from functools import cache, partial
-
 import numpy as np
 
 from ..base.arrays import Array, squared_norms
 from ..base.errors import RunError
 from ..base.state.ensemble import State
-from ..evaluation.dispatch import sweep
-from ..evaluation.frame import Frame
 from ..evaluation.request import Growth, Request, Wanted
 from ..evaluation.selection import BATCH
 from ..evaluation.step import Step
-from ..evaluation.sweep import Advanced, Expectations
+from ..evaluation.sweep import Advanced, Expectations, Sweep
 from .closing import close
-from .mean_row import mean_as_offset
-from .method import Method, Plan
+from .method import Method
+from .multistep import low_rank_step
+from .plan import Plan, Stepped
 from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
-from .two_steps import two_step_sweep, usable_past
 
 
-def family_step(step: Step, state: State, method: Method, plan: Plan) -> State:
-    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR."""
-    request = request_for(step, state, method, plan)
-    # The tiled path projects Δ on the basis, which keeps an invariant only without the mean's row.
-    centred = cache(partial(mean_as_offset, step, state)) if method.has_mean_row else None
-    if step.order == 1:
-        advanced, E = sweep(step, state, request, plan.sampling, centred)
-    else:
-        predicted = _predicted(step, state, method, plan)
-        advanced, E = two_step_sweep(step, state, request, plan.sampling, centred, predicted)
-    if centred and advanced.offset is not None:
-        state = centred()
+def family_step(step: Step, state: State, plan: Plan) -> Stepped:
+    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR and truncation."""
+    method = plan.method
 
-    def turn() -> Array | None:
-        if E.complete:  # Q removes all
-            return None
-        white = inverse_root(advanced.frame, state, method, E)  # C⁺ = Kᵀ K
-        right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
-        return white.K.T @ advanced.frame.outside(right, advanced.U)
+    def finish(swept: Sweep) -> Stepped:
+        advanced, E = swept
 
-    return close(step, state, method, advanced, turn, plan)
+        def turn() -> Array | None:
+            if E.complete:  # U spans every increment, so Q leaves nothing
+                return None
+            white = inverse_root(advanced, method, E)  # C⁺ = Kᵀ K
+            right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
+            return white.K.T @ advanced.frame.outside(right, advanced.U)
+
+        return close(step, advanced, turn, plan)
+
+    return low_rank_step(step, state, request_for(step, state, plan), plan, finish)
 
 
-def _predicted(step: Step, state: State, method: Method, plan: Plan) -> State | None:
-    """The result of Euler's step, if this step is to be Heun's."""
-    if not (step.predicts and step.drifts) or usable_past(step, state):
-        return None
-    euler = replace(step, predicts=False, events=Counter())  # the summary counts whole steps
-    return family_step(euler, replace(state, Y=state.Y.copy()), method, plan)
-
-
-def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request:
+def request_for(step: Step, state: State, plan: Plan) -> Request:
+    method = plan.method
     scheme, row, limit = method.scheme, method.formulation, method.rank_limit
     assert scheme is not None
     # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
@@ -69,11 +52,12 @@ def request_for(step: Step, state: State, method: Method, plan: Plan) -> Request
     )
 
 
-def inverse_root(frame: Frame, state: State, method: Method, E: Expectations) -> Whitening:
+def inverse_root(advanced: Advanced, method: Method, E: Expectations) -> Whitening:
+    frame, state = advanced.frame, advanced.start
     if E.complete:  # Q removes whatever C⁺ would act on
         return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
     centred = method.formulation.centred or state.has_offset
-    white = frame.decide(whitening, E.test, centred, state.offset_size)
+    white = frame.team.decide(whitening, E.test, centred, state.offset_size)
     if method.scheme and method.inverts and (found := len(white.K)) < state.rank:
         why = SINGULAR.format(found=found, rank=state.rank)
         raise RunError(f"scheme = '{method.scheme.name}': {why}")
@@ -95,4 +79,4 @@ def _diffusion(advanced: Advanced, E: Expectations, white: Whitening) -> Array |
         return exact
     twin = white.of(E.noise_cross)
     gaps = frame.squared_norms(frame.outside(exact - twin, advanced.U))
-    return twin if frame.decide(lambda: (squared_norms(K) * gaps).max() > 1) else exact
+    return twin if frame.team.decide(lambda: (squared_norms(K) * gaps).max() > 1) else exact

@@ -7,6 +7,7 @@ from ..base.keyed import Purpose, generator
 from ..base.state.ensemble import State
 from ..base.state.units import add_offset
 from ..evaluation.step import Step
+from ..models.terms.protocol import Batch
 
 
 def first_direction(step: Step, state: State) -> State:
@@ -17,7 +18,7 @@ def first_direction(step: Step, state: State) -> State:
         random = generator(step.seed, Purpose.FILL)
         dW = step.dt**0.5 * random.standard_normal((step.model.noises, 1))
         X = add_offset(np.zeros(d), state.offset)[:, None]
-        kick = step.increment(step.stage(), X, dW)
+        kick = step.increment(step.stage(), Batch(X, dW, range(1)))
         if kick is None or not kick.any() or not np.isfinite(kick).all():
             return random.standard_normal((1, d))
         return step.solve(kick.T / np.abs(kick).max())

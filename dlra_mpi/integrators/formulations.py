@@ -6,15 +6,16 @@ from . import printed
 from .family import family_step
 from .full_order import full_step
 from .heun import heun_step
-from .method import Formulation, Method, Plan
+from .method import Formulation
+from .plan import Plan, Stepped
 from .schemes import AUGMENTED, FORWARD, HEUN, SPLITTING, STAGGERED
 
 _FIXED_RANK = (STAGGERED, FORWARD)
 _ALL = (*_FIXED_RANK, SPLITTING, AUGMENTED)
 
 
-def _unreduced(step: Step, state: FullState, method: Method, plan: Plan) -> FullState:
-    return full_step(step, state)
+def _unreduced(step: Step, state: FullState, plan: Plan) -> Stepped:
+    return Stepped(*full_step(step, state, plan.memory))
 
 
 _ROWS = (

@@ -1,19 +1,30 @@
-"""`full-order`: no reduction, with the same time rule and the same Brownian increments."""
+"""Steps in full order, with the same rule and the same Brownian increments as in low rank.
+
+The formulation `full-order` takes them with all particles. A low-rank run takes them with a few,
+to measure its error. The particles are the rows of an array, and advance in place, a cache-sized
+tile of them at a time.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..base.arrays import Array, add_multiple, length, tile_width, tiles
 from ..base.costs import L2_TILE, LARGE_TILE
 from ..base.parallel.team import Team
-from ..base.state.ensemble import FullPast, FullState, PowerSums
+from ..base.state.ensemble import FullState, PowerSums
+from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
 from ..evaluation.step import Step
 from ..models.model import Model
+from ..models.terms.protocol import Batch
+from .steppers import STEPPERS, Increment, lagged
+
+Drift = Array | None  # f dt for a tile, d×n, before L⁻¹; None if the model has no drift
 
 
 def full_start(team: Team, model: Model, particles: int, seed: int) -> FullState:
-    """Collective."""
+    """Read or draw this process's initial particles. Collective."""
     mine, d = team.share(particles), model.dimension
 
     def read() -> Array:
@@ -25,74 +36,74 @@ def full_start(team: Team, model: Model, particles: int, seed: int) -> FullState
     return FullState.of(team, team.each(read), particles)
 
 
-def full_step(step: Step, state: FullState) -> FullState:
-    """The next state, in place and a tile at a time. Collective."""
-    sums = PowerSums(len(state.mean))
+def full_step(step: Step, state: FullState, memory: Memory) -> tuple[FullState, Memory]:
+    """Advance the ensemble in place, and measure its mean and variance on the way. Collective."""
+    sums = PowerSums(state.rank)
     with step.team.clock("evaluation"):
-        past = move(step, state.rows, state.past, step.dW, sums.add)
-    return FullState(state.rows, *sums.mean_and_variance(step.team, step.particles), past)
+        memory = move(step, state.rows, memory, partial(step.batch, state.columns), sums.add)
+    return FullState(state.rows, *sums.mean_and_variance(step.team, step.particles)), memory
 
 
 def full_tile(step: Step) -> int:
-    """The particles that take a step together."""
+    """The number of particles that take a step together."""
     return tile_width(step.model.dimension * step.model.depth, L2_TILE, least=step.rule.batch)
 
 
 def move(
     step: Step,
     rows: Array,
-    past: FullPast | None,
-    dW: Callable[[slice], Array],
+    memory: Memory,
+    batch_of: Callable[[slice], Batch[Array]],
     visit: Callable[[Array], None] = lambda tile: None,
-) -> FullPast | None:
-    """X⁺ = S X + L⁻¹ Δ in place, for particles as rows. `visit` sees each new tile. Local."""
-    known = past is not None and past.dt == step.dt
-    if step.order == 2 and step.drifts:
-        past = FullPast(step.dt, np.empty(rows.shape) if past is None else past.rows)
+) -> Memory:
+    """Take the step X⁺ = S X + L⁻¹ Δ in place, and return the memory for the next one. Local.
+
+    `batch_of` gives the particles of a range of the rows, and `visit` sees each advanced tile.
+    """
+    stepper, drifts = STEPPERS[step.order], step.only(step.drifts)
+    known = list(memory.arrays.values()) if memory.dt == step.dt else []
+    names = [lagged("X", lag + 1) for lag in range(min(stepper.depth, len(known) + 1))]
+    # The drifts are as large as the ensemble, so the new ones overwrite the old.
+    old = memory.arrays
+    arrays = {n: old[n] if n in old else np.empty(rows.shape).T for n in names if step.drifts}
     for span in tiles(len(rows), full_tile(step)):
-        if step.order == 1:
-            increments = step.increment(step.stage(), rows[span].T, dW(span))
+        batch = batch_of(span)
+        if stepper.formula is None:
+            _advance(step, rows[span], step.increment(step.stage(), batch))
         else:
-            before = None if past is None else past.rows[span]
-            increments = _of_two_steps(step, rows[span], dW(span), before, known)
-        with step.team.clock("solves"):
-            step.rule.advance(rows[span], None if increments is None else increments.T)
+            predict = partial(_predict, step, batch) if step.predicts and step.drifts else None
+            earlier = [array[:, span] for array in known]
+            increment = stepper.formula(drifts.increment(step.stage(), batch), earlier, predict)
+            _advance(step, rows[span], _total(step, batch, increment))
+            for array, drift in reversed(list(zip(arrays.values(), increment.kept, strict=False))):
+                array[:, span] = drift
         visit(rows[span])
-    return past
+    return Memory(step.dt if arrays else None, arrays, dict.fromkeys(arrays, (UNKNOWN, PARTICLE)))
 
 
-def _of_two_steps(
-    step: Step, rows: Array, dW: Array, past: Array | None, known: bool
-) -> Array | None:
-    """Δ as in `two_steps.py`, d×n. `past` has f(X⁻) dt if that is `known`, and gets f(X) dt."""
-    kick = _kick(step, rows, dW, past if known else None)
-    drifts = step.only(step.drifts)
-    drift = drifts.increment(step.stage(), rows.T, dW)
-    if past is None or drift is None:
-        return kick
-    total = np.zeros_like(drift) if kick is None else kick
-    add_multiple(total, 1.5 if known else 1.0, drift)
-    if known:
-        add_multiple(total, -0.5, past.T)
-    past[:] = drift.T
-    if known or not step.predicts:
-        return total
-    predicted = np.array(rows)
+def _advance(step: Step, rows: Array, increment: Array | None) -> Array:
+    """Replace the rows by S X + L⁻¹ Δ, and return them. The d×n increment may be overwritten."""
     with step.team.clock("solves"):
-        step.rule.advance(predicted, total.T)
-    later = drifts.increment(step.last_stage(), predicted.T, dW)
-    assert later is not None
-    kick = _kick(step, rows, dW, past)
-    return (past.T + later) / 2 + (0.0 if kick is None else kick)
+        step.rule.advance(rows, None if increment is None else increment.T)
+    return rows
 
 
-def _kick(step: Step, rows: Array, dW: Array, drift: Array | None) -> Array | None:
-    """Φ(X½, ΔW), d×n. `drift` is the f dt, as rows, that X½ is predicted with."""
-    middle = rows
+def _total(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Array | None:
+    """Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW), as a new d×n array."""
     if step.model.multiplicative:
-        with step.team.clock("solves"):
-            middle = np.array(rows)
-            step.rule.advance(middle, None if drift is None else np.array(drift))
-        middle += rows
+        predictor = None if increment.predictor is None else np.array(increment.predictor)
+        middle = _advance(step, np.array(batch.states.T), predictor).T
+        middle += batch.states
         middle /= 2
-    return step.only(step.model.noise_terms).increment(step.stage().halfway(), middle.T, dW)
+        batch = batch.at(middle)
+    total = step.only(step.model.noise_terms).increment(step.stage().halfway(), batch)
+    for weight, drift in increment.weighted:
+        if drift is not None:
+            total = np.zeros_like(drift) if total is None else total
+            add_multiple(total, weight, drift)
+    return total
+
+
+def _predict(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> tuple[Drift, Drift]:
+    end = _advance(step, np.array(batch.states.T), _total(step, batch, increment))
+    return step.only(step.drifts).increment(step.last_stage(), batch.at(end.T)), increment.kept[0]

@@ -19,7 +19,7 @@ from ..evaluation.tiled.probes import probe_random
 from ..evaluation.tiled.sweep import quadrature_of
 from .closing import close
 from .family import family_step
-from .method import Method, Plan
+from .plan import Plan, Stepped
 from .schemes import SPLITTING
 from .spectrum import whitening
 
@@ -28,12 +28,12 @@ from .spectrum import whitening
 _MOST_TURN = 0.25
 
 
-def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
-    row = method.formulation
+def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
+    method, row = plan.method, plan.method.formulation
     if state.rank < method.rank_limit:
         # Free rows take the noise into the span, where every formulation is the SDE itself.
         growing = replace(method, formulation=replace(row, full=0.0), scheme=SPLITTING)
-        return family_step(step, state, growing, plan)
+        return family_step(step, state, replace(plan, method=growing))
     team, frame, wanted = step.team, Frame(step.team), Wanted(advanced=False, noise_in_cross=True)
 
     def stage(at: Step, point: State, U: Array, Y: Array, moments: Moments) -> tuple[Array, Passed]:
@@ -58,5 +58,5 @@ def heun_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         moments = measure(team, Stack([Y]), step.particles, first.moments.mean)
         probes = probe_random(step, state, state.whole(team), step.stage(row.full))
     quadrature = quadrature_of(step, probes, U, carried.R)
-    advanced = Advanced(frame, U, Coordinates.of(Y, moments), quadrature)
-    return close(step, state, method, advanced, lambda: 0.5 * (dU1 + dU2), plan)
+    advanced = Advanced(state, frame, U, Coordinates.of(Y, moments), quadrature)
+    return close(step, advanced, lambda: 0.5 * (dU1 + dU2), plan)

@@ -1,8 +1,7 @@
 """One face for every method: make the first state, and take steps with their shadows."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,35 +11,28 @@ from ..base.errors import NotFiniteError, RunError
 from ..base.keyed import keyed_seed
 from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
-from ..base.state.ensemble import Ensemble, State
+from ..base.state.ensemble import State
 from ..base.times import model_time
 from ..evaluation.budget import Feedback, RunBudget, StepBudget
-from ..evaluation.request import Sampling
+from ..evaluation.particle_map import ParticleMap
 from ..evaluation.step import Reused, Step
 from ..models.linear.damped import Damped
 from ..models.model import Model
-from . import choice, shadows
+from . import shadows
 from .amplification import gain_sketch
 from .diagnosis import check_independence, lost_sign
 from .earlier_state import EarlierState, carried_shadows
 from .full_order import full_start
-from .method import Method, Plan
+from .method import Method
 from .outliers import Outliers, try_outliers
-from .ringing import JumpWatch, Ringing, examined, stiff_errors
+from .paths import Paths, can_sample, tries_sampling
+from .plan import Plan
+from .ringing import JumpWatch, examined, stiff_errors
 from .rule_book import RuleBook
-from .shadows import Shadows
+from .run_state import RunState
 from .start import low_rank_start
 
-
-@dataclass(frozen=True)
-class RunState:
-    """All that the next step depends on. In low rank it is that of X / scale."""
-
-    ensemble: Ensemble
-    shadows: Shadows = field(default_factory=Shadows)
-    feedback: Feedback = field(default_factory=Feedback)
-    minority: float | None = None  # as in `FirstState`
-    ringing: Ringing = field(default_factory=Ringing)
+Maps = list[ParticleMap | None]
 
 
 @dataclass(frozen=True)
@@ -55,12 +47,6 @@ class SpotChecks:
     @property
     def least_step_error(self) -> float:
         return max(self.ringing, self.outlier_error, self.stiff_spread)
-
-
-def _without_pasts(state: RunState) -> RunState:
-    """Without the last step's drift, which order 2 reads."""
-    ensemble, found = replace(state.ensemble, past=None), replace(state.shadows, pasts=(None, None))
-    return replace(state, ensemble=ensemble, shadows=found)
 
 
 class Integrator:
@@ -85,7 +71,7 @@ class Integrator:
         self.team, self.method = team, method
         self.scale = None if method.full_order else model.scale
         stepped = model if method.full_order else team.each(model.scaled)
-        self._samples = choice.can_sample(stepped, method.formulation, method.order)
+        self._may_sample = method.evaluation == "auto" and can_sample(stepped, method)
         self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
         history = model.initial.history(measures=method.shadows > 0)
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
@@ -98,7 +84,6 @@ class Integrator:
         # Runs that go on from each other's particles may each be only a step or two long.
         self._continues = begins != 0 or model.initial.particles is not None
         self.stands_for = particles  # a trial with few particles takes the path of the many
-        self.events: Counter[str] = Counter()
         self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
         self._may_ring = method.linear == "trapezoidal" and model.linear.A is not None
         self._watch = JumpWatch()
@@ -121,19 +106,8 @@ class Integrator:
         parts = self.substeps
         rule, reused = self.rules.of(dt / parts)
         where = (index * parts + part, model_time(t, dt, part, parts) if part else t, dt / parts)
-        return Step(
-            self.team,
-            self.model,
-            rule,
-            self.particles,
-            self.seed,
-            *where,
-            reused,
-            self.events,
-            parts,
-            self.method.order,
-            predicts=self._continues,
-        )
+        run, order = (self.team, self.model, rule, self.particles, self.seed), self.method.order
+        return Step(*run, *where, reused, parts, order, predicts=self._continues)
 
     def start(self, dt: float) -> RunState:
         team, initial = self.team, self.model.initial
@@ -170,7 +144,7 @@ class Integrator:
         if self.method.tolerance is not None:
             budget, feedback = self._budget.for_start(step.t, step.dt, self.method.shadows > 0)
         first = low_rank_start(step, self.method, budget, self._gains(step))
-        return RunState(first.state, Shadows(), feedback, first.minority), first.witnesses
+        return RunState(first.state, feedback=feedback, minority=first.minority), first.witnesses
 
     def _first_particles(self, chosen: Indices) -> Array:
         mine = self.team.share(self.particles)
@@ -193,7 +167,7 @@ class Integrator:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
         if state.shadows.count or not self.method.shadows:
             return self._measured(state)
-        state = _without_pasts(state)  # new shadows have none, and both must take the same steps
+        state = state.without_memory()  # new shadows have none
         late = t != self.begins or bool(self.model.initial.earlier)
         return self._with_shadows(state, self._reader(state), t, late, {})
 
@@ -219,11 +193,18 @@ class Integrator:
         return replace(state, shadows=shadows.remeasured(*where, state.shadows))
 
     def advance(
-        self, state: RunState, index: int, t: float, dt: float, following: float | None = None
+        self,
+        state: RunState,
+        index: int,
+        t: float,
+        dt: float,
+        following: float | None = None,
+        maps: Maps | None = None,
     ) -> RunState:
         """The next state. It may take over the particles' memory from this one.
 
         `following` is the t of the next step, if there is one. Knowing it saves a message.
+        If a list is given as `maps`, what each substep did to a particle is appended to it.
         """
         sampled = self.method.evaluation == "sampled"
         check_independence(
@@ -233,13 +214,7 @@ class Integrator:
             is_last = part + 1 == self.substeps
             then = following if is_last else model_time(t, dt, part + 1, self.substeps)
             step, state = self._damped(self._step(index, t, dt, part), then, state)
-            try:
-                state = replace(state, ensemble=self._move(step, state))
-            except NotFiniteError:
-                before = state.ensemble
-                if isinstance(before, State) and (cause := lost_sign(step, before, self.scale)):
-                    raise RunError(cause) from None
-                raise
+            state = self._move(step, state, maps)
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
                     state = self._follow(step, state)
@@ -262,11 +237,11 @@ class Integrator:
         needed = ringing.steps > 0 and ringing.decays
         damped = needed and self.method.damps
         if damped:
-            self.events["damped"] += 1
+            state = state.counted({"damped": 1})
             step = replace(step, rule=Damped(step.rule, self.model.linear.E), reused=Reused())
         if damped != ringing.damped:
             # In low rank the last drift is stored with its L⁻¹ applied, which is now another.
-            step, state = replace(step, predicts=True), _without_pasts(state)
+            step, state = replace(step, predicts=True), state.without_memory()
         ringing = replace(ringing, damped=damped, ignored=ringing.ignored or needed != damped)
         return step, replace(state, ringing=ringing)
 
@@ -286,16 +261,24 @@ class Integrator:
                 outliers = try_outliers(step, half, state.ensemble, read)
         return SpotChecks(ringing, outliers.step_error, outliers.unstable, stiff_spread)
 
-    def _move(self, step: Step, state: RunState) -> Ensemble:
-        ensemble, method, sampling = state.ensemble, self.method, Sampling.OFF
-        if method.evaluation == "sampled":
-            sampling = Sampling.FORCED
-        elif method.evaluation == "auto" and self._samples and isinstance(ensemble, State):
-            chosen = choice.is_sampled(step, ensemble, self.stands_for)
-            sampling = Sampling.CHOSEN if chosen else Sampling.OFF
-        budget = self._step_budget(step, state, sampling is not Sampling.OFF)
-        plan = Plan(budget, sampling, state.shadows.members, self._gains(step))
-        return method.formulation.step(step, ensemble, method, plan)
+    def _move(self, step: Step, state: RunState, maps: Maps | None) -> RunState:
+        """Advance the ensemble, but not yet its shadows."""
+        ensemble, method = state.ensemble, self.method
+        samples = method.evaluation == "sampled" or (
+            self._may_sample and tries_sampling(step, ensemble.rank, self.stands_for, state.counts)
+        )
+        paths, budget = Paths(method, samples), self._step_budget(step, state, samples)
+        plan = Plan(method, state.memory, budget, paths, state.shadows.members, self._gains(step))
+        try:
+            moved = method.formulation.step(step, ensemble, plan)
+        except NotFiniteError:
+            if isinstance(ensemble, State) and (cause := lost_sign(step, ensemble, self.scale)):
+                raise RunError(cause) from None
+            raise
+        if maps is not None:
+            maps.append(moved.particle_map)
+        state = replace(state, ensemble=moved.ensemble, memory=moved.memory)
+        return state.counted(paths.counts(step))
 
     def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
         ensemble, method = state.ensemble, self.method

@@ -40,7 +40,7 @@ class Rows:
 
 
 def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
-    """Add the mean, one row in the frame, to particles that have none. It is for use in `once`.
+    """Add the mean, one row in the frame, to particles that have none. Call it inside `Frame.run`.
 
     If the rank would exceed `limit`, the weakest direction of X itself goes.
     """
@@ -49,7 +49,7 @@ def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
     rest = frame.outside(mean - inside @ U, U)  # twice, as the rest may be tiny
     square = float(frame.squared_norms(rest)[0])
     whole = Moments(inside, root)
-    needed, varies = frame.decide(
+    needed, varies = frame.team.decide(
         lambda: (square > emptiness(whole, square), whole.variance > round_off(whole, square))
     )
     if not needed:
@@ -59,7 +59,7 @@ def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
     moments = Moments(np.append(inside, square**0.5), root)
     if varies and len(U) <= limit:
         return Rows(U, mix, moments)
-    axes, lost = frame.decide(truncate, moments, 0.0, limit, round_off(moments))
+    axes, lost = frame.team.decide(truncate, moments, 0.0, limit, round_off(moments))
     return Rows(axes @ U, axes @ mix, moments.mapped(axes), lost, is_principal=False)
 
 

@@ -4,11 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..base.arrays import Array, Indices
-from ..base.state.ensemble import Ensemble
-from ..evaluation.budget import StepBudget
-from ..evaluation.request import Sampling
-from ..evaluation.step import Step
 from ..models.model import Model
 
 DEFAULT_MAX_RANK = 512  # so that a solution of no low rank cannot grow into a d×d array
@@ -30,7 +25,7 @@ class Formulation:
     """dY = U â dt + U b dW,  C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt,  or what `step` makes of it."""
 
     name: str
-    step: Callable[[Step, Any, "Method", "Plan"], Ensemble]
+    step: Callable[..., Any]  # takes a `Step`, the ensemble and a `Plan`, and returns `Stepped`
     schemes: tuple[Scheme, ...]  # the first is the default for a fixed rank; none in full order
     theta: float = 1.0
     centred: bool = False  # the U equation uses Y and â minus their means
@@ -86,13 +81,3 @@ class Method:
         explicit = self.linear == "explicit" and model.linear.A is not None
         corrected = model.calculus == "stratonovich" and model.multiplicative
         return bool(model.drifts) or explicit or corrected
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What is decided anew for every step."""
-
-    budget: StepBudget
-    sampling: Sampling
-    shadows: Indices  # the particles whose measured error has earned the budget's relaxation
-    gains: Array | None = None  # the slab of the `gain_sketch`, for an adaptive rank

@@ -8,7 +8,7 @@ from ..base.parallel.team import Team
 from ..base.state.ensemble import Ensemble
 from ..base.state.readout import Readout
 from ..models.outputs import Outputs
-from .integrator import RunState
+from .run_state import RunState
 from .shadows import NO_SPREAD, Shadows
 
 OVER_TIME = ("minimum", "maximum", "average")  # of each particle

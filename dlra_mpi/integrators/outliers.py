@@ -7,18 +7,19 @@ lies far out, and one step of it differs from two half steps by about as much as
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ..base.arrays import Array, Indices, squared_norms, tiles
 from ..base.keyed import Purpose, generator
 from ..base.state.ensemble import Ensemble
+from ..base.state.stepper_memory import Memory
 from ..base.state.units import over_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
 from ..evaluation.unusual import farthest
 from ..models.linear.rules import Rule
+from ..models.terms.protocol import Batch
 from .full_order import move
 from .shadows import STEP_FACTOR, choose, spread_or_size
 
@@ -44,7 +45,7 @@ def try_outliers(
     typical = choose(model, step.particles, min(_TYPICAL, 2 * most + 1, step.particles), step.seed)
     chosen = np.concatenate([far, typical])
     found = [
-        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]))
+        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]), chosen[span])
         for span in tiles(len(chosen), most)
     ]
 
@@ -60,7 +61,7 @@ def try_outliers(
     return team.decide(judge)
 
 
-def _gaps_and_moves(step: Step, half_rule: Rule, X: Array) -> Array:
+def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, indices: Indices) -> Array:
     """For each column of X, the distance of a step from two half steps, and its length. Local.
 
     A noise that is only additive is left out: it is never unstable, and would hide a drift that is.
@@ -70,25 +71,22 @@ def _gaps_and_moves(step: Step, half_rule: Rule, X: Array) -> Array:
     signs = generator(step.seed, Purpose.OUTLIERS).choice([-1.0, 1.0], (step.model.noises, 1))
     half = np.tile(signs * (step.dt / 2) ** 0.5, X.shape[1])
     factors = (1, -1) if step.model.multiplicative else (0,)
-    squares = [_squared_gaps_and_moves(step, half_rule, X, factor * half) for factor in factors]
+    batches = (Batch(X, factor * half, indices) for factor in factors)
+    squares = [_squared_gaps_and_moves(step, half_rule, batch) for batch in batches]
     found = np.sqrt(np.mean(squares, axis=0))
     return np.where(np.isfinite(found).all(axis=0), found, 0.0)
 
 
-def _squared_gaps_and_moves(step: Step, half_rule: Rule, X: Array, dW: Array) -> Array:
-    """Each half step has the Brownian increments dW. Local."""
-    whole = replace(step, predicts=False)
+def _squared_gaps_and_moves(step: Step, half_rule: Rule, batch: Batch[Array]) -> Array:
+    """Each half step has the Brownian increments of the batch. Local."""
+    whole, X = replace(step, predicts=False), batch.states
     coarse, fine = np.array(X.T, order="C"), np.array(X.T, order="C")
     try:
-        move(whole, coarse, None, partial(_columns, 2 * dW))
+        move(whole, coarse, Memory(), Batch(coarse.T, 2 * batch.dW, batch.indices).part)
         for t in (step.t, model_time(step.t, step.dt, 1, 2)):
             half = replace(whole, rule=half_rule, t=t, dt=step.dt / 2)
-            move(half, fine, None, partial(_columns, dW))
+            move(half, fine, Memory(), batch.at(fine.T).part)
     except Exception:  # these states are the run's own, but the half steps are not
         return np.zeros((2, X.shape[1]))
     scale = step.model.scale
     return np.array([squared_norms(over_scale(coarse - other, scale)) for other in (fine, X.T)])
-
-
-def _columns(array: Array, span: slice) -> Array:
-    return array[:, span]

@@ -20,7 +20,7 @@ from ..evaluation.tiled.sweep import tiled_sweep
 from ..models.terms.noise import NoiseTerm
 from .closing import close
 from .family import inverse_root, request_for
-from .method import Method, Plan
+from .plan import Plan, Stepped
 from .spectrum import whitening
 
 WARNING = (
@@ -29,7 +29,7 @@ WARNING = (
 )
 
 
-def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
+def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
     """Collective."""
     team, frame, basis = step.team, Frame(step.team), state.whole(step.team)
     dU_of_means: list[Array] = []
@@ -56,10 +56,10 @@ def printed_step(step: Step, state: State, method: Method, plan: Plan) -> State:
         return 0.5 * step.dt * dY
 
     with team.clock("evaluation"):
-        request = request_for(step, state, method, plan)
+        request = request_for(step, state, plan)
         advanced, E = tiled_sweep(step, state, request, terms_with_means)
     assert E.diffusion is not None
-    white = inverse_root(frame, state, method, E)
-    right = white.K.T @ white.of(E.cross) + method.formulation.theta * E.diffusion
+    white = inverse_root(advanced, plan.method, E)
+    right = white.K.T @ white.of(E.cross) + plan.method.formulation.theta * E.diffusion
     dU = frame.outside(right, advanced.U) + dU_of_means[-1]
-    return close(step, state, method, advanced, lambda: dU, plan)
+    return close(step, advanced, lambda: dU, plan)

@@ -1,6 +1,5 @@
 """The settings of `[method]`, checked against each other and with the defaults filled in. Local."""
 
-from dataclasses import replace
 from typing import Any
 
 from ..base import checks
@@ -18,9 +17,9 @@ from .method import (
     Method,
     Scheme,
 )
+from .paths import why_not_sampled
 from .schemes import AUGMENTED, SCHEMES
-
-MOST_NOISES = 512  # when sampled, every noise needs a probe, or a factor, of its own
+from .steppers import STEPPERS
 
 
 def resolve_method(
@@ -67,7 +66,7 @@ def resolve_method(
         for what, most in (("dimension", model.dimension), ("number of particles", particles)):
             if rank > most:
                 raise bad("rank", rank, f"it exceeds the {what}; give at most {most}")
-    scheme = _scheme(row, scheme, rank) if order == 1 else _scheme_of_order_two(row, scheme)
+    scheme = _scheme(row, scheme, rank) if order == 1 else _multistep_scheme(row, scheme, order)
     if evaluation == "sampled" and (why := why_not_sampled(model, row, order)):
         raise bad("evaluation", "sampled", f"{why}; or use evaluation = 'exact'")
     ranks = (rank, tolerance, max_rank)
@@ -75,31 +74,25 @@ def resolve_method(
 
 
 def _order(model: Model, linear: str, order: Any) -> int:
-    if checks.integer("order", order) > 2:
-        raise bad("order", order, "give 1 or 2, the weak order in time")
-    if order == 2 and linear == "implicit-euler" and model.linear.A is not None:
-        raise bad(
-            "order",
-            2,
-            f"linear = '{linear}' is of order 1. Use 'auto' or 'trapezoidal', or order = 1",
-        )
-    if order == 2 and (why := why_first_order(model.noise_terms, model.linear)):
-        raise bad("order", 2, f"{why}, or use order = 1")
+    if (order := checks.integer("order", order)) not in STEPPERS:
+        raise bad("order", order, f"give {' or '.join(map(str, STEPPERS))}, the weak order in time")
+    if order > 1 and linear == "implicit-euler" and model.linear.A is not None:
+        fix = "Use 'auto' or 'trapezoidal', or order = 1"
+        raise bad("order", order, f"linear = '{linear}' is of order 1. {fix}")
+    if order > 1 and (why := why_first_order(model.noise_terms, model.linear)):
+        raise bad("order", order, f"{why}, or use order = 1")
     return int(order)
 
 
-def _scheme_of_order_two(row: Formulation, scheme: Scheme | None) -> Scheme:
-    """Only a basis that grows first follows the increments closely enough."""
+def _multistep_scheme(row: Formulation, scheme: Scheme | None, order: int) -> Scheme:
+    """Above order 1, only a basis that grows first follows the increments closely enough."""
     if AUGMENTED not in row.schemes:
-        raise bad(
-            "order",
-            2,
-            f"the formulation '{row.name}' turns its basis at order 1. Use "
-            f"{_formulations_for(AUGMENTED)} or full-order, or order = 1",
-        )
+        why = f"the formulation '{row.name}' turns its basis at order 1"
+        fix = f"Use {_formulations_for(AUGMENTED)} or full-order, or order = 1"
+        raise bad("order", order, f"{why}. {fix}")
     if scheme not in (None, AUGMENTED):
         why = f"the scheme '{scheme.name}' turns its basis at order 1"
-        raise bad("order", 2, f"{why}. Use 'augmented', which also takes a rank, or order = 1")
+        raise bad("order", order, f"{why}. Use 'augmented', which also takes a rank, or order = 1")
     return AUGMENTED
 
 
@@ -128,21 +121,3 @@ def _scheme(row: Formulation, scheme: Scheme | None, rank: int | None) -> Scheme
 
 def _formulations_for(scheme: Scheme) -> str:
     return ", ".join(name for name, row in FORMULATIONS.items() if scheme in row.schemes)
-
-
-def why_not_sampled(model: Model, row: Formulation, order: int) -> str | None:
-    """With the fix, where the formulation or the model does not allow sampled evaluation."""
-    if row.tiled:
-        return (
-            f"'{row.name}' needs every particle in full. Use the formulation do, gramian, "
-            "mean-covariance or three-term"
-        )
-    correction = model.correction(1.0, row.full, row.outside)
-    if order == 2:  # a noise follows its own kick, as the correction does
-        correction = replace(correction, full=1.0)
-    for term in model.terms:
-        if why := term.why_not_sampled(correction):
-            return why
-    if model.noises > MOST_NOISES:
-        return f"the model has {model.noises} noises; keep the {MOST_NOISES} strongest"
-    return None

@@ -52,9 +52,9 @@ class Ringing:
 
 def examined(step: Step, state: Ensemble, read: Reader, before: Ringing) -> Ringing:
     """With the next steps to be damped, if this state would ring. Collective."""
-    X, typical = _sample(step, state, read)
+    sample = _sample(step, state, read)
     with step.team.clock("solves"):
-        found = step.team.decide(_or_none, StiffModes(step, X, typical).out_of_equilibrium)
+        found = step.team.decide(_or_none, StiffModes(step, *sample).out_of_equilibrium)
     return replace(before, steps=_DAMPED_STEPS, decays=found.decays) if found else before
 
 
@@ -66,11 +66,11 @@ def stiff_errors(
     That is its ringing, and the spread that the noise sustains in its stiff modes. Both are over
     the ensemble's spread, and are 0 where the `known` error of the step covers them.
     """
-    X, typical = _sample(step, state, read)
+    sample = _sample(step, state, read)
 
     def measure() -> tuple[float, float]:
         modes = StiffModes(
-            step, X, typical, spread_or_size(*state.variance_and_size(step.model.scale))
+            step, *sample, spread_or_size(*state.variance_and_size(step.model.scale))
         )
         found, ringing = modes.out_of_equilibrium(min(_CLEAR * known, _GRAVE)), 0.0
         if found and found.decays:
@@ -82,13 +82,13 @@ def stiff_errors(
     return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
-def _sample(step: Step, state: Ensemble, read: Reader) -> tuple[Array, int]:
-    """Particles as rows, and how many of them are a fair sample. The rest lie farthest out."""
+def _sample(step: Step, state: Ensemble, read: Reader) -> tuple[Array, Indices, int]:
+    """Particles as rows, their indices, and how many are a fair sample. The rest lie far out."""
     count = min(step.particles, max(n for n in _PARTICLES if step.model.dimension <= _PARTICLES[n]))
     chosen = choose(step.model, step.particles, count, step.seed)
     if step.model.initial.gaussian() is None:  # a few particles may be rough, and the others not
         chosen = np.append(chosen, np.setdiff1d(farthest(step, state, max(1, count // 4)), chosen))
-    return np.ascontiguousarray(read(chosen).T), count
+    return np.ascontiguousarray(read(chosen).T), chosen, count
 
 
 class JumpWatch:

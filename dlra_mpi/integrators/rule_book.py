@@ -5,12 +5,12 @@ from dataclasses import replace
 from ..base.arrays import length
 from ..base.errors import InputError, NoRoomError
 from ..base.parallel.team import Team
-from ..evaluation.dispatch import can_stay_thin
 from ..evaluation.step import Reused
 from ..models.linear.iterative import NoConvergenceError
 from ..models.linear.rules import Rule, make_rule
 from ..models.model import Model
 from .method import Method
+from .paths import can_stay_thin
 from .shadows import halved
 
 _SURE_TO_SOLVE = 16  # processes; a step has about so many vectors to solve, or more

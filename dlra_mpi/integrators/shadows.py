@@ -17,13 +17,15 @@ from ..base.costs import LARGE_TILE
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
-from ..base.state.ensemble import Ensemble, FullPast, FullState, State
+from ..base.state.ensemble import Ensemble, FullState, State
+from ..base.state.stepper_memory import Memory
 from ..base.state.units import over_scale, times_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
 from ..models.components import component_sums
 from ..models.linear.rules import Rule
 from ..models.model import Model
+from ..models.terms.protocol import Batch
 from .full_order import full_step, full_tile, move
 
 NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
@@ -42,7 +44,7 @@ class Shadows:
     members: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # of all processes
     rows: Array | None = None  # None if nothing is measured
     halves: Array | None = None  # every second one, in half steps
-    pasts: tuple[FullPast | None, FullPast | None] = (None, None)  # of those two
+    memories: tuple[Memory, Memory] = (Memory(), Memory())  # the stepper's, for those two
     since: float = 0.0  # the time at which they set out
     late: bool = False  # whether there were steps before then, whose error they do not know
     note: str = ""  # why `rows` or `halves` is missing
@@ -51,6 +53,9 @@ class Shadows:
     relative_spread: float = 1.0  # the spread over the size of the mean
     squares: Array = field(default_factory=lambda: np.zeros(0))  # the error's, by component
     weights: Array | None = None  # the share of the ensemble that each stands for, if they differ
+
+    def without_memory(self) -> "Shadows":
+        return replace(self, memories=(Memory(), Memory()))
 
     @property
     def count(self) -> int:
@@ -67,8 +72,9 @@ def halved(span: slice) -> slice:
     return slice((span.start + 1) // 2, (span.stop + 1) // 2)
 
 
-def with_halves(team: Team, count: int, rows: Array) -> Array:
-    return rows[team.share(count).start % 2 :: 2]
+def with_halves(team: Team, count: int) -> slice:
+    """The places, among this process's shadows, of those that also take half steps."""
+    return slice(team.share(count).start % 2, None, 2)
 
 
 def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
@@ -103,7 +109,7 @@ def set_out(
         places, block = np.arange(span.start, span.stop), read(members[span])
         here = (places >= mine.start) & (places < mine.stop)
         rows[places[here] - mine.start] = block.T[here]
-    return Shadows(members, rows, with_halves(team, count, rows).copy())
+    return Shadows(members, rows, rows[with_halves(team, count)].copy())
 
 
 def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows) -> Shadows:
@@ -113,20 +119,23 @@ def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows
     """
     team, count, half = step.team, shadows.count, step.dt / 2
     members = step.pick(_compared(state), shadows.members)
-    dW, (past, of_halves) = step.dW_of(members[team.share(count)]), shadows.pasts
-    past, fault = _move(shadows.rows, past, step, dW)
+    own, (memory, of_halves) = step.batch_of(members[team.share(count)]), shadows.memories
+    memory, fault = _move(step, shadows.rows, memory, own)
     faults = [fault, ""]
     if half_rule is not None:
-        bridge = Normals(step.seed, Purpose.HALVES, step.index, len(dW), count, (half / 2) ** 0.5)
-        bent, middle = bridge.span(halved(team.share(count))), with_halves(team, count, dW.T).T / 2
+        # A Brownian bridge splits each increment in two.
+        bridge = Normals(
+            step.seed, Purpose.HALVES, step.index, len(own.dW), count, (half / 2) ** 0.5
+        )
+        bent, own = bridge.span(halved(team.share(count))), own.part(with_halves(team, count))
         halfway = model_time(step.t, step.dt, 1, 2)
-        for t, part in ((step.t, middle + bent), (halfway, middle - bent)):
+        for t, dW in ((step.t, own.dW / 2 + bent), (halfway, own.dW / 2 - bent)):
             if not faults[1]:
                 short = replace(step, rule=half_rule, t=t, dt=half)
-                of_halves, faults[1] = _move(shadows.halves, of_halves, short, part)
+                of_halves, faults[1] = _move(short, shadows.halves, of_halves, replace(own, dW=dW))
     failed = team.ask(faults, lambda a, b: [a[0] or b[0], a[1] or b[1]], list)
     shadows = measured(
-        team, step.model, state, members.Y, replace(shadows, pasts=(past, of_halves))
+        team, step.model, state, members.Y, replace(shadows, memories=(memory, of_halves))
     )
     when, (in_steps, in_halves) = f"failed after t = {step.t:.15g}", failed()
     if in_steps:
@@ -149,22 +158,23 @@ def remeasured(
 
 
 def without_halves(shadows: Shadows, why: str) -> Shadows:
-    return replace(shadows, halves=None, pasts=(shadows.pasts[0], None), step_error=None, note=why)
+    memories = (shadows.memories[0], Memory())
+    return replace(shadows, halves=None, memories=memories, step_error=None, note=why)
 
 
 def _move(
-    rows: Array | None, past: FullPast | None, step: Step, dW: Array
-) -> tuple[FullPast | None, str]:
+    step: Step, rows: Array | None, memory: Memory, batch: Batch[Array]
+) -> tuple[Memory, str]:
     """Also returns what went wrong, if anything. The rows are then 0, to spoil no sum. Local."""
     assert rows is not None
     try:
-        past = move(step, rows, past, lambda span: dW[:, span])
+        memory = move(step, rows, memory, batch.at(rows.T).part)
         fault = "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
     except Exception as error:
         fault = f"the model raised {describe(error)}"
     if fault:
         rows[:] = 0.0
-    return past, fault
+    return memory, fault
 
 
 def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shadows) -> Shadows:
@@ -183,7 +193,7 @@ def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shado
             padded = np.pad(gaps, (mine.start, state.dimension - mine.stop))
             squares = component_sums(padded, model.components)
     if shadows.halves is not None:
-        for row, half in zip(with_halves(team, count, rows), shadows.halves, strict=True):
+        for row, half in zip(rows[with_halves(team, count)], shadows.halves, strict=True):
             gap = over_scale(row - half, model.scale)
             step_total += float(gap @ gap)
 
@@ -256,10 +266,10 @@ def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
         return None
     count = min(full_tile(step), length(step.mine))
     rows = shadows.rows[np.arange(count) % len(shadows.rows)]
-    state, started = FullState(rows, rows[0].copy(), rows[0]), working_time()
+    state, memory, started = FullState(rows, rows[0].copy(), rows[0]), Memory(), working_time()
     try:
         for _ in range(_TIMED):
-            state = full_step(replace(step, team=Team(), particles=count), state)
+            state, memory = full_step(replace(step, team=Team(), particles=count), state, memory)
     except Exception:  # the run meets it too, if it matters
         return None
     return (working_time() - started) / (_TIMED * count)

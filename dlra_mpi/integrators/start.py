@@ -79,7 +79,7 @@ def low_rank_start(
     axes, dropped = team.decide(truncate, moments, allowed, limit, empty, False, readings)
     rows = Rows(axes, axes @ R, moments.mapped(axes))
     if mean is not None and method.has_mean_row:
-        rows = frame.once(partial(with_mean, frame, rows, mean, limit))
+        rows = frame.run(partial(with_mean, frame, rows, mean, limit))
     state = State(d, frame.slab(rows.U), found.stack.times(rows.mix, shift), rows.moments)
     if method.has_mean_row:
         state.Y[:] += rows.moments.mean[:, None]

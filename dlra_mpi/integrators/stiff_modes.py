@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from ..base.keyed import Purpose, generator
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
 from ..models.linear.rules import Rule
+from ..models.terms.protocol import Batch
 from .shadows import spread_or_size
 
 _STIFF = 0.25  # an eigenvalue of P below this has λ dt > 6, and S < −½
@@ -54,13 +55,17 @@ class StiffModes:
     Sizes are over the ensemble's `spread`, which by default is estimated from X.
     """
 
-    def __init__(self, step: Step, X: Array, typical: int, spread: float | None = None) -> None:
+    def __init__(
+        self, step: Step, X: Array, indices: Indices, typical: int, spread: float | None = None
+    ) -> None:
         self._step, self._rows, self._typical = step, X, typical
         self._given_spread = spread
         self._shares = np.where(np.arange(len(X)) < typical, 1 / typical, 1 / step.particles)
         self._units = over_scale(np.ones(X.shape[1]), step.model.scale) ** 2
         random = generator(step.seed, Purpose.RINGING)
-        self._dW = random.normal(0, step.dt**0.5, (step.model.noises, len(X)))
+        self._batch = Batch(
+            X.T, random.normal(0, step.dt**0.5, (step.model.noises, len(X))), indices
+        )
 
     def out_of_equilibrium(self, least: float = 0.0) -> StiffPart | None:
         """None if the distance is under `least` of the spread, or is what the noise sustains."""
@@ -141,7 +146,8 @@ class StiffModes:
         return images if linear.mass_solver is None else linear.mass_solver.solve(images)
 
     def _half_move_of(self, step: Step, rows: Array) -> Array:
-        drift, moved = step.only(step.drifts).increment(step.stage(), rows.T, self._dW), rows.copy()
+        drift = step.only(step.drifts).increment(step.stage(), self._batch.at(rows.T))
+        moved = rows.copy()
         step.rule.advance(moved, None if drift is None else np.ascontiguousarray(drift.T))
         return _half_gap(rows, moved)
 
@@ -152,10 +158,9 @@ class StiffModes:
     @cached_property
     def _kicks(self) -> Array:
         """L⁻¹ b ΔW for the fair sample."""
-        step, count = self._step, self._typical
-        X, dW = self._rows[:count].T, self._dW[:, :count]
-        kick = step.only(step.model.noise_terms).increment(step.stage(), X, dW)
-        return 0 * X.T if kick is None else step.rule.solve(np.ascontiguousarray(kick.T))
+        step, fair = self._step, self._batch.part(slice(self._typical))
+        kick = step.only(step.model.noise_terms).increment(step.stage(), fair)
+        return 0 * fair.states.T if kick is None else step.rule.solve(np.ascontiguousarray(kick.T))
 
     @cached_property
     def _size(self) -> float:

@@ -1,5 +1,7 @@
 """Between an integrator's state and the contents of a snapshot. The round trip is exact."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -7,25 +9,24 @@ import numpy as np
 
 from ..base.arrays import Array, length
 from ..base.parallel.team import Team
-from ..base.state.ensemble import (
-    Ensemble,
-    FullPast,
-    FullState,
-    Past,
-    State,
-)
+from ..base.state.ensemble import Ensemble, FullState, State
 from ..base.state.moments import Moments
+from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
+from ..base.state.units import add_offset, times_scale
 from ..evaluation.budget import Feedback
-from ..integrators.integrator import RunState
 from ..integrators.observing import OVER_TIME
 from ..integrators.ringing import Ringing
+from ..integrators.run_state import RunState
 from ..integrators.shadows import Shadows, halved, with_halves
 from ..models.coordinates import AXES, of_unknowns
 from ..models.model import Model
-from .snapshot import OF_OUTPUTS, Contents, StoredSnapshot
+from .snapshot import MEMORY, OF_OUTPUTS, OF_PARTICLES, Contents, StoredSnapshot
 from .transfer import Shard
 
-_OF_SHADOWS = ("shadows", "half_steps", "past/shadows", "past/half_steps")
+_SHADOW_SETS = ("shadows", "half_steps")  # their datasets
+# The axes of the stepper's memory in format 2, whose records do not list them
+_FORMAT_2_FULL = {"X": (UNKNOWN, PARTICLE)}
+_FORMAT_2_FACTORS = {"F": ("factor", UNKNOWN), "Z": ("factor", PARTICLE), "mean": ("factor",)}
 
 
 @dataclass(frozen=True)
@@ -54,116 +55,142 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         arrays |= dict(zip(AXES, places.T, strict=False))
     if model.cells is not None:
         arrays["cells"] = model.cells
-    if isinstance(state, FullState):
-        shards = [Shard("X", state.rows.T, particles)]
-        if state.past is not None:
-            shards.append(Shard("past/X", state.past.rows.T, particles))
-    elif isinstance(state, State):
-        record.update(rows_in_use=state.rank, discarded=state.discarded)
-        record.update(has_offset=state.has_offset)
+    if not isinstance(state, State):
+        shards = [Shard("X", state.columns, particles)]
+    else:
+        record.update(
+            rows_in_use=state.rank, discarded=state.discarded, has_offset=state.has_offset
+        )
         state = state.padded(team, case["method"].get("rank", 0), case["ensemble"]["seed"])
-        U, offset = state.U, np.zeros(d) if state.offset is None else state.offset
+        offset = add_offset(np.zeros(d), state.offset)
         shards = [Shard("Y", state.Y, particles)]
-        if scale is not None:  # a division would not give every bit back
-            shards.append(Shard("checkpoint/U", U, d))
+        if scale is not None:  # a division by the scale would not give every bit back
+            shards.append(Shard("checkpoint/U", state.U, d))
             arrays["checkpoint/offset"] = offset
-            U, offset = U * scale[team.share(d)], offset * scale
-        shards.append(Shard("U", U, d))
-        if state.past is not None:
-            shards += [
-                Shard("past/F", state.past.slab, d),
-                Shard("past/Z", state.past.Z, particles),
-            ]
-            arrays["past/mean"] = state.past.mean
-        arrays["offset"] = offset
+        shards.append(Shard("U", state.in_model_units(team, scale).U, d))
+        arrays["offset"] = times_scale(offset, scale)
         arrays["checkpoint/Y_mean"] = state.moments.mean
         arrays["checkpoint/Y_root"] = state.moments.root
     if checkpoint.over_time is not None:
         pairs = zip(OVER_TIME, checkpoint.over_time, strict=True)
         shards += [Shard(OF_OUTPUTS + name, values, particles) for name, values in pairs]
     record["observed_worst"] = None if checkpoint.worst is None else checkpoint.worst.tolist()
-    shadows = checkpoint.state.shadows
-    of_shadows = _shadow_shards(team, shadows, d)
+    memory, shadows = checkpoint.state.memory, checkpoint.state.shadows
+    axes = {MEMORY + name: found for name, found in memory.axes.items()}
+    for (name, found), array in zip(axes.items(), memory.arrays.values(), strict=True):
+        if array.ndim == 1:
+            arrays[name] = array
+        else:
+            shards.append(Shard(name, array, particles if found[-1] == PARTICLE else d))
+    of_shadows = []
+    for name, rows, kept in zip(
+        _SHADOW_SETS, (shadows.rows, shadows.halves), shadows.memories, strict=True
+    ):
+        datasets = {_of_shadows(name, key): array.T for key, array in kept.arrays.items()}
+        axes |= dict.fromkeys(datasets, OF_PARTICLES[name])
+        for dataset, part in ({} if rows is None else {name: rows} | datasets).items():
+            of_shadows.append(Shard(dataset, _shadow_slab(team, shadows.count, name, part), d))
     arrays["checkpoint/members"] = shadows.members.astype(np.float64)
-    pasts = (state.past, *shadows.pasts)
-    record["past_steps"] = [past and past.dt for past in pasts]
+    record["past_steps"] = [kept.dt for kept in (memory, *shadows.memories)]
+    record["past_axes"] = [kept.axes for kept in (memory, *shadows.memories)]
     record["feedback"] = asdict(checkpoint.state.feedback)
-    record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
     record["minority"] = checkpoint.state.minority
     record["ringing"] = asdict(checkpoint.state.ringing)
+    record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
     record["shadows"]["weights"] = None if shadows.weights is None else shadows.weights.tolist()
     record["shadows"]["datasets"] = [shard.name for shard in of_shadows]
-    return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record)
+    return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record, axes)
 
 
-def _shadow_shards(team: Team, shadows: Shadows, d: int) -> list[Shard]:
-    shards, count = [], shadows.count
-    pasts = (None if past is None else past.rows for past in shadows.pasts)
-    for name, rows in zip(_OF_SHADOWS, (shadows.rows, shadows.halves, *pasts), strict=True):
-        if rows is not None and name.endswith("half_steps"):
-            spaced = np.zeros((length(team.share(count)), d))  # to be shared out like the others
-            with_halves(team, count, spaced)[:] = rows
-            shards.append(Shard(name, team.to_slab(spaced, count)[::2], d))
-        elif rows is not None:
-            shards.append(Shard(name, team.to_slab(rows, count), d))
-    return shards
+def _of_shadows(shadow_set: str, name: str) -> str:
+    """The dataset for an array of the shadows' memory: past/shadows for the ensemble's past/X."""
+    return MEMORY + shadow_set + name.removeprefix("X")
 
 
-def load_shadows(team: Team, stored: StoredSnapshot, pasts_too: bool = True) -> Shadows:
-    """Collective."""
+def _shadow_slab(team: Team, count: int, shadow_set: str, rows: Array) -> Array:
+    """Convert from this process's shadows, in full, to its columns of all shadows. Collective."""
+    if shadow_set == "shadows":
+        return team.to_slab(rows, count)
+    spaced = np.zeros((length(team.share(count)), rows.shape[1]))  # shared out like the full set
+    spaced[with_halves(team, count)] = rows
+    return team.to_slab(spaced, count)[::2]
+
+
+def _load_memory(stored: StoredSnapshot, owner: int, read: Callable[[str, int], Array]) -> Memory:
+    """The memory of the ensemble (`owner` 0), the shadows (1) or their half steps (2). Collective.
+
+    `read` takes an array's name and its number of axes.
+    """
+    if not (dt := stored.record.get("past_steps", [None] * 3)[owner]):
+        return Memory()
+    older = _FORMAT_2_FULL if owner or stored.full_order else _FORMAT_2_FACTORS
+    axes = {n: tuple(a) for n, a in stored.record.get("past_axes", [older] * 3)[owner].items()}
+    # The unknowns of one particle lie next to each other in memory, as in a full-order ensemble.
+    orders: dict[str, Any] = {name: "F" if axes[name][0] == UNKNOWN else "C" for name in axes}
+    return Memory(dt, {n: np.asarray(read(n, len(axes[n])), order=orders[n]) for n in axes}, axes)
+
+
+def load_shadows(team: Team, stored: StoredSnapshot, with_memory: bool = True) -> Shadows:
+    """Read this process's share of the shadows. Collective."""
     facts = stored.record.get("shadows")
     if facts is None:  # format 1
         return Shadows()
     members = team.each(stored.array, "checkpoint/members").astype(np.int64)
+
+    def load(owner: int, span: slice) -> tuple[Array | None, Memory]:
+        name = _SHADOW_SETS[owner - 1]
+        rows = stored.rows(team, name, span) if name in facts["datasets"] else None
+        if rows is None or not with_memory:
+            return rows, Memory()
+        return rows, _load_memory(
+            stored, owner, lambda key, _: stored.rows(team, _of_shadows(name, key), span).T
+        )
+
     mine = team.share(len(members))
-    wanted = [name for name in facts["datasets"] if pasts_too or "/" not in name]
-    rows, halves, *pasts = (
-        stored.rows(team, name, span) if name in wanted else None
-        for name, span in zip(_OF_SHADOWS, (mine, halved(mine)) * 2, strict=True)
-    )
-    first, second = (
-        None if found is None else FullPast(stored.record["past_steps"][place], found)
-        for place, found in enumerate(pasts, 1)
-    )
+    (rows, first), (halves, second) = load(1, mine), load(2, halved(mine))
     since, late = facts["since"], facts.get("late", facts["since"] != 0)
     weights = np.array(facts["weights"]) if facts.get("weights") else None
-    pair = (first, second)
-    return Shadows(members, rows, halves, pair, since, late, facts["note"], weights=weights)
+    memories = (first, second)
+    return Shadows(members, rows, halves, memories, since, late, facts["note"], weights=weights)
+
+
+def load_factors(team: Team, stored: StoredSnapshot, in_model_units: bool) -> State:
+    """Read this process's share of a low-rank ensemble, of X or else of X / scale. Collective."""
+    group = "checkpoint/" * (stored.has_scale and not in_model_units)
+    names, record = (f"{group}offset", "checkpoint/Y_mean", "checkpoint/Y_root"), stored.record
+    offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
+    (height, particles), k = stored.shapes["Y"], record["rows_in_use"]
+    U, Y = stored.columns(team, f"{group}U"), np.empty((height, length(team.share(particles))))
+    stored.verify(team, into=Y)
+    rest = (Moments(mean[:k], root[:k]), offset if record["has_offset"] else None)
+    return State(len(offset), U[:k], Y[:k], *rest, record["discarded"])
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
     """Read this process's share, for any number of processes. Collective."""
-    height, particles = stored.shapes[stored.particles_name]
-    n, record = length(team.share(particles)), stored.record
-    dt = record.get("past_steps", [None])[0]
-
-    def arrays(*names: str) -> list[Array]:
-        return team.each(lambda: [stored.array(name) for name in names])
-
-    mean, variance, series = arrays("mean", "variance", "checkpoint/series")
-    state: Ensemble
+    record, names = stored.record, ("mean", "variance", "checkpoint/series")
+    mean, variance, series = team.each(lambda: [stored.array(name) for name in names])
+    ensemble: Ensemble
     if stored.full_order:
-        drift = dt and FullPast(dt, np.ascontiguousarray(stored.columns(team, "past/X").T))
-        state = FullState(np.empty((n, height)), mean, variance, drift)
-        stored.verify(team, into=state.rows.T)
+        n = length(team.share(stored.shapes["X"][1]))
+        ensemble = FullState(np.empty((n, len(mean))), mean, variance)
+        stored.verify(team, into=ensemble.columns)
     else:
-        own, k = "checkpoint/" * stored.has_scale, record["rows_in_use"]
-        offset, Y_mean, Y_root = arrays(f"{own}offset", "checkpoint/Y_mean", "checkpoint/Y_root")
-        U, Y = stored.columns(team, f"{own}U"), np.empty((height, n))
-        stored.verify(team, into=Y)
-        factors = (stored.columns(team, name) for name in ("past/F", "past/Z"))
-        state = State(
-            len(mean),
-            U[:k],
-            Y[:k],
-            Moments(Y_mean[:k], Y_root[:k]),
-            offset if record["has_offset"] else None,
-            record["discarded"],
-            dt and Past(dt, next(factors), next(factors), *arrays("past/mean")),
-        )
-    feedback = Feedback(**record.get("feedback", {}))
-    ringing = Ringing(**record.get("ringing", {}))
-    whole = RunState(state, load_shadows(team, stored), feedback, record.get("minority"), ringing)
+        ensemble = load_factors(team, stored, in_model_units=False)
+
+    def read(name: str, axes: int) -> Array:
+        name = MEMORY + name
+        return team.each(stored.array, name) if axes == 1 else stored.columns(team, name)
+
+    whole = RunState(
+        ensemble,
+        _load_memory(stored, 0, read),
+        load_shadows(team, stored),
+        Feedback(**record.get("feedback", {})),
+        record.get("minority"),
+        Ringing(**record.get("ringing", {})),
+        Counter(record["summary"]["events"]),
+    )
     over_time = None
     if record["case"].get("output", {}).get("observe"):
         over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])

@@ -3,12 +3,11 @@
 from ..base.arrays import Array
 from ..base.parallel.team import Team
 from ..base.state.ensemble import Basis, State
-from ..base.state.moments import Moments
 from ..integrators.earlier_state import EarlierState
 from ..integrators.shadows import Shadows
 from ..models.history import History
 from ..models.starts import Source
-from .checkpoint import load_shadows
+from .checkpoint import load_factors, load_shadows
 from .snapshot import StoredSnapshot, no_particles
 
 
@@ -39,15 +38,8 @@ class StoredEarlierState(EarlierState):
 
     def factors(self, team: Team) -> State | None:
         stored = self._stored
-        if stored.full_order:
-            return None
-        k = stored.record["rows_in_use"]
-        names = ("offset", "checkpoint/Y_mean", "checkpoint/Y_root")
-        offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
-        U, Y = (stored.columns(team, name)[:k] for name in "UY")
-        moments = Moments(mean[:k], root[:k])
-        return State(self.dimension, U, Y, moments, offset if stored.record["has_offset"] else None)
+        return None if stored.full_order else load_factors(team, stored, in_model_units=True)
 
     def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
         scale = None if self._stored.full_order else team.each(self._stored.scale)
-        return load_shadows(team, self._stored, pasts_too=False), scale
+        return load_shadows(team, self._stored, with_memory=False), scale

@@ -5,7 +5,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,12 +15,14 @@ import numpy as np
 from ..base.arrays import Array, length, tiles
 from ..base.errors import InputError
 from ..base.parallel.team import Team
+from ..base.state.stepper_memory import PARTICLE
 from ..integrators.observing import OVER_TIME
 from ..models.coordinates import AXES
 from . import layout
 from .axes import (
     OUTPUT,
     UNKNOWN,
+    Axes,
     add_coordinates,
     copy_plain,
     name_axes,
@@ -33,17 +35,15 @@ from .transfer import Shard, allocate, checksum, reserve, write_shards
 T = TypeVar("T")
 _READ_PIECE = 1 << 22  # numbers
 OF_OUTPUTS = "observed_"
-_PARTICLE, _BASIS = "particle", "basis"
+MEMORY = "past/"  # the group for the stepper's memory, which `keep_particles` removes too
+_BASIS = "basis"
 # The axes of the datasets that `keep_particles` removes, and of those that stay
-_OF_PARTICLES = {
-    "Y": (_BASIS, _PARTICLE),
-    **dict.fromkeys(("X", "past/X"), (UNKNOWN, _PARTICLE)),
-    **dict.fromkeys(("shadows", "past/shadows"), ("shadow", UNKNOWN)),
-    **dict.fromkeys(("half_steps", "past/half_steps"), ("halved_shadow", UNKNOWN)),
-    "past/F": ("factor", UNKNOWN),
-    "past/Z": ("factor", _PARTICLE),
-    "past/mean": ("factor",),
-    **{OF_OUTPUTS + name: (OUTPUT, _PARTICLE) for name in OVER_TIME},
+OF_PARTICLES = {
+    "Y": (_BASIS, PARTICLE),
+    "X": (UNKNOWN, PARTICLE),
+    "shadows": ("shadow", UNKNOWN),
+    "half_steps": ("halved_shadow", UNKNOWN),
+    **{OF_OUTPUTS + name: (OUTPUT, PARTICLE) for name in OVER_TIME},
 }
 _LASTING = {
     **dict.fromkeys(
@@ -65,6 +65,7 @@ class Contents:
     shards: list[Shard]
     arrays: dict[str, Array]  # small, and whole on the leader
     record: dict[str, Any]  # what else a resume needs, as JSON
+    axes: Axes = field(default_factory=dict)  # of the datasets in the group MEMORY
 
     @property
     def size(self) -> int:
@@ -114,14 +115,14 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
             dataset.attrs["checksum"] = np.uint64(sums[shard.name])
             offsets[shard.name] = dataset.id.get_offset()
         if "case" in contents.record:  # `dlra doctor` has none
-            _label(file, contents.record["case"])
+            _label(file, contents.record["case"], contents.axes)
     reserve(path, path.stat().st_size)
     return offsets
 
 
-def _label(file: h5py.File, case: dict[str, Any]) -> None:
+def _label(file: h5py.File, case: dict[str, Any], more: Axes) -> None:
     """For other programs: all of this is also in the record."""
-    axes: dict[str, tuple[str, ...]] = {**_OF_PARTICLES, **_LASTING}
+    axes: dict[str, tuple[str, ...]] = {**OF_PARTICLES, **more, **_LASTING}
     file["time"] = file.attrs["time"]
     if components := case["model"].get("components"):
         letters = write_names(file, "component", list(components), list(components.values()))
@@ -147,7 +148,7 @@ def drop_particles(path: Path) -> None:
             new.attrs.update(old.attrs)
             for name in (name for name in _LASTING if name in old):
                 copy_plain(old[name], new)
-            _label(new, json.loads(old.attrs["record"])["case"])
+            _label(new, json.loads(old.attrs["record"])["case"], {})
         return image.getvalue()
 
     if content := layout.read(path, thinned):
@@ -192,7 +193,8 @@ class StoredSnapshot:
                 raise InputError(
                     f"{self.path} has been replaced since it was opened: open the run again"
                 )
-            if name in _OF_PARTICLES and name not in file and self.particles_name not in file:
+            is_removable = name in OF_PARTICLES or name.startswith(MEMORY)
+            if is_removable and self.particles_name not in file:
                 raise no_particles(self.path)
             return action(file[name])
 

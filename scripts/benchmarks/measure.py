@@ -48,7 +48,7 @@ def product(job: dict[str, Any]) -> dict[str, Any]:
         "seconds": float(np.mean(seconds[-job["timed"] :])),
         "memory": peak_memory(WORLD),
         "parts": {part: spent / sum(parts.values()) for part, spent in parts.items()},
-        "events": dict(integrator.events),
+        "events": dict(state.counts),
     }
     if job.get("compared"):
         # A particle's noise depends on its index alone, so a small full-order run follows the

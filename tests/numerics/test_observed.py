@@ -14,8 +14,8 @@ import dlra_mpi as dlra
 from dlra_mpi.base.parallel.team import Team
 from dlra_mpi.base.state.ensemble import State
 from dlra_mpi.base.state.moments import Moments
-from dlra_mpi.integrators.integrator import RunState
 from dlra_mpi.integrators.observing import Observer
+from dlra_mpi.integrators.run_state import RunState
 from dlra_mpi.models.outputs import as_outputs
 
 NAMES = ("mean", "variance", "variance_error", "minimum", "maximum", "average")

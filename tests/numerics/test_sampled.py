@@ -181,7 +181,7 @@ def test_a_basis_from_one_gramian_ends_orthonormal_and_costs_no_accuracy(monkeyp
     settings = {"end": 0.5, "step": 0.05, "particles": 500, "evaluation": "sampled", "seed": 1}
     settings |= {"order": order, "tolerance": 1e-3, "shadows": 0}
     rough = dlra.solve(sde, **settings)
-    monkeypatch.setattr("dlra_mpi.evaluation.thin.sweep.ROUGH", np.inf)
+    monkeypatch.setattr("dlra_mpi.evaluation.thin.sweep.SHIFT_RESOLUTION", np.inf)
     careful = dlra.solve(sde, **settings)
     assert np.abs(rough.U @ rough.U.T - np.eye(rough.rank)).max() < 1e-14
     assert rough.variance == pytest.approx(rough.particles().var(axis=1), rel=1e-10)

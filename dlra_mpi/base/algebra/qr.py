@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.linalg as la
@@ -12,12 +13,14 @@ from ..parallel.questions import Answer
 from ..parallel.team import Split, Team
 from .wide import forward_solve, gramian
 
+Test = Callable[[Array], bool]
+
 # A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
 _ONE_PASS = 8.0
 _MOST_PASSES = 4
 # Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
 _SHIFT = 1e-13
-ROUGH = 30 * _SHIFT
+SHIFT_RESOLUTION = 30 * _SHIFT
 _TINY = 1e-8  # of the largest entry
 
 
@@ -37,44 +40,53 @@ class QR:
         return (self.mix if rotation is None else rotation @ self.mix) @ self.base
 
 
-class RoughQR(QR):
-    """Aᵀ = Vᵀ R exactly, but V is orthonormal only where A has well over `ROUGH` of its square sum.
+@dataclass(frozen=True)
+class ShiftedFactors:
+    """Aᵀ = Vᵀ R, where A is `base` and R comes from one pass of shifted Cholesky QR.
 
-    Its other directions are too short, so what is cut from R is at least what is cut from A.
+    The product is exact, but V is not orthonormal: a direction that has less than about
+    `SHIFT_RESOLUTION` of the square sum of A is too short in V. So a truncation of R overstates
+    what it removes from A, which is safe.
     """
 
+    R: Array
+    base: Array
+
     def rows(self, rotation: Array | None = None) -> Array:
-        rotation = self.mix if rotation is None else rotation
+        """The slab of `rotation @ V`. Local."""
+        rotation = np.eye(len(self.R)) if rotation is None else rotation
         return la.blas.dtrsm(1.0, self.R, rotation.T).T @ self.base
 
 
-def parallel_qr(
-    team: Team,
-    slab: Array,
-    overwrite: bool = False,
-    least: int = 1,
-    rough: Callable[[Array], bool] | None = None,
-) -> QR:
+Factorisation = QR | ShiftedFactors
+
+
+def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1) -> QR:
     """Factorise the p×d array whose slab this is. Collective.
 
-    V has min(p, d) rows, where d leaves out the entries that are 0 in all vectors, if that leaves
-    `least`. Those are then exactly 0 in V too, so a boundary value of 0 cannot turn negative.
+    V has min(p, d) rows. Here d does not count the entries that are 0 in all vectors, provided
+    that `least` others remain. Those entries are then exactly 0 in V too, so that a boundary value
+    of 0 cannot turn negative.
 
     Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
-    products. Vectors that stay dependent go to TSQR, which is slower and takes any input. If
-    the leader finds the Gramian `rough`, the first pass is the last, and gives a `RoughQR`.
+    products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
     """
+    return cast(QR, factorise(team, slab, None, overwrite, least))
+
+
+def factorise(
+    team: Team, slab: Array, one_pass: Test | None, overwrite: bool = False, least: int = 1
+) -> Factorisation:
+    """`parallel_qr`, but stop after the first pass if the Gramian passes the test `one_pass`."""
     with team.clock("qr"):
         R = np.eye(len(slab))
         for attempt in range(1, _MOST_PASSES + 1):
-            found = team.ask_sum(
-                partial(_cholesky, rough if attempt == 1 else None), gramian(slab), slab.shape[1]
-            )()
-            if found is None:
+            decision = partial(_cholesky, one_pass if attempt == 1 else None)
+            if (found := team.ask_sum(decision, gramian(slab), slab.shape[1])()) is None:
                 break
-            factor, inverse, is_rough = found
-            if is_rough:
-                return RoughQR(factor, R, slab)
+            factor, inverse, is_shifted = found
+            if is_shifted:
+                return ShiftedFactors(factor, slab)
             if inverse is not None:
                 return QR(factor @ R, inverse.T, slab)
             slab = forward_solve(factor.T, slab, overwrite or attempt > 1)
@@ -84,14 +96,14 @@ def parallel_qr(
 
 
 def _cholesky(
-    rough: Callable[[Array], bool] | None, gram: Array, dimension: Array
+    one_pass: Test | None, gram: Array, dimension: Array
 ) -> tuple[Array, Array | None, bool] | None:
-    """R, its inverse if this pass is the last, and whether it is rough. None if there is no R."""
+    """One pass: R, its inverse if no pass follows, and whether `one_pass` held. None on failure."""
     norms = np.sqrt(np.diag(gram))
     if len(gram) > dimension or norms.min() < 1e-140:
         return None
     scaled = gram / np.outer(norms, norms)
-    if rough is not None and rough(gram):
+    if one_pass is not None and one_pass(gram):
         factor, failed = la.lapack.dpotrf(scaled + _SHIFT * np.eye(len(gram)))
         if not failed:
             return factor * norms, None, True

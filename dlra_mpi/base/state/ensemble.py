@@ -33,7 +33,6 @@ class Ensemble(ABC):
 
     low_rank: ClassVar[bool]
     discarded: float = 0.0  # the share of the variance that truncations have removed so far
-    past: Any
 
     @property
     @abstractmethod
@@ -86,16 +85,6 @@ class Ensemble(ABC):
 
 
 @dataclass(frozen=True)
-class Past:
-    """The last step's drift, L⁻¹ f dt = Fᵀ Z, which a step of order 2 reads."""
-
-    dt: float
-    slab: Array  # of F, p×d
-    Z: Array  # p×n
-    mean: Array  # E[Z]
-
-
-@dataclass(frozen=True)
 class State(Ensemble):
     """X = offset + Uᵀ Y. A process holds its slab of U, k×d, and its n columns of Y, k×n."""
 
@@ -105,7 +94,6 @@ class State(Ensemble):
     moments: Moments  # of Y, over all particles
     offset: Array | None = None  # all d entries; only some formulations have one
     discarded: float = 0.0
-    past: Past | None = None
 
     low_rank = True
 
@@ -247,21 +235,12 @@ class Basis:
 
 
 @dataclass(frozen=True)
-class FullPast:
-    """The last step's f dt, before L⁻¹, for particles that are held in full."""
-
-    dt: float
-    rows: Array
-
-
-@dataclass(frozen=True)
 class FullState(Ensemble):
     """This process's particles, one to a row (n×d), which is how the linear solvers want them."""
 
     rows: Array
     mean: Array
     variance: Array
-    past: FullPast | None = None
 
     low_rank = False
 

@@ -11,11 +11,11 @@ from ...base.arrays import Array
 from ...base.errors import NotFiniteError
 from ...base.state.ensemble import State
 from ...models.inspection import needs_all_rows
-from ...models.terms.protocol import OnRows, Piece
+from ...models.terms.protocol import Batch, OnRows, Piece
 from ..request import Request
 from ..selection import random_particles
 from ..step import Step
-from ..thin.sweep import Factor
+from ..sweep import Factor
 from .fit import Fitter, random_count
 from .guard import guards
 from .readings import Readings
@@ -25,11 +25,11 @@ _ROWS = 64  # on which a term is tried in each step
 
 def sampled_factors(
     step: Step, state: State, request: Request, forgiving: bool
-) -> list[Factor] | None:
-    """The nonlinear terms in thin factors, or None if the step has to be exact. Collective.
+) -> tuple[list[Factor], bool] | None:
+    """Fit thin factors to the nonlinear terms, and say if a sample had to grow. Collective.
 
-    If `forgiving`, that is also so where a term raises an error or is not finite, or does not work
-    on some of the rows alone.
+    Returns None if a fit fails its test. If `forgiving`, None also stands for a term that raises an
+    error, is not finite, or does not work on a subset of its points.
     """
     terms = [term.pieces(request.stage) for term in step.nonlinear]
     budget = request.growth.budget.split(sum(map(len, terms)))
@@ -54,8 +54,7 @@ def sampled_factors(
         if not forgiving:
             raise
         return None  # the exact step says so, if the model is at fault
-    step.events["grew"] += grew
-    return factors
+    return factors, grew
 
 
 def _forgiving(piece: Piece) -> Piece:
@@ -65,11 +64,11 @@ def _forgiving(piece: Piece) -> Piece:
         def bound(rows: Any) -> OnRows:
             values = on_rows(rows)
 
-            def attempt(readings: list[Array], dW: Array) -> Array:
+            def attempt(batch: Batch[list[Array]]) -> Array:
                 try:
-                    return values(readings, dW)
+                    return values(batch)
                 except Exception:
-                    return np.full((len(readings[0]), readings[0].shape[axis]), np.nan)
+                    return np.full((len(batch.states[0]), batch.states[0].shape[axis]), np.nan)
 
             return attempt
 

@@ -16,13 +16,14 @@ from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
-from ...models.terms.protocol import Piece
+from ...models.terms.protocol import Batch, OnRows, Piece
 from ..budget import Limits, StepBudget
 from ..chosen import Chosen
+from ..particle_map import Source
 from ..residuals import largest_residuals
 from ..selection import BATCH, telling_rows
 from ..step import Step
-from ..thin.sweep import Factor
+from ..sweep import Factor
 from ..unusual import extremes
 from .guard import Guard
 from .prober import Prober
@@ -60,7 +61,8 @@ class Fitter:
     def factor(self, random: Chosen, budget: StepBudget, diffusion: bool) -> Factor | None:
         """The piece from a fit that passes its test; None if the sample cannot do it."""
         step, Y, guard, probes = self._step, self._state.Y, self._guard, self._probes
-        size, unusual = _sample_size(self._state, self._piece), guard.unusual
+        piece, unusual = self._piece, guard.unusual
+        size = _sample_size(self._state, piece)
         used = random[:size]
         if guard.ahead:
             used += unusual().without(used)
@@ -83,14 +85,16 @@ class Fitter:
             tested = fresh + (unusual() + worst).distinct().without(used + fresh)
             if not len(tested):  # a small ensemble is all in the sample, or all alike
                 tested = used
-            Z = self._at_points(fit, tested)
-            judge = partial(_failures, len(fresh), limits, self._piece.factor * Z[:, 0])
+            solver, values = fit.solver[:-2], piece.on_rows(fit.points)
+            Z = _interpolant(solver, values, fit.readings)(step.batch_of(tested))
+            judge = partial(_failures, len(fresh), limits, piece.factor * Z[:, 0])
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # the long vectors are the peak of a run's memory
-                then = self._piece.structure.then
+                then = piece.structure.then
                 slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
-                return Factor(slab, coefficients[:-2], usual, spread, solved=then is not None)
+                source = _interpolant(piece.factor * solver, values, fit.readings)
+                return Factor(slab, coefficients[:-2], usual, source, spread, solved=bool(then))
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
@@ -124,21 +128,25 @@ class Fitter:
         solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
         for span in tiles(Y.shape[1], tile_width(len(fit.points), 1 << 15, least=128)):
-            y, dW = with_ones(Y[:, span], self._state.rows), step.dW(span)
-            readings = [read @ y for read in fit.readings]
-            np.matmul(solver, values(readings, dW), out=Z[:, span])
+            batch = _read(fit.readings, step.batch(Y, span))
+            np.matmul(solver, values(batch), out=Z[:, span])
             if spread is not None:
-                products += spread(readings, dW)
+                products += spread(batch)
         if piece.spread is None:
             return Z, None
         products = self._team.sum(products)[0] / step.particles if diffusion else products
         return Z, fit.solver[:-2] @ products @ fit.solver[:-2].T
 
-    def _at_points(self, fit: _Fit, particles: Chosen) -> Array:
-        """Their coefficients. Local."""
-        y, dW = with_ones(particles.Y, self._state.rows), self._step.dW_of(particles)
-        values = self._piece.on_rows(fit.points)([read @ y for read in fit.readings], dW)
-        return fit.solver[:-2] @ values
+
+def _read(readings: list[Array], batch: Batch[Array]) -> Batch[list[Array]]:
+    """Map the particles' coordinates to their readings at the fit's points. Local."""
+    y = with_ones(batch.states, readings[0].shape[1])
+    return batch.at([read @ y for read in readings])
+
+
+def _interpolant(solver: Array, values: OnRows, readings: list[Array]) -> Source:
+    """The map from any particle to its coefficients in the fit. It holds no long vector."""
+    return lambda batch: solver @ values(_read(readings, batch))
 
 
 def _left_inverse(part: Array) -> Array:

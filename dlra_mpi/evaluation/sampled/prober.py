@@ -46,10 +46,10 @@ class Prober:
     def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
         """Of the slab of their values. Local."""
         mine, slabs = self._readings.mine, self._readings.slabs
-        y, dW = with_ones(particles.Y, self._state.rows).T, self._step.dW_of(particles)
+        y, batch = with_ones(particles.Y, self._state.rows).T, self._step.batch_of(particles)
         for span in tiles(length(mine), tile_width(len(particles), L2_TILE, SHORTEST_ROW)):
             values = self._piece.on_rows(slice(mine.start + span.start, mine.start + span.stop))
-            yield span, values([(y @ read[:, span]).T for read in slabs], dW).T
+            yield span, values(batch.at([(y @ read[:, span]).T for read in slabs])).T
 
     def values(self, particles: Chosen) -> Array:
         """Local."""

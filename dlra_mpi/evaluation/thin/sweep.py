@@ -5,39 +5,25 @@ product of small matrices.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from ...base.algebra.qr import ROUGH, principal_axes
+from ...base.algebra.qr import SHIFT_RESOLUTION, principal_axes
 from ...base.algebra.wide import Stack, inner
-from ...base.arrays import Array, Matrix, dense, squared_norms
+from ...base.arrays import Array, dense, squared_norms
 from ...base.round_off import GRAMIAN_ROUND_OFF
-from ...base.state.ensemble import Past, State
+from ...base.state.ensemble import State
 from ...base.state.moments import Moments, ask_moments
-from ...models.terms.protocol import Block
+from ...models.terms.protocol import Batch, Block
 from ..carry import carry
 from ..frame import CoordinateFrame
+from ..particle_map import rows_of_state
 from ..request import Growth, Request
+from ..selection import NO_ROWS
 from ..step import Step
-from ..sweep import Advanced, Coordinates, Cross, Expectations, Offset, Quadrature, Sweep
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A part of the increment."""
-
-    slab: Array  # of F, p×d
-    Z: Array  # p×n, for this process's particles
-    typical: Array  # a value near E[Z], the same on every process
-    spread: Matrix | None = None  # as in Block
-    independent: bool = False  # of Y
-    solved: bool = True  # L⁻¹ has been applied
-    lost: float = 0.0  # the mean square of what it is known to leave out
-    weight: float = 1.0  # in this step's increment
-    lasting: bool = False  # it is a part of the next step's `Past`
+from ..sweep import Advanced, Coordinates, Cross, Expectations, Factor, Offset, Quadrature, Sweep
 
 
 def solved(step: Step, state: State, block: Block) -> Factor:
@@ -51,8 +37,9 @@ def solved(step: Step, state: State, block: Block) -> Factor:
         rows, ones = step.vectors(state, block.size), np.arange(block.size) == state.rank
         images = block.vectors(rows, 1.0 * ones[team.share(block.size)]) if len(rows) else rows
         slab = team.to_slab(step.solve(images), block.size)
-    typical = block.z(state.moments.mean[:, None], np.zeros((step.model.noises, 1)))[:, 0]
-    return Factor(slab, block.z(state.Y, step.dW()), typical, block.spread, bool(block.constant))
+    at_mean = Batch(state.moments.mean[:, None], np.zeros((step.model.noises, 1)), range(1))
+    Z, typical = block.z(step.batch(state.Y)), block.z(at_mean)[:, 0]
+    return Factor(slab, Z, typical, block.z, block.spread, bool(block.constant))
 
 
 def thin_sweep(
@@ -71,7 +58,8 @@ def thin_sweep(
     # A covariance is another matter: it may be singular, and must then be seen to be.
     refine = not fitted or wanted.centred or growth.budget.share < GRAMIAN_ROUND_OFF
     asked = _ask_stack_moments(step, state, factors, stack, refine)
-    lasting = np.flatnonzero(by_row(False, lambda factor: factor.lasting))
+    lags = by_row(0, lambda factor: factor.lag)
+    lasting = [np.flatnonzero(lags == lag) for lag in range(1, lags.max() + 1)]
     weights = by_row(1.0, lambda factor: factor.weight)
 
     def coarse(gram: Array) -> bool:
@@ -82,14 +70,14 @@ def thin_sweep(
         state,
         [factor.slab for factor in factors],
         unsolved=sum(len(factor.Z) for factor in factors if not factor.solved),
-        keep=lasting - k,
-        rough=coarse,
+        keep=[rows - k for rows in lasting],
+        one_pass=coarse,
     )
-    moments, past = asked(), None
-    if len(lasting):
-        parts = [factor.Z for factor in factors if factor.lasting]
+    moments, kept = asked(), []
+    for lag, (rows, slab) in enumerate(zip(lasting, carried.kept, strict=True), 1):
+        parts = [factor.Z for factor in factors if factor.lag == lag]
         Z = parts[0] if len(parts) == 1 else np.vstack(parts)
-        past = Past(step.dt, carried.kept, Z, moments.mean[lasting])
+        kept.append(Factor(slab, Z, moments.mean[rows], None))
 
     R = carried.R * weights
     U = np.eye(len(R) if growth.truncated else min(max(k, growth.limit), len(R)), len(R))
@@ -118,8 +106,11 @@ def thin_sweep(
     if carried.offset is not None:
         offset = Offset(carried.offset, (increment @ moments.mean)[None])
     frame, lost = CoordinateFrame(step.team, carried.basis), sum(f.lost for f in factors)
+    sources = [rows_of_state(0, k), *(factor.source for factor in factors if factor.source)]
+    sources = sources if len(sources) == len(stack.blocks) else []
+    Y = Coordinates(mix, stack, moments, sources, np.concatenate([NO_ROWS, *lasting]))
     return (
-        Advanced(frame, U, Coordinates(mix, stack, moments), quadrature, offset, lost, past),
+        Advanced(state, frame, U, Y, quadrature, offset, lost, kept),
         Expectations(
             test,
             cross(increment if wanted.noise_in_cross else R * in_drift),
@@ -131,10 +122,12 @@ def thin_sweep(
 
 
 def _is_coarse(gram: Array, moments: Moments, weights: Array, growth: Growth) -> bool:
-    """Whether a `RoughQR` of rows with this Gramian resolves all that will be kept. Local."""
+    """Whether one pass of QR, on rows with this Gramian, resolves all that will be kept. Local."""
     root = weights[:, None] * moments.gramian_root
     variance = np.vdot(root[:, 1:], gram @ root[:, 1:])
-    return bool(growth.budget.truncation(variance) > ROUGH * np.diag(gram) @ squared_norms(root))
+    return bool(
+        growth.budget.truncation(variance) > SHIFT_RESOLUTION * np.diag(gram) @ squared_norms(root)
+    )
 
 
 def _ask_stack_moments(

@@ -88,13 +88,14 @@ def particle_pass(
     height = None if nonlinear else sum(block.size for block in blocks) + k
     form, read = Former(basis), Reader(W)
     for span in particle_tiles(step, height):
-        y, dW, new = state.Y[:, span], step.dW(span), advanced[:, span]
-        parts = [(sums, block.z(y, dW)) for sums, block in zip(of_blocks, blocks, strict=True)]
+        batch, new = step.batch(state.Y, span), advanced[:, span]
+        parts = [(sums, block.z(batch)) for sums, block in zip(of_blocks, blocks, strict=True)]
         for WF, (_, z) in zip(projected, parts, strict=True):
             new += WF @ z
         found = Contribution()
         if nonlinear:
-            found = evaluate(nonlinear, stage, form(y), dW, W[:k] if wanted.diffusion else None)
+            formed = batch.at(form(batch.states))
+            found = evaluate(nonlinear, stage, formed, W[:k] if wanted.diffusion else None)
         if diffusion is not None and found.diffusion is not None:
             diffusion += found.diffusion
         if found.kick is not None and wanted.noise_in_cross:

@@ -39,7 +39,7 @@ def probe(step: Step, basis: Basis, stage: Stage, particles: Chosen) -> Probes:
     team = step.team
     mine = particles[team.share(len(particles))]
     X = basis.rebuild(mine.Y)
-    increments = step.increment(stage, X, step.dW_of(mine)) if X.size else None
+    increments = step.increment(stage, step.batch_of(mine).at(X)) if X.size else None
     vectors = np.zeros(X.T.shape) if increments is None else step.solve(increments.T)
     return Probes(particles.indices, particles.Y, team.to_slab(vectors, len(particles)))
 

@@ -10,7 +10,7 @@ from ...models.terms.protocol import evaluate
 from ..frame import Frame
 from ..request import Request
 from ..step import Step
-from ..thin.sweep import Factor
+from ..sweep import Factor
 from .particle_pass import particle_tiles
 from .probes import grow_basis, probe, until_spanned
 from .tall import Former, Reader
@@ -27,11 +27,11 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
         Z, form, read = np.zeros((len(W), state.Y.shape[1])), Former(basis), Reader(W)
         height = None if nonlinear else len(W) + max(block.size for block in blocks)
         for span in particle_tiles(step, height):
-            y, dW = state.Y[:, span], step.dW(span)
+            batch = step.batch(state.Y, span)
             for WF, block in zip(projected, blocks, strict=True):
-                Z[:, span] += WF @ block.z(y, dW)
+                Z[:, span] += WF @ block.z(batch)
             if nonlinear:
-                found = evaluate(nonlinear, stage, form(y), dW)
+                found = evaluate(nonlinear, stage, batch.at(form(batch.states)))
                 for part, factor in ((found.drift, stage.dt), (found.kick, 1.0)):
                     if part is not None:
                         Z[:, span] += factor * read(part)
@@ -44,4 +44,4 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
     V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, limits, visit)
     if not len(V):  # the terms are 0
         V, Z = state.U[:1], np.zeros((1, Z.shape[1]))
-    return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], lost=missed)
+    return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], None, lost=missed)

@@ -51,7 +51,7 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
         offset = Offset(carried.offset, passed.mean)
     quadrature = quadrature_of(step, probes, V, R, worst)
     return (
-        Advanced(frame, V, Coordinates.of(passed.Y, passed.moments), quadrature, offset),
+        Advanced(state, frame, V, Coordinates.of(passed.Y, passed.moments), quadrature, offset),
         Expectations(
             passed.moments if wanted.advanced else before,
             passed.cross,

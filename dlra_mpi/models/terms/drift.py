@@ -13,7 +13,7 @@ from ..calls import Function, require_callable
 from ..operators import Operator
 from .calculus import Correction
 from .functions import StateFunction, Structure
-from .protocol import Block, Contribution, ModelTerm, Piece, Place, Record, Stage
+from .protocol import Batch, Block, Contribution, ModelTerm, Piece, Place, Record, Stage
 from .structured import Pointwise, fitted
 
 
@@ -34,13 +34,13 @@ class Drift(ModelTerm):
         self._function = function
         self.structure = function if isinstance(function, Structure) else None
 
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
-        return Contribution(drift=self._function(stage.t, X))
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
+        return Contribution(drift=self._function(stage.t, batch.states))
 
     def pieces(self, stage: Stage) -> list[Piece]:
         f = self.structure
         assert f is not None
-        return [Piece(f, lambda rows: lambda x, dW: f.at(stage.t, x, rows), factor=stage.dt)]
+        return [Piece(f, lambda rows: lambda x: f.at(stage.t, x.states, rows), factor=stage.dt)]
 
     def why_not_sampled(self, correction: Correction) -> str | None:
         if self.structure is not None:
@@ -76,8 +76,8 @@ class LinearDrift(ModelTerm):
     def __init__(self, A: Operator) -> None:
         self._A = A
 
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
-        return Contribution(drift=self._A(X))
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
+        return Contribution(drift=self._A(batch.states))
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         return [drift_block(stage, state.rows, lambda rows, ones: self._A.of_rows(rows))]
@@ -91,4 +91,4 @@ class LinearDrift(ModelTerm):
 
 def drift_block(stage: Stage, size: int, images: Callable[[Array, Array], Array]) -> Block:
     """For an affine drift, from what it makes of `size` rows of U with its offset."""
-    return Block(size, images, lambda y, dW: with_ones(y, size) * stage.dt)
+    return Block(size, images, lambda y: with_ones(y.states, size) * stage.dt)

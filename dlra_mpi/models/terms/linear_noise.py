@@ -18,7 +18,7 @@ from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
 from .noise import Noise, NoiseTerm, like
-from .protocol import Block, Place, Record, Stage
+from .protocol import Batch, Block, Place, Record, Stage
 
 
 class LinearNoise(Noise):
@@ -68,7 +68,7 @@ class AffineNoise(NoiseTerm):
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
             spread = _identity(self.count, stage.dt)
-            return [Block(self.count, lambda *_: B.T, lambda y, dW: dW[own], spread, self.name)]
+            return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], spread, self.name)]
         size, root = self._size(state), state.moments.gramian_root
         root = root if size == state.rank else np.vstack([root, np.eye(1, root.shape[1])])
         spread = stage.dt * root @ root.T
@@ -78,8 +78,8 @@ class AffineNoise(NoiseTerm):
             return sum(images, np.zeros(1)) / math.sqrt(stage.dt)
 
         def kick(q: int) -> Block:
-            def z(y: Array, dW: Array) -> Array:
-                return with_ones(y, size) * dW[own.start + q]
+            def z(batch: Batch[Array]) -> Array:
+                return with_ones(batch.states, size) * batch.dW[own.start + q]
 
             return Block(size, partial(self._image, q), z, spread)
 

@@ -12,7 +12,7 @@ from ...base.arrays import Array, Matrix
 from ...base.errors import InputError
 from .calculus import Correction
 from .functions import Structure
-from .protocol import Contribution, ModelTerm, Place, Record, Stage
+from .protocol import Batch, Contribution, ModelTerm, Place, Record, Stage
 
 _CENTRAL_STEP = 6e-6  # about eps^(1/3), which balances truncation and round-off
 _LONGEST_STEP = 1e-2
@@ -36,13 +36,13 @@ class NoiseTerm(ModelTerm):
         self.noises = slice(place.first_noise, place.first_noise + count)
         self.kind = type(given).__name__
 
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
-        values, drift = self.values(stage.t, X), None
-        kick = self._kick(values, dW[self.noises])
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
+        values, drift = self.values(stage.t, batch.states), None
+        kick = self._kick(values, batch.dW[self.noises])
         diffusion = None if W is None else self._diffusion(values, W)
         if stage.correction and self.multiplicative:
             # The correction calls the user's code again.
-            drift = self._correction(stage.t, X, np.array(values), stage.correction)
+            drift = self._correction(stage.t, batch.states, np.array(values), stage.correction)
             drift /= math.sqrt(stage.dt)
         return Contribution(drift, kick, diffusion)
 

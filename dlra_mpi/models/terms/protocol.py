@@ -1,24 +1,44 @@
 """What the steps know of a term of f dt + b dW. Everything here is local.
 
 A term has one method for each path: `evaluate` for particles in full, `blocks` for the thin path
-and `pieces` for the sampled one. Each gets all of ΔW, m×n, and reads its own rows. The user's code
+and `pieces` for the sampled one. Each gets a `Batch`, and reads its own rows of ΔW. The user's code
 may return the same work array in every call, so a result that must outlive the next is copied.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from ...base.arrays import Array, Matrix, add_multiple
+from ...base.arrays import Array, Indices, Matrix, add_multiple
 from ...base.state.ensemble import Basis, State
 from ...base.times import model_time
 from .calculus import Correction
 from .functions import Structure
 
-OnRows = Callable[[list[Array], Array], Array]  # (readings, ΔW) → rows × particles
+States = TypeVar("States")
+Other = TypeVar("Other")
+
+
+@dataclass(frozen=True)
+class Batch(Generic[States]):
+    """n particles as a term gets them, with a column for each."""
+
+    states: States  # X (d×n), the coordinates y (k×n), or a list of readings (each points×n)
+    dW: Array  # all their Brownian increments, m×n
+    indices: range | Indices  # their numbers in the ensemble
+
+    def at(self, states: Other) -> "Batch[Other]":
+        """The same particles, in other states or in another representation."""
+        return Batch(states, self.dW, self.indices)
+
+    def part(self: "Batch[Array]", span: slice) -> "Batch[Array]":
+        return Batch(self.states[:, span], self.dW[:, span], self.indices[span])
+
+
+OnRows = Callable[[Batch[list[Array]]], Array]  # from the readings at some points to the values
 
 
 @dataclass(frozen=True)
@@ -69,7 +89,7 @@ class Block:
     # Rows of F. If it is constant, all; else the images of some of the p rows of U with its
     # offset, which are given whole, and with a 1 for the offset and a 0 for the others.
     vectors: Callable[[Array, Array], Matrix]
-    z: Callable[[Array, Array], Array]  # (k×n, m×n) → p×n
+    z: Callable[[Batch[Array]], Array]  # p×n, from the coordinates y
     spread: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
     constant: str | None = None  # its name, if F is the same in every step and z is a part of ΔW
 
@@ -110,7 +130,7 @@ class ModelTerm(ABC):
     entrywise = ""  # what the user declared to be entrywise, if `values` is
 
     @abstractmethod
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
         """For a d×n block. The diffusion is wanted if there is a W, k×d."""
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
@@ -136,14 +156,14 @@ class ModelTerm(ABC):
 
 
 def evaluate(
-    terms: Sequence[ModelTerm], stage: Stage, X: Array, dW: Array, W: Array | None = None
+    terms: Sequence[ModelTerm], stage: Stage, batch: Batch[Array], W: Array | None = None
 ) -> Contribution:
     """Of the sum of the terms."""
     total = last = Contribution()
     for term in reversed(terms):  # the drifts come last, so that a lone one is never copied
         if total.drift is not None and total.drift is last.drift:
             total = replace(total, drift=np.array(total.drift))
-        last = term.evaluate(stage, X, dW, W)
+        last = term.evaluate(stage, batch, W)
         total = Contribution(
             _sum(total.drift, last.drift),
             _sum(total.kick, last.kick),

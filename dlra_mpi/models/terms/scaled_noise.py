@@ -14,7 +14,7 @@ from ..operators import rows_divided
 from .calculus import Correction
 from .functions import Structure
 from .noise import Noise, NoiseTerm, entrywise_slope, like
-from .protocol import OnRows, Piece, Place, Record, Stage
+from .protocol import Batch, OnRows, Piece, Place, Record, Stage
 from .structured import Pointwise, Term, as_entrywise
 
 
@@ -59,20 +59,21 @@ class EntrywiseNoise(NoiseTerm):
 
         def kick(rows: Any) -> OnRows:
             B = self.B[rows]
-            return lambda x, dW: g.at(t, x, rows) * like(x[0], B, dW[self.noises])
+            return lambda x: g.at(t, x.states, rows) * like(x.states[0], B, x.dW[self.noises])
 
         def spread(rows: Any) -> OnRows:
             B = dense(self.B[rows])
             products = dt * B @ B.T
 
-            def summed(x: list[Array], dW: Array) -> Array:
-                values = g.at(t, x, rows)
+            def summed(batch: Batch[list[Array]]) -> Array:
+                values = g.at(t, batch.states, rows)
                 return values @ values.T * products
 
             return summed
 
         def correction(rows: Any) -> OnRows:
-            def increment(x: list[Array], dW: Array) -> Array:
+            def increment(batch: Batch[list[Array]]) -> Array:
+                x = batch.states
                 found = self._on_diagonal(t, x[0], g.at(t, x, rows), stage.correction, rows)
                 return math.sqrt(dt) * found
 

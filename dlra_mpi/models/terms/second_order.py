@@ -22,7 +22,7 @@ from ..operators import trial_columns
 from .calculus import Correction
 from .linear_noise import AffineNoise
 from .noise import NoiseTerm, like
-from .protocol import Block, Contribution, OnRows, Piece, Stage
+from .protocol import Batch, Block, Contribution, OnRows, Piece, Stage
 from .scaled_noise import EntrywiseNoise
 
 _COMMUTES = 1e-8  # of the products; an iterative solve with E leaves less
@@ -142,8 +142,8 @@ class _Milstein(AffineNoise):
     def _ahead(self, P: Correction, X: Array, ones: Any, share: float = 1.0) -> Array:
         return X + share * P.through_mass(self._c(P, X, ones)) if P else X
 
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
-        P, dW = stage.correction, dW[self._own]
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
+        P, X, dW = stage.correction, batch.states, batch.dW[self._own]
         ahead = self._ahead(P, X, 1.0)
         kick = self.along(dW, ahead, 1.0)
         kick += self.along(dW, P.through_mass(kick), 0.0) / 2 - self._c(P, ahead, 1.0)
@@ -158,7 +158,7 @@ class _Milstein(AffineNoise):
             def vectors(rows: Array, ones: Array) -> Array:
                 return image(self._ahead(P, rows.T, ones, share), ones).T
 
-            return Block(size, vectors, lambda y, dW: with_ones(y, size) * weight(dW[own]))
+            return Block(size, vectors, lambda y: with_ones(y.states, size) * weight(y.dW[own]))
 
         def product(q: int, r: int, dW: Array) -> Array:
             return dW[q] * dW[r] if q != r else (dW[q] ** 2 - stage.dt) / 2
@@ -184,11 +184,15 @@ class _Platen(EntrywiseNoise):
         # A lone noise may be behind a full mass matrix, which mixes rows of either sign.
         self._sigma = dense(self.B) if self.count == 1 else self.row_norms
 
+    def why_not_sampled(self, correction: Correction) -> str | None:
+        """The scheme evaluates g after a noise increment, as a Stratonovich correction does."""
+        return super().why_not_sampled(replace(correction, full=1.0))
+
     def _flow(self, stage: Stage, rows: Any) -> OnRows:
         B, P, reach = self.B[rows], stage.correction, math.sqrt(stage.dt) * self._sigma[rows]
 
-        def phi(readings: list[Array], dW: Array) -> Array:
-            x = readings[0]
+        def phi(batch: Batch[list[Array]]) -> Array:
+            (x,), dW = batch.states, batch.dW
             xi, g = like(x, B, dW[self.noises]), np.array(self.structure.at(stage.t, [x], rows))
 
             def after(kick: Array) -> Array:
@@ -206,8 +210,8 @@ class _Platen(EntrywiseNoise):
 
         return phi
 
-    def evaluate(self, stage: Stage, X: Array, dW: Array, W: Array | None) -> Contribution:
-        return Contribution(kick=self._flow(stage, slice(None))([X], dW))
+    def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
+        return Contribution(kick=self._flow(stage, slice(None))(batch.at([batch.states])))
 
     def pieces(self, stage: Stage) -> list[Piece]:
         return [Piece(self.structure, partial(self._flow, stage), noises=self.count)]

@@ -1,0 +1,138 @@
+"""Take a step of a multistep formula (see `steppers.py`) in low rank. All of it is collective.
+
+The drift and the noise are factorised separately, each as Fᵀ Z with a few rows in F (p×d) and
+Z (p×M). So a drift can be kept for later steps at a cost of O((d + M) p).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count, takewhile
+
+import numpy as np
+
+from ..base.algebra.qr import parallel_qr
+from ..base.algebra.wide import Stack
+from ..base.arrays import Array
+from ..base.state.ensemble import State
+from ..base.state.moments import measure
+from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
+from ..evaluation.budget import StepBudget
+from ..evaluation.particle_map import Source, chained, combined, rows_of_state
+from ..evaluation.request import Request
+from ..evaluation.step import Step
+from ..evaluation.sweep import Factor, Sweep
+from ..evaluation.thin.sweep import thin_sweep
+from ..models.terms.protocol import ModelTerm, Stage
+from .plan import Plan, Stepped
+from .spectrum import round_off, truncate
+from .steppers import STEPPERS, Increment, lagged
+
+Drift = list[Factor]
+# An ensemble within the step, and how a particle's coordinates in it follow from its state
+Intermediate = tuple[State, Source | None]
+
+
+def low_rank_step(
+    step: Step, state: State, request: Request, plan: Plan, finish: Callable[[Sweep], Stepped]
+) -> Stepped:
+    """Evaluate the increment by the run's formula. `finish` then updates the basis."""
+    formula, paths, growth = STEPPERS[step.order].formula, plan.paths, request.growth
+    if formula is None or not (step.drifts or step.model.multiplicative):
+        return finish(paths.sweep(step, state, request))
+    start: Intermediate = state, rows_of_state(0, state.rank)
+    both_fitted = all(step.only(terms).nonlinear for terms in (step.drifts, step.model.noise_terms))
+    # A factor needs the directions of the basis, and as many new ones.
+    limit = min(2 * growth.limit, state.dimension)
+    of_factors = replace(growth, limit=limit, budget=growth.budget.split(1 + both_fitted))
+
+    def factors(terms: Sequence[ModelTerm], at: Intermediate, stage: Stage) -> list[Factor]:
+        with step.team.clock("evaluation"):
+            found = paths.factors(
+                step.only(terms), at[0], Request(stage, request.wanted, of_factors)
+            )
+        return [replace(factor, source=chained(factor.source, at[1])) for factor in found]
+
+    def take(increment: Increment[Drift], before: State) -> Stepped:
+        with step.team.clock("evaluation"):
+            middle = _midpoint(step, start, increment.predictor, growth.budget)
+            noise = factors(step.model.noise_terms, middle, request.stage.halfway())
+            swept = thin_sweep(
+                step, before, request, noise + _weighted(increment), paths.approximate
+            )
+        return replace(finish(swept), memory=_memory_of(step.dt, swept[0].kept))
+
+    def predict(increment: Increment[Drift]) -> tuple[Drift, Drift]:
+        trial = take(increment, replace(state, Y=state.Y.copy()))  # a step overwrites Y
+        paths.forget()
+        end, through = trial.ensemble, trial.particle_map
+        assert isinstance(end, State)
+        at_end = end, chained(rows_of_state(0, end.rank), through)
+        (kept,) = _recalled(trial.memory, end.rank)[0]
+        kept = replace(kept, source=chained(kept.source, through))
+        return factors(step.drifts, at_end, step.last_stage()), [kept]
+
+    earlier = _recalled(plan.memory, state.rank) if plan.memory.dt == step.dt else []
+    drift = factors(step.drifts, start, request.stage)
+    return take(formula(drift, earlier, predict if step.predicts and drift else None), state)
+
+
+def _weighted(increment: Increment[Drift]) -> list[Factor]:
+    """The factors of all drifts, each with its weight, and with the lag at which it is kept."""
+    weights = {id(drift): weight for weight, drift in increment.weighted}
+    lags = {id(drift): lag for lag, drift in enumerate(increment.kept, 1)}
+    drifts = {id(drift): drift for drift in (*(d for _, d in increment.weighted), *increment.kept)}
+    return [
+        replace(factor, weight=weights.get(key, 0.0), lag=lags.get(key, 0))
+        for key, drift in drifts.items()
+        for factor in drift
+    ]
+
+
+def _memory_of(dt: float, kept: Sequence[Factor]) -> Memory:
+    """Name the arrays of each kept drift L⁻¹ f dt = Fᵀ Z: F, Z, and the mean of Z."""
+    memory = Memory(dt if kept else None)
+    for lag, factor in enumerate(kept, 1):
+        F, Z, mean, rows = (lagged(name, lag) for name in ("F", "Z", "mean", "factor"))
+        memory.arrays.update({F: factor.slab, Z: factor.Z, mean: factor.typical})
+        memory.axes.update({F: (rows, UNKNOWN), Z: (rows, PARTICLE), mean: (rows,)})
+    return memory
+
+
+def _recalled(memory: Memory, rank: int) -> list[Drift]:
+    """The inverse of `_memory_of`. In a particle's state, the Z follow its `rank` coordinates."""
+    drifts, row = [], rank
+    for lag in takewhile(lambda lag: lagged("F", lag) in memory.arrays, count(1)):
+        F, Z, mean = (memory.arrays[lagged(name, lag)] for name in ("F", "Z", "mean"))
+        drifts.append([Factor(F, Z, mean, rows_of_state(row, row + len(Z)))])
+        row += len(Z)
+    return drifts
+
+
+def _midpoint(
+    step: Step, start: Intermediate, predictor: Drift | None, budget: StepBudget
+) -> Intermediate:
+    """X½, truncated within the budget. An additive noise does not read it, and gets X instead."""
+    (state, source), drift = start, predictor or []
+    if not step.model.multiplicative or not (drift or step.rule.propagates):
+        return start
+    team, k, rows = step.team, state.rank, state.with_offset(step.team)
+    slab = np.array(rows)
+    step.propagate(slab, len(slab))
+    slab += rows
+    offset = team.join(slab[k:], state.dimension)[0] / 2 if state.has_offset else None
+    stack, moments, slab = Stack([state.Y, *(f.Z for f in drift)]), state.moments, slab[:k]
+    if drift:
+        slab = np.vstack([slab, *(f.slab if f.solved else step.solve_slab(f.slab) for f in drift)])
+        shift = np.concatenate([moments.mean, *(factor.typical for factor in drift)])
+        moments = measure(team, stack, step.particles, shift)
+    qr = parallel_qr(team, slab, overwrite=True)
+
+    def leading_axes() -> Array:
+        found = moments.mapped(qr.R / 2)
+        floor = round_off(found, state.offset_size)
+        return truncate(found, budget.truncation(found.variance), len(qr.R), floor)[0]
+
+    axes = team.decide(leading_axes)
+    mix = axes @ qr.R / 2
+    middle = State(state.dimension, qr.rows(axes), stack.times(mix), moments.mapped(mix), offset)
+    return middle, combined(mix, [source, *(factor.source for factor in drift)])

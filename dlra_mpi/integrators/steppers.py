@@ -1,0 +1,61 @@
+"""The time-stepping formulas, each written once for low rank and for full order.
+
+A step is X⁺ = S X + L⁻¹ Δ, where S and L come from the rule for the linear part. At order 1 it is
+Euler-Maruyama, with Δ = f(X) dt + b(X) ΔW. A multistep formula has
+
+    Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW),   X½ = ½ (X + S X + L⁻¹ p dt),
+
+where the fⱼ are the drifts of this step and of earlier ones, Φ is what the noise alone would do
+in the step, and the drift p predicts the midpoint. A formula only chooses the weights wⱼ, p, and
+the drifts to keep. It never looks into a drift, which is an array in full order (`full_order.py`),
+and a list of thin factors in low rank (`multistep.py`).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+Drift = TypeVar("Drift")
+
+
+@dataclass(frozen=True)
+class Increment(Generic[Drift]):
+    weighted: list[tuple[float, Drift]]  # the pairs wⱼ, fⱼ
+    predictor: Drift | None  # p; None for 0
+    kept: list[Drift]  # for the next step, the newest first
+
+
+# Takes a trial step with an increment. Returns the drift at its end, and its newest kept drift.
+Predict = Callable[[Increment[Drift]], tuple[Drift, Drift]]
+
+
+def adams_bashforth(
+    drift: Drift, earlier: list[Drift], predict: Predict[Drift] | None
+) -> Increment[Drift]:
+    """3/2 f(X) − ½ f(X⁻), where `earlier` has f(X⁻), the drift of the previous step.
+
+    A first step has no f(X⁻), and takes Euler's f(X). That would cost the order if it happened
+    often, as in a chain of short runs. There `predict` is given, and the step is Heun's:
+    ½ (f(X) + f(X̃)), where X̃ is the result of Euler's step.
+    """
+    if earlier:
+        return Increment([(1.5, drift), (-0.5, earlier[0])], earlier[0], [drift])
+    euler = Increment([(1.0, drift)], None, [drift])
+    if predict is None:
+        return euler
+    at_end, drift = predict(euler)
+    return Increment([(0.5, at_end), (0.5, drift)], drift, [drift])
+
+
+@dataclass(frozen=True)
+class Stepper:
+    formula: Callable[..., Increment[Any]] | None  # None for Euler-Maruyama
+    depth: int = 0  # the number of drifts that it keeps
+
+
+STEPPERS = {1: Stepper(None), 2: Stepper(adams_bashforth, depth=1)}  # by the setting `order`
+
+
+def lagged(name: str, lag: int) -> str:
+    """The name of an array in the memory, for the drift that is `lag` steps old."""
+    return name if lag == 1 else f"{name}{lag}"
