@@ -1,4 +1,8 @@
-"""Split a text table into rows of fields: its comments, its separator and its quotes."""
+"""Split a text table into rows of fields, handling comments, the separator and quotes.
+
+A comma may separate fields or be a decimal mark. Two arguments help to decide: `shape` is the kind
+of array expected ("vector", "square", ...), and `size` is its expected length, if known.
+"""
 
 import csv
 import re
@@ -8,23 +12,32 @@ from dataclasses import dataclass
 from ..base.errors import InputError
 from .text import DECIMAL_COMMA
 
-Lines = list[tuple[int, str]]  # each with its number in the file
-# #DIV/0!, #N/A and their translations, and the ### of a column that was too narrow
+Lines = list[tuple[int, str]]  # (line number in the file, text of the line)
+# Spreadsheet errors, which start with # but are not comments: #DIV/0!, #N/A, their translations,
+# and the ### of a column that was too narrow.
 _SHEET_ERROR = re.compile(r"#(?:[^\s,;#]{2,14}[!?]|N/?[ADVB]|##+(?=[,;\t]))(?:$|[\s,;])")
-# Quoted text, or the start of a comment. A percent sign starts one only before a word.
+# Matches quoted text, so as to skip it, or (group 1) the start of a comment within a line. A
+# percent sign starts a comment only before a word.
 _QUOTE_OR_COMMENT = re.compile(r'"[^"]*"|((?<=[\d"\s])#|(?<=[.,;|])#(?=\s)|(?<=\s)%+ *(?=[^\W\d]))')
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3}\.|\.\d{3},)\d+", re.ASCII)  # 1,250.5 or 1.250,5
+# A number whose digits are grouped by a thousands separator, such as 1,250.5 or 1.250,5.
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3}\.|\.\d{3},)\d+", re.ASCII)
+# Pattern for the name of a column of row identifiers, including those that pandas and R make up.
 IDS = r"(.*[ _.])?(index|idx|id)|node|dof|vertex|row|rowid|rowname|unnamed: \d+|level_\d+|\.\.\.\d+"
-_DECLARE = "Add a first line 'sep=,' for two columns, or 'sep=;' for one"
+_SEPARATOR_ADVICE = "Add a first line 'sep=,' for two columns, or 'sep=;' for one"
 
 
 @dataclass(frozen=True)
 class Row:
+    """One line of a table, with its number in the file. Quotes help to tell names from data."""
+
     line: int
     fields: list[str]
-    quoted_first: bool = False  # the first field is in quotes and the last is not: text and number
-    quoted: bool = False  # both are, and are no numbers with a decimal comma
-    has_quoted_end: bool = False
+    # The first field is quoted and the last is not, as in a text label followed by numbers.
+    quoted_first: bool = False
+    # The first and the last field are both quoted, as in a row of names. A number with a decimal
+    # comma does not count as quoted text, here or as the first field above.
+    quoted: bool = False
+    has_quoted_end: bool = False  # the last field is quoted, whatever it holds
 
 
 def is_series(names: list[str]) -> bool:
@@ -34,13 +47,17 @@ def is_series(names: list[str]) -> bool:
 
 
 def names_id(name: str) -> bool:
+    """Whether a column's name says that it identifies the rows, such as id, index or node."""
     return bool(re.fullmatch(IDS, name, re.IGNORECASE))
 
 
 def split_rows(
     text: str, shape: str, size: int | None, warn: Callable[[str], None]
 ) -> tuple[list[Row], str | None]:
-    """The rows that are not blank or comments, and their separator, which is None for blanks."""
+    """Return the rows that are not blank or comments, and the separator (None for white space).
+
+    A first line such as "sep=;" declares the separator. Otherwise it is inferred.
+    """
     lines = [
         (number, _without_comment(line))
         for number, line in enumerate(text.split("\n"), 1)
@@ -59,9 +76,10 @@ def is_comment(line: str) -> bool:
 
 
 def _without_comment(line: str) -> str:
+    """Remove a trailing comment from a line, and a comma or semicolon just before the comment."""
     for match in _QUOTE_OR_COMMENT.finditer(line) if "#" in line or "%" in line else ():
         before, rest = line[: match.start()], line[match.start() :]
-        in_name = re.match(r"#\d", rest) and re.search(r"[^\W\deEdD]", before)  # run #1
+        in_name = re.match(r"#\d", rest) and re.search(r"[^\W\deEdD]", before)  # as in "run #1"
         if match[1] and not _SHEET_ERROR.match(rest) and not in_name:
             return before.rstrip().removesuffix(",").removesuffix(";")
     return line
@@ -70,7 +88,7 @@ def _without_comment(line: str) -> str:
 def _separator(
     lines: Lines, shape: str, size: int | None, warn: Callable[[str], None]
 ) -> str | None:
-    """The separator of the lines with numbers; None for blanks."""
+    """Infer the separator from the lines that hold numbers. None stands for white space."""
     data = [(n, line.strip()) for n, line in lines if re.match(r'[\s"]*[+-]?[.,]?\d', line)]
     data = [(n, line) for n, line in data if not re.search("[A-Za-z]{3}", line)] or lines
     sample = re.sub(r'"[^"]*"', "0", "\n".join(line for _, line in data[-20:]))
@@ -89,28 +107,33 @@ def _separator(
                 "or remove the thousands separators"
             )
         return ","
-    # Every comma could be a decimal comma. It is one unless each line is just "a,b".
+    # Every comma could be a decimal comma. It is taken for one, unless every line has the ambiguous
+    # form "a,b".
     if any(len(ws) > 1 or "," not in ws[0] for ws in words):
         return None
     if above.count(",") != 1 and lines[-1][1].count(",") > 1:
-        return ","  # rows with text labels
+        return ","  # the last line has more commas, as a row with a text label does
     return _separator_of_pairs(data, above, shape, size, warn)
 
 
 def _separator_of_pairs(
     data: Lines, above: str, shape: str, size: int | None, warn: Callable[[str], None]
 ) -> str | None:
-    """For lines such as 1,5, which are two integers or one decimal. `above` precedes them."""
+    """Decide whether lines such as 1,5 are two integers (return ",") or one decimal (None).
+
+    `above` is the line before the data, which may be a heading. Raises InputError if neither that
+    line nor the expected shape decides.
+    """
     found = f"line {data[0][0]} has {data[0][1]!r}"
     firsts, seconds = zip(*(line.split(",") for _, line in data), strict=True)
-    # No program writes the integers 05, -0 or nothing at all.
+    # No program writes an integer as 05, as -0 or as nothing, so 1,05 and -0,5 and ,5 are decimals.
     only_decimals = any(re.match(r"0\d", second) for second in seconds) or {"", "-0"} & {*firsts}
     if above.count(",") == 1:
         one_fits = size in (None, 1, len(data)) and (shape != "square" or len(data) == 1)
         if only_decimals or (one_fits and not _names_two_columns(above)):
             warn(
                 f"{found}, which is read as two columns under the heading {above[:40]!r}. If that "
-                f"is a title, it may be one number with a decimal comma. {_DECLARE}"
+                f"is a title, it may be one number with a decimal comma. {_SEPARATOR_ADVICE}"
             )
         return ","
     if shape == "vector" and (len(data) > 1 or size == 1):
@@ -124,12 +147,12 @@ def _separator_of_pairs(
     if (shape == "vector" and len(data) == 1) or (shape == "square" and len(data) == 2):
         return ","
     raise InputError(
-        f"{found}, which may be two columns or one number with a decimal comma. {_DECLARE}"
+        f"{found}, which may be two columns or one number with a decimal comma. {_SEPARATOR_ADVICE}"
     )
 
 
 def _names_two_columns(line: str) -> bool:
-    """Whether a line is two names beyond doubt, and no title or name with its unit, as T,°C."""
+    """Whether a line clearly names two columns, and is not a title or a name and unit like T,°C."""
     row = split_row(0, line, ",")
     if len(row.fields) != 2:
         return False
@@ -138,6 +161,7 @@ def _names_two_columns(line: str) -> bool:
 
 
 def split_row(number: int, line: str, separator: str | None) -> Row:
+    """Split the line with this `number` into fields, and record which of its ends are quoted."""
     if '"' not in line:
         return Row(number, [field.strip() for field in line.split(separator)])
     if separator is None:
@@ -145,7 +169,7 @@ def split_row(number: int, line: str, separator: str | None) -> Row:
     else:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     fields, line = [field.strip() for field in fields], line.strip().rstrip(",;")
-    # A spreadsheet quotes a number for its decimal comma, and R and pandas quote what is text.
+    # R and pandas quote text, but a spreadsheet also quotes a number that has a decimal comma.
     first = line.startswith('"') and not DECIMAL_COMMA.fullmatch(fields[0])
     last = line.endswith('"') and not DECIMAL_COMMA.fullmatch(fields[-1])
     return Row(number, fields, first and not line.endswith('"'), first and last, line.endswith('"'))

@@ -5,26 +5,28 @@ import re
 
 from ..base.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The Unicode minus sign and no-break space become ASCII. Zero-width characters are removed.
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\ufeff": None, "\u200b": None})
 NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
 DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
 
 
 def decode(data: bytes) -> str:
-    """The text, with \\n for every line end.
+    """Decode the bytes of a text file, and turn every line ending into \\n.
 
-    Bytes that are not UTF-8 are read as Latin-1: numbers and keys are the same in every code
-    page, and a file name that comes out wrong is reported as missing.
+    Bytes that are not UTF-8 are read as Latin-1. That is safe because numbers and case-file keys
+    are the same in every code page, and a wrongly decoded file name is reported as missing.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     head = data[:200]
+    # UTF-16 without a byte order mark shows by the zeros in every other byte.
     if encoding is None and head.count(0) > len(head) / 3:
         even, odd = head[::2].count(0), head[1::2].count(0)
         encoding = "utf-16-le" if even == 0 else "utf-16-be" if odd == 0 else None
@@ -45,7 +47,7 @@ def decode(data: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """Without the typographic minus signs and blanks that come with pasted numbers."""
+    """Replace the typographic minus signs and spaces that come with pasted numbers."""
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 
@@ -54,11 +56,12 @@ def is_number(field: str) -> bool:
 
 
 def with_e(numbers: str) -> str:
-    """Fortran's 1.5D-03 as 1.5e-03."""
+    """Rewrite Fortran's exponents, turning 1.5D-03 into 1.5e-03."""
     return numbers.replace("D", "e").replace("d", "e")
 
 
 def not_a_number(line: int, field: str) -> InputError:
+    """Return the error for a field that is not a finite real number, with advice for its kind."""
     if field.lower().lstrip("+-") in ("nan", "inf", "infinity"):
         cause = "a non-finite entry: every entry must be a finite number"
     elif re.fullmatch(r"\(?[\d.eE+ -]*\d[ij]\)?", field):
