@@ -1,11 +1,16 @@
-"""Tell the coordinates among the columns of a table, or the variables of a file, by their names."""
+"""Recognise coordinates by name among the columns of a table or the variables of a file.
+
+An axis is 0, 1 or 2, for x, y or z. Longitude, latitude and height are the geographic names of
+these axes. Filler words, such as "coord" or a unit, are ignored. Any other word in a name is a
+qualifier, such as "utm" in x_utm. A name without a qualifier is called plain.
+"""
 
 import re
 from collections.abc import Sequence
 
 from ..base.errors import InputError
 
-_WORDS = (
+_AXIS_WORDS = (
     "x",
     "y",
     "z",
@@ -13,51 +18,56 @@ _WORDS = (
     "lat latitude xlat northing",
     "depth height elevation elev altitude alt",
 )
-# word → the axis, and whether the name is geographic. Where a file has both, x, y and z win.
-_AXES = {word: divmod(i, 3)[::-1] for i, words in enumerate(_WORDS) for word in words.split()}
-# What tools write around the axis, as in Points:0, CoordinateX, x-coordinate, nav_lon or lat_deg
-_PLACE = r"coord(inate)?s?|pos(ition)?s?|points?"
+# word → (its axis, 1 if the word is geographic and 0 if not). Where a file has both kinds of name,
+# x, y and z are preferred.
+_AXES = {word: divmod(i, 3)[::-1] for i, line in enumerate(_AXIS_WORDS) for word in line.split()}
+# Filler words that tools write around the axis, as in Points:0, CoordinateX, x-coordinate, nav_lon
+# or lat_deg.
+_POSITION_WORD = r"coord(inate)?s?|pos(ition)?s?|points?"
 _FILLER = re.compile(
-    rf"{_PLACE}|nodes?|vertex|cells?|cent(er|re|roid)|mesh|grid|axis|nav|decimal|in"
+    rf"{_POSITION_WORD}|nodes?|vertex|cells?|cent(er|re|roid)|mesh|grid|axis|nav|decimal|in"
     r"|[kcmunµμ]?m|met(er|re)s?|ft|deg(rees?)?|dd|rad|east|north|e|n"
 )
-_NUMBERED = re.compile(rf"(?:{_PLACE})[ _:]([012])", re.IGNORECASE)
-_GLUED = re.compile(rf"({_PLACE})?([xyz])({_PLACE})?")
-# These are long enough to be known anywhere in a name, as in station_lat or londeg.
-_ON_THE_GLOBE = re.compile(r"(latitude|longitude|northing|easting|long|lon|lng|lat)")
-_HEMISPHERES = ("s", "w", "south", "west")  # the other two are fillers
-_UNIT = re.compile(r"\s*[(\[/].*")
+_NUMBERED = re.compile(rf"(?:{_POSITION_WORD})[ _:]([012])", re.IGNORECASE)
+# An axis letter, possibly joined to a filler word, as in xcoord or posy.
+_JOINED_AXIS = re.compile(rf"({_POSITION_WORD})?([xyz])({_POSITION_WORD})?")
+# These words are long enough to be recognised anywhere in a name, as in station_lat or londeg.
+_GEOGRAPHIC_WORD = re.compile(r"(latitude|longitude|northing|easting|long|lon|lng|lat)")
+_HEMISPHERES = ("s", "w", "south", "west")  # north and east are in _FILLER
+_UNIT = re.compile(r"\s*[(\[/].*")  # a unit after the name, as in x (m), x [m] or x/m
 
 
-def _meaning(name: str) -> tuple[int, int, str] | None:
-    """The axis, whether it is geographic, and the words that are neither an axis nor a filler."""
+def _parse_name(name: str) -> tuple[int, int, str] | None:
+    """Return (axis, 1 if geographic else 0, qualifiers), or None if `name` names no axis."""
     if numbered := _NUMBERED.fullmatch(name):
         return int(numbered[numbered.re.groups]), 0, ""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _UNIT.sub("", name)).lower()
-    words = _words(spaced)
+    words = _significant_words(spaced)
     if not words or words[0] not in _AXES:
-        if len(parts := _ON_THE_GLOBE.split(spaced, maxsplit=1)) == 1:
+        if len(parts := _GEOGRAPHIC_WORD.split(spaced, maxsplit=1)) == 1:
             return None
-        words = _words(f"{parts[1]} {parts[0]} {parts[2]}")
+        words = _significant_words(f"{parts[1]} {parts[0]} {parts[2]}")
     axis, geographic = _AXES[words[0]]
     further = [word for word in words[1:] if not (geographic and word in _HEMISPHERES)]
     return axis, geographic, " ".join(further)
 
 
-def _words(text: str) -> list[str]:
+def _significant_words(text: str) -> list[str]:
+    """Split `text` into words, drop the filler words, and shorten xcoord and the like to x."""
     words = [word for word in re.findall(r"[^\W_]+", text) if not _FILLER.fullmatch(word)]
-    return [re.sub(_PLACE, "", word) if _GLUED.fullmatch(word) else word for word in words]
+    return [re.sub(_POSITION_WORD, "", w) if _JOINED_AXIS.fullmatch(w) else w for w in words]
 
 
 def coordinate_names(names: Sequence[str]) -> list[int]:
-    """The places of the names that stand for x, y and z, in that order. Some may be missing.
+    """Return the indices in `names` of x, y and z, in that order, skipping any that is missing.
 
-    Names with a further word, such as x_utm and y_utm, count only as a pair, and only if there is
-    no plain pair: x_velocity is no coordinate beside x.
+    Qualified names, such as x_utm and y_utm, count only as a pair, and only if there is no plain
+    name for x or y: x_velocity is not a coordinate beside x. Raises InputError if several names
+    could be the same coordinate.
     """
     found: dict[tuple[int, int, str], list[int]] = {}
     for place, name in enumerate(names):
-        if meaning := _meaning(name):
+        if meaning := _parse_name(name):
             found.setdefault(meaning, []).append(place)
 
     def plain(axis: int) -> list[int]:
@@ -72,9 +82,9 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
     else:
         chosen = [plain(axis) for axis in range(3)]
     if chosen[0] and chosen[1] and not chosen[2]:
-        chosen[2] = _only_vertical(found)
-    # x itself wins over X, which may be the particles or R's row numbers.
-    chosen = [[p for p in places if names[p] in _WORDS[:3]] or places for places in chosen]
+        chosen[2] = _lone_vertical_name(found)
+    # A lower-case x, y or z is preferred, because X may be the particles or R's row numbers.
+    chosen = [[p for p in places if names[p] in _AXIS_WORDS[:3]] or places for places in chosen]
     for places in (places for places in chosen if len(places) > 1):
         rivals = " and ".join(repr(names[place]) for place in places)
         example = ",".join(names[places[0]] for places in chosen if places)
@@ -86,24 +96,29 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
 
 
 def axes_mentioned(text: str) -> list[int]:
-    """The axes that a sentence speaks of, in its order. There, "long" is no longitude."""
-    words = [word for word in _words(text.lower()) if word != "long"]
+    """Return the axes that a sentence mentions, in order. In prose, "long" is not longitude."""
+    words = [word for word in _significant_words(text.lower()) if word != "long"]
     return [_AXES[word][0] for word in words if word in _AXES]
 
 
-def _only_vertical(found: dict[tuple[int, int, str], list[int]]) -> list[int]:
-    """The one name that starts as z does, as z_w or elev_masl, and is no part of a vector."""
+def _lone_vertical_name(found: dict[tuple[int, int, str], list[int]]) -> list[int]:
+    """Return the index of a qualified name for z, such as z_w or elev_masl, as a list of one.
+
+    `found` maps each result of `_parse_name` to the indices of the names that gave it. A name is
+    skipped if x or y has the same qualifier, as it is then a component of a vector. The list is
+    empty unless exactly one name remains.
+    """
     of_vectors = {further for axis, _, further in found if axis < 2}
     places = [p for key in found if key[0] == 2 and key[2] not in of_vectors for p in found[key]]
     return places if len(places) == 1 else []
 
 
 def may_name_a_field(name: str) -> bool:
-    """Whether it is a depth or a height, which may be z or a quantity at the points."""
-    return (_meaning(name) or ())[:2] == (2, 1)
+    """Whether `name` is a depth or a height, which may be z or a quantity given at the points."""
+    return (_parse_name(name) or ())[:2] == (2, 1)
 
 
 def is_first_axis(name: str) -> bool:
-    """Whether it names x, or the longitude."""
-    meaning = _meaning(name)
+    """Whether `name` stands for x or the longitude."""
+    meaning = _parse_name(name)
     return meaning is not None and meaning[0] == 0

@@ -1,4 +1,8 @@
-"""Read the coordinates of the unknowns from a table, from a file's variables or from a mesh."""
+"""Read the coordinates of the unknowns from a table, from a file's variables or from a mesh.
+
+Throughout, n is the number of points, and `sizes` holds the values of n that would fit the model.
+`grid` is the model's (rows, columns) if its unknowns lie on a 2-D grid, and None otherwise.
+"""
 
 import math
 import re
@@ -20,14 +24,15 @@ from .rows import Row, is_series, names_id
 from .table import Table
 from .text import is_number
 
-_WHOLE = ("coordinates", "coords", "points")  # variables that hold all axes
-_ENDING = re.compile(r"[\W_]+[^\W_]+\W*$")  # as _m, or (km)
+# Usual names of a single variable that holds all coordinates of all points.
+_COORDS = ("coordinates", "coords", "points")
+_UNIT_SUFFIX = re.compile(r"[\W_]+[^\W_]+\W*$")  # the last word of a name, such as _m or (km)
 
 
 def read_points(
     spec: str, base: Path, sizes: Collection[int], grid: Grid, warn: Callable[[str], None]
 ) -> Matrix | Mesh:
-    """What "FILE", "FILE:VARIABLE" or "FILE:X,Y" gives. `sizes` are the possible point counts."""
+    """Read the points or the mesh that `spec` names: "FILE", "FILE:VARIABLE" or "FILE:X,Y"."""
     path, named = locate(spec, base)
     with naming_file(path):
         if kind := mesh_format(path):
@@ -40,11 +45,11 @@ def read_points(
     else:
         with naming_file(path):
             points = None if named else _of_table(file.table, file.warn)
-    return file.load(file.choose(*_WHOLE, "x")) if points is None else points
+    return file.load(file.choose(*_COORDS, "x")) if points is None else points
 
 
 def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
-    """The columns that are named as coordinates, or all if no heading settles which they are."""
+    """Return the columns that are named as coordinates, or all data columns if none is named so."""
     headings, comment = table.headings(), table.comment()
     if comment and headings and headings[0].line == comment.line:
         headings = headings if _is_heading(table, headings[0]) else headings[1:]
@@ -53,25 +58,26 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
         places = coordinate_names(names)
         if len(places) < 2 and not (places and is_first_axis(names[places[0]])):
             continue
-        others = _other_numbers(table, heading, places)
-        # A lone further column in the same unit, as h_m beside x_m and y_m, is one more axis.
-        endings = {tuple(_ENDING.findall(names[place])) for place in places + others}
+        others = _data_columns(table, heading, places)
+        # A single further column with the same unit, such as h_m after x_m and y_m, is taken for
+        # one more axis.
+        endings = {tuple(_UNIT_SUFFIX.findall(names[place])) for place in places + others}
         in_order = len(others) == 1 and len(places) < 3 and others[0] > max(places)
         is_axis = in_order and len(endings) == 1 and any(endings)
         chosen = places + others if is_axis else places
         if others and (len(places) == 1 or len(places + others) <= 3):
             left_out = [names[p] for p in others if p not in chosen]
-            warn(_advice(heading.line, [names[p] for p in chosen], left_out))
+            warn(_guess_warning(heading.line, [names[p] for p in chosen], left_out))
         _check_node_order(table, heading, warn)
         return table.columns_at(heading, chosen)
-    # A comment that names no axes may still mark a first column of labels.
-    points = table.numbers(comment is not None and 0 not in _other_numbers(table, comment, []))
+    # A comment line that names no axes may still show that the first column holds labels.
+    points = table.numbers(comment is not None and 0 not in _data_columns(table, comment, []))
     if not 1 < (width := points.shape[1]) <= 3:
         return points
     if headings:
         names = headings[0].fields[-width:]
         if all(names) and not is_series(names):
-            warn(_advice(headings[0].line, names, []))
+            warn(_guess_warning(headings[0].line, names, []))
     elif comment and axes_mentioned(" ".join(comment.fields)) not in ([], [*range(width)]):
         warn(
             f"the comment in line {comment.line} is not taken for a heading, so the {width} "
@@ -82,14 +88,17 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
 
 
 def _is_heading(table: Table, comment: Row) -> bool:
-    """Whether a comment clearly names the columns: it starts with two axes, after any labels."""
+    """Whether a comment line clearly names the columns.
+
+    It must name at least two axes, and only label columns may come before or between them.
+    """
     places = coordinate_names(comment.fields)
-    others = _other_numbers(table, comment, places)
+    others = _data_columns(table, comment, places)
     return len(places) > 1 and all(other > max(places) for other in others)
 
 
-def _other_numbers(table: Table, heading: Row, places: list[int]) -> list[int]:
-    """The places of the other columns, but for those with text or the numbers of the rows."""
+def _data_columns(table: Table, heading: Row, places: list[int]) -> list[int]:
+    """Return the indices of the numeric columns that are neither in `places` nor row numbers."""
     others = []
     for place, name in enumerate(heading.fields):
         numbers = [field for field in table.fields(place) if is_number(field)]
@@ -100,7 +109,8 @@ def _other_numbers(table: Table, heading: Row, places: list[int]) -> list[int]:
 
 
 def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -> None:
-    with suppress(InputError):  # the labels may be text
+    """Warn if the first column is named like a node number and the rows are not sorted by it."""
+    with suppress(InputError):  # the column may hold text, which is not checked
         name = heading.fields[0]
         if names_id(name) and (np.diff(table.columns_at(heading, [0])[:, 0]) < 0).any():
             warn(
@@ -110,7 +120,8 @@ def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -
             )
 
 
-def _advice(line: int, chosen: list[str], left_out: list[str]) -> str:
+def _guess_warning(line: int, chosen: list[str], left_out: list[str]) -> str:
+    """Return the warning that the coordinate columns were guessed from the heading in `line`."""
     without = f", without {some_of(left_out, 6)}" if left_out else ""
     return (
         f"line {line} does not show which columns are coordinates. They are taken to be "
@@ -120,17 +131,21 @@ def _advice(line: int, chosen: list[str], left_out: list[str]) -> str:
 
 
 def _of_variables(file: DataFile, sizes: Collection[int], grid: Grid) -> Array | None:
-    """From one variable for each axis. None if the file has its points in another form."""
+    """Build the points from one variable per axis.
+
+    Return None if that does not apply, and the caller should read a single variable instead.
+    """
     if file.variable is not None:
         if file.find(file.variable) or "," not in file.variable:
             return None
         names = [file.require(name.strip()) for name in file.variable.split(",")]
         return _combined(file, names, sizes, grid)
-    if any(name.lower() in _WHOLE and not v.is_coordinate for name, v in file.variables.items()):
+    if any(name.lower() in _COORDS and not v.is_coordinate for name, v in file.variables.items()):
         return None
-    if (found := _whole_x(file, sizes)) is None:
+    if (found := _x_as_points(file, sizes)) is None:
         return _of_axes(file, _axis_variables(file), sizes, grid)
-    # Other variables may add axes to these points, but never replace them or change their number.
+    # The variable x is a valid set of points by itself. Other variables may add axes to these
+    # points, but never replace them or change their number.
     x, count = found
     try:
         names = _axis_variables(file)
@@ -152,10 +167,13 @@ def _of_variables(file: DataFile, sizes: Collection[int], grid: Grid) -> Array |
     return None
 
 
-def _whole_x(file: DataFile, sizes: Collection[int]) -> tuple[str, int] | None:
-    """The variable x and its number of points, if it is by itself n, n×2 or n×3."""
+def _x_as_points(file: DataFile, sizes: Collection[int]) -> tuple[str, int] | None:
+    """Return the name of the variable x and n, if x alone could hold the points, else None.
+
+    Its shape must be n, n×1, n×2 or n×3, or the transpose of one of these.
+    """
     with suppress(InputError):
-        name = file.choose(*_WHOLE, "x")
+        name = file.choose(*_COORDS, "x")
         shape = file.variables[name].shape
         if name.lower() == "x" and len(shape) in (1, 2):
             rows, columns = (*shape, 1)[:2]
@@ -166,7 +184,9 @@ def _whole_x(file: DataFile, sizes: Collection[int]) -> tuple[str, int] | None:
 
 
 def _of_axes(file: DataFile, names: list[str], sizes: Collection[int], grid: Grid) -> Array | None:
-    # The file may have more axes than the unknowns, such as the depths of a field on the surface.
+    """Build the points from as many of the first axis variables in `names` as fit `sizes`."""
+    # The file may have more axes than the model, such as depths when the unknowns are a field on
+    # the surface.
     for count in range(len(names), 0, -1):
         if count == 1 and not is_first_axis(names[0].rpartition("/")[2]):
             break
@@ -182,7 +202,7 @@ def _of_axes(file: DataFile, names: list[str], sizes: Collection[int], grid: Gri
 
 
 def _axis_variables(file: DataFile) -> list[str]:
-    """The variables that are named as x, y and z. Those outside any group come first."""
+    """Return the variables named like x, y and z, preferring those outside any HDF5 group."""
     known = [name for name, variable in file.variables.items() if math.prod(variable.shape) > 1]
     with naming_file(file.path):
         top = [name for name in known if "/" not in name]
@@ -200,11 +220,14 @@ def _axis_variables(file: DataFile) -> list[str]:
 
 
 def _combined(file: DataFile, names: list[str], sizes: Collection[int], grid: Grid) -> Array | None:
-    """n×p from p variables, which have a value for each point or are the axes of a grid."""
+    """Combine p variables into an n×p array of points, or return None if their shapes do not fit.
+
+    Either each variable has one value per point, or they are the 1-D axes of a tensor grid.
+    """
     shapes = [tuple(n for n in file.variables[name].shape if n != 1) for name in names]
     if len(set(shapes)) == 1 and math.prod(shapes[0]) in sizes:
         if len(names) == 1 and len(shapes[0]) > 1:
-            return None  # a table of points
+            return None  # a single 2-D variable is a table of points, not one axis
         return np.column_stack([dense(file.load(name)).ravel() for name in names])
     if any(len(shape) != 1 for shape in shapes) or math.prod(n for (n,) in shapes) not in sizes:
         return None
@@ -214,7 +237,10 @@ def _combined(file: DataFile, names: list[str], sizes: Collection[int], grid: Gr
 
 
 def _grid_order(file: DataFile, names: list[str], lengths: list[int], grid: Grid) -> list[int]:
-    """The axes of a grid, from the one that varies slowest along the unknowns to the fastest."""
+    """Order the axes of a grid from slowest to fastest varying along the vector of unknowns.
+
+    The result holds indices into `names`. `lengths` are the numbers of values on these axes.
+    """
     if grid and sorted(grid) == sorted(lengths) and grid[0] != grid[1]:
         return [lengths.index(length) for length in grid]
     dimensions = [(file.variables[n].axes or ("",))[0] or n.rpartition("/")[2] for n in names]
@@ -223,7 +249,7 @@ def _grid_order(file: DataFile, names: list[str], lengths: list[int], grid: Grid
         for variable in file.variables.values()
         if len(set(dimensions) & set(variable.axes)) == len(names)
     }
-    if len(orders) == 1:  # that of the fields in the same file
+    if len(orders) == 1:  # all fields in the file that use these axes store them in one order
         return list(orders.pop())
     file.warn(
         f"{' and '.join(names)} are the axes of a grid, and nothing shows which varies fastest "
