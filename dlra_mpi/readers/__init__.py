@@ -1,1 +1,1 @@
-"""Readers of the files that users bring. Everything here is local to a process."""
+"""Readers of users' input files. Nothing here communicates between MPI processes."""

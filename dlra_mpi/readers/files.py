@@ -1,4 +1,7 @@
-"""Open any input file: its content tells the format, never its name."""
+"""Open any input file. The format is recognised from the content, never from the file name.
+
+In an ensemble, d is the number of unknowns and M the number of particles.
+"""
 
 import gzip
 import os
@@ -31,14 +34,16 @@ from .table import Table
 from .text import decode
 from .variables import Variable, loaded, side_by_side
 
-_BROKEN = (
+# The exceptions that the libraries raise on a damaged or truncated file.
+_DAMAGED_FILE_ERRORS = (
     *(OSError, EOFError, ValueError, KeyError, IndexError, TypeError, RuntimeError, OverflowError),
     *(MatReadError, struct.error, zipfile.BadZipFile, zlib.error),
 )
 _PETSC = "in PETSc's binary format: convert it with PetscBinaryIO, and save it as .npz or .npy"
 _R_DATA = "in R's own format: save it with write.csv or Matrix::writeMM"
-_OTHERS = {
-    # A matrix and a vector, with indices of 32 and of 64 bits
+# The first bytes of a file → the rest of an error message that starts with "it is".
+_UNSUPPORTED_FORMATS = {
+    # PETSc's class ids of a matrix and of a vector, as integers of 32 and of 64 bits.
     **{struct.pack(size, mark): _PETSC for size in (">i", ">q") for mark in (1211216, 1211214)},
     **dict.fromkeys((b"RDX2\n", b"RDX3\n", b"X\n\x00\x00\x00"), _R_DATA),
     b"CDF\x05": "in NetCDF's 64-bit data format, CDF-5: convert it with `nccopy -k nc4`",
@@ -70,12 +75,15 @@ def naming_file(path: Path, variable: str = "") -> Iterator[None]:
         raise InputError(f"{where}: {error.strerror}; give a readable file") from None
     except MemoryError:
         raise InputError(f"{where}: it does not fit into memory, or is damaged") from None
-    except _BROKEN as error:
+    except _DAMAGED_FILE_ERRORS as error:
         raise InputError(f"{where}: it is damaged or cut off ({error})") from None
 
 
 class DataFile:
-    """A file of arrays, as named by "FILE", "FILE:VARIABLE" or "FILE:A,B" relative to `base`."""
+    """A file of named arrays, given as "FILE", "FILE:VARIABLE" or "FILE:A,B" relative to `base`.
+
+    A format that stores one array without a name has a single variable, named "".
+    """
 
     def __init__(
         self,
@@ -85,7 +93,7 @@ class DataFile:
         size: int | None = None,
         warn: Callable[[str], None] = warnings.warn,
     ) -> None:
-        """`shape` and `size` are what a text table is expected to be, as in `Table`."""
+        """`shape` and `size` describe the array expected of a text table; see `Table`."""
         self.path, self.variable = locate(spec, base)
         self.warn: Callable[[str], None] = lambda message: warn(f"{self.path}: {message}")
         self.table: Table | None = None
@@ -100,7 +108,11 @@ class DataFile:
                 self.variables = {"": Variable((), cache(table.numbers))}
 
     def find(self, name: str) -> str | None:
-        """The variable of this name, in any case if that leaves no doubt. sys.A is a field."""
+        """Return the key of `name` in `variables`, or None if there is no such variable.
+
+        Letter case is ignored if that is unambiguous. "sys.A" means field A of the MATLAB struct
+        sys.
+        """
         name = name.strip("/")
         if (found := self._find(name)) is not None or "." not in name:
             return found
@@ -110,7 +122,7 @@ class DataFile:
         variable = self.variables[struct_name]
         with naming_file(self.path, struct_name):
             if variable.fields is None:
-                variable.load()  # which says why, for an object
+                variable.load()  # for a MATLAB object, this raises an error that explains why
                 return None
             self.variables |= {f"{struct_name}.{n}": v for n, v in variable.fields().items()}
         return self._find(f"{struct_name}.{field}")
@@ -124,7 +136,11 @@ class DataFile:
         return alike[0] if alike else None
 
     def require(self, name: str) -> str:
-        """As `find`. It may also be a list of variables, or of a table's columns, with commas."""
+        """Return the key of `name` in `variables`, or raise InputError if there is none.
+
+        `name` may also list variables or columns of a table, separated by commas. They are put side
+        by side in a new variable.
+        """
         if (found := self.find(name)) is not None:
             return found
         names = [part.strip() for part in name.split(",")]
@@ -145,7 +161,11 @@ class DataFile:
         return f"it holds {some_of(list(self.variables), 20) or 'nothing'}"
 
     def choose(self, *usual: str) -> str:
-        """The variable that was named, else the only one with data, else one with a usual name."""
+        """Return the name of the variable to read.
+
+        That is the variable given after "FILE:", else the only variable that is not a coordinate,
+        else the first of the `usual` names that the file has.
+        """
         if self.variable is not None:
             return self.require(self.variable)
         data = [name for name, variable in self.variables.items() if not variable.is_coordinate]
@@ -158,7 +178,7 @@ class DataFile:
         raise InputError(f"{self.path}: say which variable, as FILE:VARIABLE; {self._listing()}")
 
     def load(self, name: str) -> Matrix:
-        """Finite float64, dense or CSR."""
+        """Read a variable as a finite, non-empty float64 array, dense or CSR."""
         with naming_file(self.path, name):
             array = checks.floats("it", self.variables[name].load(), copy=False)
             if 0 in array.shape:
@@ -166,7 +186,10 @@ class DataFile:
             return array
 
     def ensemble(self, name: str, axis: int) -> Matrix:
-        """The d×M array of the particles along this axis. It stays on disk if the format allows."""
+        """Return a variable as a d×M array, where `axis` is the stored axis of the particles.
+
+        If the format can be read in parts, the result is a view that reads from disk on demand.
+        """
         variable = self.variables[name]
         if variable.block is None:
             array = self.load(name)
@@ -183,7 +206,10 @@ class DataFile:
 
 
 def locate(spec: str, base: Path) -> tuple[Path, str | None]:
-    """Split "FILE:VARIABLE". Either may have a colon in its name, so a file that exists decides."""
+    """Split "FILE:VARIABLE" into the path and the variable's name, which is None if absent.
+
+    Both parts may contain colons, so the split is made where the first part is an existing file.
+    """
     splits = [(spec[:i], spec[i + 1 :]) for i in range(len(spec) - 2, 0, -1) if spec[i] == ":"]
     if not splits or os.path.exists(beside(base, spec)):
         return beside(base, spec), None
@@ -192,11 +218,12 @@ def locate(spec: str, base: Path) -> tuple[Path, str | None]:
 
 
 def beside(base: Path, name: str) -> Path:
+    """Resolve the file name `name` relative to the folder `base`, expanding a leading "~/"."""
     return Path.home() / name[2:] if name.startswith("~/") else base / name
 
 
 def _open(path: Path) -> dict[str, Variable] | str:
-    """The variables of a binary file, or the text of any other."""
+    """Return the variables of a binary file, or the decoded content of a text file."""
     if path.exists() and not path.is_file():
         raise InputError("it is not a file")
     with open(path, "rb") as file:
@@ -219,20 +246,21 @@ def _open(path: Path) -> dict[str, Variable] | str:
     compressed = head.startswith(b"\x1f\x8b")
     with gzip.open(path) if compressed else open(path, "rb") as stream:
         head = stream.read(1024)
-        _refuse_known(head, compressed)
+        _refuse_unsupported_format(head, compressed)
         require_text_size(0 if compressed else path.stat().st_size)
         data = head + stream.read(MAX_TEXT)
     require_text_size(len(data))
     return decode(data)
 
 
-def _refuse_known(head: bytes, compressed: bool) -> None:
+def _refuse_unsupported_format(head: bytes, compressed: bool) -> None:
+    """Raise InputError with advice if the first bytes, `head`, show a format that is not read."""
     if head[257:262] == b"ustar":
         raise InputError("it is a tar archive: unpack it with `tar xf`, and name the file inside")
     if compressed and head.startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF", b"PK", b"CDF")):
         raise InputError("it is a gzipped binary file: unpack it with gunzip")
     if head.lstrip().lower().startswith((b"<!doctype", b"<html")):
         raise InputError("it is a web page: download the file itself")
-    for mark, what in _OTHERS.items():
+    for mark, what in _UNSUPPORTED_FORMATS.items():
         if head.startswith(mark):
             raise InputError(f"it is {what}")

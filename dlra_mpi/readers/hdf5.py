@@ -1,4 +1,4 @@
-"""HDF5 files: plain ones, NetCDF-4 and MATLAB 7.3."""
+"""Read HDF5 files: plain HDF5, NetCDF-4 and MATLAB 7.3."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,15 +18,19 @@ from .matlab import not_numeric
 from .netcdf import described_by
 from .variables import COMPLEX, Variable, refused, verified
 
-_NUMERIC = {"double", "single", "logical"} | {
+_NUMERIC_MATLAB_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+# NetCDF-4 stores a dimension that has no values as a dataset whose NAME attribute starts thus.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-_RENAMED = "_nc4_non_coord_"  # before the name of a variable that a dimension has too
-_DEEPEST = 8  # links can form a cycle
+# NetCDF-4 adds this prefix to a variable that shares a dimension's name but is not its coordinate.
+_NON_COORDINATE_PREFIX = "_nc4_non_coord_"
+# Levels of nested groups that are searched. A limit is needed because links can form a cycle.
+_MAX_GROUP_DEPTH = 8
 
 
 def open_hdf5(path: Path) -> dict[str, Variable]:
+    """List the file's variables by their paths, such as "group/name", without reading values."""
     found: dict[str, Variable] = {}
     with open_file(path) as file:
         items = dict(_items(file, "", 0))
@@ -41,16 +45,20 @@ def open_hdf5(path: Path) -> dict[str, Variable]:
                 describes = name.rpartition("/")[2] in describing
                 describes = describes or (item.is_scale and is_netcdf(item))
                 variable = replace(_dataset(path, name, item), is_coordinate=describes)
-                found[name.replace(_RENAMED, "")] = variable
+                found[name.replace(_NON_COORDINATE_PREFIX, "")] = variable
     return found
 
 
 def _items(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    """Yield (path, item) for each dataset, MATLAB sparse matrix and broken link under `group`.
+
+    The item of a broken link is None. MATLAB's internal groups, such as #refs#, are skipped.
+    """
     for name in (name for name in group if not name.startswith("#")):
         item = group.get(name)
         if item is None or isinstance(item, h5py.Dataset) or "MATLAB_sparse" in item.attrs:
             yield prefix + name, item
-        elif isinstance(item, h5py.Group) and depth < _DEEPEST:
+        elif isinstance(item, h5py.Group) and depth < _MAX_GROUP_DEPTH:
             yield from _items(item, f"{prefix}{name}/", depth + 1)
 
 
@@ -60,11 +68,11 @@ def _dataset(path: Path, name: str, dataset: h5py.Dataset) -> Variable:
         return refused(COMPLEX)
     if dataset.shape is None or dataset.attrs.get("MATLAB_empty"):
         return replace(refused("it is empty"), shape=(0, 0))
-    if matlab and matlab not in _NUMERIC:
+    if matlab and matlab not in _NUMERIC_MATLAB_CLASSES:
         return not_numeric(matlab)
     if dataset.dtype.kind not in "biuf":
         return refused(f"it holds {dataset.dtype}, not numbers")
-    # MATLAB stores columns first, so HDF5 shows its arrays transposed.
+    # MATLAB stores arrays in column-major order, so HDF5 shows them transposed.
     shape = dataset.shape[::-1] if matlab else dataset.shape
 
     def read(key: tuple[slice, ...]) -> Array:
@@ -79,6 +87,7 @@ def _dataset(path: Path, name: str, dataset: h5py.Dataset) -> Variable:
 
 
 def _matlab_sparse(path: Path, name: str, group: h5py.Group) -> Variable:
+    """Describe a MATLAB sparse matrix, stored as the CSC arrays data, ir (rows), jc (starts)."""
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
     if "data" in group and group["data"].dtype.names:
         return refused(COMPLEX)
@@ -87,7 +96,7 @@ def _matlab_sparse(path: Path, name: str, group: h5py.Group) -> Variable:
         with open_file(path) as file:
             parts = file[name]
             require_size(shape, len(parts.get("data", ())))
-            if "data" not in parts:  # MATLAB leaves it out of a matrix of zeros
+            if "data" not in parts:  # MATLAB stores no "data" for a matrix of zeros
                 return sp.csc_array(shape)
             rows, starts = (parts[key][()].astype(np.int64) for key in ("ir", "jc"))
             return verified(sp.csc_array((parts["data"][()], rows, starts), shape=shape))

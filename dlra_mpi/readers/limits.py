@@ -1,4 +1,4 @@
-"""Limits on the size of input, applied to what a header claims before anything is allocated."""
+"""Limits on the size of input. The size in a file's header is checked before any allocation."""
 
 import math
 
@@ -6,11 +6,15 @@ from ..base.errors import InputError
 from ..base.memory import require_memory, size_text
 from ..models.sde import MAX_DIMENSION
 
-MAX_TEXT = 256 * 2**20  # bytes; parsing takes up to 30 times as much memory
+# The largest text file that is read, in bytes. Parsing takes up to 30 times as much memory.
+MAX_TEXT = 256 * 2**20
 
 
 def require_size(shape: tuple[int, ...], entries: int | None = None) -> None:
-    """`entries` is the stored count of a sparse matrix."""
+    """Raise InputError if an array of this shape is too long or would not fit into memory.
+
+    `entries` is the number of stored entries of a sparse matrix, and None for a dense array.
+    """
     size = "×".join(map(str, shape))
     if max(shape, default=0) > MAX_DIMENSION:
         raise InputError(f"its size is {size}, and the limit is {MAX_DIMENSION} rows or columns")

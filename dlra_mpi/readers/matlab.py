@@ -1,7 +1,8 @@
-"""MATLAB files of versions 4 to 7.2. Version 7.3 is HDF5.
+"""Read MATLAB files of versions 4 to 7.2. Version 7.3 is HDF5, and is read in hdf5.py.
 
-SciPy loads the values. Its own listing fails at an object, and leaves out what a cut-off file has
-lost, which may be the mass matrix. So the headers are read here.
+Versions 5 to 7.2 share one format, called version 5 here. SciPy loads the values, but the headers
+are parsed here: SciPy's listing of variables fails at a MATLAB object, and silently omits the
+variables that a truncated file has lost, which could include the model's mass matrix.
 """
 
 import struct
@@ -21,19 +22,32 @@ from ..base.errors import InputError
 from .limits import require_size
 from .variables import Variable, loaded, refused, verified
 
-_COMPRESSED = 15  # a type of data element
-_CELL, _STRUCT, _OLD_OBJECT, _CHAR, _SPARSE, _FUNCTION, _OBJECT = 1, 2, 3, 4, 5, 16, 17  # classes
-_OTHERS = {_CELL: "cell", _CHAR: "char", _FUNCTION: "function", _OBJECT: "object"}
-_ITEM_SIZES = (8, 4, 4, 2, 2, 1)  # of the number types of version 4
+# The type code of a zlib-compressed data element in a version 5 file.
+_COMPRESSED = 15
+# The codes of MATLAB's array classes in a version 5 file.
+_CELL = 1
+_STRUCT = 2
+_OLD_OBJECT = 3
+_CHAR = 4
+_SPARSE = 5
+_FUNCTION = 16
+_OBJECT = 17
+_NON_NUMERIC_CLASSES = {_CELL: "cell", _CHAR: "char", _FUNCTION: "function", _OBJECT: "object"}
+# Bytes per number in a version 4 file, indexed by the precision digit of the header's type code.
+_ITEM_SIZES = (8, 4, 4, 2, 2, 1)
 
 
 def not_numeric(kind: str) -> Variable:
+    """Return a variable that raises on loading, because its MATLAB class `kind` is not numeric."""
     example = ", as in A = sys.A" * (kind not in ("cell", "char"))
     return refused(f"it is a MATLAB {kind}: save the array as a variable of its own{example}")
 
 
-def _size_4(head: bytes) -> int | None:
-    """The bytes of the version 4 variable that starts so. None if it is none."""
+def _version_4_size(head: bytes) -> int | None:
+    """Return the size in bytes, header included, of the version 4 variable that `head` starts.
+
+    Return None if `head` is not a valid header in either byte order.
+    """
     for machine, order in enumerate("<>" if len(head) >= 20 else ""):
         code, rows, columns, imaginary, name = struct.unpack(f"{order}5I", head[:20])
         precision, kind = divmod(code - 1000 * machine, 10)
@@ -43,7 +57,7 @@ def _size_4(head: bytes) -> int | None:
 
 
 def is_version_4(head: bytes) -> bool:
-    return _size_4(head) is not None
+    return _version_4_size(head) is not None
 
 
 def open_version_4(path: Path) -> dict[str, Variable]:
@@ -51,7 +65,7 @@ def open_version_4(path: Path) -> dict[str, Variable]:
     with open(path, "rb") as file:
         while place < size:
             file.seek(place)
-            if (count := _size_4(file.read(20))) is None:
+            if (count := _version_4_size(file.read(20))) is None:
                 break
             place += count
     _require_end(place, size)
@@ -74,21 +88,25 @@ def open_version_5(path: Path) -> dict[str, Variable]:
     found = {}
     for kind, head in heads:
         head = zlib.decompressobj().decompress(head, 4096)[8:] if kind == _COMPRESSED else head
-        name, shape, array_class = _header_5(head, order)
+        name, shape, array_class = _version_5_header(head, order)
         if array_class in (_STRUCT, _OLD_OBJECT):
             found[name] = _struct(partial(_load, path, name))
-        elif array_class in _OTHERS:
-            found[name] = not_numeric(_OTHERS[array_class])
-        elif name:  # what objects refer to has none
+        elif array_class in _NON_NUMERIC_CLASSES:
+            found[name] = not_numeric(_NON_NUMERIC_CLASSES[array_class])
+        elif name:  # the hidden element that holds the data of MATLAB objects has no name
             found[name] = _array(path, name, shape, array_class == _SPARSE)
     return found
 
 
-def _header_5(head: bytes, order: str) -> tuple[str, tuple[int, ...], int]:
+def _version_5_header(head: bytes, order: str) -> tuple[str, tuple[int, ...], int]:
+    """Parse the first bytes of a variable into its name, its shape and its class code."""
+
     def element() -> bytes:
+        """Remove the next data element, padded to 8 bytes, from `head` and return its data."""
         nonlocal head
         first, count = struct.unpack(f"{order}II", head[:8].ljust(8, b"\0"))
-        start, count = (4, first >> 16) if first >> 16 else (8, count)  # a short one is packed
+        # An element of up to 4 bytes packs its length into the upper half of its first word.
+        start, count = (4, first >> 16) if first >> 16 else (8, count)
         data, head = head[start : start + count], head[-(-(start + count) // 8) * 8 :]
         return data
 
@@ -98,6 +116,7 @@ def _header_5(head: bytes, order: str) -> tuple[str, tuple[int, ...], int]:
 
 
 def _require_end(place: int, size: int) -> None:
+    """Raise InputError unless the last variable ends, at byte `place`, where the file ends."""
     if place != size:
         raise InputError(
             f"it is cut off: it has {size} bytes, and needs at least {max(place, size + 1)}"
@@ -106,15 +125,17 @@ def _require_end(place: int, size: int) -> None:
 
 def _load(path: Path, name: str) -> Any:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Duplicate variable name")  # SciPy names no object
+        # SciPy does not read the names of MATLAB objects, so it takes several for duplicates.
+        warnings.filterwarnings("ignore", "Duplicate variable name")
         value = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
-    if isinstance(value, str):  # its way to report a variable that it could not read
+    if isinstance(value, str):  # SciPy returns a message in place of an unreadable variable
         raise ValueError(value)
     return value
 
 
 def _array(path: Path, name: str, shape: tuple[int, ...], sparse: bool) -> Variable:
     def load() -> Matrix:
+        # The count of sparse entries is estimated from the file's size, at 12 bytes for each.
         require_size(shape, path.stat().st_size // 12 if sparse else None)
         return verified(_load(path, name))
 
@@ -122,6 +143,8 @@ def _array(path: Path, name: str, shape: tuple[int, ...], sparse: bool) -> Varia
 
 
 def _struct(load: Any) -> Variable:
+    """Return a variable for a struct, whose fields can be read. `load()` gives SciPy's value."""
+
     @cache
     def fields() -> dict[str, Variable]:
         value = load()
@@ -133,6 +156,7 @@ def _struct(load: Any) -> Variable:
 
 
 def _field(value: Any) -> Variable:
+    """Wrap the loaded value of a struct's field as a variable."""
     if sp.issparse(value):
         return Variable(value.shape, partial(verified, value))
     if isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabFunction):

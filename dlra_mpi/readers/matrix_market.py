@@ -1,4 +1,8 @@
-"""Matrix Market. SciPy reads 1.5D-03 as 1.5 and 1,5 as 1, so it gets only checked text."""
+"""Read Matrix Market files.
+
+SciPy silently reads 1.5D-03 as 1.5 and 1,5 as 1. So the text is checked and rewritten in standard
+form here before SciPy parses it.
+"""
 
 import io
 import re
@@ -18,7 +22,7 @@ def is_matrix_market(text: str) -> bool:
 
 def read_matrix_market(text: str) -> Matrix:
     banner, *_ = plain(text).lstrip().lower().split("\n", 1)
-    layout, field, symmetry = _kind(banner)
+    layout, field, symmetry = _parse_banner(banner)
     lines = [
         (number, line)
         for number, line in enumerate(plain(text).split("\n"), 1)
@@ -26,7 +30,7 @@ def read_matrix_market(text: str) -> Matrix:
     ]
     if not lines:
         raise InputError("it has no size line: the file is cut off")
-    rows, columns, count = _size(*lines[0], layout, symmetry)
+    rows, columns, count = _parse_size_line(*lines[0], layout, symmetry)
     lines = lines[1:]
     if len(lines) != count:
         cause = "the file is cut off" if len(lines) < count else "correct the size line"
@@ -36,7 +40,7 @@ def read_matrix_market(text: str) -> Matrix:
     body = with_e("\n".join(line for _, line in lines)).replace(",", ".")
     entries = _entries(body, lines, width)
     if layout == "coordinate":
-        _check_places(entries, lines, (rows, columns), symmetry)
+        _check_indices(entries, lines, (rows, columns), symmetry)
     size = f"{rows} {columns} {count}" if layout == "coordinate" else f"{rows} {columns}"
     row_format = " ".join(["%d"] * (width - (field != "pattern")) + ["%r"] * (field != "pattern"))
     body = "".join(row_format % tuple(entry) + "\n" for entry in entries.tolist())
@@ -45,7 +49,8 @@ def read_matrix_market(text: str) -> Matrix:
     return scipy.io.mmread(io.BytesIO(clean.encode()))
 
 
-def _kind(banner: str) -> tuple[str, str, str]:
+def _parse_banner(banner: str) -> tuple[str, str, str]:
+    """Return the layout, the type of the entries and the symmetry that the first line declares."""
     words = banner.replace("%", " ").split()[1:]
     if "complex" in words or "hermitian" in words:
         raise InputError("it has complex entries: write the system in real and imaginary parts")
@@ -63,7 +68,8 @@ def _kind(banner: str) -> tuple[str, str, str]:
     return words[1], words[2], words[3]
 
 
-def _size(number: int, line: str, layout: str, symmetry: str) -> tuple[int, int, int]:
+def _parse_size_line(number: int, line: str, layout: str, symmetry: str) -> tuple[int, int, int]:
+    """Return the numbers of rows, columns and stored entries. `number` is the line's number."""
     wanted = "rows, columns and entries" if layout == "coordinate" else "rows and columns"
     if not re.fullmatch(r"\s*\d{1,18}(\s+\d{1,18}){%d}\s*" % (1 + (layout == "coordinate")), line):  # noqa: UP031
         raise InputError(
@@ -79,6 +85,7 @@ def _size(number: int, line: str, layout: str, symmetry: str) -> tuple[int, int,
 
 
 def _entries(body: str, lines: list[tuple[int, str]], width: int) -> Array:
+    """Parse `body` into `width` numbers per line. `lines` serves to locate an error in the file."""
     if not lines:
         return np.zeros((0, width))
     try:
@@ -97,9 +104,10 @@ def _entries(body: str, lines: list[tuple[int, str]], width: int) -> Array:
     raise InputError("it has a non-finite entry: every entry must be a finite number")
 
 
-def _check_places(
+def _check_indices(
     entries: Array, lines: list[tuple[int, str]], shape: tuple[int, int], symmetry: str
 ) -> None:
+    """Raise on an invalid index, or if a (skew-)symmetric file stores both (i, j) and (j, i)."""
     places = entries[:, :2]
     wrong = ((places < 1) | (places > shape) | (places != np.round(places))).any(axis=1)
     if wrong.any():

@@ -1,4 +1,4 @@
-"""NetCDF-3 files, and which variables of any NetCDF file only describe others."""
+"""Read NetCDF-3 files, and find the coordinate variables of any NetCDF file."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,19 +12,21 @@ from ..base.packing import text_of
 from .limits import require_size
 from .variables import Variable, refused
 
-_POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+# Attributes of the CF (Climate and Forecast) conventions whose values are names of variables.
+_CF_LINKS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
 
 
 def described_by(all_attributes: Iterable[Mapping[str, Any]]) -> set[str]:
-    """The names that these attributes give as coordinates, cell bounds and the like."""
+    """Return the names of the variables that the attributes list as coordinates, bounds, etc."""
     texts = (
-        text_of(found[name]) for found in all_attributes for name in _POINTERS if name in found
+        text_of(found[name]) for found in all_attributes for name in _CF_LINKS if name in found
     )
     return {word.rstrip(":") for text in texts for word in text.split()}
 
 
 def open_classic(path: Path) -> dict[str, Variable]:
-    # The file is mapped, so nothing that refers to its data may outlive the block.
+    """List the variables of a NetCDF-3 ("classic") file without reading their values."""
+
     def describe(file: Any) -> dict[str, Variable]:
         describing = described_by(item._attributes for item in (file, *file.variables.values()))
         return {
@@ -38,12 +40,17 @@ def open_classic(path: Path) -> dict[str, Variable]:
 
 
 def _with_file(path: Path, action: Any) -> Any:
+    """Open the file with SciPy, return `action(file)`, and close the file.
+
+    The file is memory-mapped, so the result must not refer to the mapped data.
+    """
     with open(path, "rb") as stream:
         file = netcdf_file(stream, mmap=True)
         try:
             return action(file)
         finally:
-            # An error's traceback may still hold the data. The map goes with the last of them.
+            # An exception's traceback may still refer to the mapped data. Drop SciPy's references
+            # instead of closing the map, which is then freed with the last array that uses it.
             file._mm_buf = file._mm = None
             file.close()
 
@@ -51,6 +58,8 @@ def _with_file(path: Path, action: Any) -> Any:
 def _variable(
     path: Path, name: str, shape: tuple[int, ...], axes: tuple[str, ...], describes: bool
 ) -> Variable:
+    """Describe one variable. `describes` says that an attribute lists it as a coordinate, etc."""
+
     def read(key: Any) -> Array:
         return _with_file(path, lambda file: values_of(file.variables[name], key))
 

@@ -1,4 +1,4 @@
-"""NumPy's files. Nothing is ever unpickled."""
+"""Read NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -15,6 +15,7 @@ from .variables import Variable, refused, verified
 
 
 def _npy_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """Return the shape and type of an .npy stream of `size` bytes, unless pickled or cut off."""
     major, _ = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -39,13 +40,16 @@ def open_npy(path: Path) -> dict[str, Variable]:
         return np.load(path, allow_pickle=False)
 
     def block(key: tuple[slice, ...]) -> Array:
-        # A map of its own for each block, so that the pages read do not pile up in this process.
+        # Map the file anew for each block, so that pages already read do not stay in the memory of
+        # this process.
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[key])
 
     return {"": Variable(shape, load, block)}
 
 
 def open_npz(path: Path) -> dict[str, Variable]:
+    """List an archive's arrays. A matrix from scipy.sparse.save_npz is one unnamed variable."""
+
     def variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
         try:
             with archive.open(member) as stream:

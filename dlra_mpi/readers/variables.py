@@ -1,4 +1,4 @@
-"""What a file holds: named arrays that are read on demand."""
+"""The common form of all file formats: named arrays (variables) that are read on demand."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,20 +14,29 @@ COMPLEX = "it has complex entries: write the system in real and imaginary parts"
 
 @dataclass(frozen=True)
 class Variable:
+    """One array in a file. `load()` reads all of its values."""
+
     shape: tuple[int, ...]
     load: Callable[[], Matrix]
-    block: Callable[[tuple[slice, ...]], Array] | None = None  # if a part can be read by itself
-    axes: tuple[str, ...] = ()  # their names, if the format has any
-    is_coordinate: bool = False  # it describes other variables, and is read only if named
-    fields: Callable[[], dict[str, "Variable"]] | None = None  # of a struct
+    # Reads the part given by one slice per axis. None if the format cannot be read in parts.
+    block: Callable[[tuple[slice, ...]], Array] | None = None
+    axes: tuple[str, ...] = ()  # the names of the axes, if the format stores them
+    # True for coordinates, cell bounds and the like, which are passed over when the data variable
+    # of a file is chosen automatically.
+    is_coordinate: bool = False
+    fields: Callable[[], dict[str, "Variable"]] | None = None  # lists a MATLAB struct's fields
 
 
 def loaded(array: Matrix) -> Variable:
+    """Wrap an array that is already in memory as a variable."""
     return Variable(tuple(array.shape), lambda: array)
 
 
 def refused(cause: str) -> Variable:
-    """A variable that cannot be used. That matters only if it is asked for."""
+    """Return a variable that raises InputError(cause) when it is loaded.
+
+    The error is deferred so that the other variables of the file can still be used.
+    """
 
     def load() -> Matrix:
         raise InputError(cause)
@@ -36,7 +45,7 @@ def refused(cause: str) -> Variable:
 
 
 def side_by_side(parts: list[Matrix], names: list[str]) -> Matrix:
-    """One matrix of their columns. A vector is one column, also if it is stored as a row."""
+    """Join the parts horizontally. A vector becomes one column, even if it is stored as a row."""
     blocks = [p.reshape((-1, 1)) if p.ndim < 2 or p.shape[:-1] == (1,) else p for p in parts]
     if any(block.ndim != 2 or block.shape[0] != blocks[0].shape[0] for block in blocks):
         shapes = ", ".join(f"{n} has shape {p.shape}" for n, p in zip(names, parts, strict=True))
@@ -45,7 +54,10 @@ def side_by_side(parts: list[Matrix], names: list[str]) -> Matrix:
 
 
 def verified(matrix: Matrix) -> Matrix:
-    """SciPy trusts stored indices, and would read outside its arrays on wrong ones."""
+    """Return `matrix`, after checking its indices if it is in a compressed sparse format.
+
+    SciPy trusts stored indices, and wrong ones would make it read outside its arrays.
+    """
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return matrix
