@@ -1,4 +1,8 @@
-"""Turn what a user passed into numbers and float64 arrays, or say what is wrong with it."""
+"""Turn what a user passed into numbers and float64 arrays, or say what is wrong with it.
+
+The argument `setting` is the name of the input, for the error message. d, or `dimension`, is the
+number of unknowns.
+"""
 
 import math
 import numbers
@@ -17,7 +21,7 @@ from .sparse_indices import require_valid_indices
 
 
 def integer(setting: str, value: Any, least: int = 1) -> int:
-    """An integer. A float such as 1e5 passes, since people write counts that way."""
+    """Return `value` as an int ≥ `least`. A whole float is accepted, so that 1e5 is a count."""
     if _is_real(value) and math.isfinite(value) and value == int(value) and value >= least:
         return int(value)
     raise bad(setting, value, f"give a whole number, at least {least}")
@@ -41,7 +45,7 @@ def _is_real(value: Any) -> bool:
 
 @contextmanager
 def naming(setting: str) -> Iterator[None]:
-    """Say which input the errors of `values_of` are about."""
+    """Prefix `setting` to an InputError raised in the block, such as one from `values_of`."""
     try:
         yield
     except InputError as error:
@@ -51,7 +55,11 @@ def naming(setting: str) -> Iterator[None]:
 
 @contextmanager
 def within(name: str) -> Iterator[None]:
-    """Say which term of a sum an error is about. A lone term has no index in its name."""
+    """Prefix `name` to an InputError raised in the block, if `name` has an index, as in drift[1].
+
+    This shows which term (summand) of the drift or the noise is at fault. A lone term has no index
+    in its name, and needs no prefix.
+    """
     try:
         yield
     except InputError as error:
@@ -61,9 +69,11 @@ def within(name: str) -> Iterator[None]:
 
 
 def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
-    """A finite float64 array, sparse if it came so. Integer types would overflow in products.
+    """Return `value` as a finite float64 array, in CSR format if it is sparse.
 
-    It is a copy, so that a later change to the user's array changes no model.
+    Integers are converted because they could overflow in products. The result is a copy, so that a
+    later change to the user's array cannot change the model. With `copy=False`, a dense result may
+    share memory with `value`.
     """
     try:
         with naming(setting):
@@ -100,7 +110,7 @@ def wrong_shape(setting: str, shape: tuple[int, ...], wanted: str) -> InputError
 
 
 def square(setting: str, value: Any, dimension: int | None = None) -> Matrix:
-    """A d×d matrix. One that is mostly zeros becomes sparse."""
+    """Return `value` as a d×d matrix, which is made sparse if it is mostly zeros."""
     matrix = floats(setting, value)
     size = dimension or (matrix.shape[0] if matrix.ndim else 1)
     if matrix.shape != (size, size):
@@ -110,12 +120,13 @@ def square(setting: str, value: Any, dimension: int | None = None) -> Matrix:
 
 
 def sparse_if_empty(matrix: Matrix) -> Matrix:
+    """Convert a dense matrix to CSR if it has at most 5% non-zeros, or one per row on average."""
     few = max(len(matrix), 0.05 * matrix.size) if isinstance(matrix, np.ndarray) else 0
     return sp.csr_array(matrix) if few and np.count_nonzero(matrix) <= few else matrix
 
 
 def columns(setting: str, value: Any) -> Matrix:
-    """A matrix with one row per unknown. A vector is one column."""
+    """Return `value` as a matrix with one row per unknown. A vector becomes one column."""
     matrix = floats(setting, value)
     if matrix.ndim == 1:
         matrix = dense(matrix)[:, None]
@@ -131,7 +142,7 @@ def require_rows(setting: str, shape: tuple[int, ...], dimension: int) -> None:
 
 
 def vector(setting: str, value: Any, dimension: int) -> Array:
-    """A d-vector, from a row, a column or one number for every entry."""
+    """Return a vector of length d, given a row, a column, or one number to use for all entries."""
     array = floats(setting, value, copy=False)
     if array.shape == ():
         return np.full(dimension, float(array))
@@ -141,7 +152,7 @@ def vector(setting: str, value: Any, dimension: int) -> Array:
 
 
 def indices(setting: str, value: Any, count: int) -> Indices:
-    """Indices into range(count), from an integer, a list or a slice. None means all."""
+    """Return indices into range(count), given an integer, a list or a slice. None means all."""
     if value is None or isinstance(value, slice):
         return np.arange(*(value or slice(None)).indices(count))
     array = np.atleast_1d(value)
@@ -153,19 +164,25 @@ def indices(setting: str, value: Any, count: int) -> Indices:
 
 
 def differ(a: Array, b: Array) -> bool:
-    """By more than round-off, where both are finite. Single precision has more of it."""
+    """Whether `a` and `b` differ by more than round-off at the entries where both are finite.
+
+    The tolerance is relative to the largest entry of `a`, and is wider if `a` holds
+    single-precision values.
+    """
     both = np.isfinite(a) & np.isfinite(b)
     gap, size = np.abs(a - b)[both].max(initial=0.0), np.abs(a[both]).max(initial=0.0)
     return bool(gap > 1e-6 * size and gap > 1e3 * float_round_off(a[both]) * size)
 
 
 def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """What a user's function returned, as float64 of this shape. It may be a read-only view.
+    """Check the result of the user's function `what`, and return it as float64 of this shape.
 
-    A number or an axis of length 1 is broadcast. A missing axis is not, because it could be
-    either one.
+    A single number, or a last axis (the particles) of length 1, is broadcast, which gives a
+    read-only view. An array with an axis missing is refused, because it is ambiguous whether its
+    values belong to the unknowns or to the particles.
     """
     if np.ma.is_masked(value):  # as from np.ma.log: what lies under the mask is no result
+        # Masked entries, as from np.ma.log, hold no valid result, so they become NaN.
         value = np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":

@@ -1,8 +1,11 @@
-"""The values that a stored array stands for, by the NetCDF and CF conventions.
+"""Read stored arrays according to the NetCDF and CF (Climate and Forecast) conventions.
 
-They serve files, and the arrays of h5py, netCDF4, h5netcdf, SciPy and xarray alike. No one
-library does that: xarray leaves out valid ranges and default fill values, and netCDF4 reads
-only its own objects.
+Packed arrays, which stand for stored * scale_factor + add_offset, are unpacked. Gaps are errors:
+these are entries that equal a fill value, lie outside the valid range or are masked.
+
+The same rules are applied to input files and to arrays of h5py, netCDF4, h5netcdf, SciPy and
+xarray. No single library can do this: xarray ignores valid ranges and default fill values, and
+netCDF4 reads only its own objects.
 """
 
 import math
@@ -17,13 +20,14 @@ from .arrays import Array
 from .errors import InputError
 from .packing import GAP_MARKS, PACKING, RANGES, GapError, gaps_at, repacked, unpacked
 
+# Attributes that the NetCDF-4 library puts on its HDF5 datasets.
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
 def values_of(source: Any, key: Any = ...) -> Any:
-    """`source[key]` as the numbers that it means; `key` has a slice for each axis, or is all.
+    """Return the unpacked values of `source[key]`. `key` is one slice per axis, or `...` for all.
 
-    Raises GapError if some are missing.
+    Raises GapError if values are missing. The index in that error refers to the whole of `source`.
     """
     try:
         return _values(source, key)
@@ -35,34 +39,36 @@ def values_of(source: Any, key: Any = ...) -> Any:
 
 
 def axis_names(source: Any) -> tuple[str, ...]:
-    """Those of a NetCDF variable or a labelled array. Else there are none."""
+    """Return the axis names of a NetCDF variable or a labelled array, or () if there are none."""
     if _library(source) == "h5py" and hasattr(source, "dims"):
         scales = (axis[0].name if len(axis) else axis.label for axis in source.dims)
-        with suppress(OSError, RuntimeError, KeyError):  # a scale may have been deleted
+        with suppress(OSError, RuntimeError, KeyError):  # a dimension scale may have been deleted
             return tuple((name or "").rpartition("/")[2] for name in scales)
         return ()
     return tuple(map(str, getattr(source, "dimensions", getattr(source, "dims", ()))))
 
 
 def _library(source: Any) -> str:
+    """Return the name of the package that defines the type of `source`, without importing it."""
     return type(source).__module__.partition(".")[0]
 
 
 def _values(source: Any, key: Any) -> Any:
     library = _library(source)
     if library == "h5py" and type(source).__name__.lower().startswith("astype"):
-        source = source._dset  # its attributes hold for the type that is stored
+        # Unwrap dataset.astype(...), because the attributes apply to the stored type.
+        source = source._dset
     if library == "h5py" and hasattr(source, "attrs"):
         from .hdf5 import require_sources
 
         require_sources(source, () if key is ... else key)
         return unpacked(source[key], source.attrs, is_netcdf(source))
     if library == "netCDF4" and hasattr(source, "mask"):
-        return _of_netcdf4(source, key)
+        return _netcdf4_values(source, key)
     if library == "h5netcdf":
         return unpacked(np.asarray(source[key]), source.attrs, netcdf=True)
     if library == "xarray" and hasattr(source, "encoding"):
-        return _of_xarray(source, key)
+        return _xarray_values(source, key)
     if library == "scipy" and hasattr(source, "maskandscale"):
         return unpacked(np.array(source.data[key]), source._attributes, netcdf=True)
     found = source if key is ... else source[key]
@@ -78,7 +84,8 @@ def is_netcdf(dataset: Any) -> bool:
     return "_NCProperties" in dataset.file.attrs or any(n in dataset.attrs for n in _NETCDF_MARKS)
 
 
-def _of_netcdf4(variable: Any, key: Any) -> Array:
+def _netcdf4_values(variable: Any, key: Any) -> Array:
+    """Read with netCDF4's own masking and scaling turned off, restore them, and unpack here."""
     masks, scales = variable.mask, variable.scale
     variable.set_auto_maskandscale(False)
     try:
@@ -89,10 +96,12 @@ def _of_netcdf4(variable: Any, key: Any) -> Array:
     return unpacked(raw, {name: variable.getncattr(name) for name in variable.ncattrs()}, True)
 
 
-def _of_xarray(array: Any, key: Any) -> Array:
-    """xarray moves what it has applied from `attrs` to `encoding`, and leaves the valid range.
+def _xarray_values(array: Any, key: Any) -> Array:
+    """Read an xarray array, and apply the conventions that xarray has not applied already.
 
-    An array that was joined from several files has the `attrs` and `encoding` of the first only.
+    xarray moves the attributes that it has applied from `attrs` to `encoding`, and never applies
+    the valid range. An array joined from several files has the `attrs` and `encoding` of the first
+    file only, so a value outside that file's range gives a warning rather than an error.
     """
     if hasattr(array, "data_vars"):
         raise InputError(f"it is a Dataset: give one of {', '.join(map(str, array.data_vars))}")
@@ -119,7 +128,8 @@ def _of_xarray(array: Any, key: Any) -> Array:
             ranges = {name: attributes.pop(name) for name in RANGES if name in attributes}
             _warn_of_gaps(values, ranges)
         return unpacked(values, attributes, netcdf=True)
-    # It was computed, and xarray keeps attributes through arithmetic. They may no longer hold.
+    # The array seems to be computed rather than read from a file. xarray keeps attributes through
+    # arithmetic, so the packing and the valid range may no longer hold.
     if values.dtype.kind == "f":
         if stale := [name for name in PACKING[:2] if name in attributes]:
             _warn(
@@ -137,24 +147,26 @@ def _check_unpacked(
     applied: Mapping[str, Any],
     joined: bool,
 ) -> None:
-    """Look for the gaps that xarray leaves when it unpacks: default fills and invalid values.
+    """Look for the gaps that xarray misses when it unpacks: default fills and invalid values.
 
-    They show in the packed integers, so the values are packed again by `applied`.
+    These gaps show in the stored integers, so `values` are packed again with the attributes in
+    `applied`, the array's encoding. `joined` says that the array comes from several files.
     """
     packing = {name: applied[name] for name in PACKING if name in applied}
     raw, fits = repacked(values, packing, stored)
     ranges = {name: attributes[name] for name in RANGES if name in attributes}
-    has_default_fill = "_FillValue" not in applied  # xarray has made NaN of a declared one
+    has_default_fill = "_FillValue" not in applied  # xarray turns a declared _FillValue into NaN
     if fits.all():
         unpacked(raw, packing if joined else packing | ranges, has_default_fill)
     if joined or not fits.all():
-        # Each file fills whole slices. A value of another packing fits this one only by chance.
+        # Check only slices in which all values fit the first file's packing. Each file contributes
+        # whole slices, and a value that was packed differently fits only by chance.
         judged = np.zeros_like(fits)
         for axis in range(fits.ndim):
             others = tuple(a for a in range(fits.ndim) if a != axis)
             judged |= fits.all(axis=others, keepdims=True) if fits.shape[axis] > 1 else False
         _warn_of_gaps(raw[judged], packing | ranges, has_default_fill)
-        if has_default_fill and (fill := _foreign_fill(values, fits, stored)) is not None:
+        if has_default_fill and (fill := _suspected_fill_value(values, fits, stored)) is not None:
             _warn(
                 "an array seems to be joined from several files, and a whole slice of it has the "
                 f"value {fill:.7g}, beyond the rest of its file. That may be a part that was never "
@@ -163,12 +175,14 @@ def _check_unpacked(
             )
 
 
-def _foreign_fill(values: Array, fits: Array, stored: np.dtype[Any]) -> float | None:
-    """What may be the default fill value in another packing than the one that `fits` is about.
+def _suspected_fill_value(values: Array, fits: Array, stored: np.dtype[Any]) -> float | None:
+    """Return a value that may be the default fill of a file with a different packing, or None.
 
-    It is the extreme of the values that do not fit, and fills whole slices beside some that vary.
+    `fits` marks the values that match the first file's packing. Default fills lie at the end of the
+    integer range, so the candidate is the extreme of the other values. It is returned if it fills
+    whole slices and occurs nowhere else, while some other slice is not constant.
     """
-    if fits.all() or np.isnan(values).any():  # a NaN is refused as a gap
+    if fits.all() or np.isnan(values).any():  # a NaN is refused later in any case
         return None
     extreme = values[~fits].max() if stored.kind == "u" else values[~fits].min()
     is_extreme = values == extreme
@@ -181,6 +195,7 @@ def _foreign_fill(values: Array, fits: Array, stored: np.dtype[Any]) -> float | 
 
 
 def _warn_of_gaps(raw: Array, attributes: Mapping[str, Any], netcdf: bool = False) -> None:
+    """Warn, rather than raise, if a joined array has gaps by the attributes of its first file."""
     try:
         unpacked(raw, attributes, netcdf)
     except GapError as error:

@@ -1,4 +1,8 @@
-"""Open a user's HDF5 file, and see that a virtual dataset has all that it points to."""
+"""Open a user's HDF5 file, and check that the sources of a virtual dataset exist.
+
+A virtual dataset maps its parts to other datasets, its sources, which may be in other files. Where
+a source is missing, HDF5 returns fill values without an error.
+"""
 
 import os
 from pathlib import Path
@@ -8,11 +12,16 @@ from h5py import h5f, h5s
 
 from .errors import InputError
 
-_DEEPEST = 8  # virtual datasets of virtual datasets; they can form a cycle
+# Levels of virtual datasets whose sources are virtual too. Deeper nesting is taken for a cycle.
+_MAX_VIRTUAL_DEPTH = 8
 
 
 def open_file(path: Path) -> h5py.File:
-    """Without locks, which clusters may refuse, unless this process has it open with them."""
+    """Open a file for reading, if possible without locks, which cluster file systems may refuse.
+
+    If this process already has the file open, HDF5 demands the same locking setting, so the other
+    settings are tried in turn.
+    """
     for locking in (False, None, True):
         try:
             return h5py.File(path, "r", locking=locking)
@@ -23,10 +32,13 @@ def open_file(path: Path) -> h5py.File:
 
 
 def require_sources(dataset: h5py.Dataset, key: tuple[slice, ...] = (), depth: int = 0) -> None:
-    """Of this part, or of all. HDF5 reads fill values, with no error, where it finds none."""
+    """Raise InputError unless every entry of a virtual `dataset[key]` has a readable source.
+
+    An empty `key` means the whole dataset. `depth` counts the levels of recursion.
+    """
     if not isinstance(dataset, h5py.Dataset) or not dataset.is_virtual:
         return
-    if depth > _DEEPEST:
+    if depth > _MAX_VIRTUAL_DEPTH:
         raise InputError("its virtual sources form a cycle: write it as a plain dataset")
     spans = [
         range(*(key[a] if key else slice(None)).indices(n)) for a, n in enumerate(dataset.shape)
@@ -64,6 +76,7 @@ def _is_unlimited(space: h5s.SpaceID) -> bool:
 
 
 def _subtract(space: h5s.SpaceID, part: h5s.SpaceID) -> None:
+    """Remove the entries that `part` selects from the selection of `space`, in place."""
     if part.get_select_type() == h5s.SEL_ALL or not space.get_select_npoints():
         space.select_none()
     elif part.is_regular_hyperslab():
@@ -82,6 +95,12 @@ def _require_source(
     target: h5s.SpaceID,
     depth: int,
 ) -> None:
+    """Raise InputError unless the source dataset `name` in `file_name` exists and is big enough.
+
+    `wanted` selects the entries of the source, and `target` the entries of `dataset` that they
+    fill.
+    """
+
     def missing(why: str) -> InputError:
         return InputError(
             f"its source {file_name}:{name} {why}, and HDF5 would read fill values in its place: "
@@ -92,7 +111,7 @@ def _require_source(
     path = own if file_name == "." else _find(file_name.replace("%%", "%"), own.absolute().parent)
     if path is None:
         raise missing("is missing")
-    try:  # in the way that HDF5 will try it
+    try:  # with the virtual file's access properties, as HDF5 will when it reads the source
         opened = h5f.open(os.fsencode(path), h5f.ACC_RDONLY, dataset.file.id.get_access_plist())
     except OSError as error:
         raise missing(f"cannot be opened ({error})") from None
@@ -111,7 +130,10 @@ def _require_source(
 
 
 def _find(file_name: str, folder: Path) -> Path | None:
-    """The places where HDF5 looks, in its order."""
+    """Search for a source file where HDF5 does, in the same order. Return None if it is missing.
+
+    `folder` is the folder of the file that holds the virtual dataset.
+    """
     given = Path(file_name)
     name = Path(given.name) if given.is_absolute() else given
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder)).split(":")

@@ -1,7 +1,8 @@
-"""Check the indices of a user's sparse matrix before SciPy's compiled code follows them.
+"""Check the indices of a user's sparse matrix before SciPy's compiled code uses them.
 
-SciPy's constructors check few of them, and its products and conversions none: an index out of
-range reads or writes other memory. Its own `check_format` changes the matrix, and misses some.
+SciPy's constructors check few indices, and its products and conversions check none, so an index out
+of range reads or writes unrelated memory. SciPy's `check_format` is not used here because it
+modifies the matrix and misses some faults.
 """
 
 import itertools
@@ -13,7 +14,7 @@ from .errors import InputError
 
 
 def require_valid_indices(setting: str, matrix: Any) -> None:
-    """For a scipy.sparse matrix or array, of any format."""
+    """Raise InputError, naming the input `setting`, if a sparse matrix has an invalid index."""
     if fault := _fault(matrix):
         raise InputError(
             f"{setting} is not a valid {matrix.format.upper()} matrix of shape {matrix.shape}: "
@@ -23,6 +24,7 @@ def require_valid_indices(setting: str, matrix: Any) -> None:
 
 
 def _fault(matrix: Any) -> str | None:
+    """Describe what is wrong with the indices of a matrix in any sparse format, or return None."""
     if matrix.format in ("csr", "csc", "bsr"):
         return _compressed_fault(matrix)
     if matrix.format == "coo":
@@ -37,6 +39,7 @@ def _fault(matrix: Any) -> str | None:
 
 
 def _compressed_fault(matrix: Any) -> str | None:
+    """Describe a fault in `indptr` or `indices` of a CSR, CSC or BSR matrix, or return None."""
     height, width = getattr(matrix, "blocksize", (1, 1))
     rows, columns = (1, *matrix.shape)[-2] // height, matrix.shape[-1] // width
     lines, name, size = (
