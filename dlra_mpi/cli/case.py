@@ -1,4 +1,8 @@
-"""Read a case file, apply `--set`, and turn it into a model and settings. All local."""
+"""Read a case file, apply the `--set` overrides, and build the model and the settings.
+
+A case file is the TOML file that describes a run. In the code a case is its content, as a
+dictionary {section: {key: value}}. Nothing here communicates between MPI processes.
+"""
 
 import re
 import tomllib
@@ -15,8 +19,9 @@ from ..readers.files import beside
 from ..readers.text import decode
 from .case_inputs import CaseInputs
 from .case_model import MODEL_KEYS, ModelBuilder
-from .case_start import as_it_began
+from .case_start import initial_for_resume
 
+# The sections of a case file, and the keys that each section may hold.
 KEYS = {
     "model": MODEL_KEYS,
     "initial": ("state", "covariance", "factor", "ensemble", "particles_in", "run", "at"),
@@ -36,10 +41,12 @@ KEYS = {
     ),
     "output": ("directory", "every", "times", "observe", "interval", "keep_particles"),
 }
-_MAX_SIZE = 2**20  # bytes
-# Setting one of these from the command line takes the others out of the file.
-_RIVALS = {"rank": ("tolerance", "max_rank"), "tolerance": ("rank",)}
-_HINTS = (
+# A larger file is probably a data file that was given by mistake.
+_MAX_CASE_BYTES = 2**20
+# Setting one of these [method] keys with `--set` drops the listed keys that the case file gave.
+_CONFLICTING_KEYS = {"rank": ("tolerance", "max_rank"), "tolerance": ("rank",)}
+# Common TOML mistakes: a pattern for the offending line, and the advice. The first match is used.
+_SYNTAX_HINTS = (
     (r"=\s*[+-]?\d*,\d", "write numbers with a decimal point and no thousands separator"),
     (r"=\s*[+-]?[\d.]+[dD][+-]?\d", "write the exponent with e"),
     (r"=\s*[+-]?(\.\d|\d+\.(\D|$))", "write a digit on both sides of the decimal point"),
@@ -53,9 +60,12 @@ _HINTS = (
 
 
 def read_case(path: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, Any]]:
-    """The sections of a case, with known keys only."""
+    """Read a case file and apply `overrides`, each of the form "SECTION.KEY=VALUE".
+
+    Unknown sections and keys are refused. The result has every section of `KEYS`, even if empty.
+    """
     try:
-        if path.stat().st_size > _MAX_SIZE:
+        if path.stat().st_size > _MAX_CASE_BYTES:
             raise InputError("it has over 1 MB, the limit for a case file. Is it a data file?")
         case = _parse(decode(path.read_bytes()))
     except OSError as error:
@@ -73,7 +83,9 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, 
 
 
 def _parse(text: str) -> dict[str, Any]:
-    # Blanks that look ordinary come with text pasted from a web page. In a string they stay.
+    """Parse TOML. A syntax error is reported with the offending line and a hint for fixing it."""
+    # Text pasted from a web page may hold no-break or zero-width spaces, which TOML refuses.
+    # Replace them by ordinary spaces, except inside quoted strings.
     text = re.sub(
         "(\"[^\"\n]*\"|'[^'\n]*')|[\u00a0\u200b\ufeff]", lambda match: match[1] or " ", text
     )
@@ -83,7 +95,7 @@ def _parse(text: str) -> dict[str, Any]:
         lines = text.rstrip("\n").split("\n")
         found = re.search(r"line (\d+)", str(error))
         line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()
-        hint = next((hint for sign, hint in _HINTS if re.search(sign, line)), None)
+        hint = next((hint for sign, hint in _SYNTAX_HINTS if re.search(sign, line)), None)
         if hint is None or re.search("overwrite|twice", str(error)):
             hint = "correct it to valid TOML, with each key and section given once"
         raise InputError(f"{error}: {line[:80]!r}; {hint}") from None
@@ -105,10 +117,16 @@ def _check_keys(case: dict[str, Any]) -> None:
 
 
 def _home(key: str) -> str | None:
+    """Return the section in which this key belongs, or None if the key is unknown."""
     return next((section for section, keys in KEYS.items() if key in keys), None)
 
 
 def _override(case: dict[str, Any], override: str, given: set[str]) -> None:
+    """Apply one `--set SECTION.KEY=VALUE` to `case`, in place.
+
+    `given` collects the [method] keys set on the command line, which are never dropped in favour of
+    a conflicting key.
+    """
     name, equals, text = (part.strip() for part in override.partition("="))
     *sections, key = name.split(".")
     if not equals or not sections:
@@ -121,13 +139,16 @@ def _override(case: dict[str, Any], override: str, given: set[str]) -> None:
             raise bad("--set", override, f"'{section}' is a value, not a section")
     if sections == ["method"]:
         given.add(key)
-        for rival in set(_RIVALS.get(key, ())) - given:
-            table.pop(rival, None)
+        for conflicting in set(_CONFLICTING_KEYS.get(key, ())) - given:
+            table.pop(conflicting, None)
     table[key] = _value(text)
 
 
 def _value(text: str) -> Any:
-    """A TOML value, a number as a shell user writes it, or else the text itself."""
+    """Parse the VALUE of a `--set`: as TOML, else as a number such as ".5", else as plain text.
+
+    Text that looks like a time or a date, or holds "#" or a line break, stays plain text.
+    """
     if "\n" not in text and "#" not in text and not re.fullmatch(r"\d+:[\d:]+|\d+-\d+-\d+", text):
         try:
             return tomllib.loads(f"value = {text}")["value"]
@@ -139,7 +160,10 @@ def _value(text: str) -> Any:
 
 @contextmanager
 def case_names() -> Iterator[None]:
-    """Give the settings in error messages the names that they have in a case file."""
+    """Reword an InputError so that it names the setting as a user of the command line writes it.
+
+    For example, "step = ..." becomes "time.step = ...", and "wall_time" becomes "--wall-time".
+    """
     try:
         yield
     except InputError as error:
@@ -152,6 +176,7 @@ def case_names() -> Iterator[None]:
 
 
 def output_folder(path: Path, case: dict[str, dict[str, Any]]) -> Path:
+    """Return the folder that `output.directory` names, relative to the case file at `path`."""
     named = case["output"].get("directory", "out")
     if type(named) not in (str, int) or named == "":
         raise bad("output.directory", named, "give the path of a folder, in quotes")
@@ -165,7 +190,12 @@ def load_case(
     directory: Path | None = None,
     **flags: Any,
 ) -> tuple[Model, Settings]:
-    """`directory` and `flags` come from the command line."""
+    """Build the model and the settings of the case file at `path`.
+
+    The other arguments come from the command line: `overrides` from `--set`, `directory` replaces
+    `output.directory`, and `flags` are `resume`, `overwrite` and `wall_time`. Warnings about the
+    input are passed to `warn`.
+    """
     case = read_case(path, overrides)
     for key in ("end", "step"):
         if key not in case["time"]:
@@ -179,7 +209,7 @@ def load_case(
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
     inputs, initial = CaseInputs(path.parent, warn), case["initial"]
     if stored is not None and stored.resume:
-        initial = as_it_began(initial, path.parent, stored.directory)
+        initial = initial_for_resume(initial, path.parent, stored.directory)
     builder = ModelBuilder(inputs)
     model = Model.of(builder.build(case["model"], initial))
     ensemble, observe = case["ensemble"], inputs.observed(case["output"].get("observe"), model)

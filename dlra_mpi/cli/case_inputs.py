@@ -1,4 +1,8 @@
-"""The data files that a case names, and their hashes for a later resume. All local."""
+"""Read the data files that a case file names, and hash their content.
+
+A resumed run compares the hashes with the stored ones, to detect changed input. d is the number of
+unknowns. Nothing here communicates between MPI processes.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -14,11 +18,14 @@ from ..models.fingerprint import Fingerprint, part
 from ..models.model import Model
 from ..readers.files import DataFile
 
-_HASHED = 2**24  # bytes of an ensemble file, in spaced pieces: no process reads a large one whole
+# At most this many bytes of an ensemble file are hashed, so that no process has to read all of a
+# large file.
+_MAX_BYTES = 2**24
 
 
 @contextmanager
 def file_setting(name: str, value: Any) -> Iterator[None]:
+    """Check that the setting `name` is a path, and name the setting in any InputError raised."""
     if not isinstance(value, str) or not value:
         raise bad(name, value, "give the path of a file, in quotes")
     try:
@@ -28,7 +35,10 @@ def file_setting(name: str, value: Any) -> Iterator[None]:
 
 
 class CaseInputs:
-    """Paths are relative to `base`."""
+    """Reads the data files of one case, and collects their hashes in `hashes`.
+
+    Paths are relative to `base`, the folder of the case file.
+    """
 
     def __init__(self, base: Path, warn: Callable[[str], None]) -> None:
         self.base, self.warn = base, warn
@@ -37,19 +47,30 @@ class CaseInputs:
     def read(
         self, name: str, spec: Any, shape: str, *usual: str, size: int | None = None
     ) -> Matrix:
+        """Load and hash the array that the setting `name` gives as `spec`, "FILE[:VARIABLE]".
+
+        `shape` (such as "vector" or "square") and `size` say what a text table should hold. `usual`
+        are the variable names to try if the file has several and `spec` names none.
+        """
         with file_setting(name, spec):
             file = DataFile(spec, self.base, shape, size, self.warn)
-            return self.noted(name, file.load(file.choose(*usual)))
+            return self.record_hash(name, file.load(file.choose(*usual)))
 
-    def noted(self, name: str, matrix: Matrix) -> Matrix:
-        """Hash the numbers, so that the same data in another format is no change."""
+    def record_hash(self, name: str, matrix: Matrix) -> Matrix:
+        """Record a hash of the matrix for the setting `name`, and return the matrix.
+
+        Only the non-zero values are hashed, so the same data in another format has the same hash.
+        """
         entries = matrix.data if sp.issparse(matrix) else matrix.ravel()
         digest = hashlib.sha256(entries[entries != 0].tobytes())
         self.hashes[f"data in {name}"] = part(digest.hexdigest()[:16])
         return matrix
 
     def observed(self, value: Any, model: Model) -> Any:
-        """`output.observe`, where a text names a file, or else some entries."""
+        """Resolve `output.observe`: load the output matrix if `value` names a file.
+
+        Any other value, such as indices or a component like "v[3]", is returned unchanged.
+        """
         if not isinstance(value, str) or value.partition("[")[0] in (model.components or ["X"]):
             return value
         with file_setting("output.observe", value):
@@ -57,16 +78,17 @@ class CaseInputs:
 
 
 def read_outputs(spec: str, base: Path, dimension: int, warn: Callable[[str], None]) -> Matrix:
-    """An r×d matrix C from a file, which may hold one output as a vector."""
+    """Load the r×d matrix C of the outputs C X. A vector in the file is taken as a single row."""
     file = DataFile(spec, base, "ensemble", dimension, warn)
     C = file.load(file.choose("C"))
     return C.reshape(1, -1) if C.shape in ((dimension,), (dimension, 1)) else C
 
 
 def file_hash(path: Path) -> str:
+    """Hash 256 evenly spaced chunks of a file, which cover it up to `_MAX_BYTES`."""
     size, digest = path.stat().st_size, hashlib.sha256()
     with open(path, "rb") as file:
-        for piece in range(256):
-            file.seek(piece * size // 256)
-            digest.update(file.read(min((piece + 1) * size // 256 - file.tell(), _HASHED // 256)))
+        for i in range(256):
+            file.seek(i * size // 256)
+            digest.update(file.read(min((i + 1) * size // 256 - file.tell(), _MAX_BYTES // 256)))
     return digest.hexdigest()[:16]

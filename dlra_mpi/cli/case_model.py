@@ -1,4 +1,8 @@
-"""The `[model]` section of a case file. All local."""
+"""Build the SDE from the `[model]` section of a case file.
+
+The SDE is a built-in example, the result of a Python function of the user, or the linear system E
+dX = A X dt + B dW with matrices from files. Nothing here communicates between MPI processes.
+"""
 
 import copy
 import inspect
@@ -38,11 +42,13 @@ MODEL_KEYS = (
     "scale",
     "coordinates",
 )
-_WAYS = ("builtin", "python", "file", "A")
+# The keys that say where the model comes from. A case must give exactly one of them.
+_SOURCE_KEYS = ("builtin", "python", "file", "A")
 
 
 @contextmanager
 def _as_model_key() -> Iterator[None]:
+    """Put "model." before the message of an InputError, which starts with the name of a key."""
     try:
         yield
     except InputError as error:
@@ -50,14 +56,19 @@ def _as_model_key() -> Iterator[None]:
 
 
 class ModelBuilder:
-    """Builds the SDE of a case, and describes it for the run's record."""
+    """Builds the SDE of a case.
+
+    After `build`, `description` holds the `[model]` section in the form that is stored with the
+    run.
+    """
 
     def __init__(self, inputs: CaseInputs) -> None:
         self._inputs = inputs
         self.description: dict[str, Any] = {}
 
     def build(self, model: dict[str, Any], initial: dict[str, Any]) -> SDE:
-        ways = [way for way in _WAYS if way in model]
+        """Return the checked SDE for the `[model]` and `[initial]` sections."""
+        ways = [way for way in _SOURCE_KEYS if way in model]
         if len(ways) != 1:
             found = f"has {' and '.join(ways)}" if ways else "is missing or incomplete"
             raise InputError(f"[model] {found}: give exactly one of builtin, python, file, or A")
@@ -83,13 +94,15 @@ class ModelBuilder:
             sde.grid = as_grid(model["grid"], sde.dimension)
         self._label(sde, model)
         if initial.keys() & {"state", "ensemble", "run"}:
-            sde.initial = None  # the model's own start is not used, so it need not fit
+            # The case replaces the model's own initial condition, so do not validate that.
+            sde.initial = None
         sde = checked(sde)
         if initial:
             sde.initial = start_of_case(self._inputs, initial, sde)
         return sde
 
     def _label(self, sde: SDE, model: dict[str, Any]) -> None:
+        """Set the SDE's components, scale and coordinates, where `[model]` gives them."""
         scale = model.get("scale")
         if isinstance(scale, str):
             scale = self._inputs.read("model.scale", scale, "vector", "scale", size=sde.dimension)
@@ -108,6 +121,11 @@ class ModelBuilder:
                 sde.coordinates = as_coordinates(points, sde.components, sde.dimension)
 
     def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
+        """Call the model's function `build` with the `[model.parameters]` in `given`.
+
+        The parameters are checked against the function's signature and added to `description`,
+        together with the function's default values if `record_defaults` is set.
+        """
         if not isinstance(given, dict):
             raise bad("model.parameters", given, "it is a section; write [model.parameters]")
         declared = inspect.signature(build).parameters
@@ -137,6 +155,7 @@ class ModelBuilder:
         return sde
 
     def _from_matrices(self, model: dict[str, Any]) -> SDE:
+        """Build the linear SDE from the keys `A`, `B` and `E`, or from the one file in `file`."""
         found: dict[str, Matrix] = {}
         for key in (key for key in "ABE" if key in model):
             shape = "any" if key == "B" else "square"
@@ -157,20 +176,26 @@ class ModelBuilder:
             raise InputError(f"{sources}: {error}") from None
 
     def _from_file(self, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
+        """Return the matrices `given`, completed by the variables A, B and E of the file `spec`.
+
+        E is optional. But a file without E is refused if a variable "M" or "mass" has the shape of
+        A, because that is probably a mass matrix which would be ignored.
+        """
         file, found = DataFile(spec, self._inputs.base, warn=self._inputs.warn), dict(given)
-        inside = "" if file.variable is None else f"{file.variable}."  # a struct, or a group
-        if inside and (name := file.find(inside[:-1])) and file.variables[name].shape:
+        # In "FILE:NAME", NAME is a MATLAB struct or an HDF5 group that holds the matrices.
+        prefix = "" if file.variable is None else f"{file.variable}."
+        if prefix and (name := file.find(prefix[:-1])) and file.variables[name].shape:
             raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")
         for key in (key for key in "ABE" if key not in found):
-            name = file.find(inside + key) if key == "E" else file.require(inside + key)
-            # MATLAB's own systems have E = [] for the identity.
+            name = file.find(prefix + key) if key == "E" else file.require(prefix + key)
+            # MATLAB's state-space models store E = [] to mean the identity.
             if name and not (key == "E" and file.variables[name].shape == (0, 0)):
-                found[key] = self._inputs.noted(f"model.{key}", file.load(name))
+                found[key] = self._inputs.record_hash(f"model.{key}", file.load(name))
         for name, variable in file.variables.items():
             if (
                 "E" not in found
                 and name.lower().replace("/", ".")
-                in (f"{inside}m".lower(), f"{inside}mass".lower())
+                in (f"{prefix}m".lower(), f"{prefix}mass".lower())
                 and variable.shape == found["A"].shape
             ):
                 path = spec.removesuffix(f":{file.variable}")

@@ -1,4 +1,8 @@
-"""The `[initial]` section of a case file. All local."""
+"""Build the initial condition from the `[initial]` section of a case file.
+
+It is a snapshot of an earlier run (`run`), particles from a file (`ensemble`), or a Gaussian
+(`state`, with `covariance` or `factor`). Nothing here communicates between MPI processes.
+"""
 
 import re
 from contextlib import suppress
@@ -24,10 +28,11 @@ from .case_inputs import CaseInputs, file_hash, file_setting
 
 
 def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Start:
+    """Return the initial condition that the section `initial` describes for this SDE."""
     if "run" in initial:
         for key in sorted(initial.keys() - {"run", "at"}):
             raise bad(f"initial.{key}", initial[key], "remove either it or initial.run")
-        return _earlier(inputs, initial["run"], initial.get("at"), sde)
+        return _from_run(inputs, initial["run"], initial.get("at"), sde)
     if "at" in initial:
         raise bad(
             "initial.at", initial["at"], "it needs initial.run; the clock starts at time.start"
@@ -36,7 +41,7 @@ def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Star
         for key in sorted(initial.keys() - {"ensemble", "particles_in"}):
             raise bad(f"initial.{key}", initial[key], "remove either it or initial.ensemble")
         with file_setting("initial.ensemble", initial["ensemble"]):
-            return _ensemble(inputs, initial["ensemble"], initial.get("particles_in"), sde)
+            return _from_ensemble(inputs, initial["ensemble"], initial.get("particles_in"), sde)
     if "particles_in" in initial:
         raise bad("initial.particles_in", initial["particles_in"], "it needs initial.ensemble")
     parts = {}
@@ -64,7 +69,8 @@ def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Star
         raise InputError(f"{given}: {error}") from None
 
 
-def _earlier(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
+def _from_run(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
+    """Start from the run in the folder `named`: from its snapshot at `time`, or else its last."""
     if type(named) not in (str, int) or named == "":
         raise bad("initial.run", named, "give the output folder of a run, in quotes")
     with file_setting("initial.run", str(named)):
@@ -83,13 +89,18 @@ def _earlier(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
         return as_start(snapshot, sde.dimension)
 
 
-def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
+def _from_ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
+    """Start from the particles in the file `spec`.
+
+    `layout` is `initial.particles_in`: "rows", "columns", or None to infer from the array's shape
+    and axis names which axis counts the particles.
+    """
     d = sde.dimension
     file = DataFile(spec, inputs.base, "ensemble", d, inputs.warn)
     name = file.choose("ensemble", "X", "x0")
     shape, names = file.variables[name].shape, file.variables[name].axes
     if len(shape) < 2:
-        shape = file.load(name).shape  # which says why, if it cannot be used
+        shape = file.load(name).shape  # loading explains why data is unusable
     axes = particle_axes(shape, d, sde.grid, names)
     if layout is not None:
         by_rows = choice("particles_in", layout, ("columns", "rows")) == "rows"
@@ -116,8 +127,12 @@ def _ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Start:
     return start
 
 
-def as_it_began(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, Any]:
-    """For a resume: the snapshot that the leg in this folder set out from, last or not."""
+def initial_for_resume(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, Any]:
+    """Return the `[initial]` section to use when the run in `folder` is resumed.
+
+    If that run continues an earlier run (`initial.run`), `at` defaults to the time of the snapshot
+    from which it started. The earlier run may have gained later snapshots in the meantime.
+    """
     if type(initial.get("run")) not in (str, int) or not (history := _history(folder)).legs:
         return initial
     source = beside(base, str(initial["run"]))
@@ -131,8 +146,10 @@ def as_it_began(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, 
 
 
 def _history(folder: Path) -> History:
-    for read in (read_index, recovered_index):  # the second opens every snapshot
-        with suppress(InputError):  # the run says so, if it cannot do without
+    """Return what the run in `folder` records about the earlier runs that it continues."""
+    # Try run.h5 alone first, because `recovered_index` opens every snapshot.
+    for read in (read_index, recovered_index):
+        with suppress(InputError):  # reported later, if the resume needs the file
             if holds_run(folder) and (index := read(folder)):
                 return History.before(index.case)
     return History()

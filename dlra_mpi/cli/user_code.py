@@ -1,4 +1,4 @@
-"""Load a function from the user's Python file. Local."""
+"""Load a function from the user's Python file. Nothing here communicates between MPI processes."""
 
 import importlib.util
 import sys
@@ -12,7 +12,11 @@ from ..readers.files import locate
 
 
 def load_function(spec: str, base: Path, default: str) -> tuple[Callable[..., Any], Path]:
-    """The function of "FILE:NAME", and the file. Modules beside the file can be imported."""
+    """Execute the file of `spec`, "FILE[:NAME]", and return its function NAME and its path.
+
+    FILE is relative to `base`, and NAME defaults to `default`. The file's folder is added to
+    `sys.path`, so that the file can import the modules beside it.
+    """
     path, name = locate(spec, base)
     name = name or default
     if not path.is_file():
@@ -25,7 +29,7 @@ def load_function(spec: str, base: Path, default: str) -> tuple[Callable[..., An
     if str(path.resolve().parent) not in sys.path:
         sys.path.insert(0, str(path.resolve().parent))
     try:
-        # From the source itself: cached bytecode can miss an edit made within the same second.
+        # Compile the source, because cached bytecode can miss an edit made within the same second.
         exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno}: SyntaxError: {error.msg}") from None
