@@ -29,6 +29,7 @@ from .console import say, warn
 
 
 def check(options: Namespace, comm: Any) -> int:
+    """Run `dlra check` and return its exit status. Collective."""
     team = Team(comm)
     tell = partial(warn, team)
     given = options.processes
@@ -61,7 +62,7 @@ def check(options: Namespace, comm: Any) -> int:
     folder = settings.output.directory.absolute()
     if layout.holds_run(folder):
         tell(f"{folder} holds a run, so `dlra run` needs --resume or --overwrite")
-    free = shutil.disk_usage(_existing(folder)).free
+    free = shutil.disk_usage(_nearest_existing(folder)).free
     if disk > free:
         tell(f"only {size_text(free)} are free: raise output.every, or set output.keep_particles")
     if memory_per_process(model, settings, trial.rank, processes) > memory():
@@ -69,11 +70,13 @@ def check(options: Namespace, comm: Any) -> int:
     return 0
 
 
-def _existing(folder: Path) -> Path:
+def _nearest_existing(folder: Path) -> Path:
+    """Return the folder if it exists, or else its nearest parent that does."""
     return next(place for place in (folder, *folder.parents) if place.exists())
 
 
 def _trial(model: Model, settings: Settings) -> Trial:
+    """Run a few particles on one process and one thread, to estimate the rank and a step's cost."""
     try:
         with threadpool_limits(1):
             return try_run(model, settings, memory())
@@ -87,6 +90,11 @@ def _trial(model: Model, settings: Settings) -> Trial:
 def _estimates(
     model: Model, settings: Settings, trial: Trial, processes: int, steps: int, chosen: set[int]
 ) -> tuple[dict[str, str], int]:
+    """Return the lines of the report, by label, and the estimated disk use in bytes.
+
+    `steps` is the number of time steps, and `chosen` holds the steps at which `output.times` asks
+    for a snapshot.
+    """
     assert settings.output is not None
     output = settings.output
     seconds = steps * trial.cost.seconds(processes)
@@ -95,6 +103,7 @@ def _estimates(
     count = 1 + max(planned, math.ceil(seconds / output.interval))
     size = snapshot_size(model, settings, trial.rank)
     particles = particles_size(model, settings, trial.rank)
+    # With `output.keep_particles`, the older snapshots are stored without their particles.
     disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles
     rank = f"{trial.rank}"
     if settings.method.tolerance is not None:

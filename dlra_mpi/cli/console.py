@@ -1,4 +1,7 @@
-"""Results go to standard output and warnings to standard error, from the leader only."""
+"""Print results to standard output and warnings to standard error.
+
+Only the root process (process 0) prints, so that each line appears once under MPI.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -21,6 +24,7 @@ def warn(team: Team, message: str) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an OSError while writing to `path` into an InputError that suggests the flag -o."""
     try:
         yield
     except OSError as error:

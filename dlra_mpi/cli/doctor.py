@@ -1,4 +1,8 @@
-"""`dlra doctor`: report the set-up, and try the kernels, a sum, a parallel write and a lock."""
+"""`dlra doctor`: report the installation, and test what a parallel run depends on.
+
+It tries the compiled kernels, an MPI Allreduce, a parallel write and the lock of a run's folder.
+Every function here is collective: all MPI processes must call it.
+"""
 
 import os
 import shutil
@@ -30,6 +34,7 @@ from .console import say
 
 
 def doctor(options: Namespace, _: Any) -> int:
+    """Print the report. Return the exit status, which is 1 if a test failed and 0 otherwise."""
     lines = {
         "versions": ", ".join(f"{name} {number}" for name, number in versions().items()),
         "Python": sys.executable,
@@ -64,6 +69,7 @@ def doctor(options: Namespace, _: Any) -> int:
 
 
 def _threads(team: Team) -> str:
+    """Describe how many BLAS threads a process of a run would use, why, and in which library."""
     with machine.capped_threads(team):
         threads = machine.blas_threads()
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
@@ -77,7 +83,10 @@ def _threads(team: Team) -> str:
 
 
 def _compiled_code(team: Team) -> str:
-    """The leader goes first, so that the others can load what it has compiled."""
+    """Report on the compiled kernels. A warning from any process replaces the root's report.
+
+    The root process (process 0) goes first, so that the others can load what it has compiled.
+    """
     first = team.decide(kernel_report)
     own = team.each(kernel_report)
     worse = own != first and own.startswith("WARNING")
@@ -85,6 +94,7 @@ def _compiled_code(team: Team) -> str:
 
 
 def _try_allreduce(team: Team) -> str:
+    """Check and time a sum over all processes, for one number and for 1 MB."""
     right, seconds = True, []
     for size in (1, 125_000):
         part = np.full(size, team.index + 1.0)
@@ -99,6 +109,7 @@ def _try_allreduce(team: Team) -> str:
 
 
 def _try_storage(team: Team, place: Path) -> dict[str, str]:
+    """Test a parallel write and the lock in a temporary folder inside `place`."""
     folder, write = None, "parallel write"
     try:
         folder = Path(team.decide(lambda: tempfile.mkdtemp(prefix=".dlra-doctor-", dir=place)))
@@ -114,8 +125,9 @@ def _try_storage(team: Team, place: Path) -> dict[str, str]:
 
 
 def _try_write(team: Team, folder: Path) -> str:
+    """Write a small snapshot from all processes, and check that it reads back unchanged."""
     width, path = 1001, folder / "trial.h5"
-    whole = np.arange(1.0 * team.size * width).reshape(-1, width)  # a row for each to write
+    whole = np.arange(1.0 * team.size * width).reshape(-1, width)  # one row per process
     shard = Shard("Y", whole[:, team.share(width)], width)
     write_snapshot(team, path, Contents(0, 0.0, [shard], {}, {}))
     if not team.decide(layout.read, path, lambda file: np.array_equal(file["Y"][()], whole)):
@@ -124,7 +136,7 @@ def _try_write(team: Team, folder: Path) -> str:
 
 
 def _try_lock(team: Team, folder: Path) -> str:
-    """The leader holds the lock of a run, and every other process must find it held."""
+    """Take the lock of a run on process 0, and check that every process finds it held."""
     held: list[Lock] = []
 
     def take() -> bool:

@@ -15,17 +15,20 @@ from .parser import make_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `dlra` with these arguments (default: `sys.argv`), and return the exit status."""
     request = StopRequest()
     comm: Any = None
-    alone = False  # known to have no partners, whatever the variables of a job say
+    # True once this process is known to work without other MPI processes. It then reports its own
+    # errors, whatever process number the environment variables of a batch job give it.
+    alone = False
     try:
         options = make_parser().parse_args(arguments)
         if options.command == "run" and not options.print_output:
             request.listen()  # a signal during the set-up stops the run at its first snapshot
             options.request = request
             comm = launch.world()
-            request.listen()  # the MPI library may have taken one over
-        elif options.command in ("run", "info", "init"):  # these have no work to share
+            request.listen()  # starting MPI may have replaced a signal handler
+        elif options.command in ("run", "info", "init"):  # one process does all the work
             if launch.is_spare():
                 return 0
             alone = True
@@ -48,10 +51,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stderr.write(report(error))
             sys.stderr.flush()
         if comm is not None:
-            comm.Barrier()  # a launcher may kill the rest as soon as one process exits
+            # Wait until the error is printed: a launcher may kill all processes when one exits.
+            comm.Barrier()
         elif not alone:
             launch.let_the_first_speak()
         return 2 if isinstance(error, InputError) else 1
     finally:
         for number in STOP_SIGNALS if request.signal else ():
-            signal.signal(number, signal.SIG_IGN)  # it may come again while Python shuts down
+            signal.signal(number, signal.SIG_IGN)  # a repeated signal must not kill the shutdown

@@ -17,10 +17,13 @@ first steps:
   dlra plot out
 
 exit status: 0 finished, 1 the run failed, 2 bad input, 75 stopped early and can be resumed"""
-_MOST_INDICES = 10**7
+# A range such as 10:20 is expanded into a list, so a mistyped bound could exhaust the memory.
+_MAX_RANGE = 10**7
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises InputError for bad arguments, and prints from one MPI process only."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later release adds a flag.
         super().__init__(allow_abbrev=False, **options)
@@ -34,8 +37,11 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-class _Last(argparse.Action):
-    """For a flag that one might expect to add up, and that takes one value only."""
+class _StoreLastAndWarn(argparse.Action):
+    """Keep the last value of a repeated flag, and warn that the earlier value is dropped.
+
+    It is for flags that take one value, but whose repetitions a user might expect to accumulate.
+    """
 
     def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
         if (before := getattr(options, self.dest)) not in (None, value) and launch.speaks():
@@ -44,7 +50,7 @@ class _Last(argparse.Action):
 
 
 def _indices(text: str) -> list[int]:
-    """0,5,10:20:2"""
+    """Parse a list such as "0,5,10:20:2". A range is start:stop[:stride], and excludes stop."""
     found: list[int] = []
     for part in text.split(","):
         match = re.fullmatch(r"\s*(?:(-?\d+)|(\d*):(\d+)(?::([1-9]\d*))?)\s*", part)
@@ -52,14 +58,17 @@ def _indices(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"{text!r} is no list of indices like 0,5,10:20")
         single, start, stop, stride = match.groups()
         more = [int(single)] if single else range(int(start or 0), int(stop), int(stride or 1))
-        if not 0 < len(more) <= _MOST_INDICES:
-            raise argparse.ArgumentTypeError(f"{part!r} must hold 1 to {_MOST_INDICES} indices")
+        if not 0 < len(more) <= _MAX_RANGE:
+            raise argparse.ArgumentTypeError(f"{part!r} must hold 1 to {_MAX_RANGE} indices")
         found += more
     return found
 
 
 def _entries(text: str) -> list[int | str]:
-    """0,10:20,v,w[3:9]"""
+    """Parse a list of unknowns such as "0,10:20,v,w[3:9]".
+
+    Indices and ranges become integers. Items that start with a component's name stay text.
+    """
     parts = [part.strip() for part in text.split(",")]
     return [
         item
@@ -87,6 +96,10 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, handler: str, text: str) -> Any:
+        """Add a subcommand, and return a function that adds arguments to it.
+
+        `handler` is "module.function" in this package. It is imported only when the command runs.
+        """
         sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
         sub.set_defaults(handler=handler)
 
@@ -143,13 +156,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--covariance", type=_entries, default=[], metavar="LIST", help="between these unknowns")
     add(
         "--outputs",
-        action=_Last,
+        action=_StoreLastAndWarn,
         metavar="FILE[:VARIABLE]",
         help="an r×d matrix C, for the outputs C X",
     )
     add(
         "--function",
-        action=_Last,
+        action=_StoreLastAndWarn,
         metavar="FILE.py:NAME",
         help="a function of d×n blocks, for its mean",
     )

@@ -1,4 +1,8 @@
-"""The subcommands that read stored runs: info, analyze, compare and plot."""
+"""The subcommands that read stored runs: info, analyze, compare and plot.
+
+Each takes the parsed arguments and an MPI communicator (None without MPI), and returns the exit
+status.
+"""
 
 import json
 from argparse import Namespace
@@ -23,7 +27,8 @@ from .case_inputs import read_outputs
 from .console import say, warn, writing
 from .user_code import load_function
 
-_ROUND_OFF = 1e-13
+# If the best relative error possible at a rank is below this, it is round-off and is shown as 0.
+_SMALLEST_SHOWN_ERROR = 1e-13
 
 
 def info(options: Namespace, comm: Any) -> int:
@@ -47,12 +52,13 @@ def info(options: Namespace, comm: Any) -> int:
 
 
 def _repeat_warnings(team: Team, run: Run) -> None:
-    """Whoever reads the numbers may not have seen the job's log."""
+    """Print the warnings stored with the run, as the user may not have seen the job's log."""
     for message in run.summary.get("warnings", []):
         warn(team, message)
 
 
-def _chosen(team: Team, run: Run, time: float | None) -> Snapshot:
+def _choose_snapshot(team: Team, run: Run, time: float | None) -> Snapshot:
+    """Return the snapshot at `time`, or else the last one, and print the run's warnings."""
     snapshot = run[-1] if time is None else run.at(time)
     if run.status != "finished" and time is None:
         warn(team, f"the run is {run.status}; this is its snapshot at t = {snapshot.time:.15g}")
@@ -62,9 +68,10 @@ def _chosen(team: Team, run: Run, time: float | None) -> Snapshot:
 
 def analyze(options: Namespace, comm: Any) -> int:
     team, run = Team(comm), open_run(options.directory, comm)
-    snapshot = _chosen(team, run, options.time)
+    snapshot = _choose_snapshot(team, run, options.time)
 
     def wishes() -> Wishes:
+        """Collect the statistics that the flags ask for, loading any files that the flags name."""
         outputs = function = None
         if options.outputs is not None:
             outputs = read_outputs(options.outputs, Path(), snapshot.dimension, partial(warn, team))
@@ -106,8 +113,9 @@ def compare(options: Namespace, comm: Any) -> int:
         return 0
 
     def with_best(name: str) -> str:
+        """Format an error, with the smallest error that any approximation of this rank has."""
         best = found[f"best_{name}"]
-        least = f"{best:.3e}" if best > _ROUND_OFF else "0"
+        least = f"{best:.3e}" if best > _SMALLEST_SHOWN_ERROR else "0"
         return f"{found[name]:.3e} (the least that rank {found['rank']} allows: {least})"
 
     lines = {
@@ -135,7 +143,7 @@ def plot(options: Namespace, comm: Any) -> int:
     team, run = Team(comm), open_run(options.directory, comm)
     team.decide(require_matplotlib)
     with capped_threads(team):
-        data = gather(run, _chosen(team, run, options.time), options.entries)
+        data = gather(run, _choose_snapshot(team, run, options.time), options.entries)
     folder = options.output or run.directory / layout.PLOTS
     with writing(folder):
         written = team.decide(draw, data, folder, "pdf" if options.pdf else "png")

@@ -1,4 +1,4 @@
-"""`dlra run`."""
+"""`dlra run`: run a case file and print the summary."""
 
 from argparse import Namespace
 from functools import partial
@@ -13,6 +13,10 @@ from .console import say, warn
 
 
 def run(options: Namespace, comm: Any) -> int:
+    """Return the exit status: 0, or `STOPPED` if the run stopped early and can be resumed.
+
+    With `--print-output`, only print the output folder. Collective.
+    """
     team = Team(comm)
     if options.print_output:
         case = team.each(read_case, options.case, options.set)

@@ -1,4 +1,4 @@
-"""`dlra init`: the case files of the examples, and the SLURM templates."""
+"""`dlra init`: write the case file of a built-in example, or the SLURM job templates."""
 
 import inspect
 import json
@@ -13,8 +13,8 @@ from ..driver.summary import aligned
 from ..models.examples import EXAMPLES
 from .console import say, writing
 
-# end, step, particles, steps between snapshots
-_RUNS = {
+# For each example: the end time, the time step, the particles, and the steps between snapshots.
+_EXAMPLE_SETTINGS = {
     "allen-cahn": (2.0, 0.01, 8192, 5),
     "allen-cahn-2d": (1.0, 0.01, 8192, 10),
     "allen-cahn-3d": (1.0, 0.02, 10000, 10),
@@ -24,7 +24,8 @@ _RUNS = {
     "advection-diffusion": (2.0, 0.01, 20000, 10),
     "gbm": (1.0, 0.004, 20000, 10),
 }
-_MEANINGS = {
+# The comment that follows each model parameter in the case file that is written.
+_PARAMETER_COMMENTS = {
     "dimension": "unknowns",
     "points": "grid points on a side",
     "cells": "of the cable; each has a voltage v and a recovery w",
@@ -81,12 +82,13 @@ def _title(name: str) -> str:
 
 
 def case_text(name: str) -> str:
+    """Return the case file of the example `name`, with its parameters at their defaults."""
     parameters = inspect.signature(EXAMPLES[name]).parameters
     lines = (
-        f"{f'{key} = {json.dumps(parameter.default)}':<28} # {_MEANINGS[key]}"
+        f"{f'{key} = {json.dumps(parameter.default)}':<28} # {_PARAMETER_COMMENTS[key]}"
         for key, parameter in parameters.items()
     )
-    end, step, particles, every = _RUNS[name]
+    end, step, particles, every = _EXAMPLE_SETTINGS[name]
     return _CASE.format(
         title=_title(name),
         name=name,
@@ -101,6 +103,7 @@ def case_text(name: str) -> str:
 
 
 def init(options: Namespace, comm: Any) -> int:
+    """Write the files that were asked for, or list the examples if none is named."""
     team = Team(comm)
     if options.example is None:
         examples = {name: _title(name) for name in EXAMPLES}
