@@ -1,4 +1,8 @@
-"""Names and coordinates for the axes of datasets, as NetCDF has them, so that xarray finds them."""
+"""Give the axes of HDF5 datasets names and coordinates as NetCDF-4 does, for xarray to read.
+
+NetCDF-4 represents a named axis by an HDF5 dimension scale: a one-dimensional dataset that is
+attached to every dataset with that axis.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,13 +11,19 @@ import h5py
 import numpy as np
 
 Axes = Mapping[str, tuple[str, ...]]  # a dataset → the names of its axes
-UNKNOWN, OUTPUT = "unknown", "output"
-_BARE = "This is a netCDF dimension but not a netCDF variable."  # the format's own words
-_LINKS = ("DIMENSION_LIST", "coordinates")
+UNKNOWN = "unknown"  # the name of the axis that counts the unknowns of the SDE
+OUTPUT = "output"  # the name of the axis that counts the observed outputs
+# NetCDF-4 prescribes this text as the title of a dimension scale that holds no coordinate values.
+_NO_VALUES_TITLE = "This is a netCDF dimension but not a netCDF variable."
+# The attributes by which a dataset refers to other datasets of its file.
+_LINK_KEYS = ("DIMENSION_LIST", "coordinates")
 
 
 def name_axes(file: h5py.File, axes: Axes) -> None:
-    """For those of the datasets that it has. One that has the name of an axis labels that axis."""
+    """Name the axes of the datasets listed in `axes`, skipping datasets that the file lacks.
+
+    A dataset that has the same name as an axis supplies the coordinate values of that axis.
+    """
     scales: dict[str, Any] = {}
     for name in (name for name in axes if name in file):
         dataset, group = file[name], name[: name.rfind("/") + 1]
@@ -21,10 +31,10 @@ def name_axes(file: h5py.File, axes: Axes) -> None:
             if (path := group + label) not in scales:
                 if path in file:
                     scales[path], title = file[path], label
-                else:  # never written, so it takes no room
+                else:  # a placeholder that is never written, so it takes no disk space
                     scales[path], title = (
                         file.create_dataset(path, (size,), ">f4"),
-                        f"{_BARE}{size:10d}",
+                        f"{_NO_VALUES_TITLE}{size:10d}",
                     )
                 scales[path].make_scale(title)
             if path != name:
@@ -32,7 +42,10 @@ def name_axes(file: h5py.File, axes: Axes) -> None:
 
 
 def add_coordinates(file: h5py.File, axes: Axes, axis: str, names: Sequence[str]) -> None:
-    """Mark those of the named datasets that it has as coordinates of all others on this axis."""
+    """Declare the datasets `names` as coordinates of every other dataset that has this axis.
+
+    Names that the file lacks are skipped.
+    """
     present = set(file)
     if text := " ".join(name for name in names if name in present):
         for name in present.intersection(axes) - {axis, *names}:
@@ -41,9 +54,11 @@ def add_coordinates(file: h5py.File, axes: Axes, axis: str, names: Sequence[str]
 
 
 def write_names(file: h5py.File, name: str, names: Sequence[str], counts: Any = 1) -> tuple[str]:
-    """Text along an axis, with each name so many times. Returns the name of its second axis.
+    """Write the dataset `name`, with a row of characters for each of `names`.
 
-    An array of characters compresses to nothing, which strings of HDF5 do not.
+    Each name is repeated `counts` times, as in `np.repeat`. A character array is used because it
+    compresses to almost nothing, unlike HDF5 strings. Returns the name of the axis that counts the
+    characters, in a tuple.
     """
     texts = np.repeat(np.array([text.encode() for text in names]), counts)
     letters = texts.view("S1").reshape(len(texts), -1)
@@ -52,11 +67,12 @@ def write_names(file: h5py.File, name: str, names: Sequence[str], counts: Any = 
 
 
 def write_output_names(file: h5py.File, names: Sequence[str]) -> None:
+    """Write the names of the observed outputs, if any, as the coordinates of their axis."""
     if names:
         file.create_dataset(OUTPUT, data=list(names), dtype=h5py.string_dtype())
 
 
 def copy_plain(dataset: h5py.Dataset, into: h5py.File) -> None:
-    """Without the links between axes, which would point into the old file."""
+    """Copy a dataset into another file, without the attributes that refer to the old file."""
     copy = into.create_dataset(dataset.name, data=dataset[()])
-    copy.attrs.update({key: dataset.attrs[key] for key in dataset.attrs if key not in _LINKS})
+    copy.attrs.update({key: dataset.attrs[key] for key in dataset.attrs if key not in _LINK_KEYS})

@@ -1,4 +1,12 @@
-"""The folder of a run, for the job that writes it. Methods are collective unless marked."""
+"""The output folder of a run, as used by the job that writes it.
+
+The folder holds snapshots (one file for each saved step) and the index, run.h5, which has the case,
+the status and the time series. A job is one invocation that starts or resumes the run.
+
+The public methods of `RunFolder` are collective (all MPI processes must call them) unless they are
+marked "Local". Changes to the folder, other than filling a snapshot, are normally made by the root
+process (process 0).
+"""
 
 import copy
 import errno
@@ -21,7 +29,7 @@ from .layout import DamagedError
 from .lock import Lock, holder, owner
 from .snapshot import StoredSnapshot, drop_particles, write_snapshot
 
-_FIXES = {
+_ADVICE_BY_ERRNO = {
     errno.ENOSPC: "Free some disk space",
     errno.EDQUOT: "Free some of your quota, or have it raised",
     errno.EFBIG: "Raise the limit on the size of a file",
@@ -31,21 +39,25 @@ _FIXES = {
 
 
 class _Rewrites:
-    """When to rewrite run.h5 during a run, so that the cost of a snapshot stays level.
+    """Decides when to rewrite run.h5, so that the cost per snapshot does not grow with the run.
 
-    The file grows with every step. It is rewritten after each snapshot while it is small beside
-    one, and else once the snapshots since have cost as much as it does. In between, the
-    newest rows of the series are only in the snapshots, each of which holds its own.
+    run.h5 grows with every step and is always written whole. It is rewritten once the snapshots
+    since the last rewrite add up to the size of its time series, which is after every snapshot
+    while the series are small. It is also rewritten whenever that takes only a small share of the
+    run time. Between rewrites, the newest rows of the series are stored only in the snapshots.
     """
 
-    _OVERHEAD = 1 << 18  # bytes that take about as long to write as it takes to make a small file
-    _SHARE = 0.01  # of the run's time, for which it is always worth keeping the file up to date
+    # A snapshot counts as at least this many bytes: writing them takes about as long as creating a
+    # small file.
+    _FILE_OVERHEAD_BYTES = 1 << 18
+    # The fraction of the wall-clock time that may always be spent on keeping run.h5 up to date.
+    _SHARE = 0.01
 
     def __init__(self) -> None:
         self._bytes, self._due_at = 0, 0.0
 
     def note_snapshot(self, size: int) -> None:
-        self._bytes += max(size, self._OVERHEAD)
+        self._bytes += max(size, self._FILE_OVERHEAD_BYTES)
 
     def is_due(self, index: Index) -> bool:
         return self._bytes >= index.series.nbytes or time.monotonic() >= self._due_at
@@ -57,21 +69,31 @@ class _Rewrites:
 
 
 class RunFolder:
+    """Locks a run's folder, and writes its snapshots and its index.
+
+    A job calls `inspect`, `newest_checkpoint` if it resumes, and `begin`; then `write` and `update`
+    for each snapshot; and `release` at the end.
+    """
+
     def __init__(self, team: Team, path: Path, warn: Callable[[str], None]) -> None:
         self.team, self.path, self._warn = team, path, warn
         self._lock: Lock | None = None
-        self._passed_over: list[Path] = []
-        self._to_thin: list[int] | None = None  # the steps whose snapshots may have particles
-        self._index: Index | None = None  # as of the last snapshot; run.h5 may be behind it
+        self._damaged: list[Path] = []  # unreadable snapshots, which `begin` renames
+        # The steps whose snapshots may still have particles to remove; None until first needed.
+        self._to_thin: list[int] | None = None
+        self._index: Index | None = None  # the index at the last snapshot; run.h5 may be older
         self._rewrites = _Rewrites()
         self._was_empty = True
-        self._mark = ""  # by which the folder is known to be this job's
+        self._token = ""  # a random text, stored in the folder to mark it as this job's
 
     def inspect(self, resume: bool, overwrite: bool) -> Index | None:
-        """Lock a run that exists and return its index, if it is to be resumed. Changes nothing."""
+        """Check that this job may use the folder, and lock any run in it. The run is not changed.
+
+        Returns the stored index if `resume` is set and the run has snapshots, and None otherwise.
+        """
 
         def look() -> Index | None:
-            with self._errors(InputError):
+            with self._write_errors_as(InputError):
                 nearest = next(place for place in (self.path, *self.path.parents) if place.exists())
                 if not nearest.is_dir():
                     raise InputError(
@@ -94,9 +116,12 @@ class RunFolder:
         return self.team.decide(look)
 
     def newest_checkpoint(self) -> Checkpoint | None:
-        """The newest snapshot that is whole and has its particles. Changes nothing."""
+        """Load the newest snapshot that is undamaged and still holds its particles.
+
+        Returns None if there is no undamaged snapshot. Nothing on disk is changed.
+        """
         team = self.team
-        thinned = False
+        lacks_particles = False
         for step in reversed(team.decide(layout.snapshot_steps, self.path)):
             path = layout.snapshot_path(self.path, step)
             try:
@@ -105,11 +130,11 @@ class RunFolder:
                     raise DamagedError(f"{path} is damaged (it holds step {stored.step})")
                 if stored.has_particles:
                     return load_checkpoint(team, stored)
-                thinned = True
+                lacks_particles = True
             except DamagedError as error:
-                self._warn(f"{error}; it is passed over, and kept as {_spare_name(path).name}")
-                self._passed_over.append(path)
-        if thinned:
+                self._warn(f"{error}; it is passed over, and kept as {_damaged_name(path).name}")
+                self._damaged.append(path)
+        if lacks_particles:
             raise InputError(
                 f"cannot resume: no whole snapshot in {self.path} has its particles "
                 "(output.keep_particles). Nothing was changed, and their statistics can still be "
@@ -118,19 +143,23 @@ class RunFolder:
         return None
 
     def begin(self, index: Index, overwrite: bool) -> None:
-        """Take the folder over. This is the first call that changes it."""
-        self._mark, self._index = self.team.decide(lambda: uuid.uuid4().hex), copy.copy(index)
+        """Claim the folder for this job and write run.h5. No earlier call changes the stored run.
+
+        Half-written files are removed, damaged snapshots are renamed, and with `overwrite` the old
+        run is deleted.
+        """
+        self._token, self._index = self.team.decide(lambda: uuid.uuid4().hex), copy.copy(index)
 
         def prepare() -> bool:
-            with self._errors(InputError):
+            with self._write_errors_as(InputError):
                 (self.path / layout.SNAPSHOTS).mkdir(parents=True, exist_ok=True)
                 self._lock = self._lock or Lock(self.path)
                 if self._was_empty and layout.holds_run(self.path):
                     raise InputError(f"another job has written {self.path} since this one started")
-                self._lock.claim(self._mark)
+                self._lock.claim(self._token)
                 layout.remove_partials(self.path)
-                for path in self._passed_over:
-                    os.replace(path, _spare_name(path))
+                for path in self._damaged:
+                    os.replace(path, _damaged_name(path))
                 if overwrite:
                     self._clear()
                 self._rewrites.write(self.path, index)
@@ -146,7 +175,7 @@ class RunFolder:
             )
 
     def _clear(self) -> None:
-        """Remove the old run and what was derived from it, but none of the user's files."""
+        """Delete the old run's snapshots, analysis and plots, but none of the user's own files."""
         # Newest first, so that a kill half-way leaves an earlier state of the old run.
         for step in reversed(layout.snapshot_steps(self.path)):
             layout.snapshot_path(self.path, step).unlink()
@@ -154,36 +183,45 @@ class RunFolder:
             (self.path / name).unlink(missing_ok=True)
 
     def write(self, checkpoint: Checkpoint, model: Model, keep_particles: int | None) -> int:
-        """Write a snapshot, and return its size in bytes."""
-        with self.team.clock("output"), self._errors(RunError):
+        """Write a snapshot, and return its size in bytes.
+
+        If `keep_particles` is given, only that many of the newest snapshots keep their particles.
+        """
+        with self.team.clock("output"), self._write_errors_as(RunError):
             contents = contents_of(self.team, checkpoint, model)
             path = layout.snapshot_path(self.path, checkpoint.step)
             try:
                 write_snapshot(self.team, path, contents, self._publish)
             except OSError:
-                self._require_owner()  # a job that takes over removes the half-written file
+                # The cause may be another job that took over the folder and removed the
+                # half-written file. If so, report that instead.
+                self._require_owner()
                 raise
             if keep_particles is not None:
-                self.team.decide(self._thin, keep_particles, checkpoint.step)
+                self.team.decide(self._drop_old_particles, keep_particles, checkpoint.step)
         self._rewrites.note_snapshot(contents.size)
         return contents.size
 
     def _publish(self, partial: Path, path: Path) -> None:
+        """Give a finished snapshot its final name, unless another job has taken over the folder."""
         self._require_owner()
         layout.publish(partial, path)
 
-    def _is_lost(self) -> bool:
-        return owner(self.path) not in ("", self._mark)
+    def _is_taken_over(self) -> bool:
+        """Return whether another job has claimed the folder, which is possible where locks fail."""
+        return owner(self.path) not in ("", self._token)
 
     def _require_owner(self) -> None:
-        if self._is_lost():
+        if self._is_taken_over():
             raise RunError(
                 f"another job has taken over {self.path} ({holder(self.path)}), so this one "
                 "stops. Locks do not hold on this file system: start only one job on a run"
             )
 
-    def _thin(self, keep: int, newest: int) -> None:
-        if self._to_thin is None:  # listed once, as a listing grows with the run
+    def _drop_old_particles(self, keep: int, newest: int) -> None:
+        """Remove the particles from all but the last `keep` snapshots, up to the step `newest`."""
+        # List the folder only once, because the cost of a listing grows with the run.
+        if self._to_thin is None:
             self._to_thin = [step for step in layout.snapshot_steps(self.path) if step < newest]
         steps = [step for step in self._to_thin if layout.snapshot_path(self.path, step).exists()]
         self._to_thin = [*steps, newest]
@@ -191,13 +229,16 @@ class RunFolder:
             try:
                 drop_particles(layout.snapshot_path(self.path, step))
             except DamagedError:
-                pass  # it is kept as it is
+                pass  # leave a damaged snapshot unchanged
             except InputError:
-                return  # it cannot be read now, and gets its turn after the next snapshot
+                return  # the file cannot be read at present; try again after the next snapshot
             self._to_thin.remove(step)
 
     def update(self, index: Index) -> None:
-        """After a snapshot, or with a new status. Only the latter always rewrites run.h5."""
+        """Record the index after a snapshot or a change of status.
+
+        run.h5 is always rewritten if the run has ended, and otherwise when `_Rewrites` says so.
+        """
         self._index = copy.copy(index)
 
         def write() -> None:
@@ -205,14 +246,18 @@ class RunFolder:
                 self._require_owner()
                 self._rewrites.write(self.path, index)
 
-        with self.team.clock("output"), self._errors(RunError):
+        with self.team.clock("output"), self._write_errors_as(RunError):
             self.team.decide(write)
 
     def mark_failed(self, cause: str) -> None:
-        """Local, for any process, and on a best-effort basis: the disk may be the cause."""
-        if self._index is None or self._is_lost():
+        """Record in run.h5 that the run failed, and why. Local.
+
+        Any process may call this. A write error is ignored, because the disk may be what failed.
+        """
+        if self._index is None or self._is_taken_over():
             return
-        # Programs have read the cause under this key since before errors were measured.
+        # The stored format has the cause of a failure under "error", where programs expect it. The
+        # measured low-rank error, which otherwise has that key, moves to "last_error".
         summary = self._index.summary | {"error": cause}
         if isinstance(measured := self._index.summary.get("error"), float):
             summary["last_error"] = measured
@@ -220,25 +265,27 @@ class RunFolder:
             write_index(self.path, replace(self._index, status="failed", summary=summary))
 
     def release(self) -> None:
-        """Local."""
+        """Release the lock on the folder. Local."""
         if self._lock is not None:
             self._lock.release()
 
     @contextmanager
-    def _errors(self, kind: type[Exception]) -> Iterator[None]:
+    def _write_errors_as(self, kind: type[Exception]) -> Iterator[None]:
+        """Turn an OSError into an exception of type `kind` that gives the cause and a remedy."""
         try:
             yield
         except OSError as error:
             plain = error.errno and error.errno != errno.EIO
             cause = os.strerror(error.errno or 0) if plain else error.strerror or str(error)
-            fix = _FIXES.get(
+            fix = _ADVICE_BY_ERRNO.get(
                 error.errno or 0, "Check the file system, the disk space and the quota"
             )
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
             raise kind(f"cannot write to {self.path}: {cause}. {fix}{after}") from None
 
 
-def _spare_name(path: Path) -> Path:
+def _damaged_name(path: Path) -> Path:
+    """Return the first unused name of "NAME.damaged", "NAME.damaged-2" and so on."""
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     names = (path.with_name(f"{path.name}.damaged{ending}") for ending in endings)
     return next(name for name in names if not name.exists())

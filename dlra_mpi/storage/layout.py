@@ -1,4 +1,8 @@
-"""Names and the format version of a stored run, and how a file gets its name. All local."""
+"""The file names and format version of a stored run, and safe writing and reading of its files.
+
+A file is written under a temporary ("partial") name and renamed when it is complete, so a file with
+its final name is never half-written. Nothing here communicates between MPI processes.
+"""
 
 import errno
 import io
@@ -21,6 +25,7 @@ RUN_FILE = "run.h5"
 SNAPSHOTS = "snapshots"
 ANALYSIS = "analysis"
 PLOTS = "plots"
+# The names of the CSV tables that `dlra analyze` writes, and of the figures of `dlra plot`.
 TABLES = (
     "entries",
     "spectrum",
@@ -33,15 +38,18 @@ TABLES = (
     "observed_series",
 )
 FIGURES = ("mean", "paths", "histogram", "observed", "modes", "spectrum", "rank")
-# What `analyze` and `plot` write. It goes when the run is replaced, lest it pass for the new one's.
+# The files that `analyze` and `plot` write. They are deleted when a run is overwritten, so that
+# they are not mistaken for results of the new run.
 DERIVED = (
     f"{ANALYSIS}/analysis.h5",
     *(f"{ANALYSIS}/{name}.csv" for name in TABLES),
     *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in ("png", "pdf")),
 )
-MAX_STEPS = 10**9 - 1  # a snapshot's name has nine digits
-_FROM_HDF5 = (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError)
-_NO_CAUSE = (None, errno.EINVAL)  # error numbers that do not blame the system
+MAX_STEPS = 10**9 - 1  # the step number in a snapshot's file name has nine digits
+# The exceptions that h5py may raise for a file that it cannot read.
+_HDF5_ERRORS = (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError)
+# An error with one of these numbers points to the file's content, not to the operating system.
+_ERRNOS_OF_DAMAGE = (None, errno.EINVAL)
 
 
 class DamagedError(InputError):
@@ -53,7 +61,7 @@ def snapshot_path(folder: Path, step: int) -> Path:
 
 
 def snapshot_steps(folder: Path) -> list[int]:
-    """The steps that have a snapshot, in order. Only whole files have such a name."""
+    """Return the steps that have a snapshot, in order. Half-written files are not counted."""
     names = os.listdir(folder / SNAPSHOTS) if (folder / SNAPSHOTS).is_dir() else []
     found = (re.fullmatch(r"step-(\d{9})\.h5", name) for name in names)
     return sorted(int(match[1]) for match in found if match)
@@ -64,7 +72,10 @@ def holds_run(folder: Path) -> bool:
 
 
 def partial_path(path: Path) -> Path:
-    """A name to write under. It is unique, since a killed job's process may still be writing."""
+    """Return a hidden temporary name under which to write the file `path`.
+
+    The name is unique, because a process of a killed job may still be writing the same file.
+    """
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
@@ -75,7 +86,7 @@ def remove_partials(folder: Path) -> None:
 
 
 def publish(partial: Path, path: Path) -> None:
-    """Sync the file, then give it its name, so that a name always stands for a whole file."""
+    """Flush the file `partial` to disk, and then rename it to `path` atomically."""
     _sync(partial)
     os.replace(partial, path)
     with suppress(OSError):  # some file systems cannot sync a folder
@@ -83,6 +94,7 @@ def publish(partial: Path, path: Path) -> None:
 
 
 def write_whole(path: Path, content: bytes) -> None:
+    """Write a file atomically: a reader sees either the old content or all of the new."""
     partial = partial_path(path)
     try:
         partial.write_bytes(content)
@@ -100,14 +112,17 @@ def _sync(path: Path) -> None:
 
 
 def read(path: Path, action: Callable[[h5py.File], T]) -> T:
-    """What `action` makes of a stored file. A DamagedError is proof: its bytes are wrong.
+    """Open a stored HDF5 file and return `action(file)`.
 
-    HDF5's errors do not tell damage from a failing disk, or from a file that this process has
-    open in another way. So a failed read is repeated on bytes that Python fetches.
+    DamagedError is raised only if the file's bytes are wrong, and a plain InputError if the file
+    cannot be read for another reason. HDF5's errors do not distinguish damage from a failing disk,
+    or from a file that this process has open in another mode. So a failed read is repeated through
+    a Python file object, which sees the errors of the operating system.
     """
-    # Stored files never change in place, and many cluster file systems refuse HDF5's locks.
-    with suppress(*_FROM_HDF5), h5py.File(path, "r", locking=False) as file:
-        return action(_supported(path, file))
+    # HDF5's locks are not needed, as stored files never change in place, and many cluster file
+    # systems refuse them.
+    with suppress(*_HDF5_ERRORS), h5py.File(path, "r", locking=False) as file:
+        return action(_require_known_version(path, file))
     try:
         with _Bytes(path) as stream:
             return _read_bytes(path, stream, action)
@@ -120,7 +135,10 @@ def read(path: Path, action: Callable[[h5py.File], T]) -> T:
 
 
 class _Bytes(io.FileIO):
-    """Keeps an error of the system, which HDF5 would pass on as one of its own."""
+    """A file for h5py to read, which saves an error of the operating system in `failure`.
+
+    HDF5 would otherwise report that error as one of its own, like damage to the file.
+    """
 
     failure: OSError | None = None
 
@@ -130,28 +148,35 @@ class _Bytes(io.FileIO):
             while count < len(view) and (more := super().readinto(view[count:])):
                 count += more
         except OSError as error:
-            self.failure = None if error.errno == errno.EINVAL else error  # a wild address
+            # EINVAL means that HDF5 asked for an impossible offset, which is a sign of damage.
+            self.failure = None if error.errno == errno.EINVAL else error
             raise
         return count
 
 
 def _read_bytes(path: Path, stream: _Bytes, action: Callable[[h5py.File], T]) -> T:
+    """Return `action(file)` for the file in `stream`.
+
+    A failure raises OSError if the system is the cause, and DamagedError if the content is.
+    """
     try:
         with h5py.File(stream, "r") as file:
-            return action(_supported(path, file))
-    except _FROM_HDF5 as error:
-        # Left on the stream, it would close a cycle through HDF5, which then crashes at the exit.
+            return action(_require_known_version(path, file))
+    except _HDF5_ERRORS as error:
+        # Take the exception off the stream. There it would form a reference cycle through HDF5,
+        # which then crashes when Python exits.
         failure, stream.failure = stream.failure, None
         if failure is not None:
             raise failure from None
-        if isinstance(error, InputError) or getattr(error, "errno", None) not in _NO_CAUSE:
+        if isinstance(error, InputError) or getattr(error, "errno", None) not in _ERRNOS_OF_DAMAGE:
             raise
         if "memory allocation failed" in str(error):
             raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM)) from None
         raise DamagedError(f"{path} is damaged ({error})") from None
 
 
-def _supported(path: Path, file: h5py.File) -> h5py.File:
+def _require_known_version(path: Path, file: h5py.File) -> h5py.File:
+    """Return the open file, or raise InputError if its format is newer than this release reads."""
     version = int(file.attrs["format_version"])
     if version > FORMAT_VERSION:
         raise InputError(

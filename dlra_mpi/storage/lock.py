@@ -1,8 +1,13 @@
-"""Keep a second job out of a run. The system drops a lock when its process dies. All local.
+"""Keep a second job from writing to the folder of a run.
 
-There are three guards, as file systems differ. `flock` is all that earlier releases take, and on
-GPFS it holds within one node only. A range lock holds across the nodes there. Where neither
-holds, a job at least sees by the owner's mark that another has taken the run over, and stops.
+There are three safeguards, because file systems differ. The first is `flock` on the file ".lock".
+It is the only lock that earlier releases take, and on GPFS it holds within one node only. The
+second is an `fcntl` byte-range lock on the file ".owner", which does hold across the nodes on GPFS.
+The third is a token that each job writes into ".owner". Where neither lock holds, a job sees from a
+changed token that another job has taken the run over, and stops.
+
+The operating system drops a lock when its process dies. Nothing here communicates between MPI
+processes.
 """
 
 import errno
@@ -18,7 +23,9 @@ from typing import IO
 
 from ..base.errors import InputError
 
-_PATIENCE = 2.0  # seconds; a reader's glance or a dying process holds the lock only briefly
+# How long to wait for a busy lock. A reader that tests the lock, or a dying process, holds it only
+# briefly.
+_LOCK_WAIT_SECONDS = 2.0
 
 
 def _flock(file: IO[str], shared: bool) -> None:
@@ -26,33 +33,47 @@ def _flock(file: IO[str], shared: bool) -> None:
 
 
 def _range_lock(file: IO[str], shared: bool) -> None:
-    """It belongs to this open file: a plain one would go when any other is closed."""
+    """Take a byte-range lock on the whole file, without waiting.
+
+    This is an open file description (OFD) lock. An ordinary POSIX lock would be lost as soon as the
+    process closed any other descriptor of the same file.
+    """
     if not hasattr(fcntl, "F_OFD_SETLK"):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
     whole_file = struct.pack("hhqqi4x", fcntl.F_RDLCK if shared else fcntl.F_WRLCK, 0, 0, 0, 0)
     fcntl.fcntl(file, fcntl.F_OFD_SETLK, whole_file)
 
 
-# A file for each kind, since NFS and Lustre make the two kinds exclude each other.
-_HOLDER, _OWNER = ".lock", ".owner"
-_KINDS: dict[str, Callable[[IO[str], bool], None]] = {_HOLDER: _flock, _OWNER: _range_lock}
+# Each kind of lock has its own file, since on NFS and Lustre the two kinds exclude each other.
+_HOLDER = ".lock"  # holds the process, host and SLURM job that took the lock, for messages
+_OWNER = ".owner"  # holds the token of the job that last claimed the run
+_LOCK_FUNCTIONS: dict[str, Callable[[IO[str], bool], None]] = {_HOLDER: _flock, _OWNER: _range_lock}
 
 
 def _attempt(name: str, file: IO[str], shared: bool) -> str:
-    """Gives taken, busy or unsupported. File systems refuse locks with many error numbers."""
+    """Try once to lock the lock file `name`, and return "taken", "busy" or "unsupported".
+
+    Every error but "busy" counts as unsupported, as file systems refuse locks with many error
+    numbers.
+    """
     try:
-        _KINDS[name](file, shared)
+        _LOCK_FUNCTIONS[name](file, shared)
     except OSError as error:
         return "busy" if error.errno in (errno.EAGAIN, errno.EACCES) else "unsupported"
     return "taken"
 
 
 class Lock:
+    """Takes the exclusive locks on a run's folder, or raises InputError if another job has them.
+
+    `effective` is false if the file system supports neither kind of lock.
+    """
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._files: dict[str, IO[str]] = {}
         try:
-            outcomes = [self._take(name) for name in _KINDS]
+            outcomes = [self._take(name) for name in _LOCK_FUNCTIONS]
             self.effective = "taken" in outcomes
             job = os.environ.get("SLURM_JOB_ID")
             place = f"pid {os.getpid()} on {socket.gethostname()}"
@@ -63,7 +84,7 @@ class Lock:
 
     def _take(self, name: str) -> str:
         file = self._files[name] = open(self._folder / name, "a+")  # noqa: SIM115
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
         while (outcome := _attempt(name, file, shared=False)) == "busy":
             if time.monotonic() > deadline:
                 raise InputError(
@@ -80,34 +101,40 @@ class Lock:
         os.fsync(descriptor)
 
     def claim(self, mark: str) -> None:
-        """Mark the run as this job's."""
+        """Claim the run for this job by storing `mark`, a token that is unique to the job."""
         self._write(_OWNER, mark)
 
     def release(self) -> None:
-        # The files stay: removing one would let two jobs lock two files of one name.
+        # Do not delete the lock files: two jobs could then lock two different files of one name.
         for file in self._files.values():
             with suppress(OSError):
                 file.close()
 
 
 def _text(path: Path) -> str:
-    # Opened anew, as only that makes NFS look at the server.
+    """Return the start of a lock file's text, or "" if the file cannot be read."""
+    # Open the file on every call, because only that makes an NFS client check with the server.
     with suppress(OSError), open(path, errors="replace") as file:
         return file.read(200).strip()
     return ""
 
 
 def holder(folder: Path) -> str:
-    """The process and host of the last job that took the lock."""
+    """Return the process and host of the last job that took the lock, as text for a message."""
     return _text(folder / _HOLDER) or "unknown"
 
 
 def owner(folder: Path) -> str:
-    """The mark of the last job that claimed the run, if it can be read."""
+    """Return the token of the last job that claimed the run, or "" if it cannot be read."""
     return _text(folder / _OWNER)
 
 
-def _glance(name: str, path: Path) -> str:
+def _test_lock(name: str, path: Path) -> str:
+    """Take a shared lock and release it at once.
+
+    Returns "taken" (so no writer has the lock), "busy", "unsupported", or "missing" if there is no
+    lock file.
+    """
     try:
         with open(path) as file:
             return _attempt(name, file, shared=True)
@@ -117,23 +144,23 @@ def _glance(name: str, path: Path) -> str:
         return "unsupported"
 
 
-def _glances(folder: Path) -> set[str]:
-    return {_glance(name, folder / name) for name in _KINDS}
+def _test_locks(folder: Path) -> set[str]:
+    return {_test_lock(name, folder / name) for name in _LOCK_FUNCTIONS}
 
 
 def is_held(folder: Path) -> bool:
-    """Whether it is certain that a job writes here."""
-    return "busy" in _glances(folder)
+    """Return True only if it is certain that a job is writing to this folder."""
+    return "busy" in _test_locks(folder)
 
 
 def is_free(folder: Path) -> bool:
-    """Whether it is certain that no job writes here."""
-    found = _glances(folder)
+    """Return True only if it is certain that no job is writing to this folder."""
+    found = _test_locks(folder)
     return "busy" not in found and ("taken" in found or found == {"missing"})
 
 
 def has_range_locks(path: Path) -> bool:
-    """Whether this file can be locked as MPI-IO does it."""
+    """Return whether this file accepts the POSIX byte-range locks that MPI-IO uses."""
     try:
         with open(path) as file:
             fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

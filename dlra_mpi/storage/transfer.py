@@ -1,4 +1,9 @@
-"""Arrays whose columns are shared out: write them into one HDF5 file, and checksum them."""
+"""Write arrays whose columns are divided among the MPI processes into one HDF5 file.
+
+A shard is one process's columns of such an array. The datasets are contiguous float64 in row-major
+order, and are allocated beforehand, so every process can compute the byte offsets of its own data.
+The module also computes the checksums of the arrays.
+"""
 
 import ctypes
 import errno
@@ -19,9 +24,11 @@ from ..base.parallel import team as messages
 from ..base.parallel.team import Team
 from .writers import Writer, open_writer, write_through_signals
 
-# Numbers. Shorter writes from many nodes fight over the stripes of a parallel file system.
-_LONG_WRITE = 1 << 17
-Piece = tuple[tuple[int, int], Array]  # a corner in the dataset, and the block that starts there
+# The shortest part of a row, in float64 values (1 MiB), that a process writes directly. Shorter
+# writes from many nodes contend for the stripes of a parallel file system.
+_MIN_WRITE_LENGTH = 1 << 17
+# A block to write: the (row, column) of its first entry in the dataset, and its values.
+PlacedBlock = tuple[tuple[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -36,14 +43,16 @@ class Shard:
     def shape(self) -> tuple[int, int]:
         return len(self.local), self.width
 
-    def rounds(self, team: Team) -> Iterator[list[Piece]]:
-        """This process's pieces of each round, each in one stretch of the file. Collective.
+    def rounds(self, team: Team) -> Iterator[list[PlacedBlock]]:
+        """Yield, round by round, the blocks that this process is to write. Collective.
 
-        Where its part of a row is short, the processes trade parts for whole rows.
+        All processes have the same number of rounds, each of bounded size, and every block is
+        contiguous in the file. If a process's part of a row is short, the processes first exchange
+        their parts, so that each writes whole rows.
         """
         size = max(1, messages.PIECE // 4)
         mine, widest = team.share(self.width), -(-self.width // team.size)
-        if widest < _LONG_WRITE and self.width <= messages.PIECE:
+        if widest < _MIN_WRITE_LENGTH and self.width <= messages.PIECE:
             for rows in tiles(len(self.local), team.size * max(1, size // self.width)):
                 whole = team.to_vectors(self.local[rows], self.width)
                 yield [((rows.start + team.share(length(rows)).start, 0), whole)]
@@ -57,12 +66,19 @@ class Shard:
 
 
 def checksum(block: Array, first_column: int = 0, first_row: int = 0) -> int:
-    """Σ mix(bits) · weight(row) · weight(column) mod 2⁶⁴. The sums of any tiles add up to it."""
+    """Return Σ mix(entry) · weight(row) · weight(column) mod 2⁶⁴ over the entries of a block.
+
+    mix takes the 64 bits of an entry and XORs the upper half into the lower. `first_row` and
+    `first_column` place the block in the whole array. The checksums of the blocks of any partition
+    add up, mod 2⁶⁴, to the checksum of the array.
+    """
     block = np.atleast_2d(block)
 
     def weights(first: int, count: int, factor: int) -> Any:
         odd = 2 * np.arange(first, first + count, dtype=np.uint64) + np.uint64(1)
-        return odd * (odd + np.uint64(factor))  # odd again, so no change of one entry cancels
+        # `factor` is even, so a weight is odd and invertible mod 2⁶⁴. A change to a single entry
+        # therefore always changes the checksum.
+        return odd * (odd + np.uint64(factor))
 
     across = weights(first_column, block.shape[1], 0x9E3779B97F4A7C16)
     down = weights(first_row, len(block), 0xC2B2AE3D27D4EB4E)
@@ -74,7 +90,7 @@ def checksum(block: Array, first_column: int = 0, first_row: int = 0) -> int:
 
 
 def allocate(file: h5py.File, shard: Shard) -> h5py.Dataset:
-    """A contiguous dataset with its place in the file fixed and nothing written."""
+    """Create the shard's whole dataset, contiguous and at a fixed offset, but write no data."""
     plist = h5p.create(h5p.DATASET_CREATE)
     plist.set_alloc_time(h5d.ALLOC_TIME_EARLY)
     plist.set_fill_time(h5d.FILL_TIME_NEVER)
@@ -87,9 +103,11 @@ def allocate(file: h5py.File, shard: Shard) -> h5py.Dataset:
 
 
 def reserve(path: Path, size: int) -> None:
-    """Claim the disk space, so that a full disk shows here and not inside HDF5.
+    """Reserve `size` bytes for the file, so that a full disk is detected here and not in HDF5.
 
-    os.posix_fallocate would fall back to writing every block, from this one process.
+    The C library's `fallocate` is called directly: where the file system does not support it,
+    `os.posix_fallocate` would write every block from this one process. In that case the free space
+    is only checked.
     """
     claim = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
     with open(path, "ab") as file:
@@ -107,18 +125,19 @@ def write_shards(team: Team, path: Path, shards: list[Shard], offsets: dict[str,
     writer = open_writer(team, path)
     try:
         for shard in shards:
-            for pieces in shard.rounds(team):
-                team.each(_write, writer, shard, offsets[shard.name], pieces)
-    except OSError:  # only `each` raises it, so all processes are here
+            for blocks in shard.rounds(team):
+                team.each(_write, writer, shard, offsets[shard.name], blocks)
+    except OSError:  # `team.each` raises on all processes, so the collective close is safe
         with suppress(OSError):
             writer.close()
         raise
     writer.close()
 
 
-def _write(writer: Writer, shard: Shard, offset: int, pieces: list[Piece]) -> None:
+def _write(writer: Writer, shard: Shard, offset: int, blocks: list[PlacedBlock]) -> None:
+    """Write blocks into the shard's dataset, which starts at byte `offset` of the file. Local."""
     try:
-        for (row, column), block in pieces:
+        for (row, column), block in blocks:
             if block.size:
                 start = offset + 8 * (row * shard.width + column)
                 data = np.ascontiguousarray(block, dtype="<f8")

@@ -1,7 +1,8 @@
-"""Three ways to fill the datasets of a file that has been laid out.
+"""Three writers that fill the datasets already allocated in an HDF5 file.
 
-No write is collective. After a failed collective write some processes return and others wait for
-ever, while a failed independent one can be told to all.
+They use POSIX calls, MPI-IO, or parallel HDF5. All write independently, never collectively. After a
+failed collective write some processes return while others wait for ever, whereas the failure of an
+independent write can be reported to all processes.
 """
 
 import errno
@@ -17,31 +18,41 @@ from ..base.arrays import Array
 from ..base.parallel.team import Team
 from .lock import has_range_locks
 
-_TOLD_APART = (errno.EDQUOT, errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EINTR)
-_TRIES = 3  # of a write that signals interrupt
+# The system errors that are recognised in the text of an MPI or HDF5 error. Others become EIO.
+_KNOWN_ERRNOS = (errno.EDQUOT, errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES, errno.EINTR)
+# How often a write is tried if a signal may have interrupted it. The limit lets a real I/O error
+# through.
+_WRITE_ATTEMPTS = 3
 
 
 class Writer(Protocol):
     def write(self, name: str, corner: tuple[int, int], block: Array, start: int) -> None:
-        """Put a block at this corner of a dataset, which is byte `start` of the file. Local."""
+        """Write a block into the dataset `name`. Local.
+
+        Its first entry goes to `corner`, a (row, column), which is at byte `start` of the file.
+        """
 
     def close(self) -> None:
-        """Sync and close. Collective."""
+        """Flush the file to disk and close it. Collective."""
 
 
 def driver_name(team: Team, path: Path) -> str:
-    """How the processes write this file, which must exist. Collective."""
+    """Choose how the processes write this file, which must exist. Collective.
+
+    Returns "serial" (one process), "POSIX", "MPI-IO", or "mpio" (parallel HDF5).
+    """
     if team.size == 1:
         return "serial"
-    # MPI-IO reads what comes before a colon as the kind of file system, and no prefix asks it to
-    # find that out by itself. Without range locks it would abort the job on NFS.
+    # Avoid MPI-IO in two cases. It takes the text before a colon in a path as the type of the file
+    # system, and there is no prefix that means "detect the type". And on NFS without byte-range
+    # locks it would abort the job.
     if team.decide(lambda: ":" in str(path) or not has_range_locks(path)):
         return "POSIX"
     return "mpio" if h5py.get_config().mpi else "MPI-IO"
 
 
 def open_writer(team: Team, path: Path) -> Writer:
-    """Collective."""
+    """Return the writer that `driver_name` chooses for this file. Collective."""
     driver = driver_name(team, path)
     if driver == "mpio":
         return _Hdf5Writer(team, path)
@@ -49,13 +60,16 @@ def open_writer(team: Team, path: Path) -> Writer:
 
 
 class _PlainWriter:
+    """Writes with `os.pwrite`, for the drivers "serial" and "POSIX"."""
+
     def __init__(self, team: Team, path: Path) -> None:
         self._team, self._path = team, path
         self._file: int | None = None
 
     def write(self, name: str, corner: tuple[int, int], block: Array, start: int) -> None:
         if self._file is None:
-            # Without O_DSYNC an NFS client sends whole pages, over the bytes of other nodes.
+            # Without O_DSYNC an NFS client sends whole pages, and so overwrites neighbouring bytes
+            # that other nodes have written.
             self._file = os.open(self._path, os.O_WRONLY | os.O_DSYNC * (self._team.size > 1))
         rest = block.data.cast("B")
         while rest:
@@ -67,7 +81,7 @@ class _PlainWriter:
 
 
 class _MpiWriter:
-    """Each process that has something to write opens the file by itself."""
+    """Writes with MPI-IO. Each process opens the file by itself, at its first write."""
 
     def __init__(self, team: Team, path: Path) -> None:
         self._team, self._path = team, path
@@ -97,7 +111,10 @@ class _MpiWriter:
 
 
 class _Hdf5Writer:
-    """HDF5 opens and closes collectively. A process that fails there alone aborts the job."""
+    """Writes with parallel HDF5, which opens and closes the file collectively.
+
+    If opening or closing fails on only some of the processes, the job is aborted.
+    """
 
     def __init__(self, team: Team, path: Path) -> None:
         with _as_os_error():
@@ -116,18 +133,26 @@ class _Hdf5Writer:
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
-    """MPI and HDF5 give the system's error only as a part of their text."""
+    """Turn an error of MPI or HDF5 into an OSError with the right error number.
+
+    These libraries give the system's error only as part of their message, so the message is
+    searched.
+    """
     try:
         yield
     except (RuntimeError, OSError) as error:
         text = " ".join(str(error).split())
-        code = next((code for code in _TOLD_APART if os.strerror(code) in text), errno.EIO)
+        code = next((code for code in _KNOWN_ERRNOS if os.strerror(code) in text), errno.EIO)
         raise OSError(code, text if code == errno.EIO else os.strerror(code)) from None
 
 
 def write_through_signals(writer: Writer, *arguments: Any) -> None:
-    """MPI-IO gives up at a signal that the script handles, and may not say why. Local."""
-    for left in reversed(range(_TRIES)):
+    """Call `writer.write`, and try again if a signal may have interrupted it. Local.
+
+    MPI-IO abandons a write when a signal arrives for which the user's script has a handler. It may
+    not report the reason, so EIO is retried as well as EINTR.
+    """
+    for left in reversed(range(_WRITE_ATTEMPTS)):
         try:
             writer.write(*arguments)
             break
