@@ -8,11 +8,14 @@ from tqdm import tqdm
 
 
 def progress_bar(shown: bool, done: int, total: int) -> tqdm:
-    # Under mpiexec a terminal looks like a file too, so only a batch job counts as a log.
+    """Return a bar that starts at `done` of `total` steps, and prints only if `shown`."""
+    # Update rarely when writing to a log file. Under mpiexec `isatty` is false even on a terminal,
+    # so the output counts as a log only inside a SLURM job.
     in_log = "SLURM_JOB_ID" in os.environ and not sys.stderr.isatty()
     interval = 60 if in_log else 0.5
-    tqdm.monitor_interval = 0  # no thread beside MPI
-    tqdm.set_lock(threading.RLock())  # the default makes a semaphore, which a killed job leaks
+    tqdm.monitor_interval = 0  # do not start tqdm's monitor thread in an MPI process
+    # tqdm's default lock creates a system semaphore, which a killed job would leak.
+    tqdm.set_lock(threading.RLock())
     return tqdm(
         initial=done,
         total=total,

@@ -1,4 +1,10 @@
-"""What must be the same for a run to be resumed. All local."""
+"""Check that a stored run is resumed with the same model and settings.
+
+The settings are compared as cases, which are dictionaries {section: {key: value}}. The model is
+compared by its fingerprint: a few hashes and random projections of its matrices and functions. A
+shadow is a particle that is also integrated in full order, to measure the error. Nothing here
+communicates between MPI processes.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +28,8 @@ from ..models.model import Model
 from ..storage.index import Index, versions
 from .settings import Settings
 
-_FIXED = (
+# A resume must not change these keys, nor those of the method and of the model's parameters.
+_FIXED_KEYS = (
     "ensemble.seed",
     "ensemble.particles",
     "time.step",
@@ -30,23 +37,32 @@ _FIXED = (
     "time.start",
     "initial.earlier.legs",
 )
-# All solvers give the same steps, and damping only mends them.
-_FREE = ("method.shadows", "method.linear_solver", "method.damps")
-# Older runs do not record these.
-_ONCE_FIXED = {"time.substeps": 1, "method.order": 1, "time.start": 0.0}
-_FIRST_STREAM = "f8b2240a"  # that of NumPy 2.0 to 2.4, for runs that record none
-_OTHER_ROUND_OFF = 1e-6  # of another LAPACK, as in the factor of a nearly singular covariance
+# Keys of the method that are not compared. All linear solvers give the same steps, and damping only
+# corrects steps in which stiff modes would oscillate. `require_same_shadows` checks the shadows.
+_EXEMPT_KEYS = ("method.shadows", "method.linear_solver", "method.damps")
+# Runs of earlier releases do not record these keys, and always had these values.
+_OLD_DEFAULTS = {"time.substeps": 1, "method.order": 1, "time.start": 0.0}
+# The `stream_mark`, a hash of some random numbers, of NumPy 2.0 to 2.4. It is assumed for runs that
+# record none.
+_DEFAULT_STREAM_MARK = "f8b2240a"
+# The relative difference allowed between fingerprints if NumPy or SciPy has changed. Another LAPACK
+# has other round-off, which is amplified in, say, the factor of a nearly singular covariance.
+_OTHER_LAPACK_TOLERANCE = 1e-6
 
 
 def environment() -> dict[str, str]:
-    """What a run records of its libraries."""
+    """Return what a run records about its libraries: their versions and NumPy's random stream."""
     return versions() | {"mpi": library_name(), "random_numbers": stream_mark()}
 
 
 def as_stored(settings: Settings, stored: Index) -> Settings:
-    """The settings of a run that is resumed, with the choices that were made when it began."""
+    """Return the settings for a resume, with the choices made when the stored run began.
+
+    These are the evaluation method, if it is "auto", and the stored start and step, if they are the
+    given values rounded to single precision.
+    """
     for name in ("start", "step"):
-        # Older releases took a number in single precision bit for bit, as in 0.0099999998.
+        # Earlier releases stored np.float32(0.01) as 0.0099999998, not as 0.01.
         then = stored.case["time"].get(name, 0.0)
         if abs(then) < 1e38 and np.float32(getattr(settings, name)).item() == then:
             settings = replace(settings, **{name: then})
@@ -57,6 +73,7 @@ def as_stored(settings: Settings, stored: Index) -> Settings:
 
 
 def _flat(case: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested sections into one dictionary with dotted keys, such as "time.step"."""
     flat: dict[str, Any] = {}
     for key, value in case.items():
         flat |= (
@@ -66,6 +83,7 @@ def _flat(case: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Return the dotted keys whose values differ between two cases."""
     before, after = _flat(old), _flat(new)
     return [
         key for key in sorted(before.keys() | after.keys()) if before.get(key) != after.get(key)
@@ -73,16 +91,19 @@ def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: Fingerprint) -> str:
-    """Refuse a change to what the stored part rests on. Returns a warning, if there is doubt."""
+    """Raise InputError if the new case or fingerprint (`prints`) conflicts with the stored run.
+
+    Returns a warning if changed libraries prevent an exact comparison, and "" otherwise.
+    """
     after = _flat(case)
-    # Only the snapshot knows whether there are shadows to keep.
-    before = _ONCE_FIXED | _flat(stored.case) | {key: after[key] for key in _FREE}
+    # The shadow count is checked later, as only the snapshot shows whether the run has shadows.
+    before = _OLD_DEFAULTS | _flat(stored.case) | {key: after[key] for key in _EXEMPT_KEYS}
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
         for key in changed_keys(before, after)
-        if key in _FIXED or key.startswith(("method.", "model.parameters.", "model.builtin"))
+        if key in _FIXED_KEYS or key.startswith(("method.", "model.parameters.", "model.builtin"))
     ]
-    # Older runs record the calculus as it was typed, and took every other spelling for Itô's.
+    # Earlier releases stored the calculus as typed, and took any text but "stratonovich" as Itô.
     then = "stratonovich" if stored.fingerprint["calculus"]["text"] == "stratonovich" else "ito"
     if then != model.calculus:
         changes.append(f"the model's calculus changed: the run took it as {then!r}")
@@ -91,7 +112,11 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
 
 
 def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
-    """What a snapshot at this time records of the model's functions."""
+    """Return the fingerprint of the nonlinear terms at times between the start and `time`.
+
+    A snapshot stores it, so that a resume detects a change in a term that acts only after the
+    start.
+    """
     if time == settings.start:
         return {}
     return late_fingerprint(model, trial_states(model), settings.start, time)
@@ -100,12 +125,16 @@ def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
 def require_same_past(
     model: Model, settings: Settings, time: float, stored: Fingerprint, then: dict[str, str]
 ) -> str:
-    """As `require_same_run`, for a snapshot that the libraries `then` wrote."""
+    """Raise InputError if the model has changed at the times before the snapshot at `time`.
+
+    `stored` is the snapshot's `late_print`, and `then` holds the versions of the libraries that
+    wrote it. Returns a warning if those prevent an exact comparison, and "" otherwise.
+    """
     return _compare(model, stored, late_print(model, settings, time), then, [])
 
 
 def require_same_shadows(stored: int, settings: Settings) -> None:
-    """A run that has none may take some on."""
+    """Refuse a change in the number of shadows, unless the snapshot has none (`stored` is 0)."""
     if stored not in (0, settings.method.shadows):
         raise _refusal([f"method.shadows was {stored} and is now {settings.method.shadows}"])
 
@@ -113,14 +142,19 @@ def require_same_shadows(stored: int, settings: Settings) -> None:
 def _compare(
     model: Model, old: Fingerprint, new: Fingerprint, then: dict[str, str], changes: list[str]
 ) -> str:
+    """Compare two fingerprints, allowing for changes of the libraries since the versions `then`.
+
+    Raises InputError if they differ, or if `changes` lists differences that the caller has found.
+    Returns a warning if the comparison could not be exact, and "" otherwise.
+    """
     now = versions()
     others = [
         name for name in ("python", "numpy", "scipy") if then.get(name, now[name]) != now[name]
     ]
     moves = ", ".join(f"{name} was {then[name]} and is now {now[name]}" for name in others)
-    redrawn = then.get("random_numbers", _FIRST_STREAM) != stream_mark()
+    redrawn = then.get("random_numbers", _DEFAULT_STREAM_MARK) != stream_mark()
     leeway = Leeway(
-        _OTHER_ROUND_OFF if {"numpy", "scipy"} & set(others) else Leeway.round_off,
+        _OTHER_LAPACK_TOLERANCE if {"numpy", "scipy"} & set(others) else Leeway.round_off,
         other_python="python" in others,
         redrawn=drawn_parts(model) if redrawn else None,
         single=single_sums(model),

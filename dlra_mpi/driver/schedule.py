@@ -1,4 +1,8 @@
-"""The times of a run. Steps have one length, but for a last one that ends exactly at the end."""
+"""The time grid of a run.
+
+All steps have the length dt, except that the last may be shorter, to end exactly at the end time.
+Step numbers count the steps taken since the run began.
+"""
 
 import math
 from collections.abc import Iterable
@@ -9,55 +13,70 @@ from ..base.errors import bad
 from ..base.keyed import time_key
 from ..base.times import model_time, time_after
 
-_SLACK = 1e-9  # of a step: a smaller remainder is round-off in end / step
-_NEAR = 1e-6  # of a step: a time that was typed with fewer digits
+# A remainder below this fraction of dt is round-off in (end - start) / dt, and gets no extra step.
+_MIN_ROUND_OFF_IN_STEPS = 1e-9
+# Times within this fraction of dt count as equal, since a user may type a time with fewer digits.
+_TIME_TOL = 1e-6
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The times `shift + n * dt` for 0 ≤ n < `steps`, followed by `end`."""
+
     end: float
     dt: float
     steps: int
-    shift: float = 0.0  # the start, unless the run was extended after a short step
+    # The start time, unless a run was extended after a short last step. The grid is then shifted so
+    # that it passes through the time at which that step ended.
+    shift: float = 0.0
 
     @classmethod
     def fresh(cls, start: float, end: float, dt: float) -> "Schedule":
-        return cls(end, dt, max(1, math.ceil((end - start) / dt - _slack(start, end, dt))), start)
+        """Return the schedule of a new run from `start` to `end`, which has at least one step."""
+        return cls(end, dt, max(1, math.ceil((end - start) / dt - _eps(start, end, dt))), start)
 
     @classmethod
     def resumed(cls, end: float, dt: float, step: int, time: float, shift: float) -> "Schedule":
-        """The schedule that goes on from this step and time."""
-        slack = _slack(shift, end, dt)
-        if end < time - slack * dt:
+        """Return the schedule of a run that resumes at `time`, after `step` steps.
+
+        `shift` is the shift of the schedule that the run had when it was stored.
+        """
+        eps = _eps(shift, end, dt)
+        if end < time - eps * dt:
             raise bad("end", end, f"the run has reached t = {time:.15g}; give at least that")
-        if end <= time + slack * dt and step > 0:
+        if end <= time + eps * dt and step > 0:
             return cls(time, dt, step, shift)
-        if abs(time - (step * dt + shift)) > slack * dt:
+        if abs(time - (step * dt + shift)) > eps * dt:
             shift = time_after(time, dt, -step)
-        return cls(end, dt, max(step + 1, math.ceil((end - shift) / dt - slack)), shift)
+        return cls(end, dt, max(step + 1, math.ceil((end - shift) / dt - eps)), shift)
 
     def time(self, step: int) -> float:
+        """Return the time after `step` steps."""
         if step >= self.steps:
             return self.end
         return time_after(self.shift, self.dt, step) if step else self.shift
 
     def model_time(self, step: int) -> float:
-        """The time that the model gets in the step that starts at `time(step)`."""
+        """Return the time passed to the model's functions in the step that starts at `time(step)`.
+
+        It may exceed `time(step)` by round-off, so that a switch such as `t >= 0.9` in the model is
+        not missed by one bit.
+        """
         return model_time(self.shift, self.dt, step) if step else self.shift
 
     def length(self, step: int) -> float:
         """The length of the step that starts at `time(step)`."""
         rest = self.end - self.time(step)
-        slack = _slack(self.shift, self.end, self.dt)
-        return rest if step == self.steps - 1 and rest < self.dt * (1 - slack) else self.dt
+        eps = _eps(self.shift, self.end, self.dt)
+        return rest if step == self.steps - 1 and rest < self.dt * (1 - eps) else self.dt
 
     def steps_at(self, times: Iterable[float]) -> set[int]:
-        """The steps that end at these times."""
+        """Return the step numbers of these times. A time off the grid raises InputError."""
         return {self._step_at(time) for time in times}
 
     def is_at(self, first: float, second: Any) -> Any:
-        """Whether two times are the same. The second may be an array."""
-        return abs(first - second) <= self.dt * max(_NEAR, _slack(self.shift, self.end, self.dt))
+        """Return whether two times agree up to a small fraction of dt. `second` may be an array."""
+        return abs(first - second) <= self.dt * max(_TIME_TOL, _eps(self.shift, self.end, self.dt))
 
     def _step_at(self, time: float) -> int:
         before = math.floor(min(max(0, (time - self.shift) / self.dt), self.steps - 1))
@@ -72,5 +91,6 @@ class Schedule:
         raise bad("times", time, fix)
 
 
-def _slack(start: float, end: float, dt: float) -> float:
-    return max(_SLACK, 1e-15 * max(abs(start), abs(end)) / dt)
+def _eps(start: float, end: float, dt: float) -> float:
+    """Return the round-off to allow in a time between `start` and `end`, as a fraction of dt."""
+    return max(_MIN_ROUND_OFF_IN_STEPS, 1e-15 * max(abs(start), abs(end)) / dt)

@@ -1,4 +1,7 @@
-"""Everything that a run is told, checked and with its defaults filled in."""
+"""The settings of a run: check what the user gave, and fill in the defaults.
+
+Both `solve` and the case files of the command line use this module.
+"""
 
 import math
 import os
@@ -20,28 +23,35 @@ from ..models.model import Model
 from ..models.outputs import Outputs, as_outputs
 from ..storage.layout import MAX_STEPS
 
-DEFAULT_INTERVAL = 1800.0  # seconds; the most work that a kill can cost
+DEFAULT_INTERVAL = 1800.0  # seconds between snapshots; the most work lost if a job is killed
 MAX_PARTICLES = 10**12
 MAX_SUBSTEPS = 1024
-_RESOLVED = 1e12  # steps from t = 0, up to which a time tells them apart
+# The limit on |start| / step. Beyond it, round-off in the time is no longer small beside a step.
+_MAX_START_IN_STEPS = 1e12
+# SLURM's durations, D-H[:M[:S]] and [H:]M:S. The groups of both patterns are days, hours, minutes
+# and seconds.
 _WITH_DAYS = re.compile(r"(\d+)-(\d+)(?::(\d+)(?::(\d\d?(?:\.\d+)?))?)?")
-_CLOCK = re.compile(r"()(?:(\d+):)?(\d+):(\d\d?(?:\.\d+)?)")
+_WITHOUT_DAYS = re.compile(r"()(?:(\d+):)?(\d+):(\d\d?(?:\.\d+)?)")
 
 
 @dataclass(frozen=True)
 class Output:
+    """Where a run is stored, and when it writes snapshots."""
+
     directory: Path
-    every: int | None = None
-    interval: float = DEFAULT_INTERVAL
-    keep_particles: int | None = None
+    every: int | None = None  # steps between snapshots
+    interval: float = DEFAULT_INTERVAL  # wall-clock seconds after which a snapshot is due
+    keep_particles: int | None = None  # how many of the newest snapshots keep their particles
     resume: bool = False
     overwrite: bool = False
-    wall_time: float | None = None
-    times: tuple[float, ...] = ()
+    wall_time: float | None = None  # seconds within which the job must stop
+    times: tuple[float, ...] = ()  # model times that get a snapshot too
 
 
 @dataclass(frozen=True)
 class Settings:
+    """Everything that defines a run, apart from the model."""
+
     end: float
     step: float
     particles: int
@@ -49,15 +59,19 @@ class Settings:
     method: Method
     substeps: int = 1
     start: float = 0.0
-    output: Output | None = None
-    outputs: Outputs | None = None  # to observe
-    returned: bool = True  # whether a script gets the result
-    # From a case file: its [model] and [initial], and hashes of the files that they name.
+    output: Output | None = None  # None if the run is not stored
+    outputs: Outputs | None = None  # the linear outputs C X to observe at every step
+    returned: bool = True  # whether the result goes to a Python caller; false for `dlra run`
+    # Set only for a case file: its [model] and [initial] sections, and the hashes of the files that
+    # those sections name.
     description: dict[str, Any] = field(default_factory=dict)
     inputs: Fingerprint = field(default_factory=dict)
 
     def as_case(self, model: Model) -> dict[str, Any]:
-        """The resolved case that a run records."""
+        """Return the settings in the form that a run stores: as the sections of a case file.
+
+        Defaults are filled in, facts about the model are added, and keys that are None are omitted.
+        """
         facts = self.description.get("model", {}) | {
             "dimension": model.dimension,
             "noises": model.noises,
@@ -98,9 +112,15 @@ def resolve_settings(
     start: Any = None,
     observe: Any = None,
 ) -> Settings:
+    """Check the user's values against the model, and return settings that have no `output` yet.
+
+    `method` holds the keys of the [method] section. If the model continues an earlier run, `start`
+    defaults to the time of that run's state. `particles` defaults to the size of an initial
+    ensemble or of the earlier run.
+    """
     if start is None:
         start = model.initial.earlier.history.time if model.initial.earlier else 0.0
-    start, end, step = _clock(*map(in_double, (start, end, step)))
+    start, end, step = _checked_times(*map(in_double, (start, end, step)))
     substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
@@ -119,7 +139,7 @@ def resolve_settings(
     return Settings(end, step, particles, seed, chosen, substeps, start, outputs=outputs)
 
 
-def _clock(start: Any, end: Any, step: Any) -> tuple[float, float, float]:
+def _checked_times(start: Any, end: Any, step: Any) -> tuple[float, float, float]:
     start = checks.real("start", start) + 0.0
     end = checks.real("end", end) if start else checks.positive("end", end)
     step = checks.positive("step", step)
@@ -129,13 +149,18 @@ def _clock(start: Any, end: Any, step: Any) -> tuple[float, float, float]:
         )
     if (end - start) / step > MAX_STEPS:
         raise bad("step", step, f"end = {end} would take over {MAX_STEPS} steps; use a longer one")
-    if abs(start) / step > _RESOLVED:
+    if abs(start) / step > _MAX_START_IN_STEPS:
         raise bad("start", start, f"steps of {step} are lost in its round-off; count from nearer")
     return start, end, step
 
 
 def _with_earlier_shadows(method: Method, model: Model, given: dict[str, Any]) -> Method:
-    """Only the shadows of the earlier run know its error, so they are the ones that go on."""
+    """Return the method with the shadow count of the earlier run that this run continues.
+
+    A shadow is a particle that is also integrated in full order, to measure the error. Only the
+    earlier run's shadows carry the error made so far, so they must be kept, unless shadows are
+    switched off. `given` holds the user's [method] keys.
+    """
     count = model.initial.earlier.shadow_count if model.initial.earlier else 0
     if not count or method.shadows in (0, count):
         return method
@@ -156,6 +181,7 @@ def resolve_output(
     wall_time: Any = None,
     times: Any = None,
 ) -> Output | None:
+    """Check the output settings. Return None if `directory` is None, so that nothing is stored."""
     if directory is None:
         others = {"every": every, "interval": interval, "keep_particles": keep_particles}
         others |= {"resume": resume or None, "wall_time": wall_time, "times": times}
@@ -180,6 +206,7 @@ def resolve_output(
 
 
 def _times(times: Any) -> tuple[float, ...]:
+    """Return one time, or a sequence of times, as a sorted tuple without duplicates."""
     items = np.atleast_1d(times) if hasattr(times, "tolist") else times
     items = items if isinstance(items, Iterable) and not isinstance(items, str | dict) else [items]
     try:
@@ -189,13 +216,17 @@ def _times(times: Any) -> tuple[float, ...]:
 
 
 def seconds(setting: str, value: Any) -> float:
-    """A duration: seconds, a number with s, m or h, or as in SLURM M:S, H:M:S, D-H[:M[:S]]."""
+    """Convert a duration to seconds. `setting` is its name, for error messages.
+
+    The duration is a number of seconds, a text such as "90m" (with s, m, min or h), or one of
+    SLURM's forms M:S, H:M:S and D-H[:M[:S]].
+    """
     total = math.nan
     if not isinstance(value, str):
         total = checks.real(setting, value)
     elif match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(s|m|min|h)?\s*", value):
         total = float(match[1]) * {"m": 60, "min": 60, "h": 3600}.get(match[2], 1)
-    elif match := _WITH_DAYS.fullmatch(value.strip()) or _CLOCK.fullmatch(value.strip()):
+    elif match := _WITH_DAYS.fullmatch(value.strip()) or _WITHOUT_DAYS.fullmatch(value.strip()):
         days, hours, minutes, rest = (float(part or 0) for part in match.groups())
         total = ((24 * days + hours) * 60 + minutes) * 60 + rest
     if not total > 0:

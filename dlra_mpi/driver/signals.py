@@ -1,4 +1,7 @@
-"""Note a request to stop, for the time loop to act on. This module loads nothing slow."""
+"""Record a signal that asks the run to stop, so that the time loop can stop between steps.
+
+This module imports nothing slow, so that the handlers can be installed early.
+"""
 
 import signal
 import threading
@@ -11,7 +14,11 @@ STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 class StopRequest:
-    """The signal that has come to this process, or 0, and when its time began to count."""
+    """Records the stop signal that this process has received.
+
+    `signal` is the signal's number, or 0 if none has come. `started` is the moment of creation,
+    from which the job's wall-time limit is counted.
+    """
 
     def __init__(self) -> None:
         self.signal = 0
@@ -21,23 +28,29 @@ class StopRequest:
         self.signal = number
 
     def listen(self) -> dict[int, Any]:
-        """Take over the signals, and return their handlers. Only the main thread can."""
+        """Install the handler for the stop signals, and return the previous handlers by signal.
+
+        Only the main thread can install handlers. In any other thread this does nothing.
+        """
         if threading.current_thread() is not threading.main_thread():
             return {}
         before: dict[int, Any] = {
             number: signal.signal(number, self._note) for number in STOP_SIGNALS
         }
         for number in STOP_SIGNALS:
-            signal.siginterrupt(number, False)  # MPI-IO fails at an interrupted system call
+            # Restart interrupted system calls, because MPI-IO fails if one is interrupted.
+            signal.siginterrupt(number, False)
         return before
 
     @contextmanager
     def listening(self) -> Iterator[None]:
+        """Handle the stop signals inside the `with` block, then restore the previous handlers."""
         before = self.listen()
         try:
             yield
         finally:
             for number, handler in before.items():
-                # A launcher may send a signal twice, and the second must not kill a stopping job.
+                # A launcher may send SIGUSR1 twice. If it has come once, ignore it instead of
+                # restoring the default action, which would kill the job while it stops.
                 again = number == self.signal == signal.SIGUSR1 and handler == signal.SIG_DFL
                 signal.signal(number, signal.SIG_IGN if again else handler or signal.SIG_DFL)
