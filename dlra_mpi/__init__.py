@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from .models.terms.scaled_noise import ScaledNoise
     from .models.terms.structured import Pointwise, Stencil, Term
 
-# Names load on first use, so that the command can listen for signals before NumPy has loaded.
-_HOMES = {
+# Each public name is imported on first use, by `__getattr__`, so that the `dlra` command can
+# install its signal handlers before NumPy has loaded.
+_NAMES_BY_MODULE = {
     "analysis.compare": ["compare"],
     "analysis.estimates": ["Estimate"],
     "analysis.run": ["Run", "open_run"],
@@ -67,7 +68,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

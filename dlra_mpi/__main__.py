@@ -1,4 +1,4 @@
-"""`python -m dlra_mpi`."""
+"""Run the `dlra` command line as `python -m dlra_mpi`."""
 
 import sys
 

@@ -1,4 +1,8 @@
-"""The built-in models. A function's keywords are its `[model.parameters]`."""
+"""The built-in example models, each a function that returns an `SDE`.
+
+A function's keyword arguments are the keys of `[model.parameters]` in a case file. Its docstring is
+shown to users as the title of the model, so it must stay one short line.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,9 @@
-"""Examples of transport."""
+"""Built-in examples of transport: Burgers, advection–diffusion and 2-D Navier–Stokes.
+
+The command line shows each example's docstring as its title. `points` is the number of grid points
+along each axis, `sigma` is the amplitude of the noise, and `modes` and `sources` count its Brownian
+motions.
+"""
 
 from collections.abc import Callable
 
@@ -26,7 +31,8 @@ def burgers(
     x = interior(d)
 
     def transport(t: float, left: Array, here: Array, right: Array) -> Array:
-        # The form of u u' that conserves energy on the grid.
+        # This is −u u' in the skew-symmetric form −(u u' + (u²)') / 3 with central differences,
+        # which conserves the discrete energy.
         return (left + here + right) * (left - right) * ((d + 1) / 6)
 
     return SDE(
@@ -77,10 +83,14 @@ def navier_stokes(points: int = 96, viscosity: float = 0.05, sigma: float = 0.1)
     nu = checks.positive("viscosity", viscosity)
     ky, kx = np.meshgrid(np.fft.fftfreq(n, 1 / n), np.fft.rfftfreq(n, 1 / n), indexing="ij")
     squares = kx**2 + ky**2
-    kept = 3 * np.maximum(abs(kx), abs(ky)) < n  # no product of these has an alias among them
-    stream = kept / np.where(squares > 0, squares, np.inf)  # ψ = −Δ⁻¹ω, and u = (ψ_y, −ψ_x)
+    # The 2/3 rule: no product of two kept Fourier modes aliases onto a kept mode.
+    kept = 3 * np.maximum(abs(kx), abs(ky)) < n
+    # The symbol that maps the vorticity ω to the stream function ψ = −Δ⁻¹ω. Then u = (ψ_y, −ψ_x).
+    stream = kept / np.where(squares > 0, squares, np.inf)
 
     def spectral(symbol: Array) -> Callable[[Array], Array]:
+        """Return the operator that multiplies each column of X by `symbol` in Fourier space."""
+
         def multiply(X: Array) -> Array:
             waves = scipy.fft.rfft2(X.T.reshape(-1, n, n))
             waves *= symbol
@@ -93,6 +103,7 @@ def navier_stokes(points: int = 96, viscosity: float = 0.05, sigma: float = 0.1)
         result += v * along_y
         return result
 
+    # These give the arguments of `advection` from ω: the two velocity components, ω_x and ω_y.
     symbols = (1j * ky * stream, -1j * kx * stream, 1j * kx * kept, 1j * ky * kept)
     y, x = (axis.ravel() for axis in 2 * np.pi / n * np.mgrid[:n, :n])
     forced = np.column_stack([np.cos(x), np.sin(x + y), np.cos(2 * y), np.sin(2 * x - y)])

@@ -1,4 +1,9 @@
-"""Examples of reaction and diffusion."""
+"""Built-in reaction–diffusion examples: Allen–Cahn in 1, 2 and 3 dimensions, and FitzHugh–Nagumo.
+
+The command line shows each example's docstring as its title. `points` is the number of grid points
+along each axis, `sigma` is the amplitude of the noise, and `modes` is the number of its spatial
+modes along each axis.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -17,7 +22,7 @@ from .parts import checked_size, grid_points, interior, laplacian, noise_of, sin
 
 
 def _cubic(t: float, x: Array) -> Array:
-    """x − x³, with one temporary array."""
+    """Return x − x³, allocating only one array."""
     result = x * x
     np.subtract(1.0, result, out=result)
     result *= x
@@ -81,7 +86,10 @@ def allen_cahn_3d(
     half, full = np.sin(np.pi * x), np.sin(2 * np.pi * x)
 
     def solver(c: float) -> Callable[[Array], Array]:
-        """The sines are the eigenvectors of the Laplacian."""
+        """Return a function that solves (I − c ν Δ) y = x for each column x of its argument.
+
+        It uses the discrete sine transform, which diagonalises the Laplacian Δ.
+        """
         rates = 4 * diffusion * ((n + 1) * np.sin(np.pi * x / 2)) ** 2
         inverse = 1 / (1 + c * reduce(np.add.outer, [rates] * 3))
 
@@ -113,8 +121,9 @@ def fitzhugh_nagumo(
     """dv = (v'' + v(1−v)(v−a) − w) dt + noise, dw = ε(v − 2w) dt: a pulse on a nerve"""
     n = checked_size("cells", cells, 2)
     a, epsilon = checks.real("threshold", threshold), checks.real("recovery", recovery)
-    width = 100 / n  # the cable is sealed at both ends
+    width = 100 / n  # the width of a cell; the nerve has length 100
     x = width * (np.arange(n) + 0.5)
+    # −slopeᵀ slope is the second derivative with no flux through either end (a sealed cable).
     slope = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) / width
     coupling = sp.kron([[0, -1], [epsilon, -2 * epsilon]], sp.eye_array(n))
     waves = np.arange(checked_size("modes", modes, 1, vectors=4 * n))
