@@ -1,1 +1,4 @@
-"""Analysis of stored runs, from their factors. None of it needs an MPI library."""
+"""Statistics, comparisons, reports and figures of runs.
+
+They are computed from the low-rank factors of the ensemble, and need no MPI library.
+"""

@@ -1,4 +1,10 @@
-"""How far one run is from a reference, from the factors. Collective."""
+"""Measure the errors of one stored run against a reference run.
+
+A snapshot holds the d×M ensemble X (a column is a particle) either in full order or as the factors
+of X = offset + UᵀY. The errors are computed from the factors where possible. The spread is the
+square root of the trace of the covariance. `first` and its snapshot `a` are the run under test;
+`second` and `b` are the reference. All MPI processes must call `compare` together.
+"""
 
 import copy
 import os
@@ -19,7 +25,7 @@ from ..models.history import History, start_of
 from .run import Run, open_run
 from .snapshot import Snapshot
 
-# Runs share their Brownian paths if they agree in these.
+# The (section, key) pairs of a case in which two runs must agree to share their Brownian paths.
 _NOISE_KEYS = (
     ("ensemble", "seed"),
     ("ensemble", "particles"),
@@ -35,16 +41,21 @@ def compare(
     time: float | None = None,
     comm: Any = None,
 ) -> dict[str, Any]:
-    """Errors of `run` against `reference`, at `time` or at the last time that both have.
+    """Return the errors of `run` against `reference`, as a dictionary. Collective.
 
-    pathwise_error and mean_error are relative to the reference's spread, the root of the trace of
-    its covariance; covariance_error is relative in the Frobenius norm. best_pathwise_error and
-    best_covariance_error are the least that any approximation of the run's rank could have.
-    pathwise_error is None unless the runs share their noise, and `note` then says why.
-    If a run has a scale, all of this is of X / scale, as its tolerance is.
+    Each run is a `Run` or the path of an output folder, which is opened with the communicator
+    `comm`. They are compared at `time`, by default the last time at which both have a snapshot.
+
+    pathwise_error and mean_error are relative to the reference's spread, the square root of the
+    trace of its covariance; covariance_error is relative in the Frobenius norm.
+    best_pathwise_error and best_covariance_error are the smallest errors that any approximation
+    of the run's rank could have. pathwise_error is None unless the runs share their noise and
+    still have their particles, and `note` then says why. If a run has a `scale` (typical sizes of
+    the unknowns), all errors are measured on X / scale, as the run's tolerance is.
     """
     first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
-    if first._team.copied_from or second._team.copied_from:  # a pickled Run reads alone
+    # An unpickled Run has lost its communicator, so this process reads both runs by itself.
+    if first._team.copied_from or second._team.copied_from:
         first, second = copy.copy(first), copy.copy(second)
         first._team = second._team = Team()
     if first._team.size != second._team.size:
@@ -66,16 +77,20 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
     unit = spread_or_size(spread**2, float(mean @ mean))
 
     (Va, Ga), (Vb, Gb) = (s._covariance_root(scale=scale) for s in (a, b))
-    # Coordinates of both covariances, and of the reference's mean, in one orthonormal basis.
+    # Each covariance is Vᵀ G Gᵀ V. One QR expresses both factors G, and the reference's mean (the
+    # last column of R), in a common orthonormal basis, where the matrices are small.
     team = a._team
     R = parallel_qr(team, np.vstack([Va, Vb, mean])[:, team.share(a.dimension)]).R
     Ga, Gb = R[:, : len(Va)] @ Ga, R[:, len(Va) : -1] @ Gb
+    # The variance of a full-order reference that lies beyond its leading subspace Vb.
     unresolved = spread**2 - float(np.vdot(Gb, Gb))
     if len(Vb) == b.rank or unresolved < 1e-13 * spread**2:  # round-off of the subtraction
         unresolved = 0.0
     eigenvalues = np.linalg.svd(Gb, compute_uv=False) ** 2
     norm = float(np.linalg.norm(eigenvalues)) or 1.0
     has_offset = FORMULATIONS[first.case["method"]["formulation"]].offset
+    # The best approximation of rank k loses the singular values after the k-th (Eckart–Young).
+    # Unless the formulation stores the mean as an offset, the k rows must represent the mean too.
     moments = Gb if has_offset else np.column_stack([R[:, -1], Gb])
     tail = np.sum(np.linalg.svd(moments, compute_uv=False)[a.rank :] ** 2)
 
@@ -97,10 +112,14 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
 
 
 def _last_common_time(first: Run, second: Run) -> float:
-    slack = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
-    common = [t for t in first.times if (np.abs(second.times - t) <= slack).any()]
+    """Return the last time at which both runs have a snapshot.
+
+    That time must lie after both starts, unless each run has only one snapshot.
+    """
+    tolerance = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
+    common = [t for t in first.times if (np.abs(second.times - t) <= tolerance).any()]
     latest_start = max(start_of(first.case), start_of(second.case))
-    if not common or (common[-1] <= latest_start + slack and max(len(first), len(second)) > 1):
+    if not common or (common[-1] <= latest_start + tolerance and max(len(first), len(second)) > 1):
         raise InputError(
             f"{first.directory} and {second.directory} share no snapshot time after the start: "
             "run both to the same time.end"
@@ -109,16 +128,19 @@ def _last_common_time(first: Run, second: Run) -> float:
 
 
 def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str | None:
+    """Return the reason why the runs cannot be compared particle by particle, or None."""
     differing = [
         key for part, key in _NOISE_KEYS if first.case[part][key] != second.case[part][key]
     ]
-    (one, before), (other, earlier) = (
+    # A continued run's noise also depends on the earlier runs that it continues. `History.legs`
+    # lists the seed and the start time of each of those runs.
+    (start_a, history_a), (start_b, history_b) = (
         (start_of(r.case), History.before(r.case)) for r in (first, second)
     )
-    if time_key(one) != time_key(other):
+    if time_key(start_a) != time_key(start_b):
         differing.append("start")
-    elif before.repeats(one) != earlier.repeats(one) or (
-        before.legs and earlier.legs and before.legs != earlier.legs
+    elif history_a.repeats(start_a) != history_b.repeats(start_a) or (
+        history_a.legs and history_b.legs and history_a.legs != history_b.legs
     ):
         differing.append("the seeds or starts of their earlier legs")
     if differing:
@@ -134,7 +156,7 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
 
 
 def _distance(a: Snapshot, b: Snapshot, scale: Array) -> float:
-    """The root mean square of the distance between each particle's two states."""
+    """Return the root mean square over the particles of ‖(X_a − X_b) / scale‖. Collective."""
     team = a._team
     a._check()
     b._check()
@@ -145,6 +167,8 @@ def _distance(a: Snapshot, b: Snapshot, scale: Array) -> float:
             return (a._tile(span) - b._tile(span)) / scale[:, None]
 
     else:
+        # (X_a − X_b) / scale = rowsᵀ [Y_a; Y_b; 1]. With rowsᵀ = Q R, the short columns of
+        # R [Y_a; Y_b; 1] have the same norms, so X is never formed.
         rows = np.vstack([a._U, -b._U, a._offset - b._offset]) / scale
         R = parallel_qr(team, rows[:, team.share(a.dimension)]).R
         height = len(rows)

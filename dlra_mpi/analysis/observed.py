@@ -1,4 +1,7 @@
-"""What a run found of the outputs that it observed."""
+"""The statistics of the outputs that a run records at every step.
+
+The setting `observe` names r linear outputs C X of the ensemble X, whose M columns are particles.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,16 +18,21 @@ from .snapshot import Snapshot
 
 
 class Observed:
-    """The r outputs C X of `observe`, from the start of a run on. Nothing here is collective.
+    """The history of the r outputs C X of the setting `observe`, since the start of a run.
 
-    names                      of the outputs
-    times                      of the first state and of every step
-    mean, variance             (steps + 1)×r, over the particles; the variance has divisor M
-    standard_error             of that mean, and `variance_error` of that variance
-    minimum, maximum, average  r×M, over those times; the average is by the trapezoidal rule
+    No attribute communicates between MPI processes.
+
+    names                      the names of the outputs
+    times                      the start time, and the time after every step
+    mean, variance             (steps + 1)×r, over the M particles; the variance has divisor M
+    standard_error             the standard error of `mean`
+    variance_error             the standard error of `variance`
+    minimum, maximum, average  r×M: each particle's minimum, maximum and average over `times`; the
+                               average uses the trapezoidal rule
     """
 
     def __init__(self, case: dict[str, Any], series: Array, read: Callable[[str], Array]) -> None:
+        """`series` has a row for each time. `read("minimum")` and so on return the r×M arrays."""
         self.names: list[str] = list(case["output"]["observe"])
         self.times: Array = columns_of(series)["time"]
         self.mean, self.variance, self.variance_error = observed_of(series).values()
@@ -48,6 +56,9 @@ class Observed:
 
 
 def over_time(snapshot: Snapshot, name: str) -> Sample:
-    """Each particle's minimum, maximum or average up to this snapshot, shared out. Collective."""
+    """Load each particle's minimum, maximum or average of the outputs up to this snapshot.
+
+    `name` says which of the three. Each process gets only its own particles. Collective.
+    """
     team = snapshot._team
     return Sample(team, snapshot._stored.columns(team, OF_OUTPUTS + name), snapshot.size)

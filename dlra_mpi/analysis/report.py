@@ -1,4 +1,8 @@
-"""`dlra analyze`: gather the statistics of a snapshot, and write them as HDF5 and CSV."""
+"""`dlra analyze`: gather the statistics of a snapshot, and write them as HDF5 and CSV.
+
+The snapshot holds the d×M ensemble X. A column of X is a particle, and a row is an unknown, also
+called an entry. A component is a named range of unknowns, such as one field of a PDE system.
+"""
 
 import csv
 import io
@@ -31,14 +35,27 @@ from .run import Run
 from .snapshot import Snapshot
 from .statistics import Statistics
 
-# Statistics of single entries cost d·M. Beyond this, a spread of entries stands in for all.
-_ALL_ENTRIES = 2e9
-_SOME_ENTRIES = 256
+# Quantiles and the like of all entries need all d·M values of X. If X has more values than this
+# and the user chose no entries, the report saves time by covering only a subset of the entries.
+_MAX_VALUES = 2e9
+_SUBSET_SIZE = 256  # the number of evenly spaced entries in that subset
 Table = dict[str, Any]  # column name → values
 
 
 @dataclass(frozen=True)
 class Wishes:
+    """The statistics that the user asked for with the options of `dlra analyze`.
+
+    entries     the unknowns that get statistics of their own; None means all
+    modes       how many eigenvectors of the covariance to report
+    quantiles   the levels of the quantiles
+    thresholds  the values c for which to estimate P(X > c)
+    covariance  the unknowns whose covariance matrix to report
+    outputs     a matrix C, for the mean and the covariance of C X
+    function    the name of a function of X and the function, for its expectation
+    paths       the particles whose sample paths to report
+    """
+
     entries: Sequence[int | str] | None = None
     modes: int = 10
     quantiles: Sequence[float] = (0.05, 0.5, 0.95)
@@ -51,16 +68,21 @@ class Wishes:
 
 @dataclass
 class Report:
+    """The contents of analysis.h5 and of the CSV files, and notes to print for the user."""
+
     attributes: dict[str, Any]
     arrays: dict[str, Any] = field(default_factory=dict)  # the datasets of analysis.h5
-    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each of them
+    axes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each dataset's axis names
     components: dict[str, int] = field(default_factory=dict)
     output_names: list[str] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)  # the CSV files
     notes: list[str] = field(default_factory=list)
 
     def add(self, name: str, values: Any, *axes: str) -> None:
-        """An array, or an estimate with its error. Without axes, a list is an axis itself."""
+        """Add a dataset with the named axes. An `Estimate` adds `name` and `name_error`.
+
+        A vector that is given no axis name is an axis itself, which other datasets can name.
+        """
         named = {name: values}
         if isinstance(values, Estimate):
             named = {name: values.value, f"{name}_error": values.error}
@@ -69,14 +91,14 @@ class Report:
 
 
 def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
-    """Collective."""
+    """Compute the statistics of the snapshot that `wishes` asks for. Collective."""
     report = Report({"time": snapshot.time, "step": snapshot.step, "particles": snapshot.size})
     d = snapshot.dimension
     entries = snapshot.entries(wishes.entries)
-    if wishes.entries is None and d > _SOME_ENTRIES and d * snapshot.size > _ALL_ENTRIES:
-        entries = np.linspace(0, d - 1, _SOME_ENTRIES).astype(np.int64)
+    if wishes.entries is None and d > _SUBSET_SIZE and d * snapshot.size > _MAX_VALUES:
+        entries = np.linspace(0, d - 1, _SUBSET_SIZE).astype(np.int64)
         report.notes.append(
-            f"statistics of single entries are for {_SOME_ENTRIES} of the {d}, evenly spaced; "
+            f"statistics of single entries are for {_SUBSET_SIZE} of the {d}, evenly spaced; "
             "choose others with --entries. analysis.h5 has the mean and variance of all"
         )
     report.add("mean", Estimate(snapshot.mean, snapshot.standard_error), UNKNOWN)
@@ -84,7 +106,7 @@ def analyze(run: Run, snapshot: Snapshot, wishes: Wishes) -> Report:
     report.add("entries", entries)
     report.tables["series"] = run.series
     _add_entries(report, snapshot, entries, wishes)
-    _add_places(report, snapshot, entries)
+    _add_entry_locations(report, snapshot, entries)
     _add_observed(report, run, snapshot, wishes)
 
     values, modes = snapshot._leading_modes(wishes.modes)
@@ -146,6 +168,7 @@ def _columns(name: str, estimate: Estimate) -> Table:
 
 
 def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishes) -> None:
+    """Add the table of the chosen entries: mean, variance, quantiles and exceedance."""
     mean = Estimate(snapshot.mean[entries], snapshot.standard_error[entries])
     table = {"entry": entries, **_columns("mean", mean), "variance": snapshot.variance[entries]}
     report.tables["entries"] = table
@@ -160,13 +183,16 @@ def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishe
             f"{snapshot.size} particles do not reach the quantiles {', '.join(far)}: their values "
             "are those of the outermost ones, with an infinite error. Use more particles"
         )
-    table |= _add_law(report, "", "entries", snapshot, entries, wishes)
+    table |= _add_distribution(report, "", "entries", snapshot, entries, wishes)
 
 
-def _add_law(
+def _add_distribution(
     report: Report, prefix: str, axis: str, ensemble: Statistics, entries: Any, wishes: Wishes
 ) -> Table:
-    """Quantiles and exceedance, for entries on this axis. Returns them as columns."""
+    """Add the entries' quantiles and exceedance probabilities, and return them as table columns.
+
+    The datasets' names start with `prefix`, and `axis` names their axis of entries.
+    """
     table: Table = {}
     for name, label, levels, statistic in (
         ("quantiles", "quantile_levels", wishes.quantiles, ensemble.quantiles),
@@ -181,7 +207,8 @@ def _add_law(
     return table
 
 
-def _add_places(report: Report, snapshot: Snapshot, entries: Indices) -> None:
+def _add_entry_locations(report: Report, snapshot: Snapshot, entries: Indices) -> None:
+    """Add the coordinates of the unknowns, and the component to which each entry belongs."""
     table, report.components = report.tables["entries"], snapshot.components
     if snapshot.coordinates is not None:
         places = snapshot.coordinates.reshape(snapshot.dimension, -1).T
@@ -190,11 +217,16 @@ def _add_places(report: Report, snapshot: Snapshot, entries: Indices) -> None:
             report.add(f"entry_{name}", values[entries], "entries")
             table[name] = values[entries]
     if parts := snapshot.components:
-        # By number, since scripts read this table as one of numbers.
+        # Give the component's index, not its name, because scripts read this table as numeric.
         table["component"] = np.repeat(range(len(parts)), list(parts.values()))[entries]
 
 
 def _add_observed(report: Report, run: Run, snapshot: Snapshot, wishes: Wishes) -> None:
+    """Add the statistics of the outputs that the run recorded at every step (`observe`).
+
+    These are the mean and the variance at each time, and the distributions of the particles'
+    minimum, maximum and average over time.
+    """
     observed = run._observed_until(snapshot.step)
     if observed is None:
         return
@@ -218,7 +250,7 @@ def _add_observed(report: Report, run: Run, snapshot: Snapshot, wishes: Wishes) 
         report.add(f"{prefix}mean", mean, OUTPUT)
         report.add(f"{prefix}variance", variance, OUTPUT)
         labels = {"output": names, "over_time": [name] * len(names)}
-        law = _add_law(report, prefix, OUTPUT, sample, None, wishes)
+        law = _add_distribution(report, prefix, OUTPUT, sample, None, wishes)
         parts.append(labels | _columns("mean", mean) | _columns("variance", variance) | law)
     report.tables["observed"] = {key: np.concatenate([p[key] for p in parts]) for key in parts[0]}
 
@@ -242,7 +274,7 @@ def _write_arrays(report: Report, file: h5py.File) -> None:
 
 
 def write_report(report: Report, folder: Path) -> list[Path]:
-    """Local."""
+    """Write analysis.h5 and the CSV files into `folder`, and return their paths. Local."""
     folder.mkdir(parents=True, exist_ok=True)
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
@@ -251,7 +283,9 @@ def write_report(report: Report, folder: Path) -> list[Path]:
     files |= {folder / f"{name}.csv": _csv(table) for name, table in report.tables.items()}
     for path, content in files.items():
         layout.write_whole(path, content)
-    if folder.name == layout.ANALYSIS:  # a table from an earlier call would pass for this one's
+    # In the default folder, delete the tables that only an earlier analysis wrote, because they
+    # would be mistaken for part of this report.
+    if folder.name == layout.ANALYSIS:
         for name in set(layout.TABLES) - report.tables.keys():
             (folder / f"{name}.csv").unlink(missing_ok=True)
     return list(files)
@@ -259,7 +293,7 @@ def write_report(report: Report, folder: Path) -> list[Path]:
 
 def _csv(table: Table) -> bytes:
     def cell(value: Any) -> Any:
-        # A spreadsheet would run such text as a formula.
+        # A spreadsheet would run text that starts with =, + and so on as a formula, so quote it.
         return f"'{value}" if isinstance(value, str) and value[:1] in "=+-@\t\r" else value
 
     text = io.StringIO()

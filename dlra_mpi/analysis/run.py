@@ -1,4 +1,8 @@
-"""A stored run, for reading."""
+"""Open the output folder of a run, and read its snapshots and time series.
+
+A snapshot is the stored ensemble X at one time; a column of X is a particle. A `Team` is the group
+of MPI processes that read together, and `Team()` is this process alone.
+"""
 
 import copy
 import os
@@ -23,20 +27,23 @@ from .snapshot import Snapshot
 
 
 class Run(Continuable):
-    """A sequence of snapshots, with the case and the time series. It is fixed when opened.
+    """A stored run: a sequence of snapshots, with the case and the time series.
+
+    A `Run` shows the folder as it was when opened, and does not see later snapshots.
 
     status    finished, stopped, failed, running, or interrupted if its job was killed
-    case      the resolved case, with a dictionary for each section
-    summary   the figures of `dlra info`
+    case      the settings with their defaults filled in, as a dictionary for each section
+    summary   the figures that `dlra info` prints
     series    step, time, rank, discarded, total_variance, error and step_error, at every step
-    steps     of the snapshots, like `times`
-    observed  the outputs of `observe`, up to the last snapshot; else None
+    steps     the step number of each snapshot
+    times     the time of each snapshot
+    observed  the outputs of the setting `observe` up to the last snapshot, or None without any
 
     With a communicator, taking a snapshot by an index or in a loop is collective.
     """
 
     def __init__(self, directory: Path, team: Team) -> None:
-        index, steps = team.decide(_look, directory)
+        index, steps = team.decide(_read_index_and_steps, directory)
         self._team = team
         self._origin: dict[str, str] = index.origin
         self._format_version: int = index.format_version
@@ -48,21 +55,22 @@ class Run(Continuable):
         self.versions: dict[str, str] = index.versions
         self.series: dict[str, Any] = columns_of(index.series)
         times = dict(zip(self.series["step"].tolist(), self.series["time"].tolist(), strict=True))
-        # A snapshot beyond the series is damaged, or has only just been written.
+        # Skip a snapshot whose step is not in the series: it is damaged, or only just written.
         self.steps: list[int] = [step for step in steps if step in times]
         self.times: Array = np.array([times[step] for step in self.steps])
         self._series = index.series
         self.observed = self._observed_until(self.steps[-1]) if self.steps else None
 
     def _observed_until(self, step: int) -> Observed | None:
-        """Local."""
+        """Return the observed outputs up to the snapshot at `step`, or None without any. Local."""
         if not self._case.get("output", {}).get("observe"):
             return None
 
-        read = partial(self._over_time, self.steps.index(step))
+        read = partial(self._read_over_time, self.steps.index(step))
         return Observed(self._case, self._series[self._series[:, 0] <= step], read)
 
-    def _over_time(self, place: int, name: str) -> Array:
+    def _read_over_time(self, place: int, name: str) -> Array:
+        """Read all particles' minimum, maximum or average (`name`) from snapshot `place`. Local."""
         return self._snapshot(place, Team())._stored.array(OF_OUTPUTS + name)
 
     def __repr__(self) -> str:
@@ -75,6 +83,7 @@ class Run(Continuable):
         return self._snapshot(place, self._team)
 
     def _snapshot(self, place: int, team: Team) -> Snapshot:
+        """Open the snapshot with the index `place`, and check that it still belongs to this run."""
         if not self.steps:
             raise InputError(f"{self.directory} has no snapshot yet; the run is {self.status}")
         snapshot = Snapshot(layout.snapshot_path(self.directory, self.steps[place]), team)
@@ -89,10 +98,11 @@ class Run(Continuable):
         return (self[place] for place in range(len(self)))
 
     def _as_start(self) -> EarlierRun:
+        """Return the last snapshot as the initial state of a run that continues this one."""
         return self._snapshot(-1, Team())._as_start()
 
     def at(self, time: float) -> Snapshot:
-        """The snapshot at this time. Collective."""
+        """Return the snapshot at `time`, to within a thousandth of a step. Collective."""
         gaps = np.abs(self.times - checks.real("time", time))
         if len(gaps) and gaps.min() > 1e-3 * self.case["time"]["step"]:
             nearest = " and ".join(f"{t:.15g}" for t in np.sort(self.times[gaps.argsort()[:2]]))
@@ -100,12 +110,17 @@ class Run(Continuable):
         return self[int(gaps.argmin()) if len(gaps) else 0]
 
     def paths(self, particles: Any, entries: Any = None) -> tuple[Array, Array]:
-        """The times that have particles, and X there: times × entries × particles. Collective."""
+        """Return the sample paths of the chosen particles at the chosen entries. Collective.
+
+        The result is the times of the snapshots that still have their particles, and the values of
+        X at those times, as times × entries × particles.
+        """
         found = {s.time: s.particles(particles, entries) for s in self if s.has_particles}
         return np.array(list(found)), np.array(list(found.values()))
 
 
-def _look(directory: Path) -> tuple[Index, list[int]]:
+def _read_index_and_steps(directory: Path) -> tuple[Index, list[int]]:
+    """Return the run's index (what run.h5 records) and the step numbers of its snapshot files."""
     idle = lock.is_free(directory)
     index = recovered_index(directory) if directory.is_dir() else None
     if index is None:
@@ -115,16 +130,18 @@ def _look(directory: Path) -> tuple[Index, list[int]]:
         if not directory.exists():
             fix = "it does not exist. Check the path, or run the case that writes it first"
         raise InputError(f"{directory} holds no run: {fix}")
+    # A live job holds the folder's lock. The lock is tested before and after the index is read, so
+    # that a job which starts or ends in between is not mistaken for a killed one.
     if index.status == "running" and idle and lock.is_free(directory):
         index.status = "interrupted"
     return index, layout.snapshot_steps(directory)
 
 
 def open_run(directory: str | os.PathLike[str], comm: Any = None) -> Run:
-    """Open a stored run, also one that is still going.
+    """Open a stored run, even one that is still running, from its output folder or its run.h5.
 
-    Alone it needs no MPI. With a communicator the processes share the work, every method is
-    collective, and all get the whole result.
+    Without `comm` no MPI is needed. With a communicator the processes share the work, every method
+    is collective, and every process gets the whole result.
     """
     path = Path(directory)
     return Run(path.parent if path.name == layout.RUN_FILE else path, Team(comm))

@@ -1,4 +1,4 @@
-"""Values of particles that are in memory, each process's own."""
+"""Statistics of particle values that are held in memory, divided among the MPI processes."""
 
 from typing import Any
 
@@ -8,7 +8,10 @@ from .statistics import Statistics
 
 
 class Sample(Statistics):
-    """r values of M particles, of which this process holds its own. Making one is collective."""
+    """An r×M array of r values for each of M = `size` particles, with the methods of `Statistics`.
+
+    Each process passes the columns of its own particles as `values`. The constructor is collective.
+    """
 
     _full = True
 
@@ -27,7 +30,11 @@ class Sample(Statistics):
 
 
 def own_block(shard: Array, mine: slice, rows: Any, particles: Any) -> Array:
-    """Of the columns `mine`, which the shard holds, those with these global indices."""
+    """Return the given rows and particles of an array of which this process holds a part. Local.
+
+    `shard` holds the columns `mine` of the whole array. `particles` is a slice or an array of
+    column indices of the whole array, and must lie within `mine`.
+    """
     if isinstance(particles, slice):
         return shard[:, particles.start - mine.start : particles.stop - mine.start][rows]
     return shard[:, particles - mine.start][rows]

@@ -1,4 +1,9 @@
-"""One stored state of a run."""
+"""Read one stored state of a run.
+
+The state is the d×M ensemble X, whose columns are particles. The file holds either the factors of
+X = offset + UᵀY, or X itself for a full-order run. The particles (Y or X) may have been removed to
+save space; the mean and the variance remain.
+"""
 
 from functools import cached_property
 from pathlib import Path
@@ -15,9 +20,10 @@ from .statistics import Statistics
 
 
 class Snapshot(Statistics, Continuable):
-    """The ensemble at one time, on disk. X is never held whole.
+    """The ensemble at one time, read from disk on demand. X is never held in memory as a whole.
 
-    Its statistics are collective if the run was opened with a communicator. No attribute is.
+    The statistical methods are collective if the run was opened with a communicator. Reading an
+    attribute never communicates.
     """
 
     def __init__(self, path: Path, team: Team) -> None:
@@ -28,11 +34,12 @@ class Snapshot(Statistics, Continuable):
         self.time: float = self._stored.time
         self.step: int = self._stored.step
         self.dimension: int = case["model"]["dimension"]
-        self.size: int = case["ensemble"]["particles"]  # M
+        self.size: int = case["ensemble"]["particles"]  # M, the number of particles
         self.has_particles: bool = self._stored.has_particles
         self.components: dict[str, int] = dict(case["model"].get("components", {}))
         self.rank: int = self.dimension if self._full else self._stored.shapes["U"][0]
-        # As on a Result. Format 1 measured neither.
+        # The measured errors of the low rank and of the time step, as on a `Result`. Files of
+        # format version 1 have neither, which gives None.
         self.error: float | None = self._stored.record["summary"].get("error")
         self.step_error: float | None = self._stored.record["summary"].get("step_error")
 
@@ -49,27 +56,31 @@ class Snapshot(Statistics, Continuable):
 
     @cached_property
     def variance(self) -> Array:
-        """With divisor M."""
+        """The variance of each unknown over the M particles, with divisor M."""
         return self._stored.array("variance")
 
     @cached_property
     def standard_error(self) -> Array:
-        """Of the mean."""
+        """The Monte Carlo standard error of `mean`."""
         return np.sqrt(self._stored.array("variance") / self.size)
 
     @cached_property
     def coordinates(self) -> Array | None:
-        """Of every unknown: d, d×2 or d×3."""
+        """The position of every unknown in space, with shape d, d×2 or d×3, or None."""
         axes = [self._stored.array(name) for name in self._stored.space_axes]
         return None if not axes else axes[0] if len(axes) == 1 else np.column_stack(axes)
 
     @cached_property
     def _cells(self) -> Indices | None:
-        """Of a mesh: the unknowns of each triangle or tetrahedron, in the first component on it."""
+        """The unknowns at the corners of each triangle or tetrahedron, or None without a mesh.
+
+        If several components live on the mesh, the indices refer to the first of them.
+        """
         return self._stored.array("cells") if self._stored.has_cells else None
 
     @cached_property
     def _mean(self) -> Array:
+        """A private copy of the mean, because the user may change `mean` in place."""
         return self._stored.array("mean")
 
     @cached_property
@@ -89,7 +100,7 @@ class Snapshot(Statistics, Continuable):
         return self._stored.array("checkpoint/Y_root")
 
     def _check(self) -> None:
-        """See once that Y, or X, is there and whole. Collective."""
+        """Raise unless the particles (Y or X) are stored and pass their checksum. Collective."""
         if not self.has_particles:
             raise no_particles(self.path)
         if not self._verified:
@@ -100,10 +111,15 @@ class Snapshot(Statistics, Continuable):
         return self._stored.block(rows, particles)
 
     def _leading_modes(self, count: int) -> tuple[Array, Array]:
-        """All of them in low rank. In full order so many, or none without particles. Collective."""
+        """Return eigenvalues and eigenvectors of the covariance, as `modes` does. Collective.
+
+        A low-rank snapshot gives all its modes, whatever `count` is. A full-order snapshot gives
+        the leading `count`, or none if its particles have been removed.
+        """
         if self._full and not self.has_particles:
             return np.zeros(0), np.zeros((self.dimension, 0))
         return self.modes(count if self._full else None)
 
     def _as_start(self) -> EarlierRun:
+        """Return this snapshot as the initial state of a run that continues from it."""
         return StoredEarlierState(self._stored)
