@@ -1,4 +1,10 @@
-"""Statistics of an ensemble at one time. A process reads its own particles, a block at a time."""
+"""Statistics of an ensemble at one time.
+
+The ensemble is the d×M matrix X. A column is a particle, and a row is an unknown, also called an
+entry. X is stored either in full order or in low rank, as X = offset + UᵀY with U k×d and Y k×M.
+Each MPI process reads only its own particles, in blocks of limited size. C is an r×d matrix, which
+selects entries or defines linear outputs C X.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -16,28 +22,34 @@ from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
 from ..models.calls import read_only
 from ..models.entries import entries_of, selector
-from .estimates import Estimate, quantiles_of, share_of
+from .estimates import Estimate, proportion_of, quantiles_of
 
-BLOCK = 1 << 23  # numbers in a block: 64 MB
-_UNRESOLVED = 1e-14  # of the variance of a full-order ensemble, that its modes may leave out
+BLOCK = 1 << 23  # the number of floats in one work array (64 MB), which bounds the memory in use
+# The leading subspace of a full-order ensemble is large enough once it misses no more than this
+# fraction of the variance, which is close to round-off.
+_MAX_LOST_VARIANCE = 1e-14
 
 
 class Statistics(ABC):
-    """What a `Result` and a `Snapshot` both answer.
+    """The statistical methods that a `Result` and a `Snapshot` share.
 
-    `entries` are unknowns: a number, a slice, a component's name, a part of one as in "v[3:9]", or
-    a list of numbers and names. None means all.
+    An argument `entries` chooses unknowns. It is an index, a slice, a component's name, a part of a
+    component as in "v[3:9]", or a list of indices and names. None means all unknowns.
     """
 
     dimension: int
-    size: int  # M
+    size: int  # M, the number of particles
     rank: int
     components: dict[str, int]
     _team: Team
-    if TYPE_CHECKING:  # each is a field of one class, and is read on demand by the other
+    # Subclasses provide the following as attributes or as properties, so they are declared for the
+    # type checker only. `_mean` is a private copy, because the user may change `mean` in place.
+    # `_full` says that X is stored in full order. `_scale` holds typical sizes of the unknowns,
+    # and `_Y_root` is a matrix G such that Y has the covariance G Gᵀ.
+    if TYPE_CHECKING:
 
         @property
-        def _mean(self) -> Array: ...  # not the user's, who may change that in place
+        def _mean(self) -> Array: ...
         @property
         def _full(self) -> bool: ...
         @property
@@ -51,23 +63,28 @@ class Statistics(ABC):
 
     @abstractmethod
     def _block(self, rows: Any, particles: Any) -> Array:
-        """A part of Y, or of X, for some of this process's particles. Local."""
+        """Return these rows of Y, or of X in full order, for particles of this process. Local."""
 
     def _check(self) -> None:  # noqa: B027
-        """See that the particles are there and whole. Collective."""
+        """Raise if the particles are missing or damaged. Collective."""
 
     def _tile(self, particles: Any) -> Array:
-        """X for a range, or for increasing indices, of the particles. Local."""
+        """Form the columns of X for a slice, or an increasing array, of particle indices. Local."""
         block = self._block(slice(None), particles)
         return block if self._full else self._U.T @ block + self._offset[:, None]
 
     def _my_spans(self, height: int) -> Iterator[slice]:
+        """Cut this process's particles into slices for which `height` rows fill half a BLOCK."""
         mine = self._team.share(self.size)
         for span in tiles(length(mine), max(1, BLOCK // 2 // height)):
             yield slice(mine.start + span.start, mine.start + span.stop)
 
     def _reader(self, C: Matrix) -> Callable[[Any], Array]:
-        """particles ↦ C X[:, particles], which reads as little as it can. Local."""
+        """Return the function particles ↦ C X[:, particles], which reads few stored rows. Local.
+
+        In low rank it reads Y and never forms X. In full order it reads only the rows of X that C
+        uses, if there are few of them.
+        """
         if not self._full:
             weights, shift = apply(C, self._U).T, (C @ self._offset)[:, None]
             return lambda particles: weights @ self._block(slice(None), particles) + shift
@@ -78,16 +95,18 @@ class Statistics(ABC):
 
     @property
     def _height(self) -> int:
+        """The number of values that are stored for each particle: d in full order, else k."""
         return self.dimension if self._full else self.rank
 
     def entries(self, entries: Any) -> Indices:
-        """The numbers of these unknowns, as for `mean[entries("v")]`. Local."""
+        """Return the indices of the chosen unknowns, for use as in `mean[entries("v")]`. Local."""
         return entries_of("entries", entries, self.dimension, self.components)
 
     def _selector(self, entries: Any) -> Matrix:
+        """Return the matrix C for which C X holds the chosen entries of X."""
         return selector(self.entries(entries), self.dimension)
 
-    def _functionals(self, C: Any) -> Matrix:
+    def _checked_output_matrix(self, C: Any) -> Matrix:
         C = checks.floats("C", C)
         C = dense(C)[None] if C.ndim == 1 else C
         if C.ndim != 2 or C.shape[1] != self.dimension:
@@ -95,7 +114,7 @@ class Statistics(ABC):
         return C
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
-        """X[entries, indices] on every process. By default it is all of X. Collective."""
+        """Return X[entries, indices] on every process. The default is all of X. Collective."""
         self._check()
         chosen, C = checks.indices("particles", indices, self.size), self._selector(entries)
         mine = self._team.share(self.size)
@@ -116,9 +135,11 @@ class Statistics(ABC):
         return found if self._team.size == 1 else self._team.sum(found)[0]
 
     def _by_rows(self, C: Matrix, count: int, statistic: Callable[[Array], Any]) -> Array:
-        """count×r statistics of the rows of C X, which they may change. Collective.
+        """Compute `count` statistics of each of the r rows of C X, as a count×r array. Collective.
 
-        A few rows at a time, the processes trade their particles for whole rows.
+        This is for statistics, such as quantiles, that need all M values of a row on one process.
+        A few rows at a time, the processes exchange their columns so that each holds whole rows.
+        `statistic` maps n whole rows to count×n numbers, and may overwrite its argument.
         """
         self._check()
         team, mine = self._team, self._team.share(self.size)
@@ -135,14 +156,15 @@ class Statistics(ABC):
             found[:, rows] = team.join(
                 np.reshape(statistic(values), (count, len(values))), length(rows)
             )
-            del values  # before the next block is made
+            del values  # free this block before the next one is allocated
         return found
 
     def quantiles(self, levels: Any, entries: Any = None) -> Estimate:
-        """As `numpy.quantile` over the particles: levels × entries. Collective.
+        """Estimate quantiles over the particles, as levels × entries. Collective.
 
-        The error is half the gap between the quantiles one binomial standard error to each side.
-        It is infinite for a level beyond the sample, with no particle to be expected past it.
+        The values are those of `numpy.quantile`. The error at level q is half the gap between the
+        quantiles at q ± √(q (1 − q) / M). It is infinite for a level within 1 / M of 0 or 1, beyond
+        which no particle is expected.
         """
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
@@ -151,9 +173,10 @@ class Statistics(ABC):
         return Estimate(*found.reshape(2, *np.shape(levels), found.shape[1]))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
-        """P(X > threshold): thresholds × entries. Collective.
+        """Estimate P(X > threshold), as thresholds × entries. Collective.
 
-        Where no particle exceeds it, or all do, the error is that of one particle, about 1 / M.
+        If no particle exceeds a threshold, or all do, the error is not zero but about 1 / M, as if
+        one particle were on the other side.
         """
         limits = np.atleast_1d(checks.floats("thresholds", thresholds))
         if limits.ndim != 1 or not limits.size:
@@ -163,10 +186,10 @@ class Statistics(ABC):
             return [np.count_nonzero(values > limit, axis=1) for limit in limits]
 
         counts = self._by_rows(self._selector(entries), len(limits), count)
-        return share_of(counts.reshape(*np.shape(thresholds), counts.shape[1]), self.size)
+        return proportion_of(counts.reshape(*np.shape(thresholds), counts.shape[1]), self.size)
 
     def _covariance(self, C: Matrix, pairs: bool) -> Estimate:
-        """Of C X: the whole matrix if `pairs`, else its diagonal."""
+        """Estimate the covariance matrix of C X if `pairs` is true, else only its diagonal."""
         self._check()
         size = C.shape[0]
         if pairs and size**2 > BLOCK:
@@ -176,6 +199,7 @@ class Statistics(ABC):
             )
 
         def sums() -> Array:
+            """Sum zᵢ zⱼ and zᵢ² zⱼ² over this process's particles, where z is C X centred."""
             read, centre = self._reader(C), (C @ self._mean)[:, None]
             total = np.zeros((2, size, size) if pairs else (2, size))
             for span in self._my_spans(max(self._height, size)):
@@ -189,21 +213,24 @@ class Statistics(ABC):
         return Estimate(second, np.sqrt(np.maximum(fourth - second**2, 0) / self.size))
 
     def covariance(self, entries: Any) -> Estimate:
-        """Between the chosen entries, with divisor M. Collective."""
+        """Estimate the covariance matrix of the chosen entries, with divisor M. Collective."""
         return self._covariance(self._selector(entries), pairs=True)
 
     def variances(self, entries: Any = None) -> Estimate:
-        """`variance` at the chosen entries, with its standard error. Collective."""
+        """Return the variances of the chosen entries, with their standard errors. Collective."""
         return self._covariance(self._selector(entries), pairs=False)
 
     def outputs(self, C: Any) -> tuple[Estimate, Estimate]:
-        """The mean and the covariance of the outputs C X, for an r×d matrix C. Collective."""
-        C = self._functionals(C)
+        """Estimate the mean and the covariance of C X, for an r×d matrix C. Collective."""
+        C = self._checked_output_matrix(C)
         covariance = self._covariance(C, pairs=True)
         return Estimate(C @ self._mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
 
     def expectation(self, function: Callable[[Array], Any]) -> Estimate:
-        """E[function(X)]. It maps d×n blocks to arrays of shape (..., n). Collective."""
+        """Estimate E[function(X)] over the particles. Collective.
+
+        `function` maps a d×n block of n particles to an array of shape (..., n).
+        """
         self._check()
 
         def values(X: Array) -> Array:
@@ -223,6 +250,7 @@ class Statistics(ABC):
             return total
 
         def first_value(X: Array) -> Array:
+            """Return the first particle's value, and check that columns are treated separately."""
             together = np.array(values(X))
             if X.shape[1] > 1 and checks.differ(together[..., 1:], values(X[:, 1:].copy())):
                 raise InputError(
@@ -231,7 +259,9 @@ class Statistics(ABC):
                 )
             return together[..., 0]
 
-        # Never d particles, so that a result with one value for each unknown is noticed.
+        # The sums are taken of the values minus the first particle's, to avoid cancellation in the
+        # variance. The trial takes 3 particles, or 4 if d = 3, so that a function which wrongly
+        # returns one value for each unknown fails the check of its shape.
         shift = self._team.decide(
             first_value, self.particles(slice(4 if self.dimension == 3 else 3))
         )
@@ -239,17 +269,21 @@ class Statistics(ABC):
         return Estimate(shift + first, np.sqrt(np.maximum(second - first**2, 0) / self.size))
 
     def modes(self, count: int | None = None) -> tuple[Array, Array]:
-        """The covariance's largest eigenvalues, and its eigenvectors as columns. Collective."""
+        """Return the `count` largest eigenvalues of the covariance, and their modes. Collective.
+
+        The modes are the eigenvectors, as columns, each with its largest entry positive.
+        """
         count = None if count is None else checks.integer("count", count)
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))
-        # No particles are needed from here on, so a pickled copy needs no other process.
+        # The rest needs no particles, so an unpickled copy, which has lost its communicator, can
+        # do it on this process alone.
         team = Team() if self._team.copied_from else self._team
         if self._scale is None or self._full:
             axes, values = team.decide(principal_axes, root)
             modes = V.T @ axes[:count].T
-        else:  # the rows of U are orthonormal only once they are divided by the scale
+        else:  # the rows of U / scale are orthonormal, but those of V = U are not, so take a QR
             with without_kernels():
                 qr = parallel_qr(team, V[:, team.share(self.dimension)])
             axes, values = team.decide(principal_axes, qr.R @ root)
@@ -258,10 +292,11 @@ class Statistics(ABC):
         return values[:count] ** 2, modes * np.sign(largest)
 
     def _covariance_root(self, most: int | None = None, scale: Any = 1.0) -> tuple[Array, Array]:
-        """Rows V and a small G such that X / scale has the covariance Vᵀ G Gᵀ V. Collective.
+        """Return rows V and a small G such that X / scale has the covariance Vᵀ G Gᵀ V. Collective.
 
-        For full order V is the leading subspace: at most `most` orthonormal rows, and what fits
-        the memory.
+        In full order V is orthonormal: the identity if d ≤ 1024, and else a basis of the leading
+        subspace, which may miss some variance. That basis has at most `most` rows, or as many as
+        fit a BLOCK (up to 1024) if that is more.
         """
         if not self._full:
             return self._U / scale, self._Y_root
@@ -273,7 +308,9 @@ class Statistics(ABC):
         if d <= 1024:
             V = np.eye(d)
         else:
-            V, _ = cloud.subspace(0, 128, max(most or 0, min(1024, BLOCK // d)), _UNRESOLVED)
+            V, _ = cloud.subspace(0, 128, max(most or 0, min(1024, BLOCK // d)), _MAX_LOST_VARIANCE)
+        # G comes from the triangular QR factor of (V X)ᵀ, with X centred. The factor is updated
+        # block by block on each process, and then merged across the processes.
         triangle = np.zeros((0, len(V)))
 
         def add(span: slice, X: Array) -> None:

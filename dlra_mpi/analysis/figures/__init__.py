@@ -1,1 +1,1 @@
-"""`dlra plot`: all processes gather what the figures show, and one draws them."""
+"""The figures of `dlra plot`. All MPI processes gather the data, and one process draws."""

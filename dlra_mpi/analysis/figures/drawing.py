@@ -1,4 +1,8 @@
-"""Draw the standard figures of a run. All local."""
+"""Draw the standard figures of `dlra plot` with matplotlib, from the gathered `PlotData`.
+
+An entry is one unknown of the state, and a particle is one member of the ensemble. The spread is
+the square root of the trace of the covariance. Nothing here communicates between MPI processes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +13,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...storage import layout
-from .data import Course, Histogram, PlotData
+from .data import Histogram, PlotData, TimeCourse
 from .fields import draw_mean, draw_modes
 from .marks import as_text, band, legend
 
@@ -22,12 +26,13 @@ def require_matplotlib() -> None:
 
 
 def figures_of(data: PlotData) -> Iterator[tuple[str, Any]]:
-    """Those that have something to show, with their names."""
+    """Yield the name and the matplotlib figure of each plot that has something to show."""
     from matplotlib.figure import Figure
 
     painters = (draw_mean, _paths, _entries, _observed, draw_modes, _spectrum, _rank)
     empty = {"histogram": not data.entries[0].histograms, "observed": not data.outputs}
-    if empty["histogram"] and not len(data.spectrum):  # full order has lost them with its particles
+    # A full-order snapshot whose particles have been removed has no modes and no spectrum either.
+    if empty["histogram"] and not len(data.spectrum):
         empty |= {"modes": True, "spectrum": True}
     for name, painter in zip(layout.FIGURES, painters, strict=True):
         if not empty.get(name):
@@ -37,18 +42,22 @@ def figures_of(data: PlotData) -> Iterator[tuple[str, Any]]:
 
 
 def draw(data: PlotData, folder: Path, ending: str) -> list[Path]:
+    """Save the figures in `folder` with the file extension `ending`, and return their paths."""
     folder.mkdir(parents=True, exist_ok=True)
     written = []
     for name, figure in figures_of(data):
         written.append(folder / f"{name}.{ending}")
         figure.savefig(written[-1], dpi=130)
-    if folder.name == layout.PLOTS:  # a figure from an earlier call would pass for this one's
+    # In the default folder, delete the figures that only an earlier call wrote, because they would
+    # be mistaken for figures of this snapshot.
+    if folder.name == layout.PLOTS:
         for path in {folder / f"{name}.{ending}" for name in layout.FIGURES} - set(written):
             path.unlink(missing_ok=True)
     return written
 
 
 def _paths(figure: Any, data: PlotData) -> None:
+    """Draw the mean, the quantile bands and a few sample paths of each chosen entry over time."""
     figure.set_size_inches(7.2, 1.8 + 2.0 * len(data.entries))
     panels = figure.subplots(len(data.entries), sharex=True, squeeze=False)[:, 0]
     for place, (axes, course) in enumerate(zip(panels, data.entries, strict=True)):
@@ -57,7 +66,7 @@ def _paths(figure: Any, data: PlotData) -> None:
             lines = axes.plot(data.path_times, data.paths[:, place], ".-", c="0.3", lw=0.6, ms=2)
             lines[0].set_label("particles")
         if len(data.path_times) < len(course.times):
-            _deviation(axes, course)
+            _draw_deviation(axes, course)
         axes.plot(course.times, course.mean, c="C1", lw=2, label="mean")
         axes.set_title(as_text(course.name), fontsize="medium")
     panels[-1].set(xlabel="time")
@@ -65,14 +74,17 @@ def _paths(figure: Any, data: PlotData) -> None:
     figure.suptitle("Quantiles and sample paths, at the snapshots")
 
 
-def _deviation(axes: Any, course: Course) -> None:
+def _draw_deviation(axes: Any, course: TimeCourse) -> None:
+    """Draw the mean ± one standard deviation as dashed lines."""
     edges = course.mean[:, None] + np.outer(course.deviation, [-1, 1])
     axes.plot(course.times, edges, c="C1", ls="--", lw=0.8)[0].set_label("± standard deviation")
 
 
-def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
+def _draw_histogram(axes: Any, histogram: Histogram, title: str) -> None:
+    """Draw a density with error bars, and a vertical line at each point mass (atom)."""
     edges, (mean, error) = histogram.edges, map(float, histogram.mean)
-    error = error if error > 1e-12 * abs(mean) else 0.0  # round-off
+    error = error if error > 1e-12 * abs(mean) else 0.0  # a smaller error is only round-off
+    # Print the mean down to the second significant digit of its standard error.
     digits = 2 + max(0, _exponent(mean or error) - _exponent(error)) if error else 6
     lines = [title, f"mean {mean:.{digits}g} ± {error:.2g}"]
     for place, share in histogram.atoms:
@@ -84,7 +96,8 @@ def _histogram(axes: Any, histogram: Histogram, title: str) -> None:
         axes.stairs(value, edges, fill=True, color="C0", alpha=0.45, label="density")
         bars = ((edges[1:] + edges[:-1]) / 2)[some], value[some], spread[some]
         axes.errorbar(*bars, ls="", c="C0", lw=0.8, label="standard error of a bin")
-        if (width := edges[-1] - edges[0]) < 0.01 * abs(mean):  # many long labels would overlap
+        # A narrow range needs tick labels of many digits, which would overlap. Label only the ends.
+        if (width := edges[-1] - edges[0]) < 0.01 * abs(mean):
             digits = min(13, 2 + _exponent(mean) - _exponent(width))
             axes.set_xticks(edges[[0, -1]], [f"{end:.{digits}g}" for end in edges[[0, -1]]])
     else:
@@ -98,16 +111,18 @@ def _exponent(number: Any) -> int:
 
 
 def _entries(figure: Any, data: PlotData) -> None:
+    """Draw a histogram of each chosen entry."""
     columns, rows = min(2, len(data.entries)), (len(data.entries) + 1) // 2
     figure.set_size_inches(7.2, 1.2 + 2.8 * rows)
     for place, course in enumerate(data.entries, 1):
         axes = figure.add_subplot(rows, columns, place, xlabel="value", ylabel="density")
-        _histogram(axes, course.histograms["value"], as_text(course.name))
+        _draw_histogram(axes, course.histograms["value"], as_text(course.name))
     legend(figure)
     figure.suptitle(f"The law of single entries at t = {data.time:.15g}")
 
 
 def _observed(figure: Any, data: PlotData) -> None:
+    """Draw each observed output over time, and histograms of its minimum, maximum and average."""
     columns = 1 + len(data.outputs[0].histograms)
     figure.set_size_inches(4.6 + 2.2 * columns, 1.2 + 2.3 * len(data.outputs))
     widths = [2, *[1] * (columns - 1)]
@@ -120,15 +135,16 @@ def _observed(figure: Any, data: PlotData) -> None:
         axes.fill_between(
             course.times, *edges, color="C1", alpha=0.35, lw=0, label="± 2 standard errors"
         )
-        _deviation(axes, course)
+        _draw_deviation(axes, course)
         axes.set(xlabel="time", ylabel=as_text(course.name))
         for panel, (name, histogram) in zip(others, course.histograms.items(), strict=True):
-            _histogram(panel, histogram, f"a path's {name}")
+            _draw_histogram(panel, histogram, f"a path's {name}")
     legend(figure)
     figure.suptitle(f"Observed at every step, up to t = {data.time:.15g}")
 
 
 def _spectrum(figure: Any, data: PlotData) -> None:
+    """Draw the eigenvalues of the covariance, without those that are only round-off."""
     axes = figure.subplots()
     shown = data.spectrum[data.spectrum > 1e-24 * data.spectrum.max(initial=0.0)]
     axes.plot(shown, "o-", ms=4)
@@ -139,6 +155,7 @@ def _spectrum(figure: Any, data: PlotData) -> None:
 
 
 def _rank(figure: Any, data: PlotData) -> None:
+    """Draw the rank over time, and below it the errors relative to the spread."""
     figure.set_size_inches(7.2, 5.2)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(1, 2))
     series, time = data.series, data.series["time"]
@@ -146,7 +163,8 @@ def _rank(figure: Any, data: PlotData) -> None:
     upper.set(ylabel="rank in use", ylim=(0, 1.1 * series["rank"].max()))
     upper.yaxis.get_major_locator().set_params(integer=True)
     curves = {"low rank": series["error"], "time step": series["step_error"]}
-    if np.isnan(series["error"]).any():  # the next best thing to a measurement
+    # If the low-rank error was not always measured, the discarded variance is the best substitute.
+    if np.isnan(series["error"]).any():
         curves["√(discarded share)"] = np.sqrt(series["discarded"])
     sampling = data.size**-0.5
     for place, (label, errors) in enumerate(curves.items()):
@@ -156,7 +174,8 @@ def _rank(figure: Any, data: PlotData) -> None:
     if data.tolerance is not None:
         lower.axhline(data.tolerance, c="0.2", ls="--", label="tolerance")
     lower.set(xlabel="time", ylabel="error, over the spread", yscale="log")
-    # The first steps lose nothing but round-off, which would squash the rest.
+    # Take the lower limit from the final errors. The errors of the first steps are only round-off,
+    # and a logarithmic axis that included them would squash the rest of the curves.
     ends = [errors[-1] for errors in curves.values() if errors[-1] > 0]
     low = 1e-2 * min(sampling, data.tolerance or 1.0, *ends)
     high = max(sampling, data.tolerance or 0.0, *np.nan_to_num(list(curves.values())).max(axis=1))

@@ -1,4 +1,8 @@
-"""The figures of whole fields: their law at one time, and their modes. All local."""
+"""Draw the figures of whole fields: their distribution at one time, and their leading modes.
+
+A field is one component of the state, drawn along a line or as a colour map. A mode is an
+eigenvector of the covariance. Nothing here communicates between MPI processes.
+"""
 
 from itertools import accumulate
 from typing import Any
@@ -11,10 +15,13 @@ from .data import Field, PlotData
 from .marks import as_text, band, legend
 from .spaces import Line, Plane, is_to_scale
 
-_FINE = 2000  # triangles
+# With more triangles than this, they are small enough for colours to be blended across each one.
+# Blending across large triangles gives false colours, so a coarser map gets filled contours.
+_MAX_CONTOURED_TRIANGLES = 2000
 
 
 def draw_mean(figure: Any, data: PlotData) -> None:
+    """Draw each field's mean, with quantiles on a line or beside a map of standard deviations."""
     fields = data.fields
     maps = any(not isinstance(field.space, Line) for field in fields)
     figure.set_size_inches(8.4 if maps else 7.2, 1.2 + (2.9 if maps else 2.4) * len(fields))
@@ -32,21 +39,23 @@ def draw_mean(figure: Any, data: PlotData) -> None:
 
 
 def _law_on_line(axes: Any, field: Field, line: Line) -> None:
+    """Draw a 1-D field's mean and quantiles, or its mean ± standard deviation without quantiles."""
     if field.quantiles is None:
         for sign in (-1, 1):
             edge = field.mean + sign * field.deviation
             _curve(axes, line, edge, c="C0", ls="--", label="mean ± standard deviation")
     elif line.joined:
-        band(axes, line.x[field.banded], field.quantiles)
+        band(axes, line.x[field.band_points], field.quantiles)
     else:
         low, *_, high = field.quantiles
         for values, colour, label in ((low, "C0", "5% quantile"), (high, "C2", "95% quantile")):
-            _dots(axes, line.x[field.banded], values, c=colour, label=label)
+            _dots(axes, line.x[field.band_points], values, c=colour, label=label)
     _curve(axes, line, field.mean, c="C1", label="mean")
     axes.set_ylabel(as_text(field.name))
 
 
 def _curve(axes: Any, line: Line, values: Array, **style: Any) -> None:
+    """Draw values along a line: as a curve if successive points are neighbours, else as dots."""
     if line.joined:
         axes.plot(line.x[line.order], values[line.order], **style)
     else:
@@ -64,7 +73,11 @@ def _dots(axes: Any, x: Array, values: Array, **style: Any) -> None:
 def _map(
     axes: Any, plane: Plane | CellMap, field: Array, title: str, limit: float | None = None
 ) -> None:
-    """With a limit, or both signs, 0 is white."""
+    """Draw a field as a colour map, with a colour bar.
+
+    The colour scale is symmetric, with white at 0, if `limit` is given or the field has sizeable
+    values of both signs. It then spans ±limit, or ± the largest magnitude if `limit` is 0 or None.
+    """
     values = plane.values(field)
     low, high = float(values.min()), float(values.max())
     style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
@@ -77,11 +90,11 @@ def _map(
         x, y, points = plane.grid
         image = axes.pcolormesh(x, y, values[points], shading="nearest", **style)
     else:
-        image = axes.scatter(*plane.places[plane.loose].T, c=values[plane.loose], s=9, **style)
+        image = axes.scatter(*plane.places[plane.dots].T, c=values[plane.dots], s=9, **style)
         mesh = (*plane.places.T, plane.triangles, values)
-        if len(plane.triangles) > _FINE:
+        if len(plane.triangles) > _MAX_CONTOURED_TRIANGLES:
             axes.tripcolor(*mesh, shading="gouraud", **style)
-        elif len(plane.triangles):  # to blend colours over large triangles would give false ones
+        elif len(plane.triangles):  # the triangles are too large to blend colours across them
             margin = 1e-9 * (max(-low, high) or 1.0)
             levels = np.linspace(low - margin, high + margin, 65)
             axes.tricontourf(*mesh, levels, cmap=image.cmap, norm=image.norm)
@@ -92,10 +105,11 @@ def _map(
 
 
 def draw_modes(figure: Any, data: PlotData) -> None:
+    """Draw each field's part of the leading modes, labelled with their shares of the variance."""
     fields, count = data.fields, data.fields[0].modes.shape[1]
     shares = 100 * data.spectrum[:count] / (data.total_variance or 1.0)
     labels = [f"mode {i}: {share:.3g}%" for i, share in enumerate(shares)]
-    # Curves can share a panel. Maps and clouds of dots take two to a row.
+    # Modes drawn as curves share one panel. As maps or dots they get a panel each, two in a row.
     together = [(isinstance(f.space, Line) and f.space.joined) or not count for f in fields]
     heights = [1 if shared else (count + 1) // 2 for shared in together]
     figure.set_size_inches(7.6, 1.2 + 2.5 * sum(heights))

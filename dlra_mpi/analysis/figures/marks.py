@@ -1,4 +1,4 @@
-"""What the figures have in common. All local."""
+"""Drawing helpers that several figures share. Nothing here communicates between MPI processes."""
 
 from itertools import accumulate
 from typing import Any
@@ -8,12 +8,12 @@ from .data import LEVELS
 
 
 def as_text(text: str) -> str:
-    """A user's name, which matplotlib is not to read as a formula."""
+    """Escape the dollar signs in a user's name, which matplotlib would read as a formula."""
     return text.replace("$", r"\$")
 
 
 def band(axes: Any, x: Array, quantiles: Array) -> None:
-    """`quantiles` has a row for each of LEVELS."""
+    """Draw the median and two shaded bands. `quantiles` has a row for each level in LEVELS."""
     for low, alpha in ((0, 0.18), (1, 0.4)):
         label = f"{LEVELS[low]:.0%} to {LEVELS[-1 - low]:.0%}"
         edges = quantiles[low], quantiles[-1 - low]
@@ -22,12 +22,13 @@ def band(axes: Any, x: Array, quantiles: Array) -> None:
 
 
 def legend(figure: Any) -> None:
-    """One for all panels, below them."""
+    """Add one legend for all panels, below them, with as many columns as fit the figure's width."""
     marks: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         marks |= dict(zip(labels, handles, strict=True))
     if marks:
+        # Estimate each label's width, and count how many of the widest fit side by side.
         inches = sorted((0.75 + 0.075 * len(label) for label in marks), reverse=True)
         columns = max(1, sum(total <= figure.get_figwidth() for total in accumulate(inches)))
         figure.legend(

@@ -1,4 +1,8 @@
-"""Where a component's values are drawn: along a line, or on a map. All local."""
+"""Decide from a field's coordinates where its values are drawn: along a line, or on a 2-D map.
+
+A field is one component of the state, with one unknown at each of its points. `places` are
+coordinates, with a row for each point. Nothing here communicates between MPI processes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,26 +19,38 @@ from ...base.keyed import Purpose, shuffled
 from ...models.coordinates import AXES
 from .cells import CellMap, cell_map
 
-_MOST_NODES = 60_000  # of a mesh, as a figure has hardly more pixels
-_NEIGHBOUR, _LONG = 8, 1.4  # an edge is long beside the distance to this neighbour of its ends
-_COARSE = 2.5  # and beside the smallest triangle at each corner
-_HOLE = 8  # long triangles
+# At most this many points, chosen at random, are triangulated. A map has hardly more pixels.
+_MAX_TRIANGULATED = 60_000
+# A Delaunay triangulation also fills the holes and concavities of the domain, with unusually long
+# triangles. A triangle counts as long if its longest edge exceeds both of the limits below at each
+# of its corners. Lower values find smaller holes, but may remove triangles that are in the domain.
+_NTH_NEIGHBOUR = 8  # the spacing at a point is the distance to its n-th nearest neighbour
+_EDGE_PER_SPACING = 1.4  # the first limit, in units of that spacing
+_EDGE_PER_FINEST = 2.5  # the second, in units of the longest edge of the corner's smallest triangle
+# So many adjacent long triangles in the interior are a hole. Fewer are a chance gap between points.
+_MIN_HOLE_TRIANGLES = 8
 
 
 @dataclass(frozen=True)
 class Line:
+    """The positions `x` of a field's points along one axis, which has the name `label`."""
+
     x: Array
-    order: Indices  # that sorts x
+    order: Indices  # the permutation that sorts x
     label: str
-    joined: bool  # whether points that follow each other are neighbours
+    joined: bool  # whether successive points are neighbours in space, so that a curve may join them
 
 
 @dataclass(frozen=True)
 class Plane:
-    """The points `shown` of a component lie at `places`, n×2.
+    """A 2-D map of a field that has no mesh cells.
 
-    In a slice of a mesh they lie beside the plane, and values are interpolated between the points
-    `near`, which lie at `around`, with the plane at a third coordinate of 0.
+    The points with the indices `shown` are drawn at `places`, n×2. `labels` names the two axes, and
+    `note` is added to the title.
+
+    In a slice of scattered 3-D points, the points shown lie close to the plane but not in it. Their
+    values are then interpolated onto the plane from the points with the indices `near`. `around`
+    holds the 3-D coordinates of those points, shifted so that the plane is z = 0.
     """
 
     places: Array
@@ -45,6 +61,7 @@ class Plane:
     around: Array | None = None
 
     def values(self, field: Array) -> Array:
+        """Return the field at `places`. Where interpolation fails, a point keeps its own value."""
         if self._cells is None:
             return field[self.shown]
         found = LinearNDInterpolator(self._cells, field[self.near])(*self.places.T, 0.0)
@@ -56,8 +73,11 @@ class Plane:
 
     @cached_property
     def grid(self) -> tuple[Array, Array, Indices] | None:
-        """The two axes and the point in each cell, if the points fill a grid."""
-        (x, column), (y, row) = (_levels(values) for values in self.places.T)
+        """The x values, the y values and the index of the point at each (y, x) of a tensor grid.
+
+        It is None if the points do not fill such a grid.
+        """
+        (x, column), (y, row) = (_distinct_values(values) for values in self.places.T)
         if len(x) * len(y) != len(row) or min(len(x), len(y)) < 2:
             return None
         points = np.full((len(y), len(x)), -1)
@@ -66,27 +86,32 @@ class Plane:
 
     @cached_property
     def triangles(self) -> Indices:
-        """Delaunay's, without those that span a hole or a bay of the domain."""
-        count = len(self.places)
-        some = np.sort(shuffled(0, Purpose.SKETCH, 0, count, _MOST_NODES))
+        """The Delaunay triangles, except those that span a hole or a concavity of the domain."""
+        some = np.sort(shuffled(0, Purpose.SKETCH, 0, len(self.places), _MAX_TRIANGULATED))
         places, first = np.unique(self.places[some], axis=0, return_index=True)
         places = places - places.mean(axis=0)
         if not is_to_scale(self.places):
             places /= np.maximum(np.ptp(places, axis=0), 1e-300)
         if (mesh := _delaunay(places)) is None:
             return np.zeros((0, 3), np.int64)
-        reach = KDTree(places).query(places, [min(_NEIGHBOUR + 1, len(places))])[0][:, 0]
+        spacing = KDTree(places).query(places, [min(_NTH_NEIGHBOUR + 1, len(places))])[0][:, 0]
         corners = places[mesh.simplices]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        finest = np.full(len(places), np.inf)  # in a stretched mesh, all neighbours lie one way
+        # In a stretched mesh the nearest neighbours all lie in one direction, so the spacing alone
+        # would make every triangle long. Hence also compare with each point's smallest triangle.
+        finest = np.full(len(places), np.inf)
         np.minimum.at(finest, mesh.simplices, longest[:, None])
-        long = longest > np.maximum(_LONG * reach, _COARSE * finest)[mesh.simplices].max(axis=1)
-        return some[first][mesh.simplices[~_outside(mesh.neighbors, long)]]
+        limit = np.maximum(_EDGE_PER_SPACING * spacing, _EDGE_PER_FINEST * finest)
+        long = longest > limit[mesh.simplices].max(axis=1)
+        return some[first][mesh.simplices[~_beyond_domain(mesh.neighbors, long)]]
 
     @cached_property
-    def loose(self) -> Indices:
-        """The points that no triangle shows."""
-        if len(self.places) > _MOST_NODES and len(self.triangles):
+    def dots(self) -> Indices:
+        """The points that belong to no triangle, and are drawn as dots.
+
+        There are none if only a random subset of the points was triangulated.
+        """
+        if len(self.places) > _MAX_TRIANGULATED and len(self.triangles):
             return np.zeros(0, np.int64)
         every = self.places @ [1, 1j]
         return np.flatnonzero(~np.isin(every, every[self.triangles]))
@@ -96,7 +121,7 @@ Space = Line | Plane | CellMap
 
 
 def is_to_scale(places: Array) -> bool:
-    """Whether both axes of a map can have one scale."""
+    """Return whether the domain's aspect ratio is small enough to give both axes the same scale."""
     sides = np.ptp(places, axis=0)
     return bool(sides.max() <= 6 * sides.min())
 
@@ -104,12 +129,14 @@ def is_to_scale(places: Array) -> bool:
 def space_of(
     places: Array | None, grid: Any, span: slice, through: int, cells: Indices | None = None
 ) -> Space:
-    """For the unknowns `span`, which lie at `places`, and may be the nodes of these `cells`.
+    """Choose the line or the map on which to draw the unknowns `span` of the state.
 
-    A slice goes through the point `through`.
+    `places` are their coordinates, `grid` is the model's (rows, columns), and `cells` is their
+    mesh; each may be None. A 3-D field is sliced through the point with the index `through`.
     """
     n = length(span)
     every = np.arange(n)
+    # Without coordinates, use the grid's indices if the field fills two or more whole grid rows.
     if places is None and grid and not (n % grid[1] or span.start % grid[1]) and n > grid[1] > 1:
         indices = np.column_stack(np.divmod(every, grid[1])[::-1]).astype(float)
         return Plane(indices, every, ("grid column", "grid row"))
@@ -123,12 +150,19 @@ def space_of(
     if len(axes) == 1:
         x = places[:, 0]
         order = np.argsort(x, kind="stable")
-        thrice = (x[order][2:] == x[order][:-2]).any()  # twice is a jump between two elements
+        # A position may occur twice on a curve, at a jump between two elements. If one occurs three
+        # times, the points do not form a single curve.
+        thrice = (x[order][2:] == x[order][:-2]).any()
         return Line(x, order, labels[0], joined=not thrice)
     return Plane(places, every, labels) if len(axes) == 2 else _slice(places, through)
 
 
 def _slice(places: Array, through: int) -> Plane:
+    """Return the map of the plane z = const through the point with the index `through`.
+
+    One layer of a cubic grid of n points has n^(2/3) points. If at least a quarter as many lie in
+    the plane, the map shows them. Otherwise it interpolates from the points nearest to the plane.
+    """
     height = places[:, 2] - places[through, 2]
     note, labels, layer = f"at z = {places[through, 2]:.4g}", AXES[:2], int(len(places) ** (2 / 3))
     on_it = np.flatnonzero(np.abs(height) <= 1e-9 * np.ptp(height))
@@ -139,17 +173,22 @@ def _slice(places: Array, through: int) -> Plane:
     return Plane(around[:layer, :2], near[:layer], labels, note, near, around)
 
 
-def _outside(neighbours: Indices, long: Array) -> Array:
-    """Long triangles at the rim, or many together. A few inside are a gap in scattered points."""
+def _beyond_domain(neighbours: Indices, long: Array) -> Array:
+    """Return a mask of the triangles that lie outside the domain.
+
+    `long` marks the unusually long triangles, and `neighbours` lists each triangle's three
+    neighbours, with −1 at the convex hull. A connected patch of long triangles is outside if it
+    touches the hull or is large. A small interior patch is only a gap between scattered points.
+    """
     triangle, side = np.nonzero(long[:, None] & (neighbours >= 0) & long[neighbours])
     pairs = (np.ones(len(side)), (triangle, neighbours[triangle, side]))
     patch = connected_components(sp.csr_matrix(pairs, (len(long),) * 2), directed=False)[1]
     at_rim = np.bincount(patch, (neighbours < 0).any(axis=1)) > 0
-    return long & (at_rim | (np.bincount(patch) >= _HOLE))[patch]
+    return long & (at_rim | (np.bincount(patch) >= _MIN_HOLE_TRIANGLES))[patch]
 
 
-def _levels(values: Array) -> tuple[Array, Indices]:
-    """The distinct values, but for round-off, and which of them each one is."""
+def _distinct_values(values: Array) -> tuple[Array, Indices]:
+    """Return the sorted values that differ by more than round-off, and each value's index there."""
     rounded = np.round((values - values.min()) / (np.ptp(values) or 1.0), 9)
     _, first, which = np.unique(rounded, return_index=True, return_inverse=True)
     return values[first], which
@@ -158,5 +197,5 @@ def _levels(values: Array) -> tuple[Array, Indices]:
 def _delaunay(places: Array) -> Any:
     try:
         return Delaunay(places)
-    except QhullError:  # they are too few, or lie flat
+    except QhullError:  # the points are too few, or are collinear (coplanar in 3-D)
         return None
