@@ -1,1 +1,1 @@
-"""The linear part E dX = A X dt: its solvers, and its rules in time."""
+"""The linear part E dX = A X dt of an SDE: its linear solvers and its time-stepping rules."""

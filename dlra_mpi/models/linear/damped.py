@@ -1,4 +1,8 @@
-"""A step that damps the stiff modes which the trapezoidal rule lets ring. All local."""
+"""A time step that damps the stiff modes which oscillate under the trapezoidal rule.
+
+A rule is the pair of operators S and L in the step X⁺ = S X + L⁻¹ Δ for E dX = (A X + f) dt + b dW,
+where Δ = f dt + b ΔW. Vectors are stored as rows. Nothing here communicates between MPI processes.
+"""
 
 import numpy as np
 
@@ -7,11 +11,12 @@ from .rules import Rule
 
 
 class Damped(Rule):
-    """From a trapezoidal rule with the mass matrix E, by four solves with its factorisation.
+    """A damped rule that takes four solves with the factorisation of a given trapezoidal rule.
 
     With P = (E − ½ dt A)⁻¹ E, the trapezoidal rule has S = 2P − I, which is near −1 on a stiff
-    mode. This one has S = 2P³ − P⁴, which is of order 2 as well, A-stable, and falls like
-    (λ dt)⁻³. Its L⁻¹ is ½ (I + P + P² − P³) times the trapezoidal one, so steady states stay exact.
+    mode. The damped rule has S = 2P³ − P⁴, which is also of order 2 and A-stable, and decays like
+    (λ dt)⁻³ for an eigenvalue λ of E⁻¹A. Its L⁻¹ is ½ (I + P + P² − P³) times the trapezoidal L⁻¹,
+    so that steady states stay exact.
     """
 
     def __init__(self, trapezoidal: Rule, E: Matrix | None) -> None:
@@ -25,7 +30,7 @@ class Damped(Rule):
         return vectors if E is None else apply(E.T if transposed else E, vectors)
 
     def _horner(self, mass_times_state: Array | float, half: Array, transposed: bool) -> Array:
-        """S v + L⁻¹ Δ, from E v and ½ Δ."""
+        """Return S v + L⁻¹ Δ by Horner's scheme in P, given E v and `half` = ½ Δ."""
         found = self._inner.solve(-half - mass_times_state, transposed)
         for added in (half + 2 * mass_times_state, half, half):
             found = self._inner.solve(self._times_mass(found, transposed) + added, transposed)

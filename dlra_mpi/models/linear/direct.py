@@ -1,4 +1,7 @@
-"""Factorise a matrix once, in the way that its structure allows. Vectors are rows."""
+"""Direct solvers: factorise a diagonal, tridiagonal, sparse or dense matrix once, and reuse it.
+
+Right-hand sides and solutions are stored as rows. A kernel is a routine compiled with numba.
+"""
 
 from typing import Any
 
@@ -14,8 +17,11 @@ from ...base.errors import NoRoomError
 from ...base.memory import memory_text
 from .solver import SingularError, Solver
 
-_COMPILED = 1000  # unknowns, from which a kernel solves
-_MOST_COPIED = 5e7  # entries of sparse factors; for a moment the kernel's are held beside SuperLU's
+# Systems with at least this many unknowns are solved by a compiled kernel, where there is one.
+_KERNEL_SIZE = 1000
+# Sparse factors with more entries than this are left to SuperLU. The kernel needs a copy of them,
+# and for a moment both copies are in memory.
+_MAX_COPIED_ENTRIES = 5e7
 
 
 class _Diagonal(Solver):
@@ -30,6 +36,8 @@ class _Diagonal(Solver):
 
 
 class _Tridiagonal(Solver):
+    """LAPACK's L D Lᵀ for a symmetric positive definite matrix, and otherwise its pivoted LU."""
+
     def __init__(self, matrix: Matrix) -> None:
         below, middle, above = (matrix.diagonal(offset) for offset in (-1, 0, 1))
         *self._factors, failed = lapack.dpttrf(middle, above)
@@ -41,6 +49,7 @@ class _Tridiagonal(Solver):
         self.nbytes = sum(factor.nbytes for factor in self._factors)
 
     def compiled(self) -> Solver:
+        """Return a solver that uses the kernel, or self after pivoting or without a kernel."""
         if self._definite:
             middle, lower = self._factors
             upper = lower
@@ -60,7 +69,10 @@ class _Tridiagonal(Solver):
 
 
 class _Chain(Solver):
-    """A tridiagonal matrix that needs no pivoting, as L D U, by the compiled kernel."""
+    """Solve with the L D U factors of a tridiagonal matrix, without pivoting, by the kernel.
+
+    `lower` and `upper` are the off-diagonals of the unit triangular L and U, and `middle` is D.
+    """
 
     batch = 4
 
@@ -85,7 +97,7 @@ class _Chain(Solver):
 
 
 class _Triangles(Solver):
-    """SuperLU's factors, by the compiled kernel, which reads them once for several vectors."""
+    """Solve with SuperLU's factors by a kernel, which reads them once for several vectors."""
 
     def __init__(self, lu: Any, symmetric: bool) -> None:
         self._symmetric, self.batch, self.nbytes = symmetric, kernels("sparse").BATCH, 12 * lu.nnz
@@ -99,7 +111,9 @@ class _Triangles(Solver):
             self._factors.append((*indices, T.data, inverse))
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
-        compiled, by_rows = kernels("sparse"), transposed or self._symmetric  # the quicker way
+        # Substituting by rows solves with the transpose. It is the faster order, so a symmetric
+        # matrix always uses it.
+        compiled, by_rows = kernels("sparse"), transposed or self._symmetric
         (before, after), (first, second) = (
             pair[:: -1 if by_rows else 1] for pair in (self._places, self._factors)
         )
@@ -113,6 +127,8 @@ class _Triangles(Solver):
 
 
 class _Sparse(Solver):
+    """SuperLU's sparse LU factorisation."""
+
     batch = 8
 
     def __init__(self, matrix: Matrix) -> None:
@@ -121,8 +137,9 @@ class _Sparse(Solver):
         options = {}
         largest = abs(matrix).max(axis=0).toarray().ravel()
         if (pattern != pattern.T).nnz == 0 and (abs(matrix.diagonal()) >= 0.1 * largest).all():
-            # On finite-element matrices this halves the fill of the default ordering. SuperLU's
-            # relaxed supernodes would pad the factors with ten times as many zeros.
+            # The pattern is symmetric and the diagonal is large enough to pivot on. On
+            # finite-element matrices this ordering has half the fill-in of the default. Relaxed
+            # supernodes are turned off: they would pad the factors with ten times as many zeros.
             options = {
                 "permc_spec": "MMD_AT_PLUS_A",
                 "diag_pivot_thresh": 0.1,
@@ -132,19 +149,22 @@ class _Sparse(Solver):
         try:
             self._lu = splu(sp.csc_array(matrix), **options)
         except (RuntimeError, SystemError) as error:
-            # SuperLU reports a failed allocation, or one beyond its 32 bits, in these ways too.
+            # SuperLU also raises these errors when an allocation fails or exceeds its 32-bit
+            # indices.
             raise (SingularError if "singular" in str(error) else MemoryError) from None
         self.nbytes = 12 * int(self._lu.nnz)
 
     def compiled(self) -> Solver:
-        if self._lu.nnz > _MOST_COPIED or not kernels("sparse"):
+        """Return a solver that uses the kernel, or self for huge factors or without a kernel."""
+        if self._lu.nnz > _MAX_COPIED_ENTRIES or not kernels("sparse"):
             return self
         return _Triangles(self._lu, self._symmetric)
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
         result = np.empty(vectors.shape)
         trans = "T" if transposed and not self._symmetric else "N"
-        # A few vectors at a time share each pass over the factors and still fit the cache.
+        # Solve a few vectors at a time: they share each pass over the factors, and still fit in the
+        # cache.
         for batch in tiles(len(vectors), max(self.batch, (1 << 18) // vectors.shape[1])):
             result[batch] = self._lu.solve(vectors[batch].T, trans=trans).T
         return result
@@ -171,13 +191,15 @@ def bandwidth(matrix: Matrix) -> int:
 
 
 def factor_entries(matrix: Matrix) -> float:
-    """A guess at the entries of the sparse factors, within a factor of two or three on meshes.
+    """Estimate the entries of the sparse LU factors, within a factor of two or three on meshes.
 
-    The factors are dense on the cuts through the mesh, which are about as wide as its best band.
+    The factors are dense on the separators of the mesh. A separator has about as many nodes as the
+    bandwidth of the matrix after reverse Cuthill–McKee ordering.
     """
     pattern = sp.csr_array(matrix + matrix.T)
     local = np.flatnonzero(np.diff(pattern.indptr) < 10 * pattern.shape[0] ** 0.5)
-    pattern = pattern[local][:, local]  # a few full rows are eliminated last, and fill nothing
+    # Leave out the few nearly full rows. They are eliminated last, and cause no fill-in.
+    pattern = pattern[local][:, local]
     if not pattern.nnz:
         return float(matrix.nnz)
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
@@ -186,7 +208,7 @@ def factor_entries(matrix: Matrix) -> float:
 
 
 def factorise(matrix: Matrix) -> Solver:
-    """A solver for the matrix. Raises SingularError if it is singular to working precision."""
+    """Return a direct solver, or raise SingularError if the matrix is numerically singular."""
     try:
         return _factorise(matrix)
     except MemoryError:
@@ -212,11 +234,11 @@ def _factorise(matrix: Matrix) -> Solver:
         solver = _Dense(dense(matrix))
     if not _condition(matrix, solver) < 1e15:
         raise SingularError
-    return solver.compiled() if size >= _COMPILED and not isinstance(solver, _Dense) else solver
+    return solver.compiled() if size >= _KERNEL_SIZE and not isinstance(solver, _Dense) else solver
 
 
 def _condition(matrix: Matrix, solver: Solver) -> float:
-    """An estimate of the condition, with rows and columns scaled so that units drop out."""
+    """Estimate the 1-norm condition number, with rows and columns scaled so that units cancel."""
     magnitudes = abs(sp.csr_array(matrix))
     rows = magnitudes.sum(axis=1)
     columns = magnitudes.T @ (1 / rows)

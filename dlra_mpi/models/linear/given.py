@@ -1,4 +1,7 @@
-"""The user's own solver, held against the matrix that it is to invert."""
+"""Wrap the user's own solver for (E − c A) x = b, and check its residual.
+
+E is the mass matrix, A the linear part of the SDE, and c a multiple of the step length.
+"""
 
 from functools import cached_property
 
@@ -9,10 +12,15 @@ from ...base.errors import InputError
 from ..operators import Operator, trial_columns
 from .solver import Solver
 
-_RESIDUAL = 1e-7  # its error adds up over the steps, and the shadows share it
+# The largest accepted residual, relative to the right-hand side. It is strict because the solver's
+# error adds up over the steps. The run cannot measure that error either, as its full-order
+# reference particles use the same solver.
+_RTOL = 1e-7
 
 
 class GivenSolver(Solver):
+    """Solve by applying the user's operator `inverse`, checked against `system` = E − c A."""
+
     batch = 4
     description = "the model's own"
 
@@ -21,7 +29,7 @@ class GivenSolver(Solver):
         if (residual := self._residual()) is not None:
             raise InputError(
                 f"{self._name} does not solve (E − c A) x = b: the residual is {residual:.1e} of "
-                f"b, and must be below {_RESIDUAL:g}. Check the sign and the use of c, the mass "
+                f"b, and must be below {_RTOL:g}. Check the sign and the use of c, the mass "
                 "matrix, the boundary, and an FFT's highest wave, which has no derivative. If it "
                 "iterates, tighten its relative tolerance to 1e-10"
             )
@@ -34,15 +42,19 @@ class GivenSolver(Solver):
             )
 
     def _residual(self) -> float | None:
-        """On a rough and a smooth vector of norm 1; None if it is small enough."""
+        """Return the larger residual of two test solves, or None if both are small enough.
+
+        The right-hand sides are a random vector and a constant vector, both of norm 1.
+        """
         system, d = self._system, self._system.shape[0]
         rough, signs = trial_columns(d, 2).T
         right = np.column_stack([rough / np.linalg.norm(rough), np.full(d, d**-0.5)])
         found = self._inverse(right)
         residuals = np.linalg.norm(system(found) - right, axis=0)
-        # In a stiff system the product itself has more round-off than that.
+        # In a stiff system, the round-off of the product (E − c A) x alone can exceed the
+        # tolerance, so an estimate of that round-off is allowed too.
         round_off = 1e-14 * np.linalg.norm(system(signs[:, None] * found), axis=0)
-        return None if (residuals <= _RESIDUAL + round_off).all() else float(residuals.max())
+        return None if (residuals <= _RTOL + round_off).all() else float(residuals.max())
 
     @cached_property
     def _transposed(self) -> Operator | None:
@@ -55,7 +67,9 @@ class GivenSolver(Solver):
         small = (sizes > 0) & (sizes < 0.5)
         if not small.any():
             return operator.of_rows(vectors)
-        sizes = np.where(small, sizes, 1.0)  # an absolute tolerance would pass a wrong solution
+        # Scale small right-hand sides to norm 1. Otherwise an absolute tolerance in the user's
+        # solver could accept a wrong solution.
+        sizes = np.where(small, sizes, 1.0)
         return operator.of_rows(vectors / sizes) * sizes
 
     def why_no_transpose(self) -> str | None:

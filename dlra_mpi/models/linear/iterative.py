@@ -1,6 +1,7 @@
-"""Solve by a Krylov method, to an error near that of a factorisation. All local.
+"""Solve linear systems by Krylov methods, to nearly the accuracy of a factorisation.
 
-Every solve starts from zero, so that its result depends on its right-hand side alone.
+Every solve starts from zero, so that its result depends only on its right-hand side. Vectors are
+stored as rows. Nothing here communicates between MPI processes.
 """
 
 import math
@@ -19,31 +20,38 @@ from ...base.errors import InputError, RunError
 from ..operators import NEARLY, FunctionOperator, Operator, transpose_gap, trial_columns
 from .solver import Solver
 
-_AIM = 1e-12  # the residual over the right-hand side
-_ACCEPTED = 1e-11  # the true residual over the solution, with every row scaled to size 1
-_SOLVED = 1e-5  # and over the right-hand side
-_RESTARTS = 3  # from the true residual, which the methods' own recursions drift away from
-_DIRECTIONS = 30  # that GMRES keeps
-_LEEWAY = 3  # a right-hand side of the run may take so many times the iterations of a trial
+_KRYLOV_RTOL = 1e-12  # the residual that SciPy is asked for, relative to the right-hand side
+# A solution is accepted if its true residual, with every row of the system scaled to size 1, meets
+# both of these bounds.
+_MAX_BACKWARD_ERROR = 1e-11  # relative to the norm of the solution
+_MAX_RESIDUAL = 1e-5  # relative to the norm of the scaled right-hand side
+# The most calls of a Krylov method for one solve. Each starts from the true residual, from which
+# the method's recursively updated residual drifts away.
+_MAX_PASSES = 3
+_GMRES_RESTART = 30  # the number of Krylov vectors that GMRES keeps before it restarts
+_OVERRUN = 3  # a solve in the run may take this multiple of the trial's iteration limit
 
 
 class NoConvergenceError(InputError):
-    """In the trial of a solver, before the run."""
+    """No Krylov method converged in the trial solve that is made when a solver is set up."""
 
 
 @dataclass(frozen=True)
 class _Plan:
+    """A Krylov method with its preconditioner and its iteration limit."""
+
     krylov: str
-    preconditioner: str
-    most: int  # iterations in the trial
+    preconditioner: str  # "" for none
+    max_iterations: int  # in the trial solve
 
 
 class IterativeSolver(Solver):
-    """It takes the first plan that solves a trial, and the later ones where that one fails.
+    """A solver that tries a list of plans (a Krylov method and a preconditioner) in order.
 
-    If all of them fail on a right-hand side, it turns to the solver that `last_resort` makes,
-    unless that returns None. The next right-hand side starts with the first plan again, so that
-    a resumed run repeats an unbroken one to the last bit.
+    On construction, plans are dropped from the front of the list until one passes a trial solve. If
+    all remaining plans fail on a right-hand side, the solver that `last_resort` returns is used; if
+    that is None, RunError is raised. Every right-hand side starts with the first plan again, so
+    that a resumed run repeats an uninterrupted run to the last bit.
     """
 
     iterates = True
@@ -58,15 +66,17 @@ class IterativeSolver(Solver):
         self._matrix = (
             LinearOperator(system.shape, lambda x: system(x.reshape(-1, 1)), dtype=np.float64)
             if matrix is None
-            else _for_products(matrix)
+            else _in_fastest_format(matrix)
         )
         self._preconditioners: dict[str, Any] = {"": None}
         self.nbytes = 0 if matrix is None else 24 * self._matrix.nnz
+        # CG and BiCGStab are the methods with short recurrences.
         short = "CG" if self._symmetric else "BiCGStab"
         self._plans = [_Plan(short, "", 2000), _Plan("GMRES", "", 600)]
         if matrix is not None and matrix.diagonal().all():
-            # A multigrid solve costs as much as about 300 iterations without it. On a wave
-            # equation, whose eigenvalues are far from real, multigrid and BiCGStab both fail.
+            # A solve with multigrid costs as much as about 300 iterations without multigrid, so
+            # Jacobi gets that many first. The later plans cover cases such as a wave equation,
+            # whose eigenvalues are far from real, and on which multigrid and BiCGStab both fail.
             gmres_plan, short_plan = _Plan("GMRES", "Jacobi", 600), _Plan(short, "Jacobi", 2000)
             self._plans = [
                 _Plan(short, "Jacobi", 300),
@@ -84,13 +94,14 @@ class IterativeSolver(Solver):
         self.description = f"{plan.krylov}{preconditioned}, about {iterations} iterations"
 
     def _try(self, plan: _Plan) -> int | None:
-        """The iterations for a random right-hand side, or None if the plan is not to be trusted.
+        """Return the iterations that the plan takes on a random right-hand side, or None.
 
-        BiCGStab can converge on that one and break down on a smooth one, so it must solve both.
+        None means that the plan failed. BiCGStab can converge on a random right-hand side and break
+        down on a smooth one, so it must also solve for a constant vector.
         """
         d = self._system.shape[0]
         found = self._attempt(plan, trial_columns(d, 1)[:, 0] / self._weights, 1)
-        if found and plan.krylov == "BiCGStab" and not self._attempt(plan, np.ones(d), _LEEWAY):
+        if found and plan.krylov == "BiCGStab" and not self._attempt(plan, np.ones(d), _OVERRUN):
             return None
         return None if found is None else found[1]
 
@@ -108,7 +119,7 @@ class IterativeSolver(Solver):
 
     @cached_property
     def _of_transpose(self) -> "IterativeSolver | None":
-        """None if it does not converge, and the last resort has to stand in."""
+        """The solver for the transpose, or None if it fails and `last_resort` must be used."""
         assert self._transpose is not None
         try:
             return IterativeSolver(self._transpose)
@@ -126,32 +137,41 @@ class IterativeSolver(Solver):
         )
 
     def _transposes(self) -> bool:
-        """In a stiff operator the fast modes hide the slow ones, which its inverse shows."""
+        """Return whether the solves with the operator and with its transpose are consistent.
+
+        The inverses are compared because, in a stiff operator itself, the fast modes hide an error
+        in the slow modes.
+        """
         forward = FunctionOperator(lambda X: self.solve(X.T).T, self._system.shape)
         back = FunctionOperator(lambda X: self.solve(X.T, transposed=True).T, self._system.shape)
         return transpose_gap(forward, back) <= NEARLY
 
     def _solve(self, right: Array) -> Array | None:
+        """Return the solution from the first plan that converges, or None if all plans fail."""
         size = np.abs(right).max()
-        if not 0 < size < np.inf:  # a non-finite value is reported by the step
+        if not 0 < size < np.inf:  # 0 solves itself; the time step reports non-finite values
             return right
         for plan in self._plans:
-            if found := self._attempt(plan, right / size, _LEEWAY):
+            if found := self._attempt(plan, right / size, _OVERRUN):
                 return size * found[0]
         return None
 
     def _attempt(self, plan: _Plan, right: Array, leeway: int) -> tuple[Array, int] | None:
-        """The solution and the iterations that it took, or None."""
-        x, residual, done, aim = np.zeros(len(right)), right, [], _AIM
+        """Return the solution and the number of iterations, or None if the plan fails.
+
+        `leeway` multiplies the plan's iteration limit.
+        """
+        x, residual, done, aim = np.zeros(len(right)), right, [], _KRYLOV_RTOL
         krylov = {"CG": cg, "BiCGStab": bicgstab, "GMRES": gmres}[plan.krylov]
-        options: dict[str, Any] = {"maxiter": leeway * plan.most}
+        options: dict[str, Any] = {"maxiter": leeway * plan.max_iterations}
         if krylov is gmres:
-            cycles = math.ceil(leeway * plan.most / _DIRECTIONS)
-            options = {"maxiter": cycles, "restart": _DIRECTIONS, "callback_type": "pr_norm"}
+            cycles = math.ceil(leeway * plan.max_iterations / _GMRES_RESTART)
+            options = {"maxiter": cycles, "restart": _GMRES_RESTART, "callback_type": "pr_norm"}
         with np.errstate(all="ignore"):
             M = self._preconditioner(plan.preconditioner)
-            for _ in range(_RESTARTS):
-                size = np.linalg.norm(residual)  # SciPy's tests for a breakdown are absolute
+            for _ in range(_MAX_PASSES):
+                # Normalise the residual, because SciPy's breakdown tests use absolute thresholds.
+                size = np.linalg.norm(residual)
                 change, status = krylov(
                     self._matrix,
                     residual / size,
@@ -163,14 +183,14 @@ class IterativeSolver(Solver):
                 x += size * change
                 residual = right - self._matrix @ x
                 left = np.linalg.norm(self._weights * residual)
-                excess = left / np.linalg.norm(x) / _ACCEPTED
+                excess = left / np.linalg.norm(x) / _MAX_BACKWARD_ERROR
                 # A singular system can give a huge x, beside which any residual looks small.
-                solved = left <= _SOLVED * np.linalg.norm(self._weights * right)
+                solved = left <= _MAX_RESIDUAL * np.linalg.norm(self._weights * right)
                 if solved and excess <= (1 if status == 0 else 1e-3):
                     return x, len(done)
                 if status > 0 or not np.isfinite(excess):
                     break
-                aim = float(np.clip(1e-3 / excess, _AIM, 0.1))
+                aim = float(np.clip(1e-3 / excess, _KRYLOV_RTOL, 0.1))
         return None
 
     def _preconditioner(self, name: str) -> Any:
@@ -195,8 +215,11 @@ class IterativeSolver(Solver):
         )
 
 
-def _for_products(matrix: Matrix) -> Matrix:
-    """By its diagonals where it has few, as on a grid: a product then takes half the time."""
+def _in_fastest_format(matrix: Matrix) -> Matrix:
+    """Return the matrix in DIA format if it has few diagonals, as on a grid, and else in CSR.
+
+    With few diagonals, a product in DIA format takes half the time.
+    """
     matrix = sp.csr_array(matrix)
     rows, columns = matrix.nonzero()
     few = len(np.unique(columns - rows)) <= min(100, 1.5 * matrix.nnz / matrix.shape[0])
@@ -206,13 +229,14 @@ def _for_products(matrix: Matrix) -> Matrix:
 
 
 def _multigrid(matrix: Matrix, symmetric: bool) -> Any:
-    """A cycle of smoothed aggregation, or None if the matrix defeats it."""
+    """Return a smoothed-aggregation multigrid preconditioner, or None if its set-up fails."""
     import pyamg
 
     rows = sp.csr_array(matrix)
     if rows.nnz >= 2**31:
         return None
-    indices = (part.astype(np.int32) for part in (rows.indices, rows.indptr))  # it takes no others
+    # PyAMG accepts only 32-bit indices.
+    indices = (part.astype(np.int32) for part in (rows.indices, rows.indptr))
     try:
         with warnings.catch_warnings(action="ignore"):
             solver = pyamg.smoothed_aggregation_solver(
@@ -222,7 +246,8 @@ def _multigrid(matrix: Matrix, symmetric: bool) -> Any:
                 max_coarse=500,
                 coarse_solver="splu",
             )
-            for level in solver.levels:  # on its blocks of 1×1 a sweep takes several times as long
+            # PyAMG stores 1×1 blocks, on which smoothing takes several times as long as on CSR.
+            for level in solver.levels:
                 level.A = level.A.tocsr()
             cycle = solver.aspreconditioner()
             cycle @ np.ones(matrix.shape[0])  # the coarsest level is factorised on first use

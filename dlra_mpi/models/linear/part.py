@@ -1,4 +1,10 @@
-"""The linear part of a model, and the ways to solve with it. All local."""
+"""The linear part E dX = A X dt of an SDE, and the choice of a solver for E − c A.
+
+E is the mass matrix, and c is a multiple of the step length. A solver method (`way`) is direct,
+iterative, or given by the user. `room` is the free memory in bytes.
+
+Nothing here communicates between MPI processes.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,27 +27,34 @@ from .iterative import IterativeSolver, NoConvergenceError
 from .solver import Deferred, InUnits, SingularError, Solver
 
 SOLVERS = ("auto", "direct", "iterative")
-_ALWAYS_DIRECT = 10_000  # unknowns
-# An iteration wins where the factors have so many entries, in all and for each of the matrix.
-_MANY_ENTRIES, _MUCH_FILL = 2e7, 60
-_ENTRY = 12  # bytes of an entry of sparse factors, with its index
+_ALWAYS_DIRECT = 10_000  # "auto" always factorises a system with at most this many unknowns
+# An iterative solver is faster than a direct one if the LU factors exceed both of these sizes.
+_MANY_ENTRIES = 2e7  # entries of the factors
+_MUCH_FILL = 60  # entries of the factors for each nonzero entry of the matrix
+_BYTES_PER_ENTRY = 12  # an entry of a sparse factor takes 8 bytes, and its index 4
 
 
 @dataclass(frozen=True)
 class LinearPart:
-    """E dX = A X dt. The rules know it by `solver(c)`, `mass_solver`, and the product with A."""
+    """The operator A (None for 0) and the mass matrix E (None for I), with their solvers.
+
+    Time steps use it through `solver(c)`, `mass_solver`, and products with A.
+    """
 
     dimension: int
     A: Operator | None
     E: Matrix
-    given: Callable[[float], Operator] | None = None  # the user's solver
-    way: str = "direct"  # or "iterative", or "given"
-    scale: Array | None = None  # of the unknowns, for the solvers that have a tolerance
-    deferred: bool = False  # its solvers are made at their first use
-    room: float = 0.0  # bytes that an iteration may take for factors, if it does not converge
+    given: Callable[[float], Operator] | None = None  # the user's solver, c ↦ (E − c A)⁻¹
+    way: str = "direct"  # the solver method: "direct", "iterative", or "given" (the user's)
+    scale: Array | None = None  # typical sizes of the unknowns; tolerances apply to X / scale
+    deferred: bool = False  # whether each solver is set up only when it is first used
+    room: float = 0.0  # bytes available for a factorisation if an iterative solve fails
 
     def solver(self, c: float) -> Solver:
-        """For E − c A. Raises SingularError, NoRoomError or NoConvergenceError."""
+        """Return a solver for E − c A.
+
+        Raises SingularError, NoRoomError (out of memory) or NoConvergenceError.
+        """
         if self.deferred:
             return Deferred(lambda: self._solver(self._shifted(c), self.way, c))
         return self._solver(self._shifted(c), self.way, c)
@@ -58,10 +71,11 @@ class LinearPart:
         if way == "given" and self.given is not None:
             solver = GivenSolver(in_units(self.given(c)), in_units(system), c)
         else:
-            solver = _iteration(in_units(system), self.room)
+            solver = _iterative_solver(in_units(system), self.room)
         return solver if scale is None else InUnits(solver, scale)
 
     def _shifted(self, c: float) -> Operator:
+        """Return the operator E − c A."""
         A, d = self.A, self.dimension
         assert A is not None
         E = sp.eye_array(d, format="csr") if self.E is None else self.E
@@ -76,12 +90,13 @@ class LinearPart:
 
     @cached_property
     def mass_solver(self) -> Solver | None:
+        """The solver for E, or None if E is the identity."""
         if self.E is None:
             return None
         return Deferred(self._mass_solver) if self.deferred else self._mass_solver()
 
     def _mass_solver(self) -> Solver:
-        way = _by_fill([self.E], np.inf)[0] if self.way == "given" else self.way
+        way = _methods_by_fill([self.E], np.inf)[0] if self.way == "given" else self.way
         try:
             return self._solver(MatrixOperator(self.E), way)
         except SingularError:
@@ -96,6 +111,7 @@ class LinearPart:
 
     @cached_property
     def mass_inverse_diagonal(self) -> Array:
+        """The diagonal of E⁻¹. It takes one solve for each unknown, unless E is diagonal."""
         d, solver = self.dimension, self.mass_solver
         if solver is None or self.mass_is_diagonal:
             return np.ones(d) if solver is None else solver.solve(np.ones((1, d)))[0]
@@ -107,18 +123,21 @@ class LinearPart:
         )
 
     def is_mass(self, operator: Operator) -> bool:
-        """Whether it is E, as after a term of finite elements."""
+        """Return whether the operator is the sparse matrix E.
+
+        In a finite-element model, E is often the operator applied to a nonlinear function's values.
+        """
         E, matrix = self.E, operator.matrix
         both = sp.issparse(E) and sp.issparse(matrix) and E.shape == matrix.shape
         return bool(both and E.nnz == matrix.nnz and not (E != matrix).nnz)
 
     @property
     def matrices(self) -> list[Matrix]:
-        """Those of A and E that are known by their entries."""
+        """The matrices A and E, leaving out any that is absent or given only as a function."""
         return [M for M in (self.A and self.A.matrix, self.E) if M is not None]
 
     def ways(self, asked: str, room: float) -> list[str]:
-        """To try in turn, for one of `SOLVERS`, with so many bytes to spare."""
+        """Return the solver methods to try, in order, for the user's choice among `SOLVERS`."""
         matrix_free = self.A is not None and self.A.matrix is None
         if asked == "direct" and matrix_free:
             raise bad(
@@ -131,10 +150,10 @@ class LinearPart:
             return [asked]
         if self.given is not None or matrix_free:
             return ["iterative" if self.given is None else "given"]
-        return _by_fill(self.matrices, room)
+        return _methods_by_fill(self.matrices, room)
 
     def scaled(self, scale: Array) -> "LinearPart":
-        """That of the model for X / scale."""
+        """Return the linear part of the equation for X / scale."""
         given = self.given
         return LinearPart(
             self.dimension,
@@ -146,7 +165,7 @@ class LinearPart:
 
 
 def linear_part(d: int, linear: Any, mass: Matrix | None, solver: Any) -> LinearPart:
-    """From the arguments of an SDE."""
+    """Check the SDE's arguments `linear`, `mass` and `solver`, and return its linear part."""
     A = None if linear is None else as_operator("linear (A)", linear, d, d)
     if solver is None:
         return LinearPart(d, A, mass)
@@ -177,11 +196,11 @@ def linear_part(d: int, linear: Any, mass: Matrix | None, solver: Any) -> Linear
     return LinearPart(d, A, mass, given)
 
 
-def _iteration(system: Operator, room: float) -> Solver:
-    """An iterative solver, which factorises where it fails if the factors fit in `room` bytes."""
+def _iterative_solver(system: Operator, room: float) -> Solver:
+    """Return an iterative solver that falls back on a factorisation if that fits in `room`."""
 
     def factors() -> Solver | None:
-        if room > 0 and _ENTRY * factor_entries(abs(system.matrix)) <= room:
+        if room > 0 and _BYTES_PER_ENTRY * factor_entries(abs(system.matrix)) <= room:
             with suppress(NoRoomError):
                 return factorise(system.matrix)
         return None
@@ -194,13 +213,14 @@ def _iteration(system: Operator, room: float) -> Solver:
         return solver
 
 
-def _by_fill(matrices: list[Matrix], room: float) -> list[str]:
+def _methods_by_fill(matrices: list[Matrix], room: float) -> list[str]:
+    """Return the solver methods to try, in order, from the estimated size of the LU factors."""
     if not matrices or not all(map(sp.issparse, matrices)):
         return ["direct"]
     if matrices[0].shape[0] <= _ALWAYS_DIRECT:
         return ["direct"]
     pattern = abs(matrices[0]) + abs(matrices[-1])
     entries = factor_entries(pattern)
-    if entries > max(_MANY_ENTRIES, _MUCH_FILL * pattern.nnz) or _ENTRY * entries > room:
+    if entries > max(_MANY_ENTRIES, _MUCH_FILL * pattern.nnz) or _BYTES_PER_ENTRY * entries > room:
         return ["iterative", "direct"]
     return ["direct", "iterative"]

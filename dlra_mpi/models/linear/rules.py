@@ -1,4 +1,8 @@
-"""One-step rules for the linear part: X⁺ = S X + L⁻¹ (f dt + b ΔW). Vectors are rows; all local."""
+"""Time-stepping rules for the linear part of E dX = (A X + f) dt + b dW.
+
+A rule is the pair of operators S and L in X⁺ = S X + L⁻¹ (f dt + b ΔW), for one step length dt.
+Methods act on each row v of `vectors`. Nothing here communicates between MPI processes.
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -13,24 +17,25 @@ from .part import LinearPart
 from .solver import SingularError, Solver
 
 RULES = ("trapezoidal", "implicit-euler", "exponential", "explicit")
-EXPONENTIAL_LIMIT = 2000  # unknowns; the rule holds two dense d×d arrays
+EXPONENTIAL_LIMIT = 2000  # the most unknowns d for the exponential rule with dense d×d S and L⁻¹
 
 
 class Rule:
-    """The explicit rule, L = E and S = I, which the other rules refine."""
+    """The explicit rule, L = E and S = I, and the base class of the other rules."""
 
     def __init__(self, solver: Solver | None, in_drift: Operator | None = None) -> None:
         self.solver = solver
-        self.in_drift = in_drift  # A, if the caller has to count A X in f
+        self.in_drift = in_drift  # A, if the caller must add A X to the drift f; else None
         self.solves = solver is not None  # whether L differs from I
-        self.propagates = False  # whether S does
+        self.propagates = False  # whether S differs from I
         self.batch = 1 if solver is None else solver.batch
-        self.transposes = True  # whether L⁻ᵀ is known on every process; a `RuleBook` finds out
-        self.iterates = False  # whether the leader's solver does; a `RuleBook` finds out
-        self.nbytes = 0  # that a rule for another step length would add
+        # A `RuleBook` sets the next two, so that all MPI processes agree on them.
+        self.transposes = True  # whether every process can apply L⁻ᵀ
+        self.iterates = False  # whether the solver of the root process is iterative
+        self.nbytes = 0  # the memory that a rule for another step length would add
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
-        """L⁻¹ v, or L⁻ᵀ v. The result may be the input itself."""
+        """Return L⁻¹ v, or L⁻ᵀ v if `transposed`. The result may be the input array itself."""
         return vectors if self.solver is None else self.solver.solve(vectors, transposed)
 
     def solve_in_place(self, vectors: Array) -> None:
@@ -40,17 +45,20 @@ class Rule:
             self.solver.update(vectors, 1.0, None, back=False)
 
     def advance(self, vectors: Array, increments: Array | None = None) -> None:
-        """v ← S v + L⁻¹ increment, in place and with one solve. The increments are overwritten."""
+        """Set v ← S v + L⁻¹ increment, in place and with one solve. Overwrites `increments`."""
         if increments is not None:
             vectors += self.solve(increments)
 
     def propagate_transposed(self, vectors: Array) -> Array:
-        """Sᵀ v. The result may be the input itself."""
+        """Return Sᵀ v. The result may be the input array itself."""
         return vectors
 
 
 class _Theta(Rule):
-    """L = E − θ dt A, for θ = ½ or 1. As S = (L⁻¹E − (1 − θ) I) / θ, A is never applied."""
+    """The θ-method, L = E − θ dt A: trapezoidal for θ = ½, and implicit Euler for θ = 1.
+
+    Since S = (L⁻¹E − (1 − θ) I) / θ, a step needs no product with A.
+    """
 
     def __init__(self, linear: LinearPart, dt: float, theta: float) -> None:
         solver = linear.solver(theta * dt)
@@ -74,7 +82,10 @@ class _Theta(Rule):
 
 
 class _Exponential(Rule):
-    """S = exp(Z) and L⁻¹ = φ₁(Z) E⁻¹ for Z = dt E⁻¹A."""
+    """The exponential rule: S = exp(Z) and L⁻¹ = φ₁(Z) E⁻¹.
+
+    Here Z = dt E⁻¹A, and φ₁(z) = (exp(z) − 1) / z.
+    """
 
     def __init__(self, linear: LinearPart, A: Operator, dt: float) -> None:
         super().__init__(None)
@@ -95,7 +106,7 @@ class _Exponential(Rule):
                 f"and E are diagonal, and the model has {d}; use 'trapezoidal'",
             )
         self.batch, self.nbytes = 64, 16 * d * d
-        # The exponential of [[Z, I], [0, 0]] holds φ₁(Z), also where Z is singular.
+        # The top blocks of exp([[Z, I], [0, 0]]) are exp(Z) and φ₁(Z), even if Z is singular.
         block, columns = np.zeros((2 * d, 2 * d)), A.of_rows(np.eye(d))
         block[:d, :d] = dt * (columns if mass is None else mass.solve(columns)).T
         block[:d, d:] = np.eye(d)
@@ -114,6 +125,7 @@ class _Exponential(Rule):
 
 
 def make_rule(name: str, linear: LinearPart, dt: float) -> Rule:
+    """Return the rule `name`, one of `RULES`, for the step length dt."""
     if name == "explicit" or linear.A is None:
         return Rule(linear.mass_solver, linear.A)
     if name == "exponential":

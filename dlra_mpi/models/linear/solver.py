@@ -1,4 +1,8 @@
-"""What the rules know of a solver. Vectors are rows."""
+"""The interface of a solver for a linear system L x = v, and two wrappers of solvers.
+
+Right-hand sides and solutions are stored as rows. "Local." marks a method that does not communicate
+between MPI processes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,21 +14,26 @@ from ...base.arrays import Array
 
 
 class SingularError(ArithmeticError):
+    """The matrix is singular to working precision."""
+
     pass
 
 
 class Solver(ABC):
-    batch = 1  # the fewest vectors that it solves at full speed
-    iterates = False  # so that its time differs from vector to vector
-    nbytes = 0  # that it holds
-    description = ""  # for the summary, unless it is a factorisation
+    batch = 1  # the fewest vectors in one call for which the solver reaches full speed
+    iterates = False  # whether it is iterative, so that some vectors take longer than others
+    nbytes = 0  # the memory that the solver holds
+    description = ""  # names the method in the run's summary; empty for a factorisation
 
     @abstractmethod
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
-        """A new array with L⁻¹ v, or L⁻ᵀ v, for each row v. Local."""
+        """Return a new array with L⁻¹ v, or L⁻ᵀ v if `transposed`, for each row v. Local."""
 
     def update(self, vectors: Array, own: float, added: Array | None, back: bool) -> None:
-        """v ← L⁻¹ (own v + added), less v if `back`, in place. `added` is overwritten. Local."""
+        """Set v ← L⁻¹ (own · v + added) in place, minus the old v if `back` is true. Local.
+
+        `added` is overwritten, and None stands for zero.
+        """
         right = vectors
         if added is not None:
             right = np.add(added, own * vectors, out=added) if own else added
@@ -37,15 +46,15 @@ class Solver(ABC):
             vectors[:] = solved
 
     def why_no_transpose(self) -> str | None:
-        """With the fix, if it cannot give L⁻ᵀ v. Local."""
+        """Return why L⁻ᵀ v is unavailable and how to fix that, or None if it works. Local."""
         return None
 
     def verify(self) -> None:  # noqa: B027
-        """Raise InputError if making another solver has spoilt this one. Local."""
+        """Raise InputError if setting up another solver has corrupted this solver. Local."""
 
 
 class Deferred(Solver):
-    """Made at its first use, which on most processes of a large job never comes."""
+    """A solver that is set up at its first use, as most processes of a large job never solve."""
 
     batch = 8
 
@@ -57,7 +66,10 @@ class Deferred(Solver):
 
 
 class InUnits(Solver):
-    """From the solver of D⁻¹ L D, so that its tolerance applies to X / scale."""
+    """Solve with L by a solver of D⁻¹ L D, where D = diag(scale).
+
+    The inner solver's tolerance then applies to X / scale.
+    """
 
     def __init__(self, inner: Solver, scale: Array) -> None:
         self._inner, self._scale = inner, scale
