@@ -1,4 +1,7 @@
-"""Call the user's functions, and check what they take and return. All local."""
+"""Check the signatures of the user's functions, and keep those functions from changing their input.
+
+Nothing here communicates between MPI processes.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -11,6 +14,7 @@ Function = Callable[[float, Array], Any]
 
 
 def require_callable(setting: str, function: Any, arguments: Sequence[str] = ("t", "x")) -> None:
+    """Raise InputError, naming `setting`, unless `function` accepts these positional arguments."""
     fix = f"give a function f({', '.join(arguments)})"
     if not callable(function):
         raise bad(setting, function, fix)
@@ -30,13 +34,16 @@ def _signature(function: Any) -> inspect.Signature | None:
 
 
 def names_time_first(function: Any) -> bool:
-    """Whether the name of its first argument is one that people give to the time."""
+    """Return whether the function's first argument is named `t` or `time`."""
     signature = _signature(function)
     return signature is not None and next(iter(signature.parameters), "") in ("t", "time")
 
 
 def read_only(block: Array) -> Array:
-    """A view for the user's code: several terms read the same block, so none may change it."""
+    """Return a read-only view of a block of vectors, to be passed to the user's code.
+
+    Several terms (summands of f dt + b dW) read the same block, so none of them may change it.
+    """
     view = block.view()
     view.flags.writeable = False
     return view

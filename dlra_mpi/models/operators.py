@@ -1,4 +1,7 @@
-"""Linear maps as the steps use them, whatever form the user gave them in. All local."""
+"""A common interface for linear maps, whether the user gave a matrix or a function.
+
+Nothing here communicates between MPI processes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,54 +13,61 @@ from ..base.algebra.wide import images
 from ..base.arrays import Array, Matrix, length, tile_width, tiles
 from ..base.keyed import Purpose, generator
 
-_OF_A_FUNCTION = 15.0  # nanoseconds an entry, as for an FFT there and back
-# Gaps from a transpose, in a map that is known by its values: round-off, and an inner iteration's
-_EXACT, NEARLY = 1e-13, 1e-7
+# The assumed cost of an operator given as a function, in nanoseconds per entry of the vector. It is
+# about that of a forward and an inverse FFT.
+_FUNCTION_NS_PER_ENTRY = 15.0
+# Two tolerances for the relative `transpose_gap` of operators that are given as functions.
+_ROUND_OFF_GAP = 1e-13  # a gap up to this is round-off
+NEARLY = 1e-7  # a gap up to this may be the error of an iteration inside the function
 
 
 class Operator(ABC):
-    """An n×d map. A block of columns may be in either memory order."""
+    """A linear map from d-vectors to n-vectors, applied to blocks in C or Fortran order."""
 
     shape: tuple[int, int]
-    matrix: Matrix = None  # its entries, where they are known
-    cost = 0.0  # nanoseconds to apply it to a vector, unless that is as cheap as a copy
+    matrix: Matrix = None  # the matrix of the map, or None if its entries are not known
+    cost = 0.0  # nanoseconds to apply the map to a vector; 0 if that is as cheap as a copy
     is_local = True  # each entry of the result depends on only a few entries of the vector
 
     @abstractmethod
     def __call__(self, columns: Array) -> Array:
-        """The result may be a view of the input, but is no work array of the user's."""
+        """Apply the map to each column.
+
+        The result may be a view of the input, but is never a work array that the user's code
+        reuses.
+        """
 
     def of_rows(self, vectors: Array) -> Array:
-        """The image of each row, as a row."""
+        """Apply the map to each row of `vectors`, and return the results as rows."""
         found = np.empty((len(vectors), self.shape[0]))
         for span in tiles(len(vectors), tile_width(max(self.shape), least=2)):
             found[span] = self(vectors[span].T).T
         return found
 
     def transposed(self) -> "Operator | None":
-        """The operator itself if it is symmetric, and None if the transpose is not known."""
+        """Return the transpose: the operator itself if it is symmetric, or None if unknown."""
         return None
 
     def row_sizes(self) -> Array:
-        """About the norm of each row, and never 0."""
+        """Return an estimate of the norm of each row. Zero rows get a positive value too."""
         sizes = np.abs(self(trial_columns(self.shape[1], 4))).mean(axis=1)
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
     def column_sizes(self) -> Array | None:
-        """The same for each column, or 0, if the entries are known."""
+        """Return the 1-norm of each column, which may be 0, or None if the entries are unknown."""
         return None if self.matrix is None else np.asarray(abs(self.matrix).sum(axis=0))
 
     def weighted(self, left: Array | None, right: Array | None) -> "Operator":
-        """diag(left) L diag(right)."""
+        """Return diag(left) L diag(right), where L is this map. None stands for the identity."""
         return _Weighted(self, left, right)
 
     def similar(self, scale: Array) -> "Operator":
-        """The same map in the units X / scale."""
+        """Return D⁻¹ L D for D = diag(scale), which is this map L acting on X / scale."""
         return self.weighted(1 / scale, scale)
 
 
 class Restriction(Operator):
-    """x ↦ x[span], such as one component, or all of x."""
+    """The map x ↦ x[span], which selects a range of the unknowns, or all of them."""
 
     def __init__(self, span: slice, dimension: int) -> None:
         self.span, self.shape = span, (length(span), dimension)
@@ -70,7 +80,7 @@ class Restriction(Operator):
 
 
 class Extension(Operator):
-    """The transpose of a `Restriction`: the other entries are 0."""
+    """The transpose of a `Restriction`: it puts a vector in x[span], and zeros elsewhere."""
 
     def __init__(self, span: slice, dimension: int) -> None:
         self.span, self.shape = span, (dimension, length(span))
@@ -84,6 +94,7 @@ class Extension(Operator):
 class MatrixOperator(Operator):
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.shape = matrix, matrix.shape
+        # Estimate 1 ns for each stored entry of a sparse matrix, and 0.06 ns for a dense entry.
         entries = matrix.nnz if sp.issparse(matrix) else 0.06 * matrix.size
         self.is_local = sp.issparse(matrix) and entries <= 32 * self.shape[0]
         self.cost = 0.0 if self.is_local else float(entries)
@@ -97,7 +108,7 @@ class MatrixOperator(Operator):
     def transposed(self) -> Operator:
         matrix = sp.csr_array(self.matrix)
         gaps, roots = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
-        # Assembly leaves round-off in a symmetric matrix.
+        # Allow for the round-off that assembly leaves in a symmetric matrix.
         if (np.abs(gaps.data) <= 1e-14 * roots[gaps.row] * roots[gaps.col]).all():
             return self
         return MatrixOperator(matrix.T.tocsr())
@@ -111,7 +122,10 @@ class MatrixOperator(Operator):
 
 
 class FunctionOperator(Operator):
-    """`transpose` makes the transposed operator, or returns None."""
+    """An operator given as a function of a block of columns.
+
+    `transpose` is called when the transposed operator is needed, and returns it or None.
+    """
 
     def __init__(
         self,
@@ -120,19 +134,21 @@ class FunctionOperator(Operator):
         transpose: Callable[[], Operator | None] = lambda: None,
     ) -> None:
         self._function, self.shape, self._transpose = function, shape, transpose
-        self.cost, self.is_local = _OF_A_FUNCTION * max(shape), False
+        self.cost, self.is_local = _FUNCTION_NS_PER_ENTRY * max(shape), False
 
     def __call__(self, columns: Array) -> Array:
         return self._function(columns)
 
     def transposed(self) -> Operator | None:
         asymmetry = transpose_gap(self, self)
-        if asymmetry <= _EXACT:
+        if asymmetry <= _ROUND_OFF_GAP:
             return self
         return self._transpose() or (self if asymmetry <= NEARLY else None)
 
 
 class _Weighted(Operator):
+    """The operator diag(left) · inner · diag(right)."""
+
     def __init__(self, inner: Operator, left: Array | None, right: Array | None) -> None:
         self._inner, self._left, self._right = inner, left, right
         self.shape, self.cost, self.is_local = inner.shape, inner.cost, inner.is_local
@@ -154,7 +170,11 @@ class _Weighted(Operator):
 
 
 def similar(matrix: Matrix, scale: Array) -> Matrix:
-    """D⁻¹ A D. Entries within a component keep every bit, and with it their symmetry."""
+    """Return D⁻¹ A D for the matrix A and D = diag(scale).
+
+    An entry whose row and column have the same scale is unchanged to the last bit, so a symmetric
+    block of such entries stays exactly symmetric.
+    """
     if isinstance(matrix, np.ndarray):
         return matrix * (scale / scale[:, None])
     entries = sp.coo_array(matrix, copy=True)
@@ -163,16 +183,21 @@ def similar(matrix: Matrix, scale: Array) -> Matrix:
 
 
 def rows_divided(matrix: Matrix, scale: Array) -> Matrix:
+    """Return the matrix with row i divided by scale[i]."""
     return sp.diags_array(1 / scale) @ matrix
 
 
 def trial_columns(dimension: int, count: int) -> Array:
-    """Random vectors on which to try an operator. They are the same everywhere."""
+    """Return random columns for testing an operator, the same on every process and in every run."""
     return generator(0, Purpose.MODEL_CHECK, 2).standard_normal((count, dimension)).T
 
 
 def transpose_gap(first: Operator, second: Operator) -> float:
-    """yᵀ (first x) − xᵀ (second y), over its size. Weights keep huge rows from hiding others."""
+    """Return a relative measure of how far `second` is from the transpose of `first`.
+
+    It is the largest |yᵀ first(x) − xᵀ second(y)| over a few random x and y, divided by the typical
+    size of such a product. The vectors are weighted so that huge rows do not hide the others.
+    """
     X = trial_columns(first.shape[1], 3) / np.sqrt(first.row_sizes())[:, None]
     products = X.T @ first(X)
     gaps = products - (products if second is first else X.T @ second(X)).T

@@ -1,4 +1,8 @@
-"""Turn what a user gave as an operator into one, or say what is wrong with it. All local."""
+"""Convert the user's matrix, LinearOperator or function to an `Operator`, or say what is wrong.
+
+Functions are tested on random vectors for their shape and for linearity. An argument `setting` is
+the name of the user's option, for error messages. Nothing here communicates between MPI processes.
+"""
 
 import warnings
 from contextlib import suppress
@@ -22,8 +26,11 @@ from .operators import (
     trial_columns,
 )
 
-_LINEAR = 1e-6  # of the largest entry: room for an inner iteration
-_TURNED = ("_TransposedLinear", "_AdjointLinear")  # SciPy's wrappers, which call rmatvec
+# The accepted departure from linearity, relative to the largest entry of the result. It allows for
+# an iteration inside the user's function.
+_LINEARITY_RTOL = 1e-6
+# How the names of SciPy's classes for a transposed operator begin. These classes call rmatvec.
+_TRANSPOSE_WRAPPERS = ("_TransposedLinear", "_AdjointLinear")
 _NOT_LINEAR = (
     "{setting} is not linear, or mixes the columns of a block: each column must be one fixed "
     "matrix times that column. Transform along axis 0, and put constants and all else that is not "
@@ -33,15 +40,17 @@ _NOT_OF_TIME = (
     "An operator cannot change with the time: give a constant one, and put what changes in a "
     "drift. For A(t), write linear=A0 and drift=lambda t, X: (A(t) - A0) @ X"
 )
-_INEXACT = 1e-2  # a smaller departure from linearity may be that of a loose inner iteration
+# Below this relative departure from linearity, the cause may be an iteration with a loose
+# tolerance, and the error message says so.
+_LOOSE_SOLVE_GAP = 1e-2
 
 
 class NotLinearError(InputError):
-    gap: float  # from linearity, over the largest entry of the result
+    gap: float  # the departure from linearity, relative to the largest entry of the result
 
 
 def held(setting: str, value: Any) -> Any:
-    """A function or a LinearOperator as it is, and a matrix as a checked copy."""
+    """Return a function or a LinearOperator unchanged, and a matrix as a checked copy."""
     if callable(value):
         return value
     matrix = checks.floats(setting, value)
@@ -53,7 +62,7 @@ def held(setting: str, value: Any) -> Any:
 
 
 def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Operator:
-    """`value` is from `held`. Any number of rows will do where `rows` is None."""
+    """Convert a result of `held` to an operator of this shape. `rows=None` allows any number."""
     shape = getattr(value, "shape", None)
     if shape is not None and (shape[1] != columns or rows not in (None, shape[0])):
         hint = "; pass its transpose" * (shape[0] == columns and rows in (None, shape[1]))
@@ -74,17 +83,20 @@ def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Ope
 
 
 def _of_function(setting: str, function: Any, rows: int | None, columns: int) -> Operator:
-    """A function of the time also fails the trial, but needs other advice than a wrong operator."""
+    """Return the operator for a plain function of a block of columns.
+
+    If the user seems to have given a function of the time, A(t), the error or a warning says so.
+    """
     try:
         require_callable(setting, function, ["X"])
-        operator = _tried(setting, function, rows, columns)
+        operator = _checked_operator(setting, function, rows, columns)
     except InputError as error:
         if names_time_first(function):
             raise InputError(f"{setting} is a function of the time. {_NOT_OF_TIME}") from None
-        if _makes_a_matrix_of_a_number(function, rows, columns):
+        if _returns_matrix_for_scalar(function, rows, columns):
             error.args = (f"{error}. Is it a function of the time? {_NOT_OF_TIME}",)
         raise
-    if names_time_first(function):  # `lambda t: -t` passes the trial, as the operator −I
+    if names_time_first(function):  # `lambda t: -t` passes the tests, as the operator −I
         warnings.warn(
             f"{setting} names its argument like the time, but is called with a block of vectors. "
             f"If that is meant, rename the argument. {_NOT_OF_TIME}",
@@ -94,8 +106,8 @@ def _of_function(setting: str, function: Any, rows: int | None, columns: int) ->
     return operator
 
 
-def _makes_a_matrix_of_a_number(function: Any, rows: int | None, columns: int) -> bool:
-    """Or a vector, for a diagonal."""
+def _returns_matrix_for_scalar(function: Any, rows: int | None, columns: int) -> bool:
+    """Return whether function(1.0) is a matrix, or a vector for a diagonal, as A(t) would be."""
     with suppress(Exception), np.errstate(all="ignore"):
         shape = np.shape(function(1.0))
         return shape in ((columns,), (rows or shape[0], columns))
@@ -103,9 +115,12 @@ def _makes_a_matrix_of_a_number(function: Any, rows: int | None, columns: int) -
 
 
 def _takes_blocks(operator: LinearOperator) -> bool:
-    """Else SciPy would give the user's matvec d×1 columns, which few are written for."""
+    """Return whether the operator, and every operator it is composed of, has its own matmat.
+
+    Without one, SciPy passes d×1 columns to the user's matvec, which few are written to accept.
+    """
     kind = type(operator)
-    if kind._matmat is LinearOperator._matmat or kind.__name__.startswith(_TURNED):
+    if kind._matmat is LinearOperator._matmat or kind.__name__.startswith(_TRANSPOSE_WRAPPERS):
         return False
     args = getattr(operator, "args", ()) if kind.__module__.startswith("scipy.") else ()
     parts = [part for part in args if isinstance(part, LinearOperator)]
@@ -116,19 +131,26 @@ def _takes_blocks(operator: LinearOperator) -> bool:
 def _of_scipy(
     setting: str, of_vector: Any, of_block: Any, shape: tuple[int, int], blocks: bool
 ) -> Operator:
+    """Return the operator for a matvec (`of_vector`) and a matmat (`of_block`).
+
+    The matmat is tried first if `blocks` is true, and otherwise the matvec. If the first fails the
+    tests, the other is used.
+    """
+
     def one_by_one(X: Array) -> Array:
         return np.array([np.array(of_vector(x)) for x in np.array(X.T, order="C")]).T
 
     first, second = (of_block, one_by_one) if blocks else (one_by_one, of_block)
     try:
-        return _tried(setting, first, *shape)
+        return _checked_operator(setting, first, *shape)
     except InputError:
         with suppress(InputError):
-            return _tried(setting, second, *shape)
+            return _checked_operator(setting, second, *shape)
         raise
 
 
-def _tried(setting: str, function: Any, rows: int | None, columns: int) -> Operator:
+def _checked_operator(setting: str, function: Any, rows: int | None, columns: int) -> Operator:
+    """Test that a function of a block of columns is real and linear, and wrap it as an operator."""
     x, y = trial_columns(columns, 2).T
     X = np.column_stack([x, y, 1e3 * (x - 3 * y)])
     try:
@@ -157,15 +179,17 @@ def _tried(setting: str, function: Any, rows: int | None, columns: int) -> Opera
     images = checked(X)
     if not np.isfinite(images).all():
         raise InputError(f"{setting} returned a non-finite value: see that it divides by no zero")
+    # These weights combine the columns of X to zero, so they must do the same to the images. Also,
+    # a column must have the same image alone as in the block.
     gaps = (images @ [1, -3, -1e-3], images[:, 1] - checked(X[:, 1:2])[:, 0])
     gap, size = float(np.abs(gaps).max()), float(np.abs(images[:, :2]).max())
-    if not gap <= max(_LINEAR, 1e3 * float_round_off(images)) * size:
+    if not gap <= max(_LINEARITY_RTOL, 1e3 * float_round_off(images)) * size:
         raise _not_linear(setting, gap / (size or gap))
     return FunctionOperator(checked, (height, columns))
 
 
 def _not_linear(setting: str, gap: float) -> NotLinearError:
     loose = f". It is off by only {gap:.1e}: if it iterates, set its relative tolerance to 1e-10"
-    error = NotLinearError(_NOT_LINEAR.format(setting=setting) + loose * (gap < _INEXACT))
+    error = NotLinearError(_NOT_LINEAR.format(setting=setting) + loose * (gap < _LOOSE_SOLVE_GAP))
     error.gap = gap
     return error
