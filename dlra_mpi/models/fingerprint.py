@@ -1,4 +1,13 @@
-"""A model's fingerprint, by which processes and resumes see that it is the same. All local."""
+"""Compute and compare fingerprints, which show whether two models are the same.
+
+Fingerprints are compared between MPI processes, and between a stored run and the model that resumes
+it. They are stored, so the way they are computed must not change. A fingerprint has an entry for
+each part of the model E dX = (A X + f) dt + b dW, such as A, E, the initial state and each term (a
+summand of f dt + b dW). An entry holds a text, which is compared exactly, and checksums of arrays,
+which are compared up to round-off.
+
+Nothing here communicates between MPI processes.
+"""
 
 import ast
 import hashlib
@@ -18,25 +27,27 @@ from .model import Model
 from .operators import MatrixOperator, Operator, rows_divided, trial_columns
 from .outputs import Outputs
 
-# For each part its "text" and its "sums"; for code also the hash of its "source" as it is typed.
+# Maps the name of each part to its "text" and its "sums" (checksums). For a part with code, "text"
+# ends in a hash of the code without comments, and "source" in a hash of the code as typed.
 Fingerprint = dict[str, dict[str, Any]]
-OBSERVED = "output.observe"
-_HASH = 16  # digits
-_SINGLE_ROUND_OFF = 1e-6
-# Parts that not every stored run has, and not every term
+OBSERVED = "output.observe"  # the name of the part for the observed outputs
+_HASH_DIGITS = 16  # hexadecimal digits that are kept of a SHA-256 hash
+_FLOAT32_RTOL = 1e-6  # relative tolerance for a checksum that was computed in single precision
+# Suffixes of the names of optional parts, which some stored runs and some terms lack. Such a part
+# is compared only if both fingerprints have it.
 _OPERATORS, _ENTRIES = _OPTIONAL = "'s operators or fields", "'s entries"
 
 
 def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint:
-    """A few numbers and hashes for each part of the model, to tell whether it has changed."""
+    """Return the model's fingerprint. Its functions are evaluated at the states X at `times`."""
     A, E = model.linear.A, model.linear.E
-    arrays: dict[str, list[Matrix]] = {"initial state": _of_start(model.initial, X)}
+    arrays: dict[str, list[Matrix]] = {"initial state": _initial_arrays(model.initial, X)}
     for name, matrix in (("linear part A", A and A.matrix), ("mass matrix E", E)):
         arrays[name] = [matrix, _unit_rows(matrix)]
         if matrix is not None:
-            arrays[name + _ENTRIES] = [_without_huge_rows(matrix)]
+            arrays[name + _ENTRIES] = [_huge_rows_capped(matrix)]
     if A is not None and A.matrix is None:
-        arrays["linear part A"] = [images := _images(A), _without_huge_rows(images)]
+        arrays["linear part A"] = [images := _images(A), _huge_rows_capped(images)]
     texts = {"dimension": str(model.dimension), "calculus": model.calculus}
     if not model.noise_terms:
         texts["noise"] = "NoneType 0"
@@ -46,87 +57,106 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
     for term in model.terms:
         record = term.record()
         texts[term.name], code[term.name] = record.kind, _source(record.code)
-        values = [] if term.affine else [_attempt(term.values, t, X) for t in times]
+        values = [] if term.affine else [_or_nan(term.values, t, X) for t in times]
         arrays[term.name] = [*record.arrays, *values]
-        if found := record.structure:  # where the function is flat, its values say nothing of these
+        # Record the term's operators and fields separately: where its function is flat, its values
+        # do not reveal a change in them.
+        if found := record.structure:
             arrays[term.name + _OPERATORS] = [*map(_images, found.operators), *found.fields]
     return {
         name: part(texts.get(name, ""), code.get(name))
-        | {"sums": [_sketch(a) for a in arrays.get(name, [])]}
+        | {"sums": [_checksum(a) for a in arrays.get(name, [])]}
         for name in sorted(arrays.keys() | texts.keys())
     }
 
 
 def outputs_print(outputs: Outputs | None) -> Fingerprint:
+    """Return the fingerprint of the observed outputs C X, which is empty if there are none."""
     if outputs is None:
         return {}
     return {
         OBSERVED: {
             "text": str(len(outputs.names)),
-            "sums": [_sketch(_unit_rows(outputs.C)), _sketch(outputs.C)],
+            "sums": [_checksum(_unit_rows(outputs.C)), _checksum(outputs.C)],
         }
     }
 
 
 def _images(operator: Operator) -> Array:
+    """Return the operator applied to four fixed random vectors."""
     return operator(trial_columns(operator.shape[1], 4))
 
 
-def _of_start(initial: Initial, X: Array) -> list[Matrix]:
+def _initial_arrays(initial: Initial, X: Array) -> list[Matrix]:
+    """Return arrays that identify the initial distribution. X holds trial states drawn near it."""
     if (parts := initial.gaussian()) is not None:
         return list(parts)
     if initial.earlier:
         mean, variance = initial.earlier.moments()
-        return [np.column_stack([mean * np.abs(mean), variance])]  # either may be mere round-off
+        # The mean or the variance may be pure round-off, so they share one checksum, in the same
+        # units.
+        return [np.column_stack([mean * np.abs(mean), variance])]
     if (count := initial.particles) is None:
         return [X]
-    source, spread = initial.source(count, 0), np.unique(np.linspace(0, count - 1, 8).astype(int))
-    return [X, *(source(slice(j, j + 1)) for j in spread)]
+    source, picked = initial.source(count, 0), np.unique(np.linspace(0, count - 1, 8).astype(int))
+    return [X, *(source(slice(j, j + 1)) for j in picked)]
 
 
 def part(text: str, code: str | bytes | None = None) -> dict[str, Any]:
-    """A part that is known by a text, and by code without its comments."""
+    """Return a fingerprint entry without checksums, for a text and optionally for source code."""
     if code is None:
         return {"text": text, "sums": []}
     plain, typed = ast.unparse(ast.parse(code)), code if isinstance(code, bytes) else code.encode()
-    first, second = (hashlib.sha256(b).hexdigest()[:_HASH] for b in (plain.encode(), typed))
+    first, second = (hashlib.sha256(b).hexdigest()[:_HASH_DIGITS] for b in (plain.encode(), typed))
     return {"text": text + first, "source": text + second, "sums": []}
 
 
 def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Fingerprint:
-    """The functions at two times before this one, for terms that set in after the start."""
+    """Return checksums of the user's functions at two times between `start` and `time`.
+
+    They reveal a change in a term that only becomes active after the start of the run.
+    """
     times = [start + share * (time - start) for share in (0.382, 0.786)]
     return {
-        term.name: {"text": "", "sums": [_sketch(_attempt(term.values, t, X)) for t in times]}
+        term.name: {"text": "", "sums": [_checksum(_or_nan(term.values, t, X)) for t in times]}
         for term in model.nonlinear
     }
 
 
 def _unit_rows(matrix: Matrix | None) -> Matrix | None:
-    """Lest a few huge rows, such as penalties on a boundary, hide a change in the others."""
+    """Return the matrix with each nonzero row scaled to a 1-norm of 1.
+
+    Otherwise a few huge rows, such as boundary penalties, would hide a change in the other rows.
+    """
     if matrix is None:
         return None
     return rows_divided(matrix, MatrixOperator(matrix).row_sizes())
 
 
-def _without_huge_rows(matrix: Matrix) -> Matrix:
-    """As `_unit_rows`, but a factor on all the ordinary rows shows."""
+def _huge_rows_capped(matrix: Matrix) -> Matrix:
+    """Return the matrix with rows above 1000 times the median 1-norm scaled down to that bound.
+
+    Huge rows then hide no change in the others. Unlike `_unit_rows`, this also reveals a common
+    factor on all ordinary rows.
+    """
     sizes = np.asarray(abs(matrix).sum(axis=1))
     most = 1e3 * (np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
     return sp.diags_array(most / np.maximum(sizes, most)) @ matrix
 
 
-def _attempt(function: Callable[[float, Array], Array], t: float, X: Array) -> Array:
+def _or_nan(function: Callable[[float, Array], Array], t: float, X: Array) -> Array:
+    """Return function(t, X) as a matrix, or a single NaN if the call raises."""
     try:
         return np.array(function(t, X)).reshape(len(X), -1)
-    except (Exception, SystemExit):  # the run meets it too, and reports it with its step
+    except (Exception, SystemExit):  # the run will hit the same error, and report it with its step
         return np.full((1, 1), np.nan)
 
 
-def _sketch(matrix: Matrix | None) -> list[float] | None:
-    """A random projection, and the scale of its round-off. None if an entry is not finite.
+def _checksum(matrix: Matrix | None) -> list[float] | None:
+    """Return a random projection of the matrix and its Frobenius norm, or None if not finite.
 
-    Unlike a hash it lets the last bits differ, as they do between processors.
+    The norm gives the scale of the projection's round-off. Unlike a hash, this pair can be compared
+    with a tolerance, as the last bits differ between processors.
     """
     if matrix is None:
         return [0.0, 0.0]
@@ -139,7 +169,7 @@ def _sketch(matrix: Matrix | None) -> list[float] | None:
 
 
 def _source(function: Any) -> str | None:
-    """The code of a named function, where Python can find it."""
+    """Return the source code of a user's named function, or None if Python cannot find it."""
     if getattr(function, "__name__", "") == "<lambda>" or _is_built_in(function):
         return None
     try:
@@ -151,12 +181,15 @@ def _source(function: Any) -> str | None:
 
 
 def _is_built_in(function: Any) -> bool:
-    """A later release may rewrite its own examples; their values are still compared."""
+    """Return whether the function belongs to this package, as those of the example models do.
+
+    Their source is not hashed, as a later release may rewrite it. Their values are still compared.
+    """
     return str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
 
 
 def drawn_parts(model: Model) -> set[str]:
-    """The parts whose sums are taken of random states."""
+    """Return the names of the parts whose arrays are computed from random states or vectors."""
     names, A = [term.name for term in model.nonlinear], model.linear.A
     names += [name + _OPERATORS for name in names]
     names += ["linear part A"] * (A is not None and A.matrix is None)
@@ -164,9 +197,10 @@ def drawn_parts(model: Model) -> set[str]:
 
 
 def single_sums(model: Model) -> frozenset[tuple[str, int]]:
-    """The sums, by part and place, that an older run may have taken in single precision.
+    """Return the checksums, as (part, index), that an older run may have computed in float32.
 
-    That needs an array of float32. Even then the first sum of a matrix is in double precision.
+    This can only have happened to an array whose entries are all float32 numbers. Even then, the
+    first checksum of A or E was computed in double precision.
     """
 
     def is_single(array: Matrix | None) -> bool:
@@ -184,33 +218,41 @@ def single_sums(model: Model) -> frozenset[tuple[str, int]]:
 
 @dataclass(frozen=True)
 class Leeway:
-    """What may differ between two prints of one model, as other libraries took them."""
+    """The differences allowed between fingerprints of one model under other library versions."""
 
-    round_off: float = 1e-11
-    other_python: bool = False  # which prints code in another way
-    redrawn: set[str] | None = None  # if random numbers differ: the parts that rest on them
+    round_off: float = 1e-11  # relative tolerance of a checksum
+    other_python: bool = False  # the Python version differs, so `ast.unparse` may differ too
+    # If NumPy's random numbers differ between the two, the result of `drawn_parts`; otherwise None.
+    redrawn: set[str] | None = None
     single: frozenset[tuple[str, int]] = frozenset()  # from `single_sums`
 
     def of(self, name: str, place: int, norm: float) -> float:
-        """For one sum. If it was taken in single precision, its stored norm is such a number."""
+        """Return the relative tolerance for checksum number `place` of the part `name`.
+
+        `norm` is the stored norm, which is a float32 number if the checksum was computed in single
+        precision.
+        """
         is_single = (name, place) in self.single and norm < 1e38 and np.float32(norm).item() == norm
-        return max(self.round_off, _SINGLE_ROUND_OFF) if is_single else self.round_off
+        return max(self.round_off, _FLOAT32_RTOL) if is_single else self.round_off
 
 
 def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway()) -> list[str]:
+    """Return the names of the parts that differ between two fingerprints by more than `leeway`."""
+
     def same_text(a: dict[str, Any], b: dict[str, Any]) -> bool:
         if a["text"] == b["text"] or "source" not in b:
             return bool(a["text"] == b["text"])
         if "source" in a:
             return bool(a["source"] == b["source"])
-        return leeway.other_python and a["text"][:-_HASH] == b["text"][:-_HASH]
+        return leeway.other_python and a["text"][:-_HASH_DIGITS] == b["text"][:-_HASH_DIGITS]
 
     def same(name: str, a: dict[str, Any], b: dict[str, Any]) -> bool:
         if not same_text(a, b) or len(a["sums"]) != len(b["sums"]):
             return False
         if name in (leeway.redrawn or ()):
             return True
-        at = 0 if leeway.redrawn is None else 1  # the projection, or the norm
+        # Compare the random projections, or only the norms if the random numbers differ.
+        at = 0 if leeway.redrawn is None else 1
         return all(
             abs(x[at] - y[at]) <= leeway.of(name, place, x[1]) * max(x[1], y[1])
             for place, (x, y) in enumerate(zip(a["sums"], b["sums"], strict=True))

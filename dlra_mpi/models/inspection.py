@@ -1,4 +1,11 @@
-"""Try a model's functions, before a run and during it. All local."""
+"""Test that the user's functions have the properties that the solver relies on.
+
+A term is one summand of f dt + b dW. It is evaluated on a block X with d rows (the unknowns) and
+one column for each particle. It must treat each column independently, and if it is declared
+entrywise, each row too. `sampled` says whether the run evaluates terms on only some of the rows.
+
+Nothing here communicates between MPI processes.
+"""
 
 import itertools
 from dataclasses import replace
@@ -29,12 +36,19 @@ _NEEDS_ROWS = (
     "evaluation = 'sampled' gives {term} only some of the rows, and it does not work on those. "
     + USE_FIELDS
 )
-_LATE = 1e-4  # of an entry: well above round-off, also in single precision
-_FELT = 3e-3  # of the change of a neighbour
+# During a run, a change in a term's value is ignored below this fraction of the entry. That is well
+# above round-off, even in single precision.
+_COUPLING_RTOL = 1e-4
+# The effect that perturbing one particle may have on another, accumulated over the whole run, as a
+# fraction of the perturbation.
+_MAX_COUPLING = 3e-3
 
 
 def trial_states(model: Model) -> Array:
-    """A few distinct states near the start, on its positive side. There are never d of them."""
+    """Return a few distinct states as columns: an initial state plus small positive perturbations.
+
+    Their number is never d, so that the two axes of the block cannot be confused.
+    """
     d = model.dimension
     first = model.initial.example
     random = generator(0, Purpose.MODEL_CHECK).random((d, 4 if d == 3 else 3))
@@ -42,7 +56,10 @@ def trial_states(model: Model) -> Array:
 
 
 def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
-    """Refuse functions that would give a wrong answer without a sign of it."""
+    """Raise InputError for functions that would silently give a wrong result.
+
+    The terms are tested on the trial states X at time t. The initial sampler is tested too.
+    """
     model.initial.check_sampler()
     for term in model.nonlinear:
         values = np.array(term.values(t, X))
@@ -58,41 +75,50 @@ def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
 
 
 def late_fault(model: Model, t: float, duration: float, pair: Array, sampled: bool) -> str | None:
-    """As `check_functions`, at time t and for two particles of the run, d×2.
+    """Return an error message if a term couples particles or rows during the run, else None.
 
-    The first particle meets two neighbours in turn. It keeps its place in a block of one shape,
-    so that round-off stays the same.
+    `pair` holds two particles at time t, d×2, and `duration` is the length of the run. The first
+    particle is evaluated beside two different neighbours, and its value must not change. It keeps
+    its column in a block of the same shape, so that its round-off stays the same.
     """
     first = pair[:, 0]
-    # The second neighbour keeps every other entry of the first particle, to try the rows too.
+    # The second neighbour is the first particle with its odd rows perturbed. Its even rows are
+    # unchanged, which also tests whether a term is entrywise.
     other, moved = np.column_stack([first, first]), slice(int(len(first) > 1), None, 2)
     change = np.abs(first) / 4 + np.abs(first - pair[:, 1]) / 2
     other[moved, 1] += change[moved]
-    # A coupling counts if it could add up over the run. An inner iteration that stops when the
-    # whole block has converged gives a weaker one.
-    felt = _FELT * np.maximum(change, np.median(change) or change.max() or 1.0)
+    # Report a coupling only if it could add up to a noticeable error over the run. This tolerates
+    # the weak coupling from an inner iteration that stops when the whole block has converged.
+    tolerated = _MAX_COUPLING * np.maximum(change, np.median(change) or change.max() or 1.0)
     for term in model.nonlinear:
         try:
             a, b = np.array(term.values(t, pair)), term.values(t, other)
-        except (Exception, SystemExit):  # the run meets it too, if it matters
+        except (Exception, SystemExit):  # if the error matters, the run itself will hit it
             continue
-        least = felt / (duration**0.5 if term.multiplicative else duration)
-        if _felt(a[..., 0], b[..., 0], least):
+        least = tolerated / (duration**0.5 if term.multiplicative else duration)
+        if _differs(a[..., 0], b[..., 0], least):
             return _MIXES_COLUMNS.format(name=term.name)
         relied_on = sampled or (term.multiplicative and model.calculus == "stratonovich")
         declared = term.entrywise and len(first) > 1
-        if declared and relied_on and _felt(a[::2, 0], b[::2, 1], least[::2]):
+        if declared and relied_on and _differs(a[::2, 0], b[::2, 1], least[::2]):
             return _MIXES_ROWS.format(what=term.entrywise)
     return None
 
 
-def _felt(a: Array, b: Array, least: Array) -> bool:
-    """Entry by entry, lest a large one hide the others."""
-    return bool((np.abs(a - b).T > np.maximum(least, _LATE * np.abs(a).T)).any())
+def _differs(a: Array, b: Array, least: Array) -> bool:
+    """Return whether any entry of b differs from a by more than round-off and more than `least`.
+
+    Each entry has its own tolerance, so that a large entry cannot hide a change in the others.
+    """
+    return bool((np.abs(a - b).T > np.maximum(least, _COUPLING_RTOL * np.abs(a).T)).any())
 
 
 def needs_all_rows(model: Model, X: Array, t: float, count: int | None = None) -> str | None:
-    """The term that declares a structure, if it fails on about `count` rows, or on half of them."""
+    """Return the name of a term that cannot be evaluated on a subset of the rows, or None.
+
+    Only terms that declare a structure, such as `Pointwise`, are tested. The subset has about
+    `count` rows, or by default half of the rows.
+    """
     for term in model.terms:
         if term.structure is not None and not term.structure.works_on_rows(t, X, count):
             return term.entrywise if term.multiplicative else f"the {term.name}"
@@ -100,22 +126,23 @@ def needs_all_rows(model: Model, X: Array, t: float, count: int | None = None) -
 
 
 def as_if_pointwise(model: Model) -> tuple[Model, list[ModelTerm]]:
-    """The model with its plain drifts declared entrywise, and those drifts as they are."""
+    """Return the model with its plain drift functions declared entrywise, and the originals."""
     plain = [term for term in model.drifts if isinstance(term, Drift) and term.structure is None]
     declared: dict[ModelTerm, ModelTerm] = {f: f.as_pointwise(model.dimension) for f in plain}
     return replace(model, drifts=[declared.get(f, f) for f in model.drifts]), list(declared)
 
 
 def is_entrywise(term: ModelTerm, X: Array, t: float) -> bool:
-    """Whether, at time t, entry i of the term depends on x[i] and on no other entry."""
+    """Return whether, at time t, entry i of the term depends on x[i] and on no other entry."""
     values, rows = np.array(term.values(t, X)), np.arange(len(X))
-    # Any two rows differ in some bit of their index.
+    # Keep the rows whose index has a given value in one bit, and take the others from another
+    # state. Any two indices differ in some bit, so every pair of rows is tested.
     for bit, side in itertools.product(range(len(X).bit_length()), (0, 1)):
         kept = (rows >> bit) % 2 == side
         mixed = np.where(kept[:, None], X, np.roll(X, 1, axis=1))
         try:
             found = term.values(t, mixed)[kept]
-        except Exception:  # entries from two states need not make a state that it accepts
+        except Exception:  # a mixture of two states need not be a valid input of the function
             return False
         if not np.allclose(found, values[kept], 1e-12, 0):
             return False
