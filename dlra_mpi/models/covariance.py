@@ -1,4 +1,4 @@
-"""A thin factor of a given covariance."""
+"""Factorise a d×d covariance matrix as F Fᵀ, where F has as many columns as the numerical rank."""
 
 import numpy as np
 import scipy.linalg as la
@@ -7,13 +7,17 @@ from ..base.arrays import Array, Matrix, dense
 from ..base.errors import InputError
 from ..base.precision import rounding
 
-COVARIANCE_LIMIT = 10_000  # unknowns; a covariance is factorised as a dense array
-_CLOSE = 1e-6  # of the scaled entries
-_FEW_ERRORS = 16  # by which an entry may move, when the directions within the rounding are dropped
+COVARIANCE_LIMIT = 10_000  # the most unknowns, as a covariance is factorised as a dense array
+# The absolute error that is always accepted in an entry of the covariance, once the matrix is
+# scaled to a diagonal near 1.
+_ATOL = 1e-6
+# Dropping the eigenvalues that come from rounding may change an entry by this multiple of the
+# largest rounding error. A larger change means that the matrix is really indefinite.
+_MAX_ROUNDING_ERRORS = 16
 
 
 def root(covariance: Matrix) -> Array:
-    """F with F Fᵀ = covariance, to the precision that its numbers have."""
+    """Return F with F Fᵀ = covariance, to the precision with which the entries were given."""
     if covariance.shape[0] > COVARIANCE_LIMIT:
         raise InputError(
             f"covariance has shape {covariance.shape}: beyond {COVARIANCE_LIMIT} unknowns give "
@@ -21,45 +25,57 @@ def root(covariance: Matrix) -> Array:
         )
     covariance = dense(covariance)
     factor = _cholesky(covariance, np.abs(np.diag(covariance)))
-    return _without_rounding(covariance) if factor is None else factor
+    return _factor_of_rounded(covariance) if factor is None else factor
 
 
-def _spread(variances: Array) -> Array:
-    """Entries in different units keep their digits. Powers of two scale without round-off."""
-    spread = np.sqrt(variances)
-    spread[spread == 0] = spread.max() or 1.0
-    return 2.0 ** np.round(np.log2(spread))
+def _power_of_two_scales(variances: Array) -> Array:
+    """Return the standard deviations, rounded to powers of two, by which to scale the matrix.
+
+    Scaling preserves the accuracy of entries in different units, and powers of two add no
+    round-off.
+    """
+    scales = np.sqrt(variances)
+    scales[scales == 0] = scales.max() or 1.0
+    return 2.0 ** np.round(np.log2(scales))
 
 
 def _cholesky(covariance: Array, variances: Array) -> Array | None:
-    """With pivoting, which leaves no signs or rotations to round-off. None if it does not fit."""
-    spread = _spread(variances)
-    scaled = covariance / np.outer(spread, spread)
+    """Return the pivoted Cholesky factor, or None if it does not reproduce the covariance.
+
+    Unlike eigenvectors, this factor has no signs or rotations that round-off could decide.
+    """
+    scales = _power_of_two_scales(variances)
+    scaled = covariance / np.outer(scales, scales)
     upper, order, rank, _ = la.lapack.dpstrf(scaled, tol=1e-13)
     factor = np.zeros((len(scaled), rank))
     factor[order - 1] = np.triu(upper)[:rank].T
-    return spread[:, None] * factor if np.abs(scaled - factor @ factor.T).max() <= _CLOSE else None
+    return scales[:, None] * factor if np.abs(scaled - factor @ factor.T).max() <= _ATOL else None
 
 
-def _without_rounding(covariance: Array) -> Array:
-    """Rounding the entries of a matrix of low rank gives it small eigenvalues of both signs."""
+def _factor_of_rounded(covariance: Array) -> Array:
+    """Return a factor of a covariance that is positive semi-definite only up to rounding.
+
+    Rounding the entries of a low-rank matrix gives it small eigenvalues of both signs, which are
+    dropped here. Raises InputError for asymmetry or negative eigenvalues beyond the rounding.
+    """
     diagonal = np.abs(np.diag(covariance))
     errors = rounding(covariance, float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 0)
-    # A variance that is small beside its own rounding must not be scaled up.
+    # Bound the variances from below, so that the scaling does not magnify a variance that is small
+    # compared with its rounding error.
     variances = np.maximum(diagonal, np.diag(errors) * np.abs(covariance).max() / errors.max())
-    spread = _spread(variances)
-    scaled, errors = (matrix / np.outer(spread, spread) for matrix in (covariance, errors))
-    if (np.abs(scaled - scaled.T) > np.maximum(_CLOSE, errors + errors.T)).any():
+    scales = _power_of_two_scales(variances)
+    scaled, errors = (matrix / np.outer(scales, scales) for matrix in (covariance, errors))
+    if (np.abs(scaled - scaled.T) > np.maximum(_ATOL, errors + errors.T)).any():
         raise InputError("covariance is not symmetric: if it is a factor, pass it as `factor`")
     values, vectors = la.eigh((scaled + scaled.T) / 2)
     kept = values > max(-2 * values[0], 1e-13 * values[-1])
     cleaned = vectors[:, kept] * np.sqrt(values[kept])
-    if np.abs(cleaned @ cleaned.T - scaled).max() > max(_CLOSE, _FEW_ERRORS * errors.max()):
+    if np.abs(cleaned @ cleaned.T - scaled).max() > max(_ATOL, _MAX_ROUNDING_ERRORS * errors.max()):
         raise InputError(
             f"covariance has a negative eigenvalue, {values[0] / np.abs(values).max():.1e} of the "
             "largest, which the rounding of its numbers does not explain: give a positive "
             "semi-definite matrix, with all its digits, or a factor"
         )
-    cleaned *= spread[:, None]
+    cleaned *= scales[:, None]
     factor = _cholesky(cleaned @ cleaned.T, variances)
     return cleaned if factor is None else factor

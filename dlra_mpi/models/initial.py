@@ -1,4 +1,9 @@
-"""The law of the first state. A particle's draw depends on the seed and its global index alone."""
+"""The initial distribution of the ensemble: a Gaussian, given particles, or the user's sampler.
+
+There are M particles of d unknowns each. A particle's initial value depends only on the seed and
+its global index, not on the MPI process that holds it. Particles are read through a `Source`, a
+function from a slice of global indices to those particles as columns.
+"""
 
 import copy
 import math
@@ -24,14 +29,29 @@ from .linear.direct import bandwidth
 from .operators import rows_divided
 from .starts import Continuable, EarlierRun, Source, Start
 
-_COPIED = 1 << 24  # numbers; a larger ensemble stays the user's own array
+# A dense initial ensemble is copied if it has at most this many entries. A larger one is read from
+# the user's own array, to save memory.
+_MAX_COPY_SIZE = 1 << 24
 
 
 class Gaussian(Start):
-    """N(mean, covariance). Give either the covariance or a d×r factor F of it, F Fᵀ.
+    """A Gaussian initial distribution, N(mean, covariance), for `SDE(initial=...)`.
 
-    The covariance is a d×d matrix, a vector of d variances, or one variance for all entries.
-    With neither, every particle starts at the mean.
+    Give either the covariance or a factor of it. With neither, every particle starts at the mean.
+
+    Parameters
+    ----------
+    mean : float or array_like, default 0
+        A vector of d entries, or one number for all entries.
+    covariance : float, array_like or sparse matrix, optional
+        A d×d matrix, a vector of d variances, or one variance for all entries.
+    factor : array_like or sparse matrix, optional
+        A d×r matrix F. The covariance is then F Fᵀ.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(3, initial=dlra.Gaussian(mean=[1, 0, 0], covariance=0.01))
     """
 
     def __init__(self, mean: Any = 0.0, covariance: Any = None, *, factor: Any = None) -> None:
@@ -53,11 +73,11 @@ class Gaussian(Start):
             self._variances = covariance
 
     def _parts(self, dimension: int) -> tuple[Array, Matrix]:
-        """The mean and the d×r factor."""
+        """Return the mean and the d×r factor F of the covariance F Fᵀ."""
         mean = checks.vector("the initial state", self.mean, dimension)
         if self._variances is not None:
-            spread = np.sqrt(checks.vector("covariance", self._variances, dimension))
-            return mean, sp.diags_array(spread, format="csr")[:, np.flatnonzero(spread)]
+            std = np.sqrt(checks.vector("covariance", self._variances, dimension))
+            return mean, sp.diags_array(std, format="csr")[:, np.flatnonzero(std)]
         if self.factor is None:
             return mean, np.zeros((dimension, 0))
         checks.require_rows("the initial covariance or its factor", self.factor.shape, dimension)
@@ -73,11 +93,15 @@ class Gaussian(Start):
 
 
 def start_normals(factor: Matrix, particles: int, seed: int) -> Normals:
+    """Return the r standard normal numbers per particle that a d×r covariance factor multiplies."""
     return Normals(seed, Purpose.START, 0, factor.shape[1], particles)
 
 
 class Ensemble(Start):
-    """Given particles, d×M. Of a memory map or an h5py dataset, each process reads its share."""
+    """Initial particles given as a d×M array.
+
+    From a memory map or an h5py dataset, each process reads only its own particles.
+    """
 
     def __init__(self, particles: Any) -> None:
         if sp.issparse(particles):
@@ -93,7 +117,8 @@ class Ensemble(Start):
         def read(span: slice) -> Array:
             particles, key = self.particles, (slice(None), span)
             with checks.naming("the initial ensemble"):
-                is_view = isinstance(particles, Particles)  # it finds and places gaps by itself
+                # A `Particles` view detects missing values, and reports where they are, by itself.
+                is_view = isinstance(particles, Particles)
                 block = particles[key] if is_view else values_of(particles, key)
             name = f"the initial ensemble, from particle {span.start} on,"
             return dense(checks.floats(name, block, copy=False))
@@ -102,7 +127,10 @@ class Ensemble(Start):
 
 
 class Sampler(Start):
-    """`function(rng, n)` returns n particles, d×n, drawn with the NumPy generator `rng` alone."""
+    """Initial particles drawn by the user's function.
+
+    `function(rng, n)` returns n particles, d×n, and must draw only from the NumPy generator `rng`.
+    """
 
     def __init__(self, function: Callable[[np.random.Generator, int], Any]) -> None:
         if not callable(function):
@@ -111,7 +139,7 @@ class Sampler(Start):
 
     @staticmethod
     def width(dimension: int) -> int:
-        """The particles of a block, which has a generator of its own."""
+        """Return the number of particles drawn per call. Each call has its own generator."""
         return max(2, min(256, (1 << 20) // dimension))
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
@@ -139,23 +167,27 @@ class Sampler(Start):
 
 @dataclass(frozen=True)
 class Initial:
-    """A start as a run holds it, for a model of this dimension. All local."""
+    """The initial distribution together with the model's dimension and scale.
+
+    No method communicates between MPI processes.
+    """
 
     start: Start
     dimension: int
-    scale: Array | None = None  # that the particles are divided by
+    scale: Array | None = None  # if given, each particle is divided by this d-vector
 
     def source(self, particles: int, seed: int) -> Source:
+        """Return the function that reads the initial particles, divided by any scale."""
         source, scale = self.start._source(self.dimension, particles, seed), self.scale
         return source if scale is None else lambda span: source(span) / scale[:, None]
 
     def gaussian(self) -> tuple[Array, Matrix] | None:
-        """The mean and the d×r factor, for a point or a Gaussian."""
+        """Return the mean and the d×r covariance factor of a point or a Gaussian, else None."""
         return self.start._parts(self.dimension) if isinstance(self.start, Gaussian) else None
 
     @property
     def particles(self) -> int | None:
-        """Their number, for a given ensemble or an earlier run."""
+        """The number of particles if a given ensemble or an earlier run fixes it, else None."""
         if isinstance(self.start, Ensemble):
             return int(self.start.particles.shape[1])
         return self.earlier.particles if self.earlier else None
@@ -165,7 +197,12 @@ class Initial:
         return self.start if isinstance(self.start, EarlierRun) else None
 
     def history(self, measures: bool) -> History:
-        """For a run that has shadows, or none. New ones start afresh, as from given particles."""
+        """Return the times, seeds and error record that this run takes over from earlier runs.
+
+        `measures` says whether this run has shadows: particles that are also integrated in full
+        order, to measure the error. If the earlier run left none, the new shadows start without
+        error, as they do from given particles, so the error record is reset.
+        """
         if self.earlier is None:
             return History()
         found = self.earlier.history
@@ -175,13 +212,16 @@ class Initial:
 
     @cached_property
     def example(self) -> Array:
-        """One state of the start, d×1. It is kept, since a file may go while the run needs it."""
+        """One typical initial state, d×1.
+
+        It is cached, because the file that it comes from may be deleted during the run.
+        """
         if self.earlier:
             return self.earlier.moments()[0][:, None]
         return np.array(self.source(self.particles or 1, 0)(slice(0, 1)))
 
     def as_ensemble(self) -> "Initial":
-        """Of an earlier run, only the particles: a trial takes the first few."""
+        """Replace an earlier run by just its particles, so that a trial run can take a few."""
         if self.earlier is None:
             return self
         count = self.earlier.particles
@@ -189,12 +229,14 @@ class Initial:
         return replace(self, start=Ensemble(Particles(lambda key: source(key[1]), shape, 1)))
 
     def scaled(self, scale: Array) -> "Initial":
+        """Return the initial distribution of X / scale."""
         if (parts := self.gaussian()) is None:
             return replace(self, scale=scale)
         factor = rows_divided(parts[1], scale) if parts[1].shape[1] else None
         return replace(self, start=Gaussian(parts[0] / scale, factor=factor))
 
     def check_sampler(self) -> None:
+        """Raise InputError if the user's sampler ignores the seed, or is not reproducible."""
         if not isinstance(self.start, Sampler):
             return
         span = slice(0, self.start.width(self.dimension))
@@ -213,7 +255,10 @@ class Initial:
 
 
 def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
-    """Read `SDE(initial=...)`: nothing, a point, an ensemble, a sampler, a run or a Start."""
+    """Convert the argument `initial` of an SDE to a checked `Start`.
+
+    It may be None (for 0), a point, an ensemble, a sampler, an earlier run or a `Start`.
+    """
     if isinstance(initial, str | os.PathLike):
         fix = "give an array, or for a stored run its snapshot: dlra.open_run(folder)[-1]"
         raise bad("initial", initial, fix)
@@ -237,11 +282,11 @@ def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:
 
 
 def _ensemble(array: Any, dimension: int, grid: Grid) -> Ensemble:
-    """d×M, unless a grid or the names of its axes say otherwise."""
+    """Wrap an array of particles. It is d×M, unless the grid or its axis names say otherwise."""
     shape, names = tuple(array.shape), axis_names(array)
     if sp.issparse(array):
         require_valid_indices("the initial ensemble", array)
-    if hasattr(type(array), "copy") and (sp.issparse(array) or math.prod(shape) <= _COPIED):
+    if hasattr(type(array), "copy") and (sp.issparse(array) or math.prod(shape) <= _MAX_COPY_SIZE):
         array = copy.deepcopy(array) if isinstance(array, np.ndarray) else array.copy()
     if len(shape) == 2 and (not names or dimension not in shape):
         return Ensemble(array)

@@ -1,4 +1,8 @@
-"""States and ensembles in the shapes that users have them: on a grid, or with named axes."""
+"""Interpret the shapes in which users give states and ensembles: on a grid, or with named axes.
+
+A state has d = `dimension` unknowns, and an ensemble has M such particles. `grid` is (rows,
+columns) if the unknowns fill a 2-D grid row by row, and otherwise None.
+"""
 
 import math
 import re
@@ -11,7 +15,7 @@ from ..base.arrays import Array, Matrix, dense
 from ..base.errors import InputError
 
 Grid = tuple[int, int] | None
-_OF_PARTICLES = re.compile(
+_PARTICLE_AXIS_NAME = re.compile(
     r"((ens|ensemble)_?)?(member|reali[sz]ation|particle|sample|draw)s?(_id)?|ens|ensemble|number",
     re.IGNORECASE,
 )
@@ -22,19 +26,22 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def is_state(shape: tuple[int, ...], dimension: int, grid: Grid) -> bool:
-    """Whether an array of this shape is one state. Axes of length 1 do not count."""
+    """Return whether an array of this shape is a single state. Axes of length 1 are ignored."""
     return _squeezed(shape) in (_squeezed((dimension,)), _squeezed(grid or (dimension,)))
 
 
 def flattened(array: Matrix, dimension: int, grid: Grid) -> Matrix:
-    """One state as a vector, row by row. Anything else stays as it is."""
+    """Return a single state as a vector, row by row. Return any other array unchanged."""
     return dense(array).ravel() if is_state(array.shape, dimension, grid) else array
 
 
 def particle_axes(
     shape: tuple[int, ...], dimension: int, grid: Grid, names: tuple[str, ...]
 ) -> list[int]:
-    """The axes that may count the particles. Their names decide between several, if they can."""
+    """Return the axes that could index the particles, because the other axes form a state.
+
+    If the axis `names` single out one of them, as "member" would, only that axis is returned.
+    """
     axes = [a for a in range(len(shape)) if is_state(shape[:a] + shape[a + 1 :], dimension, grid)]
     if len(shape) < 2 or not axes:
         wanted = f"d×M, or M×d, with d = {dimension}"
@@ -43,14 +50,17 @@ def particle_axes(
         elif len(shape) > 2:
             wanted += ". For M×rows×columns, give the model that grid"
         raise InputError(f"it has shape {tuple(shape)}: it must be {wanted}")
-    named = [a for a, name in enumerate(names) if _OF_PARTICLES.fullmatch(name)]
+    named = [a for a, name in enumerate(names) if _PARTICLE_AXIS_NAME.fullmatch(name)]
     if len(named) == 1 and named[0] in axes:
         return named
     return axes[-1:] if all(shape[a] == 1 for a in axes) and len(shape) > 2 else axes
 
 
 class Particles:
-    """A d×M view of an array that stays where it is, and is read a few particles at a time."""
+    """A d×M view of an array of any shape, which is read a few particles at a time.
+
+    `read` returns the part of the array for a tuple of slices, and `axis` indexes the particles.
+    """
 
     def __init__(
         self, read: Callable[[tuple[slice, ...]], Any], shape: tuple[int, ...], axis: int

@@ -1,4 +1,4 @@
-"""What every start is, and what one is that comes from an earlier run."""
+"""Abstract base classes for the initial state of a run, including that of a continued run."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,26 +9,36 @@ from ..base.errors import InputError, bad
 from .components import component_span
 from .history import History
 
-Source = Callable[[slice], Array]  # a range of global indices → those particles, d×n
+# A function from a slice of n global particle indices to those particles, as the columns of a d×n
+# array.
+Source = Callable[[slice], Array]
 
 
 class Start(ABC):
+    """An initial distribution, from which the particles of a run are drawn or read."""
+
     def _check(self, dimension: int) -> None:  # noqa: B027
-        """Check the shapes against d."""
+        """Raise InputError unless the start fits a model with this number of unknowns."""
 
     @abstractmethod
-    def _source(self, dimension: int, particles: int, seed: int) -> Source: ...
+    def _source(self, dimension: int, particles: int, seed: int) -> Source:
+        """Return the function that reads the initial particles of an ensemble of this size."""
 
 
 class EarlierRun(Start):
-    """The state of an earlier run. A process can read only its own share of the particles."""
+    """The state of an earlier run that this run continues.
+
+    Each MPI process can read only its own share of the particles.
+    """
 
     dimension: int
     particles: int
     components: dict[str, int]
-    shadow_count: int  # 0 if none are left to measure the error
+    # The number of shadows, which are particles that are also integrated in full order to measure
+    # the error. It is 0 if none are left.
+    shadow_count: int
     history: History
-    folder: Path | None = None  # that it is read from
+    folder: Path | None = None  # the folder that the state is read from, if it is stored
 
     def _check(self, dimension: int) -> None:
         if dimension != self.dimension:
@@ -38,7 +48,10 @@ class EarlierRun(Start):
             )
 
     def require_components(self, components: dict[str, int]) -> None:
-        """Unknowns are taken by their place, so a name must not have moved."""
+        """Raise InputError if a named part of the state has moved or changed size.
+
+        Unknowns are carried over from the earlier run by index, not by name.
+        """
         for name in (name for name in components if name in self.components):
             if component_span("", name, components) != component_span("", name, self.components):
                 fix = f"the run to continue has {self.components}; give them in that order and size"
@@ -46,12 +59,12 @@ class EarlierRun(Start):
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the variance. Local."""
+        """Return the ensemble's mean and variance for each unknown. Local."""
 
 
 class Continuable(ABC):
-    """A `Result` or a `Snapshot`, or a `Run` for its last one."""
+    """What a run can continue from: a `Result`, a `Snapshot`, or a `Run` (its last snapshot)."""
 
     @abstractmethod
     def _as_start(self) -> EarlierRun:
-        """Local."""
+        """Return the state as the start of a continued run. Local."""
