@@ -1,1 +1,1 @@
-"""The model layer: the SDE, its drift, noise and start, and the linear time rules."""
+"""The SDE to be solved: its drift, noise and initial state, and how its linear part is stepped."""

@@ -1,4 +1,9 @@
-"""Named parts of the state, and their typical sizes."""
+"""Check the `components` and the `scale` of an SDE, and locate a component in the state.
+
+A component is a named run of consecutive unknowns; `components` maps each name to its size, in
+order, as in {"v": n, "w": n}. The scale holds a typical size for each of the d unknowns. An
+argument `setting` is the name of the user's option, for error messages.
+"""
 
 from collections.abc import Mapping
 from itertools import accumulate
@@ -11,10 +16,12 @@ from ..base.arrays import Array
 from ..base.errors import bad, suggestion
 from .layouts import Grid, flattened
 
-_WIDEST = 1e100  # squares of the scaled state must stay finite
+# A scale must lie between this factor and its inverse, so that squares of X / scale stay finite.
+_MAX_SCALE = 1e100
 
 
 def as_components(components: Any, dimension: int) -> dict[str, int]:
+    """Return the user's `components` as a checked dict, which is empty if there are none."""
     if components is None or (isinstance(components, Mapping) and not components):
         return {}
     if not isinstance(components, Mapping) or not all(
@@ -33,7 +40,7 @@ def as_components(components: Any, dimension: int) -> dict[str, int]:
 
 
 def as_scale(scale: Any, components: dict[str, int], dimension: int, grid: Grid) -> Array | None:
-    """A positive d-vector, from a size for each component or for each unknown."""
+    """Return the scale as a positive d-vector, given a size for each component or each unknown."""
     if scale is None:
         return None
     if isinstance(scale, Mapping):
@@ -51,7 +58,7 @@ def as_scale(scale: Any, components: dict[str, int], dimension: int, grid: Grid)
         vector = checks.vector(
             "scale", flattened(checks.floats("scale", scale), dimension, grid), dimension
         )
-    for place in np.flatnonzero((vector < 1 / _WIDEST) | (vector > _WIDEST))[:1]:
+    for place in np.flatnonzero((vector < 1 / _MAX_SCALE) | (vector > _MAX_SCALE))[:1]:
         raise bad(
             "scale",
             scale,
@@ -61,7 +68,7 @@ def as_scale(scale: Any, components: dict[str, int], dimension: int, grid: Grid)
 
 
 def component_span(setting: str, name: str, components: dict[str, int]) -> slice:
-    """The unknowns of the component that this setting names."""
+    """Return the slice of the unknowns that belong to the component `name`."""
     if not components:
         raise bad(setting, name, "it names a component; give the SDE its `components`")
     if name not in components:
@@ -71,6 +78,6 @@ def component_span(setting: str, name: str, components: dict[str, int]) -> slice
 
 
 def component_sums(values: Array, components: dict[str, int]) -> Array:
-    """The sum of a d-vector over each component."""
+    """Return the sum of the entries of a d-vector within each component."""
     starts = list(accumulate(components.values(), initial=0))[:-1]
     return np.add.reduceat(values, starts) if starts else np.zeros(0)

@@ -1,4 +1,8 @@
-"""Where the unknowns lie."""
+"""Check the positions of the unknowns in space, which plots and stored files use.
+
+The positions are n points in p ≤ 3 space dimensions. The number n is either d, the number of
+unknowns, or the size of a component (a named part of the state, such as one physical field).
+"""
 
 from typing import Any
 
@@ -15,14 +19,14 @@ AXES = ("x", "y", "z")
 def as_coordinates(
     coordinates: Any, components: dict[str, int], dimension: int
 ) -> Array | Mesh | None:
-    """n×p, or a mesh of n nodes, for the n points of a component or for all unknowns."""
+    """Return the user's `coordinates` as an n×p array of points, or as a mesh of n nodes."""
     if coordinates is None:
         return None
     sizes = {dimension, *components.values()}
     if is_meshio_mesh(coordinates):
         coordinates = mesh_of(coordinates)
     if isinstance(coordinates, Mesh):
-        return _fitted(coordinates, sizes)
+        return _mesh_of_matching_size(coordinates, sizes)
     given = dense(checks.floats("coordinates", coordinates))
     points = given[:, None] if given.ndim == 1 else given
     for table in (points, points.T) if points.ndim == 2 else ():
@@ -34,7 +38,8 @@ def as_coordinates(
     raise checks.wrong_shape("coordinates", given.shape, wanted)
 
 
-def _fitted(mesh: Mesh, sizes: set[int]) -> Mesh:
+def _mesh_of_matching_size(mesh: Mesh, sizes: set[int]) -> Mesh:
+    """Return the mesh with a number of nodes in `sizes`, dropping unused nodes if necessary."""
     fitted = mesh if len(mesh.points) in sizes else mesh.without_unused_points()
     if len(fitted.points) not in sizes:
         raise InputError(
@@ -49,7 +54,11 @@ def _fitted(mesh: Mesh, sizes: set[int]) -> Mesh:
 def points_and_cells(
     coordinates: Array | Mesh | None, components: dict[str, int]
 ) -> tuple[Array | None, Indices | None]:
-    """From `as_coordinates`. The cells name the unknowns of the first component on the mesh."""
+    """Split a result of `as_coordinates` into its points and, for a mesh, its cells.
+
+    The cells hold indices of unknowns: node i stands for entry i of the first component that has
+    one entry for each node.
+    """
     if not isinstance(coordinates, Mesh):
         return coordinates, None
     points, cells, sizes = coordinates.points, coordinates.simplices, list(components.values())
@@ -58,7 +67,7 @@ def points_and_cells(
 
 
 def of_unknowns(points: Array | None, components: dict[str, int], dimension: int) -> Array | None:
-    """d×p, with NaN for a component that is not on the points."""
+    """Return the position of every unknown, d×p, with NaN for components whose size is not n."""
     if points is None or len(points) == dimension:
         return points
     return np.vstack(

@@ -1,4 +1,8 @@
-"""Unknowns as users name them: by number, by component, or as in "v[10:20]"."""
+"""Convert between indices of unknowns and the user's notation for them, such as "v[10:20]".
+
+`components` maps the name of each part of the state, such as "v", to its size, in order. An
+argument `setting` is the name of the user's option, for error messages.
+"""
 
 import re
 from typing import Any
@@ -11,12 +15,17 @@ from ..base.arrays import Indices, Matrix, length
 from ..base.errors import bad, suggestion
 from .components import component_span
 
+# Matches "name[i]" and "name[start:stop:stride]".
 _INDEXED = re.compile(r"(.+)\[\s*(?:(-?\d+)|(-?\d+)?\s*:\s*(-?\d+)?(?:\s*:\s*([1-9]\d*))?)\s*\]")
-_WHOLE = "X"  # the name of a state that has no components
+_STATE_NAME = "X"  # the name of a state that has no components
 
 
 def entries_of(setting: str, value: Any, dimension: int, components: dict[str, int]) -> Indices:
-    """Indices of unknowns, from numbers, a slice, a name or a list of those. None means all."""
+    """Return the indices of the unknowns that `value` selects.
+
+    `value` is a number, a slice, a text such as "v" or "v[10:20]", or a list of those. None selects
+    all unknowns.
+    """
     items = [value] if isinstance(value, str) else value
     items = items.tolist() if isinstance(items, np.ndarray) and items.dtype.kind in "UO" else items
     if not isinstance(items, list | tuple) or not any(isinstance(item, str) for item in items):
@@ -25,7 +34,7 @@ def entries_of(setting: str, value: Any, dimension: int, components: dict[str, i
         raise bad(setting, value, f"write a part of a component as text, like '{items[0]}[3:9]'")
     return np.concatenate(
         [
-            _named(setting, item, components or {_WHOLE: dimension}, bool(components))
+            _parse(setting, item, components or {_STATE_NAME: dimension}, bool(components))
             if isinstance(item, str)
             else checks.indices(setting, item, dimension)
             for item in items
@@ -33,7 +42,11 @@ def entries_of(setting: str, value: Any, dimension: int, components: dict[str, i
     )
 
 
-def _named(setting: str, text: str, parts: dict[str, int], are_given: bool) -> Indices:
+def _parse(setting: str, text: str, parts: dict[str, int], are_given: bool) -> Indices:
+    """Return the indices in the state that a text such as "v", "v[3]" or "v[10:20]" selects.
+
+    `parts` holds the components, and `are_given` is false if the model itself names none.
+    """
     match = None if text in parts else _INDEXED.fullmatch(text.strip())
     name = match[1] if match else text
     if name not in parts and not are_given:
@@ -53,13 +66,13 @@ def _named(setting: str, text: str, parts: dict[str, int], are_given: bool) -> I
 
 
 def entry_names(entries: Indices, components: dict[str, int]) -> list[str]:
-    """As "v[3]", or as "X[3]" without components."""
-    names, starts = list(components) or [_WHOLE], np.cumsum([0, *components.values()])
+    """Return a label for each index, such as "v[3]", or "X[3]" if there are no components."""
+    names, starts = list(components) or [_STATE_NAME], np.cumsum([0, *components.values()])
     places = np.searchsorted(starts, entries, side="right") - 1
     return [f"{names[p]}[{entry - starts[p]}]" for p, entry in zip(places, entries, strict=True)]
 
 
 def selector(entries: Indices, dimension: int) -> Matrix:
-    """C with C x = x[entries]."""
+    """Return the sparse matrix C with C x = x[entries]."""
     places = (np.arange(len(entries)), entries)
     return sp.csr_array((np.ones(len(entries)), places), shape=(len(entries), dimension))

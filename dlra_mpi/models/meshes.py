@@ -10,9 +10,9 @@ from ..base import checks
 from ..base.arrays import Array, Indices, dense
 from ..base.errors import InputError
 
-_QUADRATIC_QUAD = [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6]]  # the triangles at its corners
-# meshio's type of cell → the nodes of its simplices. Corners come first in a cell of any order,
-# so a type that is not listed is cut as the one of first order.
+_QUADRATIC_QUAD = [[0, 4, 7], [1, 5, 4], [2, 6, 5], [3, 7, 6]]  # its four corner triangles
+# For each of meshio's cell types, the local node numbers of the simplices that it is cut into. A
+# cell of any order lists its corners first, so an unlisted type is cut like its first-order type.
 SIMPLICES = {
     "triangle": [[0, 1, 2]],
     "triangle6": [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]],
@@ -29,11 +29,11 @@ _FIRST_ORDER = re.compile(r"triangle|quad|tetra|pyramid|wedge|hexahedron")
 
 @dataclass(frozen=True)
 class Mesh:
-    points: Array  # n×p
+    points: Array  # the positions of n nodes in p space dimensions, n×p
     simplices: Indices | None  # the nodes of each triangle, or of each tetrahedron
 
     def without_unused_points(self) -> "Mesh":
-        """Without the nodes that are in no cell, such as the centre of an arc in Gmsh."""
+        """Return the mesh without nodes that are in no cell, such as an arc's centre in Gmsh."""
         if self.simplices is None:
             return self
         used, renumbered = np.unique(self.simplices, return_inverse=True)
@@ -41,13 +41,14 @@ class Mesh:
 
 
 def is_meshio_mesh(value: Any) -> bool:
+    """Return whether the value is a `meshio.Mesh`, without importing meshio."""
     return any(
         c.__name__ == "Mesh" and c.__module__.startswith("meshio") for c in type(value).__mro__
     )
 
 
 def mesh_of(mesh: Any) -> Mesh:
-    """From a `meshio.Mesh`. Only the cells of the highest dimension count."""
+    """Convert a `meshio.Mesh` to a `Mesh`, using only the cells of the highest dimension."""
     points = dense(checks.floats("the mesh", mesh.points))
     if points.ndim != 2 or not 0 < points.shape[1] <= 3:
         raise checks.wrong_shape("the array of the mesh's points", points.shape, "n×2 or n×3")
@@ -57,7 +58,7 @@ def mesh_of(mesh: Any) -> Mesh:
     highest = max((block.dim for block in blocks), default=0)
     parts = [_simplices(block) for block in blocks if block.dim == highest]
     known = [part for part in parts if part is not None]
-    if not known or len(known) < len(parts):  # lines, or polyhedra
+    if not known or len(known) < len(parts):  # some cells cannot be cut: lines or polyhedra
         return Mesh(points, None)
     simplices = np.vstack(known)
     if not 0 <= simplices.min() <= simplices.max() < len(points):
@@ -69,6 +70,7 @@ def mesh_of(mesh: Any) -> Mesh:
 
 
 def _simplices(block: Any) -> Indices | None:
+    """Cut a meshio block of cells into simplices, one per row. Return None for an unknown type."""
     if block.type == "polygon":
         pattern = [[0, i, i + 1] for i in range(1, block.data.shape[1] - 1)]
     elif first_order := _FIRST_ORDER.search(block.type.lower()):

@@ -1,4 +1,7 @@
-"""The linear outputs C X that a run follows at every step. All local."""
+"""Read the option `observe`: the linear outputs C X that a run records at every step.
+
+C is r×d, for r outputs of a state with d unknowns. Nothing here communicates between MPI processes.
+"""
 
 import numbers
 from dataclasses import dataclass
@@ -11,8 +14,8 @@ from ..base.arrays import Matrix, dense
 from ..base.errors import bad
 from .entries import entries_of, entry_names, selector
 
-MAX_OUTPUTS = 10_000
-_FORMS = "give a list of entries, or an r×d matrix"
+MAX_OUTPUTS = 10_000  # rows of C; limited because every output is recorded at every step
+_HINT = "give a list of entries, or an r×d matrix"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +25,17 @@ class Outputs:
 
 
 def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Outputs | None:
-    """Read `observe`."""
+    """Convert `observe`, a matrix or a selection of unknowns, to `Outputs`, or None if empty."""
     if value is None:
         return None
     if callable(value):
-        raise bad("observe", value, f"{_FORMS}, dense or sparse; an operator has no entries")
+        raise bad("observe", value, f"{_HINT}, dense or sparse; an operator has no entries")
     if _is_matrix(value):
         C = _matrix(value, dimension)
-        _require_few(C.shape[0])
+        _require_within_limit(C.shape[0])
         return Outputs([f"output {row}" for row in range(C.shape[0])], C)
     entries = entries_of("observe", value, dimension, components)
-    _require_few(len(entries))
+    _require_within_limit(len(entries))
     if len(np.unique(entries)) < len(entries):
         weights = "; write weights as a 1×d matrix" * (len(entries) == dimension)
         raise bad("observe", value, f"it names an entry twice: name each once{weights}")
@@ -46,7 +49,7 @@ def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Output
 
 
 def _is_matrix(value: Any) -> bool:
-    """Else it names entries."""
+    """Return whether the value gives weights, rather than selecting unknowns by index or name."""
     if isinstance(value, list | tuple):
         named = any(isinstance(item, str) for item in value)
         return not named and any(np.iterable(item) or isinstance(item, float) for item in value)
@@ -55,6 +58,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _matrix(value: Any, dimension: int) -> Matrix:
+    """Return the checked matrix C. A vector is one row, unless it could be a list of indices."""
     C = checks.floats("observe", value)
     if C.ndim == 1:
         weights = dense(C)
@@ -69,7 +73,7 @@ def _matrix(value: Any, dimension: int) -> Matrix:
     return checks.sparse_if_empty(C)
 
 
-def _require_few(count: int) -> None:
+def _require_within_limit(count: int) -> None:
     if count > MAX_OUTPUTS:
         fix = f"the limit is {MAX_OUTPUTS:,}. Choose fewer, and take whole fields from snapshots"
         raise bad("observe", f"{count:,} outputs", fix)

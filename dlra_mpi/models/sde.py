@@ -1,4 +1,4 @@
-"""The model: E dX = (A X + f(t, X)) dt + b(t, X) dW."""
+"""The class `SDE`, in which the user describes a model, and the checks of its arguments."""
 
 import math
 import unicodedata
@@ -24,28 +24,49 @@ MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
 
 
 class SDE:
-    """E dX = (A X + f(t, X)) dt + b(t, X) dW in `dimension` unknowns.
+    """The stochastic differential equation E dX = (A X + f(t, X)) dt + b(t, X) dW.
 
-    linear      A, the stiff part, which is treated implicitly: a dense or sparse matrix, a vector
-                for a diagonal, a `LinearOperator`, or a function of a block of columns.
-    mass        E, regular: a dense or sparse matrix, or a vector for a diagonal.
-    solver      a function of c that returns an operator for (E − c A)⁻¹, such as by an FFT.
-    drift       f(t, X) on a d×n block of particles, or a `Term`, `Stencil` or `Pointwise`; or a
-                list of them, for their sum.
-    noise       an `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`;
-                or a list of them, independent of each other.
-    initial     a point (default 0), a `Gaussian`, a d×M ensemble, a sampler (rng, n) → d×n, or
-                a `Result` or a `Snapshot` to go on from.
-    calculus    "ito" or "stratonovich", in any case: how b dW is meant.
-    grid        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use it, and a
-                state or an ensemble may be given on it.
-    components  names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
-    scale       typical sizes, for each component or as a d-vector. Errors are those of X / scale.
-    coordinates of the n points of a component, or of all unknowns: n, n×2 or n×3, or a
-                `meshio.Mesh` of n nodes. Plots and stored files use them.
+    Each argument is also an attribute. Attributes may be set in any order: when a run starts, they
+    are checked in the same way as the arguments.
 
-    Each argument is also an attribute. Attributes may be set in any order: they get the checks of
-    the arguments when a run starts.
+    Parameters
+    ----------
+    dimension : int
+        The number of unknowns, d.
+    linear : matrix, vector, LinearOperator or callable, optional
+        A, the stiff part, which is treated implicitly: a dense or sparse matrix, a vector for a
+        diagonal, a `LinearOperator`, or a function of a block of columns.
+    mass : matrix or vector, optional
+        E, which must be invertible: a dense or sparse matrix, or a vector for a diagonal.
+    solver : callable, optional
+        A function of the number c that returns an operator for (E − c A)⁻¹, such as by an FFT.
+    drift : callable or list, optional
+        A function f(t, X) of a d×n block of n particles, or a `Term`, `Stencil` or `Pointwise`.
+        The items of a list are added.
+    noise : noise or list, optional
+        An `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`. The
+        items of a list are independent of each other.
+    initial : optional
+        A point (default 0), a `Gaussian`, a d×M ensemble of M particles, a sampler
+        (rng, n) → d×n, or a `Result` or a `Snapshot` to continue from.
+    calculus : {"ito", "stratonovich"}, default "ito"
+        How b dW is interpreted. Upper and lower case are both accepted.
+    grid : (int, int), optional
+        (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use the grid, and a
+        state or an ensemble may be given in its shape.
+    components : dict, optional
+        The names and sizes of the parts of X, in order, as in {"v": n, "w": n}.
+    scale : dict or vector, optional
+        A typical size for each component, or for each unknown. Errors are measured in X / scale.
+    coordinates : array_like or meshio.Mesh, optional
+        The positions of the n points of a component, or of all unknowns: an array of shape n, n×2
+        or n×3, or a mesh of n nodes. Plots and stored files use them.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> noise = dlra.AdditiveNoise([[0.1], [0.2]])
+    >>> sde = dlra.SDE(2, linear=[-1.0, -10.0], drift=lambda t, X: -(X**3), noise=noise)
     """
 
     def __init__(
@@ -77,15 +98,17 @@ class SDE:
         self.scale: Any = scale
         self.coordinates: Any = coordinates
         _normalise(self, self, copy=True)
-        # Refuse what does not fit here, where the user can see which line it is about.
+        # Build the linear part and the terms only to check them, so that an error points to the
+        # line where the user made the SDE.
         linear_part(self.dimension, self.linear, self.mass, solver)
         terms_of(self)
 
 
 def checked(sde: SDE) -> SDE:
-    """An SDE whose attributes, however they were set, are as the constructor would leave them.
+    """Return a new SDE with the attributes checked and converted as the constructor would do.
 
-    It shares the matrices that are in that form already, and the given SDE is not changed.
+    The user may have set attributes after construction. Matrices that are already in standard form
+    are shared, not copied, and the given SDE is not changed.
     """
     result = SDE.__new__(SDE)
     _normalise(sde, result, copy=False)
@@ -114,7 +137,7 @@ def _normalise(given: SDE, into: SDE, copy: bool) -> None:
 
 
 def _as_calculus(given: Any) -> str:
-    """In any case, and with or without the accent of Itô."""
+    """Return "ito" or "stratonovich", accepting upper case and the accent of Itô."""
     known = ("ito", "stratonovich")
     letters = unicodedata.normalize("NFD", str(given).lower())
     plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -122,9 +145,10 @@ def _as_calculus(given: Any) -> str:
 
 
 def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) -> Matrix | None:
+    """Return a checked d×d matrix, given such a matrix or the vector of its diagonal."""
     if value is None:
         return None
-    matrix = checks.floats(setting, value, copy=False)  # which copies a sparse matrix all the same
+    matrix = checks.floats(setting, value, copy=False)  # a sparse matrix is copied even so
     if matrix.shape == (dimension,):
         matrix = sp.diags_array(dense(matrix))
     elif matrix.shape == (dimension, dimension) and not copy:
@@ -134,7 +158,10 @@ def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) ->
 
 
 def terms_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm]]:
-    """The drifts and the noises. Each noise takes the Brownian motions after the last one's."""
+    """Return the drift terms and the noise terms, which are the summands of f dt + b dW.
+
+    The Brownian motions are numbered consecutively through the noise terms, so none is shared.
+    """
 
     def placed(kind: str, given: Any) -> Iterator[tuple[Any, Place]]:
         items = given if isinstance(given, list | tuple) else [given] * (given is not None)
