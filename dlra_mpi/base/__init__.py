@@ -1,1 +1,5 @@
-"""The base layer. Its own modules are serial; MPI is in `parallel`, and the state in `state`."""
+"""The lowest layer of the package, which imports from no other layer.
+
+The modules in this folder are serial. The MPI code is in `parallel`, and the classes that hold the
+particles are in `state`.
+"""

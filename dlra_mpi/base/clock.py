@@ -1,4 +1,8 @@
-"""Where the time of a run goes."""
+"""Measure how the wall time of one process is divided between the parts of a run.
+
+The part "shadows" is the work on the particles that are also integrated in full order, to measure
+the error. Time that belongs to no other part counts as "other".
+"""
 
 import time
 from collections import defaultdict
@@ -8,23 +12,26 @@ PARTS = ("evaluation", "noise", "solves", "qr", "communication", "shadows", "out
 
 
 class Clock:
-    """Seconds per part of the work. In nested parts the innermost one gets the time, but
-    all that the shadows do counts as theirs.
+    """Accumulates the seconds spent in each of `PARTS`. Use it as `with clock("qr"): ...`.
+
+    When such blocks are nested, the time counts for the innermost part only. The exception is
+    "shadows", which also gets the time of every block inside it.
     """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._parts = ["other"]  # the open ones, the innermost last
+        self._parts = ["other"]  # the parts that are being timed, the innermost last
         self._since = time.perf_counter()
 
-    def _book(self) -> None:
+    def _add_elapsed(self) -> None:
+        """Add the time since the last call to the innermost open part."""
         now = time.perf_counter()
         self.seconds[self._parts[-1]] += now - self._since
         self._since = now
 
     def __call__(self, part: str) -> Self:
-        """For a `with` statement."""
-        self._book()
+        """Start timing `part`. Call this only in a `with` statement, whose exit ends the part."""
+        self._add_elapsed()
         self._parts.append("shadows" if self._parts[-1] == "shadows" else part)
         return self
 
@@ -32,9 +39,10 @@ class Clock:
         pass
 
     def __exit__(self, *error: object) -> None:
-        self._book()
+        self._add_elapsed()
         self._parts.pop()
 
     def read(self) -> dict[str, float]:
-        self._book()
+        """Return the seconds spent in every part so far."""
+        self._add_elapsed()
         return {part: self.seconds[part] for part in PARTS}

@@ -1,4 +1,4 @@
-"""The errors that users meet, and helpers that word them."""
+"""The exceptions that users see, and helpers that compose their messages."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -10,19 +10,19 @@ class InputError(ValueError):
 
 
 class NoRoomError(InputError, MemoryError):
-    """A factorisation does not fit in memory."""
+    """A matrix factorisation does not fit in the free memory."""
 
 
 class RunError(RuntimeError):
-    """A run that had started cannot go on. Its snapshots stay valid."""
+    """A run that had started cannot continue. The snapshots that it has written stay valid."""
 
 
 class NotFiniteError(RunError):
-    """A sum over the processes met an infinity or a NaN."""
+    """A sum over the MPI processes contains an infinity or a NaN."""
 
 
 def bad(setting: str, value: Any, fix: str) -> InputError:
-    """An error that gives the setting, its value and the fix."""
+    """Return an error whose message names the setting, its value, and how to fix it."""
     shown = repr(value)
     if len(shown) > 120:
         shown = shown[:117] + "..."
@@ -30,7 +30,7 @@ def bad(setting: str, value: Any, fix: str) -> InputError:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The nearest of the known words, and all of them."""
+    """Return a hint for an unknown word: the closest known word, if any, and the full list."""
     names = list(known)
     nearest = difflib.get_close_matches(word.lower(), [name.lower() for name in names], 1, 0.5)
     guess = next((name for name in names if [name.lower()] == nearest), None)
@@ -39,6 +39,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def choice(setting: str, value: Any, known: Iterable[str]) -> str:
+    """Return `value` if it is one of the `known` names, and otherwise raise an `InputError`."""
     names = list(known)
     if not isinstance(value, str) or value not in names:
         raise bad(setting, value, f"unknown; {suggestion(str(value), names)}")
@@ -46,10 +47,11 @@ def choice(setting: str, value: Any, known: Iterable[str]) -> str:
 
 
 def some_of(items: Sequence[Any], most: int) -> str:
-    """The first few, and how many more there are."""
+    """List the first `most` items as text, and say how many more there are."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + rest
 
 
 def name_processes(indices: Sequence[int]) -> str:
+    """Name MPI processes in a message, as in "process 3" or "processes 0, 2"."""
     return f"process{'es' if len(indices) > 1 else ''} {some_of(indices, 8)}"

@@ -1,7 +1,9 @@
-"""Random numbers keyed by seed, purpose, step and global index.
+"""Random numbers that are determined by a key: the seed, a purpose, the step and a global index.
 
-What a particle draws depends on nothing else: not on the process count, the tiles or a restart.
-The purposes and block sizes are part of the stored format, since they fix the Brownian paths.
+The global index is a particle's number in the whole ensemble. What a particle draws depends on
+nothing but the key: not on the number of MPI processes, on which particles are drawn together, or
+on a restart. The values of `Purpose` and the block sizes of `Normals` fix the Brownian paths, so
+they are part of the stored format and must not change.
 """
 
 import enum
@@ -15,40 +17,50 @@ import numpy as np
 from .arrays import Array, Indices, length
 from .compiled.access import kernels
 
-_MANY = 1 << 14  # numbers, from which a block is drawn by the compiled kernel
+# The compiled kernel draws blocks of at least this many numbers. It is faster than NumPy, but
+# has to be loaded first, which small runs are spared.
+_MIN_KERNEL_DRAWS = 1 << 14
 
 
 class Purpose(enum.IntEnum):
-    NOISE = 0
+    """What the numbers are used for. Each purpose has its own independent streams."""
+
+    NOISE = 0  # the Brownian increments
     START = 1  # the initial sample
-    PROBES = 2  # which particles are evaluated in full
-    ROWS = 3  # which rows a sampled evaluation reads
-    SKETCH = 4  # the first factorisation of an ensemble
-    FILL = 5  # rows of U that carry nothing
-    MODEL_CHECK = 6  # test vectors for a model
-    RESIDUALS = 7  # directions in which every particle's residual is read
-    BRIDGE = 8  # the Brownian path inside a step
-    SHADOWS = 9  # which particles have a shadow
-    HALVES = 10  # the shadows' own Brownian path inside a step
-    GAINS = 11  # directions in which the amplification by the linear part is read
+    PROBES = 2  # the choice of probes: particles that are evaluated at all points for one step
+    ROWS = 3  # the choice of the points at which a sampled step evaluates the model
+    SKETCH = 4  # the random sketch that starts the low-rank factorisation of an ensemble
+    FILL = 5  # extra basis vectors that fill up the rank, with coordinates of 0
+    MODEL_CHECK = 6  # test vectors for checking a model
+    RESIDUALS = 7  # the directions onto which every particle's residual is projected
+    BRIDGE = 8  # the Brownian bridge that splits a step into substeps
+    SHADOWS = 9  # the choice of shadows: particles that are also integrated in full order
+    HALVES = 10  # the Brownian bridge for shadows that take each step in two halves
+    GAINS = 11  # test vectors that measure the amplification by the linear part of the model
     RINGING = 12  # the noise of the particles that are examined for stiff modes
-    OUTLIERS = 13  # that of the far particles on which the time step is tried
+    OUTLIERS = 13  # the noise of the outlying particles on which the step length is tested
 
 
 def generator(
     seed: int, purpose: Purpose, step: int = 0, block: int = 0, *more: int
 ) -> np.random.Generator:
+    """Return a new generator whose stream is determined by all the arguments together."""
     key = np.random.SeedSequence(seed, spawn_key=(int(purpose), step, block, *more))
     return np.random.Generator(np.random.SFC64(key))
 
 
 def time_key(time: float) -> str:
-    """Without the last bits, so that 3 · 0.1 is 0.3."""
+    """Format a time to 15 digits, so that 3 · 0.1 and 0.3 give the same text."""
     return f"{time + 0.0:.15g}"
 
 
 def keyed_seed(seed: int, start: float, repeats: int) -> int:
-    """What stands for the seed in a run from `start`, after so many legs that began there too."""
+    """Return the seed that a run from time `start` uses in place of the user's `seed`.
+
+    A run that continues an earlier run must not draw the same noise again, so the start time is
+    hashed into the seed. So is `repeats`, the number of earlier runs in the chain that also began
+    at `start`.
+    """
     if start == 0 and not repeats:
         return seed
     digest = hashlib.sha256(f"{seed} {time_key(start)} {repeats}".encode()).digest()
@@ -56,20 +68,23 @@ def keyed_seed(seed: int, start: float, repeats: int) -> int:
 
 
 def stream_mark() -> str:
-    """A hash of some numbers drawn. NumPy does not promise the same ones in every release."""
+    """Return a hash of some fixed draws, to detect a NumPy release that draws other numbers."""
     random = generator(0, Purpose.NOISE)
     draws = (random.standard_normal(64), random.random(64), random.choice(999, 64, replace=False))
     return hashlib.sha256(np.round(np.hstack(draws), 9).astype("<f8").tobytes()).hexdigest()[:8]
 
 
 def _standard_normal(random: np.random.Generator, size: int, count: int) -> Array:
-    if size * count < _MANY or not kernels("normals") or not _compiled_agree():
+    """Draw size×count standard normals from a new generator, by the kernel if that is faster."""
+    if size * count < _MIN_KERNEL_DRAWS or not kernels("normals") or not _compiled_agree():
         return random.standard_normal((size, count))
     return _compiled_normal(random, size, count)
 
 
 def _compiled_normal(random: np.random.Generator, size: int, count: int) -> Array:
-    # Columns are what is read, and a few lie best in memory if they are not 2ⁿ long.
+    """Draw size×count standard normals by the compiled kernel. `random` is not advanced."""
+    # Callers read the result by columns, so a narrow one is stored by columns. These are padded,
+    # because columns that lie a power of 2 apart would evict each other from the cache.
     rows = np.empty((count, size + 8))[:, :size].T if count <= 16 else np.empty((size, count))
     kernels("normals").draw(random.bit_generator.state["state"]["state"], rows)
     return rows
@@ -77,7 +92,7 @@ def _compiled_normal(random: np.random.Generator, size: int, count: int) -> Arra
 
 @cache
 def _compiled_agree() -> bool:
-    """Whether the kernel draws what this NumPy does, also in the tails."""
+    """Whether the kernel draws exactly the numbers that this NumPy does, also in the tails."""
     first, second = generator(0, Purpose.NOISE), generator(0, Purpose.NOISE)
     if first.bit_generator.state["bit_generator"] != "SFC64":
         return False
@@ -85,10 +100,11 @@ def _compiled_agree() -> bool:
 
 
 class Normals:
-    """`count` independent N(0, scale²) numbers for every particle.
+    """`count` independent N(0, scale²) numbers for each of `total` particles, drawn on demand.
 
-    NumPy's sampler uses a varying number of raw words, so it cannot skip ahead. Each fixed block
-    of particles has a generator of its own instead, and is drawn particle by particle.
+    NumPy's normal sampler consumes a varying number of random words, so it cannot skip ahead to a
+    given particle. Instead, each fixed block of particles has its own generator, and is drawn
+    particle by particle. `more` extends the key, for several streams of one purpose and step.
     """
 
     def __init__(
@@ -109,6 +125,7 @@ class Normals:
         self._held: tuple[int, Array] | None = None
 
     def _rows(self, block: int) -> Array:
+        """Return the unscaled numbers of a block, one row per particle. The last block is kept."""
         if self._held is None or self._held[0] != block:
             size = min(self._block, self._total - block * self._block)
             random = generator(*self._key, block, *self._more)
@@ -116,7 +133,7 @@ class Normals:
         return self._held[1]
 
     def span(self, particles: slice) -> Array:
-        """count×n numbers for a contiguous range of global indices."""
+        """Return the count×n numbers of the n particles in a contiguous range of global indices."""
         result = np.empty((self.count, length(particles)))
         start = particles.start
         while self.count and start < particles.stop:
@@ -129,7 +146,7 @@ class Normals:
         return result
 
     def at(self, particles: Indices) -> Array:
-        """count×n numbers for scattered global indices."""
+        """Return the count×n numbers of the n particles that have these global indices."""
         result = np.empty((self.count, len(particles)))
         for place in np.argsort(particles) if self.count else ():
             block, row = divmod(int(particles[place]), self._block)
@@ -138,10 +155,12 @@ class Normals:
 
 
 class Increments:
-    """ΔW over substep `index` of length dt, where every step has `parts` substeps.
+    """The increments ΔW of `count` Brownian motions over one substep, for `total` particles.
 
-    A Brownian bridge splits a step's increment by each prime factor of `parts` in turn, the
-    largest first. So the parts add up to it, and doubling `parts` refines the same path.
+    Every step has `parts` substeps of length `dt`, and `index` counts the substeps from the start
+    of the run. A Brownian bridge splits a step's increment by each prime factor of `parts` in turn,
+    the largest first. So the substeps' increments add up to the step's increment, and doubling
+    `parts` refines the same Brownian path. `span` and `at` work as in `Normals`.
     """
 
     def __init__(
@@ -152,7 +171,7 @@ class Increments:
         self._terms, pieces = [undivided], 1
         for prime in _prime_factors(parts):
             pieces *= prime
-            within = parts // pieces  # substeps in a piece of this level
+            within = parts // pieces  # substeps in each of the step's `pieces` subintervals
             piece = part // within
             first = piece - piece % prime
             for other in range(first, first + prime):
@@ -174,7 +193,7 @@ class Increments:
 
 
 def _prime_factors(number: int) -> list[int]:
-    """The largest first."""
+    """Return the prime factors with their multiplicities, the largest first."""
     factors, prime = [], 2
     while prime * prime <= number:
         if number % prime:
@@ -186,5 +205,5 @@ def _prime_factors(number: int) -> list[int]:
 
 
 def shuffled(seed: int, purpose: Purpose, step: int, total: int, count: int) -> Indices:
-    """Up to `count` distinct global indices, in random order."""
+    """Return up to `count` distinct indices from range(total), in random order."""
     return generator(seed, purpose, step).choice(total, min(count, total), replace=False)
