@@ -1,1 +1,5 @@
-"""Kernels that numba compiles. Only `access.py` may be imported: it loads the rest when asked."""
+"""Kernels that numba compiles.
+
+Code outside this folder may import only `access.py`, which loads the kernels when they are first
+needed.
+"""

@@ -1,6 +1,8 @@
-"""The way to the compiled kernels. Every caller has NumPy code too, for small arrays. Local.
+"""Load the compiled (numba) kernels on demand, and fall back to NumPy if that fails.
 
-A caller chooses by the sizes alone, so that a run repeats to the last bit.
+Every caller also has NumPy code, which it uses for small arrays. A caller chooses between the two
+by the array sizes alone, so that a run is reproducible to the last bit. Nothing here communicates
+between MPI processes.
 """
 
 import importlib
@@ -16,19 +18,23 @@ from typing import Any
 from . import caching
 from .trials import TRIALS
 
-_wanted = ContextVar("wanted", default=True)
-_loading = [0.0]  # seconds
-_failures: list[str] = []  # the causes, each told once
+_wanted = ContextVar("wanted", default=True)  # false inside `without_kernels`
+_loading_seconds = [0.0]  # the seconds spent so far in compiling and loading kernels
+_failures: list[str] = []  # why kernels failed to load; each cause is logged only once
 
 
 def kernels(name: str) -> Any:
-    """The module of this name here, or None if numba cannot make it right, or is not wanted."""
+    """Return the module of kernels called `name` in this folder, or None if NumPy must be used.
+
+    The result is None inside `without_kernels`, and if the kernels fail to compile or give wrong
+    numbers in their self-test.
+    """
     return _load(name) if _wanted.get() else None
 
 
 @contextmanager
 def without_kernels() -> Iterator[None]:
-    """For reading a run, which should not wait for a compiler."""
+    """Turn the kernels off, so that work such as reading a stored run never waits for numba."""
     token = _wanted.set(False)
     try:
         yield
@@ -38,6 +44,7 @@ def without_kernels() -> Iterator[None]:
 
 @cache
 def _load(name: str) -> Any:
+    """Import a module of kernels and run its self-test. On any failure, warn and return None."""
     started = time.perf_counter()
     try:
         module = importlib.import_module(f".{name}", __package__)
@@ -47,25 +54,25 @@ def _load(name: str) -> Any:
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         if cause not in _failures:
             _failures.append(cause)
-            logging.getLogger("dlra_mpi").warning("dlra: %s", _in_numpy(cause))
+            logging.getLogger("dlra_mpi").warning("dlra: %s", _fallback_message(cause))
         return None
     finally:
-        _loading[0] += time.perf_counter() - started
+        _loading_seconds[0] += time.perf_counter() - started
 
 
 def working_time() -> float:
-    """A clock in seconds that stands still while kernels are compiled or loaded."""
-    return time.perf_counter() - _loading[0]
+    """Read a clock, in seconds, that stands still while kernels are compiled or loaded."""
+    return time.perf_counter() - _loading_seconds[0]
 
 
-def _in_numpy(cause: str) -> str:
+def _fallback_message(cause: str) -> str:
     return f"numba failed ({cause}), so the steps run in NumPy, at about half the speed"
 
 
 def kernel_report() -> str:
-    """Load or compile every kernel, and say how that went and what state the cache is in."""
+    """Load or compile every kernel, and return a line on whether they work and are cached."""
     if not all(map(_load, TRIALS)):
-        return f"WARNING: {_in_numpy(_failures[0])}"
+        return f"WARNING: {_fallback_message(_failures[0])}"
     made = f"{len(caching.outcomes)} kernels of numba {metadata.version('numba')} work"
     files = [found for found in caching.outcomes if isinstance(found, caching.CacheFile)]
     faults = [found for found in caching.outcomes if isinstance(found, str)]

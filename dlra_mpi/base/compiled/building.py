@@ -1,4 +1,9 @@
-"""Compile a kernel, or load it from the cache. And short vectors of numbers, for registers."""
+"""Tools for writing numba kernels: the `kernel` decorator, and explicit SIMD operations.
+
+`kernel` compiles a function or loads it from the cache on disk. The SIMD operations (`load`,
+`store`, `repeat`, `greater` and `fused`) act on short vectors of `LANES` doubles, which stay in the
+processor's vector registers. They can be called only from compiled code, and check no bounds.
+"""
 
 import hashlib
 import sys
@@ -19,23 +24,27 @@ from . import caching
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
+# The target triple, the name of the processor and its features
 _MACHINE = cpu_target.target_context.codegen().magic_tuple()
-LANES = 8 if "+avx512f" in _MACHINE[2] else 4
+LANES = 8 if "+avx512f" in _MACHINE[2] else 4  # doubles in one SIMD vector
 
-# Each row of a matrix must be contiguous, which numba's types cannot say.
+# The types of a kernel's arguments: an input matrix, an output matrix and an input vector.
+# Each row of a matrix must be contiguous. numba's types cannot express that, so callers ensure it.
 ROWS = types.Array(types.float64, 2, "A", readonly=True)
 OUT = types.Array(types.float64, 2, "A")
 NUMBERS = types.Array(types.float64, 1, "C", readonly=True)
 
+# Decorators for functions that only compiled code calls, with and without inlining by numba
 inline = numba.njit(inline="always")
 helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
-    """Compile now, for these types alone. With `fusing`, a b + c may be rounded once.
+    """Return a decorator that compiles a function at once, for these argument types only.
 
-    Each processor, version and source has a cache file of its own, so several kinds of node may
-    share the folder.
+    With `fusing`, the compiler may turn a b + c into a fused multiply-add, which rounds once. The
+    name of the cache file includes a hash of the processor, the library versions and the source, so
+    several kinds of node may share the cache folder.
     """
     options = {"error_model": "numpy", "fastmath": {"contract"} if fusing else False}
 
@@ -50,7 +59,7 @@ def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
             file = caching.enable_cache(dispatcher, name)
             dispatcher.compile(arguments)
             dispatcher.disable_compile()
-        except Exception as error:  # if the cache is not the cause, the next line raises again
+        except Exception as error:  # retry without the cache; any other fault raises again
             caching.outcomes.append(str(error).partition("\n")[0])
             return numba.njit(arguments, **options)(function)
         caching.outcomes.append(file)
@@ -60,7 +69,10 @@ def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
 
 
 class _Lanes(types.Type):
-    """`LANES` numbers. numba would not keep a block of sums in vector registers by itself."""
+    """The numba type of a SIMD vector of `LANES` doubles.
+
+    Without an explicit type, numba would not keep a block of sums in vector registers.
+    """
 
     def __init__(self) -> None:
         super().__init__(f"lanes{LANES}")
@@ -71,6 +83,7 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit the address of matrix[row, column], as a pointer to a SIMD vector."""
     kind = signature.args[0]
     array = context.make_array(kind)(context, builder, values[0])
     row, column = (
@@ -82,6 +95,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Return matrix[row, column : column + LANES] as a SIMD vector."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8)
 
@@ -90,6 +105,8 @@ def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """Write the SIMD vector `lanes` to matrix[row, column : column + LANES]."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[3], _address(context, builder, signature, values), align=8)
 
@@ -98,6 +115,8 @@ def store(typing: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 @intrinsic
 def repeat(typing: Any, number: Any) -> Any:
+    """Return a SIMD vector that has `number` in every lane."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _VECTOR(None)
         for lane in range(LANES):
@@ -109,7 +128,7 @@ def repeat(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def greater(typing: Any, a: Any, b: Any) -> Any:
-    """Of each pair."""
+    """Return the lane-wise maximum of two SIMD vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *values), *values)
@@ -119,7 +138,7 @@ def greater(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c."""
+    """Return a b + c lane by lane, as a fused multiply-add if the processor has one."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         product = builder.fmul(values[0], values[1], flags=["contract"])

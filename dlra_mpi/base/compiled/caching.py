@@ -1,8 +1,10 @@
 """Keep compiled kernels between runs, in files whose checksum is verified before they are loaded.
 
-numba's own cache files have no checksum. It loads damaged machine code, which crashes the process
-without a message, and never replaces a file that it cannot read. So numba only chooses the folder
-and turns a kernel into bytes and back; the file is ours. All local.
+numba's own cache files have no checksum. numba loads damaged machine code, which crashes the
+process without a message, and it never replaces a file that it cannot read. So here numba only
+chooses the folder and serialises the kernel, and `CacheFile` reads and writes the file.
+
+Nothing here communicates between MPI processes.
 """
 
 import hashlib
@@ -16,10 +18,12 @@ from typing import Any
 
 
 class CacheFile:
-    """One kernel: a SHA-256, and then the pickle. It stands in for numba's index and data files.
+    """The cache file of one kernel, which holds a SHA-256 checksum and then the pickled kernel.
 
-    The name must tell apart all that the code depends on, since numba's keys are ignored. A file
-    is renamed into place, so any number of processes may read and write it at once.
+    An instance replaces the object that manages numba's index and data files. numba's cache keys
+    are ignored, so the file name must identify everything that the machine code depends on. The
+    file is written under a temporary name and then renamed, so any number of processes may read and
+    write it at once.
     """
 
     def __init__(self, path: Path, dumps: Callable[[Any], bytes]) -> None:
@@ -31,7 +35,10 @@ class CacheFile:
         return hashlib.sha256(self.path.name.encode() + payload).digest()
 
     def load(self, key: Any) -> Any:
-        """None makes numba compile the kernel, and then call `save`."""
+        """Return the cached kernel, or None if the file is missing or damaged.
+
+        On None, numba compiles the kernel and then calls `save`.
+        """
         try:
             content = self.path.read_bytes()
         except OSError:
@@ -40,6 +47,7 @@ class CacheFile:
         return None if self.was_damaged else pickle.loads(content[32:])
 
     def save(self, key: Any, kernel: Any) -> None:
+        """Write the file. If that fails, record the reason in `why_not_saved` and do not raise."""
         payload = self._dumps(kernel)
         partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:16]}")
         try:
@@ -52,9 +60,9 @@ class CacheFile:
 
 
 def enable_cache(dispatcher: Any, name: str) -> CacheFile:
-    """For a numba function that is not yet compiled.
+    """Make a numba function that is not yet compiled use a `CacheFile`, and return that file.
 
-    Raises if no folder can be written, or if this numba keeps its cache in another way.
+    Raises if no cache folder can be written, or if this version of numba has another kind of cache.
     """
     from numba.core.serialize import dumps
 
@@ -66,5 +74,6 @@ def enable_cache(dispatcher: Any, name: str) -> CacheFile:
     return file
 
 
-# For `dlra doctor`: the file of each kernel that this process has made, or why it has none.
+# For each kernel that this process has compiled or loaded: its cache file, or the reason why it
+# has none. The command `dlra doctor` reports these.
 outcomes: list[CacheFile | str] = []

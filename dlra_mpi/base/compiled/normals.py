@@ -1,6 +1,8 @@
-"""NumPy's normal numbers from an SFC64, to the last bit, with no jump on their sign.
+"""A faster kernel for NumPy's standard normal numbers, which reproduces them to the last bit.
 
-The tables of its ziggurat are numba's. `keyed.py` checks the numbers against NumPy's.
+It implements NumPy's SFC64 bit generator and ziggurat sampler, but takes the sign of a number from
+a table, to avoid an unpredictable branch. The ziggurat's tables come from numba. `keyed.py` checks
+the numbers against NumPy's before it uses the kernel.
 """
 
 import math
@@ -14,12 +16,15 @@ from numba.np.random._constants import wi_double, ziggurat_nor_inv_r, ziggurat_n
 
 from .building import OUT, inline, kernel
 
-_WIDTHS = np.concatenate([wi_double, -wi_double])  # by the layer and the sign
+# The signed scale of each layer of the ziggurat. Bits 0 to 7 of the index are the layer, and bit 8
+# is the sign.
+_WIDTHS = np.concatenate([wi_double, -wi_double])
 _BITS = np.uint64
 
 
 @inline
 def _word(state: Any) -> Any:
+    """Take one step of SFC64, and return 64 random bits and the new state."""
     a, b, c, count = state
     word = a + b + count
     turned = (c << _BITS(24)) | (c >> _BITS(40))
@@ -28,13 +33,17 @@ def _word(state: Any) -> Any:
 
 @inline
 def _uniform(state: Any) -> Any:
+    """Return a uniform number in [0, 1) and the new state."""
     word, state = _word(state)
     return np.int64(word >> _BITS(11)) * 2.0**-53, state
 
 
 @kernel(types.uint64[::1], OUT)
 def draw(words: Any, out: Any) -> None:
-    """Fill the rows in turn, from a generator in this state."""
+    """Fill `out` row by row with standard normals, from the SFC64 state `words`.
+
+    `words` is not updated.
+    """
     state = (words[0], words[1], words[2], words[3])
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
@@ -50,7 +59,7 @@ def draw(words: Any, out: Any) -> None:
                     if (high - low) * u + low < math.exp(-0.5 * x * x):
                         break
                     continue
-                while True:  # the tail
+                while True:  # layer 0: sample the tail beyond the ziggurat, by rejection
                     v, state = _uniform(state)
                     beyond = -ziggurat_nor_inv_r * math.log1p(-u)
                     if -2 * math.log1p(-v) > beyond * beyond:

@@ -1,4 +1,10 @@
-"""Products with few rows and many columns, in one pass over their blocks."""
+"""Kernels for products of arrays that have few rows and many columns.
+
+Each kernel reads its input once. Most copy it into a tile, a buffer of a few hundred columns that
+fits the cache, and work on the tile with SIMD vectors of `LANES` doubles. The arguments B0 to B3
+are blocks of rows that act as one stacked array; a block may be empty. Their `shift` has one entry
+for each stacked row, and is subtracted from every column. No bounds are checked.
+"""
 
 from typing import Any
 
@@ -19,13 +25,15 @@ from .building import (
     store,
 )
 
-_WIDTH = 256  # columns at a time; a multiple of 2 LANES
-_STRIDE = _WIDTH + 8  # rows that lie a power of 2 apart would evict each other from the cache
+_TILE_WIDTH = 256  # columns in a tile: few enough for the cache, and a multiple of 2 LANES
+# Doubles from one row of a tile to the next. Rows that lie a power of 2 apart would evict each
+# other from the cache.
+_TILE_STRIDE = _TILE_WIDTH + 8
 
 
 @helper
 def _aligned(rows: int, stride: int) -> Any:
-    """Zeros that start at a line of the cache."""
+    """Return a rows×stride array of zeros that starts on a 64-byte cache line."""
     memory = np.zeros(rows * stride + 8)
     skip = (-np.int64(memory.ctypes.data) % 64) // 8
     return memory[skip : skip + rows * stride].reshape(rows, stride)
@@ -33,20 +41,24 @@ def _aligned(rows: int, stride: int) -> Any:
 
 @helper
 def _pack(blocks: Any, shift: Any, start: int, width: int, tile: Any) -> None:
-    """Columns of the stacked blocks, less the shift, with zeros after the last."""
+    """Copy `width` columns of (stacked blocks − shift), from `start` on, into the tile.
+
+    The remaining columns of the tile are set to 0.
+    """
     row, whole, one = 0, width - width % LANES, repeat(1.0)
     for block in blocks:
         for i in range(len(block)):
             less = repeat(-shift[row])
             for j in range(0, whole, LANES):
                 store(tile, row, j, fused(load(block, i, start + j), one, less))
-            for j in range(whole, _WIDTH):
+            for j in range(whole, _TILE_WIDTH):
                 tile[row, j] = block[i, start + j] - shift[row] if j < width else 0.0
             row += 1
 
 
 @helper
 def _unpack(tile: Any, row: int, width: int, out: Any, place: int, start: int) -> None:
+    """Copy tile[row, :width] to out[place, start : start + width]."""
     whole = width - width % LANES
     for j in range(0, whole, LANES):
         store(out, place, start + j, load(tile, row, j))
@@ -56,7 +68,11 @@ def _unpack(tile: Any, row: int, width: int, out: Any, place: int, start: int) -
 
 @helper
 def _padded(matrix: Any) -> Any:
-    """With rows of zeros after it, and the columns that are not 0 in each four rows."""
+    """Prepare a matrix for `_four_rows`: return it with three more rows of zeros, and `spans`.
+
+    For each group of four rows, `spans` holds the start and end of the range of columns that
+    contains the group's nonzero entries, so that a product can skip the other columns.
+    """
     rows, height = matrix.shape
     A, spans = np.zeros((rows + 3, height)), np.zeros((rows // 4 + 1, 2))
     for i in range(0, rows, 4):
@@ -72,8 +88,8 @@ def _padded(matrix: Any) -> Any:
 
 @helper
 def _four_rows(A: Any, spans: Any, i: int, tile: Any, result: Any) -> None:
-    """result = A[i : i + 4] @ tile."""
-    for j in range(0, _WIDTH, 2 * LANES):
+    """Set result[:4] = A[i : i + 4] @ tile, where A and `spans` come from `_padded`."""
+    for j in range(0, _TILE_WIDTH, 2 * LANES):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = repeat(0.0)
         for row in range(np.uint64(spans[i // 4, 0]), np.uint64(spans[i // 4, 1])):
             x0, x1 = load(tile, row, j), load(tile, row, j + LANES)
@@ -88,11 +104,11 @@ def _four_rows(A: Any, spans: Any, i: int, tile: Any, result: Any) -> None:
 
 @kernel(ROWS, NUMBERS, OUT, ROWS, ROWS, ROWS, ROWS)
 def combine(matrix: Any, shift: Any, out: Any, B0: Any, B1: Any, B2: Any, B3: Any) -> None:
-    """out = matrix @ (the stacked blocks − shift). It may be a part of a block."""
+    """Set out = matrix @ (stacked blocks − shift). `out` may be rows of one of the blocks."""
     (rows, height), (A, spans) = matrix.shape, _padded(matrix)
-    tile, result = _aligned(height, _STRIDE), _aligned(4, _STRIDE)
-    for start in range(0, out.shape[1], _WIDTH):
-        width = min(_WIDTH, out.shape[1] - start)
+    tile, result = _aligned(height, _TILE_STRIDE), _aligned(4, _TILE_STRIDE)
+    for start in range(0, out.shape[1], _TILE_WIDTH):
+        width = min(_TILE_WIDTH, out.shape[1] - start)
         _pack((B0, B1, B2, B3), shift, start, width, tile)
         for i in range(0, rows, 4):
             _four_rows(A, spans, i, tile, result)
@@ -102,20 +118,21 @@ def combine(matrix: Any, shift: Any, out: Any, B0: Any, B1: Any, B2: Any, B3: An
 
 @kernel(ROWS, ROWS, ROWS, OUT)
 def substitute(before: Any, lower: Any, B: Any, out: Any) -> None:
-    """out = lower⁻¹ B, four rows at a time. It may be B.
+    """Set out = lower⁻¹ B by forward substitution, four rows at a time. `out` may be B.
 
-    `before` is the identity less the part of `lower` that lies left of those groups of four.
+    `before` is the identity minus the part of `lower` that lies left of its 4×4 diagonal blocks. A
+    product with it eliminates the rows that are already solved from the next four.
     """
     rows, (A, spans), none = len(B), _padded(before), B[:0]
-    tile, result, shift = _aligned(rows, _STRIDE), _aligned(4, _STRIDE), np.zeros(rows)
-    for start in range(0, out.shape[1], _WIDTH):
-        width = min(_WIDTH, out.shape[1] - start)
+    tile, result, shift = _aligned(rows, _TILE_STRIDE), _aligned(4, _TILE_STRIDE), np.zeros(rows)
+    for start in range(0, out.shape[1], _TILE_WIDTH):
+        width = min(_TILE_WIDTH, out.shape[1] - start)
         _pack((B, none, none, none), shift, start, width, tile)
         for i in range(0, rows, 4):
             _four_rows(A, spans, i, tile, result)
             for row in range(i, min(i + 4, rows)):
                 inverse, zero = repeat(1 / lower[row, row]), repeat(0.0)
-                for j in range(0, _WIDTH, LANES):
+                for j in range(0, _TILE_WIDTH, LANES):
                     rest = load(result, row - i, j)
                     for other in range(i, row):
                         rest = fused(repeat(-lower[row, other]), load(tile, other, j), rest)
@@ -125,18 +142,21 @@ def substitute(before: Any, lower: Any, B: Any, out: Any) -> None:
 
 @kernel(ROWS, ROWS, types.float64[::1], types.int64[::1])
 def reach(directions: Any, Y: Any, best: Any, who: Any) -> None:
-    """Raise `best` to the greatest of directions @ Y, and then of its negative, and note where."""
+    """Update the running maxima `best` of the rows of directions @ Y, and their columns `who`.
+
+    For n directions, the first n entries belong to directions @ Y, and the last n to its negative.
+    """
     (rows, height), (A, spans) = directions.shape, _padded(directions)
-    tile, result = _aligned(height, _STRIDE), _aligned(5, _STRIDE)
+    tile, result = _aligned(height, _TILE_STRIDE), _aligned(5, _TILE_STRIDE)
     shift, zero, none = np.zeros(height), repeat(0.0), Y[:0]
-    for start in range(0, Y.shape[1], _WIDTH):
-        width = min(_WIDTH, Y.shape[1] - start)
+    for start in range(0, Y.shape[1], _TILE_WIDTH):
+        width = min(_TILE_WIDTH, Y.shape[1] - start)
         _pack((Y, none, none, none), shift, start, width, tile)
         for i in range(0, rows, 4):
             _four_rows(A, spans, i, tile, result)
             for row in range(min(4, rows - i)):
                 high = low = repeat(-np.inf)
-                for j in range(0, _WIDTH, LANES):
+                for j in range(0, _TILE_WIDTH, LANES):
                     values = load(result, row, j)
                     high, low = (
                         greater(values, high),
@@ -147,14 +167,14 @@ def reach(directions: Any, Y: Any, best: Any, who: Any) -> None:
                     beaten = False
                     for lane in range(LANES):
                         beaten |= result[4, lane] > best[side]
-                    for j in range(width * beaten):
+                    for j in range(width * beaten):  # search only a tile that has a new maximum
                         if sign * result[row, j] > best[side]:
                             best[side], who[side] = sign * result[row, j], start + j
 
 
 @kernel(ROWS, ROWS)
 def gaps(A: Any, B: Any) -> Any:
-    """Of each row of A from that of B."""
+    """Return the squared distance between each row of A and the same row of B."""
     found, lanes, width = np.zeros(len(A)), np.zeros((1, LANES)), A.shape[1]
     whole, minus = width - width % LANES, repeat(-1.0)
     for i in range(len(A)):
@@ -172,7 +192,10 @@ def gaps(A: Any, B: Any) -> Any:
 
 @helper
 def _eight_sums(tile: Any, i: int, j: int, width: int, sums: Any) -> None:
-    """Add the products of 4 rows from i with 2 from j, lane by lane, to their sums."""
+    """Accumulate the eight inner products of tile[i : i + 4] with tile[j : j + 2].
+
+    The product of rows r and c is kept as `LANES` partial sums, which start at sums[r, c * LANES].
+    """
     s, t = j * LANES, (j + 1) * LANES
     a0, b0, c0, d0 = (
         load(sums, i, s),
@@ -199,16 +222,17 @@ def _eight_sums(tile: Any, i: int, j: int, width: int, sums: Any) -> None:
 
 @kernel(NUMBERS, types.intp, types.intp, ROWS, ROWS, ROWS, ROWS)
 def products(shift: Any, rows: int, first: int, B0: Any, B1: Any, B2: Any, B3: Any) -> Any:
-    """T Tᵀ for T = [the stacked blocks − shift; 1].
+    """Return the first `rows` rows of T Tᵀ, for T = (stacked blocks − shift) above a row of ones.
 
-    Only the upper triangle is right, in the first `rows` rows and from column `first` on.
+    Only the entries on or above the diagonal, and from column `first` on, are computed. The others
+    are 0. Because of the row of ones, the last column holds the row sums.
     """
     height, count = len(shift) + 1, B0.shape[1]
-    tile, sums = _aligned(height + 3, _STRIDE), _aligned(rows + 3, (height + 1) * LANES)
-    for j in range(_WIDTH):
+    tile, sums = _aligned(height + 3, _TILE_STRIDE), _aligned(rows + 3, (height + 1) * LANES)
+    for j in range(_TILE_WIDTH):
         tile[height - 1, j] = 1.0
-    for start in range(0, count, _WIDTH):
-        width = min(_WIDTH, count - start)
+    for start in range(0, count, _TILE_WIDTH):
+        width = min(_TILE_WIDTH, count - start)
         _pack((B0, B1, B2, B3), shift, start, width, tile)
         for i in range(0, rows, 4):
             for j in range(max(i, first), height, 2):
@@ -225,7 +249,10 @@ def products(shift: Any, rows: int, first: int, B0: Any, B1: Any, B2: Any, B3: A
 
 @kernel(ROWS, NUMBERS, OUT)
 def powers(rows: Any, shift: Any, sums: Any) -> None:
-    """Add the rows less the shift to the first row of `sums`, and their squares to the second."""
+    """Add the column sums of `rows − shift` to `sums[0]`, and those of its squares to `sums[1]`.
+
+    Here `shift` has one entry for each column.
+    """
     width, minus, one = len(shift), repeat(-1.0), repeat(1.0)
     whole, centre = width - width % LANES, shift.reshape(1, width)
     for j in range(0, whole, LANES):

@@ -1,4 +1,8 @@
-"""Solve with a tridiagonal L D U. One vector alone would wait for each entry in turn."""
+"""A kernel that solves with a tridiagonal matrix, given as its factors L D U.
+
+L and U are unit bidiagonal, and D is diagonal. In the substitution each entry has to wait for the
+previous one, so four vectors are solved together to keep the processor busy.
+"""
 
 from typing import Any
 
@@ -31,12 +35,15 @@ def solve(
     work: Any,
     v: Any,
 ) -> None:
-    """v ← (L D U)⁻¹ (own v + more · added) − back v. `work` may be v if `back` is 0, or `added`.
+    """Set v ← (L D U)⁻¹ (own · v + more · added) − back · v for each row of `v` and `added`.
 
-    Entry i of `lower` is L[i, i − 1], of `inverse` 1 / D[i, i], and of `upper` U[i, i + 1].
+    `own`, `more` and `back` are scalars. Entry i of `lower` is L[i, i − 1], of `inverse`
+    1 / D[i, i], and of `upper` U[i, i + 1]. `work` is scratch space with the shape of `v`. It may
+    be the array `added`, or `v` itself if `back` is 0.
     """
     last, size = len(v) - 1, np.uint64(len(inverse))
     for a in range(0, last + 1, 4):
+        # If fewer than four vectors are left, the last one is repeated.
         b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
         w = x = y = z = 0.0
         for j in range(size):
