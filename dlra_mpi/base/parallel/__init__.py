@@ -1,1 +1,1 @@
-"""MPI: the processes of a run, their messages, and what happens when one fails."""
+"""The MPI code: the processes of a run, their messages, and what happens when one fails."""

@@ -1,8 +1,9 @@
-"""Find out whether the processes hold, between them, all parts of an object that was pickled.
+"""Check whether every MPI process holds its own part of a distributed object that was unpickled.
 
-Pickling is not collective, so a process may hold its own part, another's, or none at all, and
-only some may call. A collective call would then wait for ever, and cannot be given up. So the
-processes report to process 0 by plain messages, and every wait has a limit.
+Each process pickles only its part of such an object, and loading a pickle is not collective. So a
+process may hold its own part, another process's part, or none, and only some processes may start
+the check. A collective call would then wait for ever, and cannot be cancelled. Instead, the
+processes report to process 0 by point-to-point messages, and every wait has a time limit.
 """
 
 import sys
@@ -13,14 +14,21 @@ from typing import Any
 from . import launch
 from .faults import GRACE
 
-_TAG = 32_749  # every MPI has tags up to 32,767
+_TAG = 32_749  # marks the messages of this check; every MPI library allows tags up to 32,767
 _ALONE = 20.0  # seconds after which process 0 concludes that no other process is coming
-_LATE = 600.0  # seconds to wait for a process that is busy, such as process 0 with a figure
-_MARGIN = 1.0  # seconds in which an answer surely arrives
+# Seconds to wait for a process that may be busy, such as process 0 while it draws a figure.
+# Once the check is known to fail, the wait is only `GRACE`, a few seconds.
+_BUSY_SECONDS = 600.0
+# Seconds allowed for a reply to arrive. Process 0 reports success only if every other process
+# will wait at least this much longer.
+_MARGIN = 1.0
 
 
 def world_of_size(size: int) -> Any:
-    """MPI's world if it has so many processes, else None. A lone process starts no MPI. Local."""
+    """Return COMM_WORLD if it has `size` processes, and otherwise None. Local.
+
+    MPI is not started in a process that was run without an MPI launcher.
+    """
     MPI = sys.modules.get("mpi4py.MPI")
     if MPI is None:
         comm = launch.world_if_launched()
@@ -30,22 +38,31 @@ def world_of_size(size: int) -> Any:
 
 
 def all_hold_their_part(comm: Any, name: Any, part: int) -> bool:
-    """Whether every process calls this with the same name, and with its own index as `part`."""
+    """Whether every process calls this with the same `name`, and with its own rank as `part`.
+
+    `name` identifies the object, and `part` is the rank of the process that pickled this copy.
+    """
     own = part == comm.rank
     if comm.rank == 0:
         return _hear_reports(comm, name, own)
-    # The report says when this process gives up, by the wall clock, which the nodes share.
-    until = time.time() + (_LATE if own else GRACE)
+    # The report includes the time at which this process stops waiting. That is a wall-clock
+    # time, so that it means the same on every node.
+    until = time.time() + (_BUSY_SECONDS if own else GRACE)
     request = comm.isend((until, own, name), 0, _TAG)
     verdict = None
     while verdict is None and _wait(lambda: comm.iprobe(0, _TAG), until):
         answered, agreed = comm.recv(source=0, tag=_TAG)
-        verdict = agreed if answered == until else None  # else it answers an earlier report
+        verdict = agreed if answered == until else None  # skip a reply to an earlier report
     request.Free()
     return bool(verdict)
 
 
 def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
+    """On process 0, collect the reports, and send the verdict to the processes that still wait.
+
+    `own` says whether process 0 holds its own part. A report is the sender's deadline, whether it
+    holds its own part, and the name of its object. Returns the verdict.
+    """
     from mpi4py import MPI
 
     reports: dict[int, tuple[float, bool, Any]] = {}
@@ -53,10 +70,10 @@ def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
     patience = _ALONE if own else GRACE
     while len(reports) < comm.size - 1 and _wait(lambda: comm.iprobe(tag=_TAG), started + patience):
         report = comm.recv(tag=_TAG, status=status)
-        if report[0] > time.time():  # else its sender has given up
+        if report[0] > time.time():  # ignore a report whose sender has stopped waiting
             reports[status.source] = report
             own = own and report[1:] == (True, name)
-            patience = _LATE if own else time.time() - started + GRACE
+            patience = _BUSY_SECONDS if own else time.time() - started + GRACE
     waiting = {index: until for index, (until, *_) in reports.items() if until > time.time()}
     agreed = own and len(waiting) == comm.size - 1 and min(waiting.values()) > time.time() + _MARGIN
     for index, until in waiting.items():
@@ -65,6 +82,7 @@ def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
 
 
 def _wait(arrived: Callable[[], bool], until: float) -> bool:
+    """Poll until `arrived()` is true, or return False at the wall-clock time `until`."""
     while not arrived():
         if time.time() > until:
             return False

@@ -1,4 +1,4 @@
-"""End every process when one fails, so that nothing waits for ever in a collective."""
+"""Report errors, and end all MPI processes when one fails, so that none waits for ever."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ _PACKAGE = str(Path(__file__).parents[2]) + os.sep
 
 
 def describe(error: BaseException) -> str:
-    """The cause in a line, with the notes that say where it happened."""
+    """Return the error's message for the user, followed by its notes on where it happened."""
     if isinstance(error, InputError | RunError):
         cause = str(error)
     elif isinstance(error, SystemExit):
@@ -30,7 +30,12 @@ def describe(error: BaseException) -> str:
 
 
 def user_traceback(error: BaseException) -> str:
-    """The frames that help to find a fault: none for our own messages, else from the user's on."""
+    """Format the part of the traceback that helps the user to find the fault.
+
+    For an `InputError` or a `RunError` that is only the traceback of its cause, if it has one. For
+    other errors it is the frames after the last one in this package, or all frames if there are
+    none after it. An error from another process carries the text in an attribute.
+    """
     if hasattr(error, "user_traceback"):
         return str(error.user_traceback)
     if isinstance(error, InputError | RunError):
@@ -43,12 +48,13 @@ def user_traceback(error: BaseException) -> str:
 
 
 def report(error: BaseException) -> str:
+    """Return the full text to print for an error: the user's traceback, and then the message."""
     return f"{user_traceback(error)}dlra: error: {describe(error)}\n"
 
 
 @contextmanager
 def exit_as_failure() -> Iterator[None]:
-    """A sys.exit in the user's code must not pass for a finished run."""
+    """Turn a sys.exit in the user's code into a `RunError`, so that it does not look successful."""
     try:
         yield
     except SystemExit as error:
@@ -59,10 +65,13 @@ def exit_as_failure() -> Iterator[None]:
 def all_or_abort(
     comm: Any, record: Callable[[BaseException], None] | None = None
 ) -> Iterator[None]:
-    """Let an error pass if every process has one; else print it and abort the job. Collective.
+    """Re-raise an error if every process fails; otherwise print it and abort the job. Collective.
 
-    A process that fails alone cannot reach the others, which are computing or inside a
-    collective. It waits at a barrier on a communicator that only failures use.
+    A process that fails alone cannot tell the others, which are computing or inside a collective
+    call. So it waits for `GRACE` seconds at a barrier, on a communicator that only failed processes
+    use, to see whether all arrive. `record` is called with the error just before an abort. An error
+    that all processes have is marked `everywhere`, so that an enclosing `all_or_abort` does not
+    wait again.
     """
     if comm is None or comm.Get_size() == 1:
         yield
@@ -88,6 +97,7 @@ def all_or_abort(
 
 
 def _all_arrive(comm: Any) -> bool:
+    """Whether all processes reach this barrier within `GRACE` seconds."""
     request = comm.Ibarrier()
     deadline = time.monotonic() + GRACE
     while not request.Test():

@@ -1,4 +1,7 @@
-"""Start MPI, and notice a launcher that does not belong to the library."""
+"""Start MPI, and detect a launcher (mpiexec or srun) that does not match the MPI library.
+
+Before MPI has started, a process learns about its launch from environment variables.
+"""
 
 import os
 import time
@@ -6,37 +9,42 @@ from typing import Any
 
 from ..errors import InputError
 
-# SLURM_NTASKS is no sign of a launch: it is set in the batch script too.
+# The variables in which launchers give the number of processes (_SIZES) and the rank (_INDICES).
+# SLURM_NTASKS is left out: it is set in the batch script too, so it does not indicate a launch.
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
 _INDICES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def launched() -> tuple[str, int] | None:
-    """The launcher's variable and its count, if it started several processes."""
+    """Return the name and value of the launcher's process count, or None unless it exceeds 1."""
     for name in _SIZES:
         value = os.environ.get(name, "")
         if value.isdigit():
-            # The innermost launcher counts: mpiexec in a job starts its helpers with srun.
+            # The first match is the innermost launcher. Inside a SLURM job, mpiexec starts its
+            # own daemons with srun, so SLURM's variable may count those instead.
             return (name, int(value)) if int(value) > 1 else None
     return None
 
 
 def speaks() -> bool:
-    """Whether this is the launcher's first process, for messages that come before MPI is up."""
+    """Whether this process should print messages before MPI has started: it is rank 0, or alone."""
     if launched() is None:
         return True
     return next((os.environ[name] for name in _INDICES if name in os.environ), "0") == "0"
 
 
 def let_the_first_speak() -> None:
-    """Wait before a failing exit, at which the launcher may kill the process with the message."""
+    """Delay a failing exit on every process but rank 0, so that rank 0 can print the error.
+
+    The launcher may kill all processes as soon as one of them exits with a failure.
+    """
     if not speaks():
         time.sleep(2)
 
 
 def library() -> Any:
-    """The module mpi4py.MPI. Importing it starts MPI."""
+    """Import and return the module mpi4py.MPI, which starts MPI."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
@@ -53,7 +61,7 @@ def library_name() -> str:
 
 
 def world() -> Any:
-    """MPI's world, checked against what the launcher started."""
+    """Return COMM_WORLD. Raises if several processes were launched, but each is alone in it."""
     comm = library().COMM_WORLD
     sign = launched()
     if sign is not None and comm.Get_size() == 1:
@@ -68,9 +76,10 @@ def world() -> Any:
 
 
 def _in_mpi_launch() -> bool:
-    """Whether other processes were started with this one, for this very command.
+    """Whether a launcher started this very command on several processes.
 
-    A job's shell has the variables of its step too, and MPI would wait there for the other tasks.
+    The interactive shell of a SLURM job also has the variables of its job step. A command typed
+    there runs alone, and starting MPI in it would wait for the step's other tasks.
     """
     task = os.environ.get("SLURM_TASK_PID")
     if task == str(os.getppid()) and os.isatty(0):
@@ -81,10 +90,13 @@ def _in_mpi_launch() -> bool:
 
 
 def is_spare() -> bool:
-    """Whether another process does the work of a command that needs only one."""
+    """Whether this process may skip a serial command, because rank 0 of the same launch runs it."""
     return _in_mpi_launch() and not speaks()
 
 
 def world_if_launched() -> Any:
-    """The world under a launcher, else None: reading a run alone needs no MPI library."""
+    """Return COMM_WORLD under a launcher, and otherwise None.
+
+    This lets a single process read a stored run without an MPI library.
+    """
     return world() if _in_mpi_launch() else None

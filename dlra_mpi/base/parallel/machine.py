@@ -1,4 +1,4 @@
-"""This process's share of its node: its cores and BLAS threads."""
+"""Fit this process to its node: find its cores, limit its BLAS threads, and tune the allocator."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ from threadpoolctl import ThreadpoolController, threadpool_info
 
 from .team import Team
 
-# The variables that each kind of BLAS reads, the first that is set. Keys are threadpoolctl's.
+# The environment variables from which each BLAS library takes its number of threads. The first
+# that is set wins. The keys are threadpoolctl's names for the libraries.
 _VARIABLES_OF = {
     "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS", "OMP_NUM_THREADS"),
     "mkl": ("MKL_NUM_THREADS", "OMP_NUM_THREADS"),
@@ -28,13 +29,14 @@ THREAD_VARIABLES = (
 
 
 def my_cores() -> set[int]:
+    """Return the cores on which this process may run."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
 
 
 def neighbours(team: Team) -> list[set[int]]:
-    """The cores that each process on this node may use. Collective."""
+    """Return, for each process of the team on this node, the cores that it may use. Collective."""
     if team.size == 1:
         return [my_cores()]
     from mpi4py import MPI
@@ -46,10 +48,11 @@ def neighbours(team: Team) -> list[set[int]]:
 
 
 def chosen_threads(library: str) -> tuple[str, int] | None:
-    """The variable by which the user set the threads of this kind of BLAS, and their number.
+    """Return the variable by which the user set this BLAS library's threads, and its value.
 
-    One for another library does not count, nor does a value such as 0, which the library would
-    take for all cores. A wrapper such as FlexiBLAS may stand for any library.
+    Returns None if there is no such variable. A variable of another library does not count, nor
+    does a value such as 0, which the library would take to mean all cores. For an unknown library
+    every variable counts, because a wrapper such as FlexiBLAS may stand for any library.
     """
     for name in _VARIABLES_OF.get(library, THREAD_VARIABLES):
         value = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP takes a list
@@ -59,14 +62,15 @@ def chosen_threads(library: str) -> tuple[str, int] | None:
 
 
 def thread_share(team: Team) -> int:
-    """BLAS threads for this process, where the user has not chosen. Collective.
+    """Return this process's number of BLAS threads, if the user has not chosen one. Collective.
 
-    It is one, unless SLURM has granted more cores. Threads wait for each other in every product,
-    so any other work on their cores makes them many times slower than one.
+    The number is 1, unless SLURM has granted more cores per task. BLAS threads wait for each other
+    in every product, so any other work on their cores makes them many times slower than one thread.
     """
     mine = my_cores()
     rivals = sum(1 for cores in neighbours(team) if cores & mine)
-    # The rest of a sub-communicator's world runs on these cores too.
+    # If the team is a sub-communicator, the job's other processes on this node compete for the
+    # cores too. The launcher's count includes them, and applies if this process is not pinned.
     for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
         if os.environ.get(name, "").isdigit() and len(mine) == os.cpu_count():
             rivals = max(rivals, int(os.environ[name]))
@@ -76,16 +80,17 @@ def thread_share(team: Team) -> int:
 
 @contextmanager
 def capped_threads(team: Team) -> Iterator[None]:
-    """Cap each BLAS to the user's choice for it, or else to `thread_share`. Collective on entry.
+    """Limit each BLAS library to the user's thread count, or else to `thread_share`.
 
-    A lower limit stays. The user's choice is applied too, as a library misses a variable that
-    was set after it had been loaded.
+    Collective on entry. A lower limit that is already in force stays. The user's count is applied
+    explicitly, because a library misses a variable that was set after the library had been loaded.
     """
     share, pools = thread_share(team), ThreadpoolController().select(user_api="blas")
     with ExitStack() as stack:
         for pool in pools.info():
-            # The wheels of NumPy and SciPy bring a BLAS each. The idle threads of one spin on the
-            # cores that the other needs, which costs a factor of ten, so only NumPy's gets a share.
+            # The wheels of NumPy and SciPy each bring their own BLAS. The idle threads of one spin
+            # on the cores that the other needs, which costs a factor of ten, so SciPy's BLAS gets
+            # a single thread.
             limit = 1 if Path(pool["filepath"]).parent.name == "scipy.libs" else share
             if chosen := chosen_threads(pool["internal_api"]):
                 limit = chosen[1]
@@ -95,14 +100,16 @@ def capped_threads(team: Team) -> Iterator[None]:
 
 
 def blas_threads() -> int:
+    """Return the largest number of threads that any loaded BLAS library is set to use."""
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     return int(max(pools, default=1))
 
 
 def keep_freed_memory() -> None:
-    """Stop the allocator from returning each tile's arrays to the system, only to fault them in.
+    """Stop glibc from returning freed work arrays to the system, since reuse costs page faults.
 
-    glibc keeps twice the largest block of under 32 MiB that it has seen freed. This block is
-    never touched, so it costs nothing, and no setting of the user's is overridden.
+    glibc keeps free memory up to twice the largest block of under 32 MiB that it has seen freed, so
+    this allocates and frees 31 MiB. The block is never touched, so it costs nothing, and no
+    allocator setting of the user's is overridden.
     """
     np.empty(31 << 17)

@@ -1,4 +1,9 @@
-"""Questions for the leader. Those that are open at once share one message there, and one back."""
+"""The records behind `Team.ask`, which defers a reduction over the MPI processes.
+
+A `Question` is a deferred reduction: an item from every process, to be merged and passed to a
+function on the root process (process 0). Its `Answer` gives the result on every process. All
+reductions that are pending when a result is first needed share one reduce and one broadcast.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,15 +13,20 @@ from typing import Any, Generic, TypeVar
 from ..arrays import Array
 
 T = TypeVar("T")
-Merge = Callable[[Any, Any], Any]  # of the items of earlier processes, and of later ones
+# Merges two items. The first comes from processes of lower rank than the second.
+Merge = Callable[[Any, Any], Any]
 
 
 @dataclass
 class Answer(Generic[T]):
-    """A call gives it, or raises the leader's error. Collective."""
+    """The future result of a deferred reduction.
 
-    _send: Callable[[], None]
-    outcome: tuple[Any, BaseException | None] | None = None
+    Calling it returns the result, or raises the error that the root process met in computing it.
+    The call is collective: all processes must make it.
+    """
+
+    _send: Callable[[], None]  # carries out all pending reductions, which sets `outcome`
+    outcome: tuple[Any, BaseException | None] | None = None  # (result, error), once known
 
     def __call__(self) -> T:
         if self.outcome is None:
@@ -30,6 +40,8 @@ class Answer(Generic[T]):
 
 @dataclass(frozen=True)
 class Question:
+    """A pending reduction. The root process applies `decision` to the merged items."""
+
     item: Any
     merge: Merge
     decision: Callable[[Any], Any]
@@ -38,7 +50,11 @@ class Question:
 
 @dataclass(frozen=True)
 class Summands:
-    """Arrays to add up, and the processes that were first to send a non-finite value."""
+    """Arrays to sum over the processes, with a record of where a non-finite value came from.
+
+    `when` is the number of the first exchange in which a process sent an infinity or a NaN, or ∞ if
+    none did. `guilty` holds the ranks of the processes that sent one in that exchange.
+    """
 
     arrays: Sequence[Array]
     when: float = math.inf

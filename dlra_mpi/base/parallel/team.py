@@ -37,7 +37,7 @@ from .questions import Answer, Merge, Question, Summands
 T = TypeVar("T")
 Split = Callable[[Any], tuple[Any, Any]]
 
-# Numbers per transfer. MPI libraries and file systems start to fail at 2 GiB.
+# The most doubles in one transfer (128 MiB). MPI libraries and file systems start to fail at 2 GiB.
 PIECE = 1 << 24
 
 
@@ -66,16 +66,17 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.is_root = self.index == 0
         self.clock = Clock()
-        self.seconds_alone = 0.0  # that the leader has worked while the others waited
+        self.seconds_alone = 0.0  # the time that the root process has worked while others waited
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
         # An exchange spreads a non-finite value, so the process that sent one first is its source.
+        # `_first_spoilt` is the number of the first exchange in which this process sent one.
         self._exchanges, self._first_spoilt = 0, math.inf
-        self._open: list[Question] = []
+        self._open: list[Question] = []  # the deferred reductions that are not yet carried out
         self._in_local_code = False
 
     @property
     def place(self) -> tuple[int, int]:
-        """The index and the number of processes, for a copy those of its original."""
+        """This process's index and the number of processes; for a pickled copy, the original's."""
         return self.copied_from or (self.index, self.size)
 
     def __getstate__(self) -> dict[str, int]:
@@ -87,13 +88,14 @@ class Team:
             self.copied_from = state["index"], state["size"]
 
     def __deepcopy__(self, memo: Any) -> "Team":
-        """A copy that stays in its process keeps its communicator."""
+        """Return this same team: a deep copy stays in its process, so it keeps the communicator."""
         return self
 
     def rejoin(self, name: Any) -> bool:
-        """Make a pickled copy a team of MPI's world again. It does not hang if some never call.
+        """Try to reconnect an unpickled team to COMM_WORLD, and return whether that succeeded.
 
-        It succeeds if every process calls it on the copy from its own index, with the same name.
+        It succeeds if every process calls it on the copy that was pickled at its own index, and
+        with the same `name` for the pickled object. It does not hang if some processes never call.
         """
         index, size = self.place
         comm = copies.world_of_size(size)
@@ -104,10 +106,11 @@ class Team:
         return True
 
     def share(self, total: int) -> slice:
-        """This process's part of range(total). Local."""
+        """Return this process's contiguous part of range(total). Local."""
         return share(total, self.size, self.index)
 
     def _message(self, kind: str, size: int) -> AbstractContextManager[None]:
+        """Log a collective call of `size` bytes, and return a context manager that times it."""
         self._require_all_processes()
         if self.log is not None:
             self.log.append((kind, size))
@@ -153,17 +156,18 @@ class Team:
         ]
 
     def _note_sent(self, *arrays: Array) -> None:
+        """Count an exchange, and record if it is this process's first with a non-finite value."""
         self._exchanges += 1
         if not _finite(arrays):
             self._first_spoilt = min(self._first_spoilt, self._exchanges)
 
     def collect(self, item: T) -> list[T]:
-        """Every process's item, in process order. For items of a few kB at most."""
+        """Return every process's item, in process order. The items should be a few kB at most."""
         with self._message("allgather", 0):
             return self.comm.allgather(item) if self.size > 1 else [item]
 
     def first_reason(self, reason: str | None) -> str | None:
-        """The reason of the first process that has one."""
+        """Return the `reason` of the first process that gives one, or None if no process does."""
         return next(filter(None, self.collect(reason)), None)
 
     def _broadcast(self, value: T) -> T:
@@ -171,7 +175,7 @@ class Team:
             return objects.broadcast(self.comm, value, 8 * PIECE) if self.size > 1 else value
 
     def decide(self, decision: Callable[..., T], *arguments: Any) -> T:
-        """Run `decision` on the leader alone. All get its result, or raise its error."""
+        """Run `decision` on the root process alone. All get its result, or raise its error."""
         if self.size == 1:
             return self._broadcast(self._alone(decision, *arguments))
         result, error = None, None
@@ -181,17 +185,19 @@ class Team:
         shared, shared_error = self._broadcast(outcome)
         if shared_error is not None:
             raise error or shared_error
-        # The leader takes the copy too, so that its arrays are laid out like everyone's.
+        # The root process also returns the broadcast copy, so that the arrays have the same memory
+        # layout on every process.
         return shared
 
     def _alone(self, decision: Callable[..., T], *arguments: Any) -> T:
+        """Run a decision on the root process, and add its time to `seconds_alone`."""
         started = time.perf_counter()
         result = self._locally(decision, *arguments)
         self.seconds_alone += time.perf_counter() - started
         return result
 
     def each(self, task: Callable[..., T], *arguments: Any) -> T:
-        """Run a task on every process. If it fails anywhere, it fails everywhere."""
+        """Run a task on every process and return its local result. If one fails, all raise."""
         if self.size == 1:
             return self._locally(task, *arguments)
         result, error = _attempt(self._locally, task, *arguments)
@@ -208,11 +214,12 @@ class Team:
     def merge_and_return(
         self, item: T, merge: Callable[[T, T], tuple[T, Split]], top: Callable[[T], Any]
     ) -> tuple[T, Any]:
-        """Merge all items in pairs, up a tree, and hand a reply to each process down that tree.
+        """Merge all items in pairs, up a tree, and pass a reply to each process down that tree.
 
-        `merge` gives the merged item, and a function that splits the reply to it into the replies
-        to its two parts. `top` makes the first reply, from the last merged item. Returns that
-        item, and this process's reply. A message holds one item or reply, however many send.
+        `merge` returns the merged item, and a function that splits the reply for the merged item
+        into the replies for its two parts. `top` makes the first reply from the fully merged item.
+        Every process gets back the fully merged item and its own reply. A message holds only one
+        item or reply, however many processes there are.
         """
         tree, splits = self._tree(), []
 
@@ -226,18 +233,20 @@ class Team:
         with self._message("broadcast", self._size_of(item)):
             reply = top(merged) if tree.parent is None else tree.receive(tree.parent)
             for child, split in zip(tree.children[::-1], splits[::-1], strict=True):
-                reply, childs = split(reply)
-                tree.send(childs, child)
+                reply, for_child = split(reply)
+                tree.send(for_child, child)
         return self._broadcast(merged), reply
 
     def _tree(self) -> objects.Tree:
         return objects.Tree(self.comm if self.size > 1 else None, 8 * PIECE)
 
     def ask(self, item: Any, merge: Merge, decision: Callable[[Any], T]) -> Answer[T]:
-        """What the leader makes of all processes' items, merged in their order.
+        """Defer a reduction: merge the items in process order, and apply `decision` on the root.
 
-        Nothing is sent until an answer is called for. Then all open questions go together, and
-        a decision may read the answers to earlier ones.
+        Calling the returned `Answer` gives the decision's result on every process. Nothing is sent
+        until some `Answer` is called. Then all pending reductions share one reduce and one
+        broadcast. The decisions run in order, so a decision may call the `Answer` of an earlier
+        reduction.
         """
         self._require_all_processes()
         answer: Answer[T] = Answer(self._send)
@@ -245,7 +254,10 @@ class Team:
         return answer
 
     def ask_sum(self, decision: Callable[..., T], *parts: Any) -> Answer[T]:
-        """`ask` for what the leader makes of the sums of these parts, which must be finite."""
+        """Defer the sum of each part over the processes, and apply `decision` to the sums.
+
+        This works like `ask`. If a sum is not finite, calling the result raises `NotFiniteError`.
+        """
 
         def checked(total: Summands) -> T:
             if not _finite(total.arrays):
@@ -259,6 +271,7 @@ class Team:
         return self.ask(Summands(arrays, self._first_spoilt, guilty), operator.add, checked)
 
     def _send(self) -> None:
+        """Carry out all pending reductions, and store each outcome in its `Answer`."""
         self._require_all_processes()
         questions, self._open = self._open, []
         items = [question.item for question in questions]
@@ -279,10 +292,14 @@ class Team:
                 self._first_spoilt = math.inf
 
     def _size_of(self, item: Any) -> int:
+        """Return the pickled size of an item for the log, or 0 if nothing is being logged."""
         return 0 if self.log is None else len(pickle.dumps(item))
 
     def columns(self, shard: Array, total: int, indices: Any) -> Array:
-        """This process's summand of `pick`. Local."""
+        """Return the columns `indices` that this process holds, with 0 for the others. Local.
+
+        The sum of these arrays over the processes is the result of `pick`.
+        """
         mine = self.share(total)
         here = (indices >= mine.start) & (indices < mine.stop)
         picked = np.zeros((len(shard), len(indices)))
@@ -290,18 +307,24 @@ class Team:
         return picked
 
     def pick(self, shard: Array, total: int, indices: Any) -> Array:
-        """Chosen columns of an array whose `total` columns are shared out, on every process."""
+        """Return the columns `indices` of a distributed array, on every process.
+
+        The array has `total` columns, and `shard` is this process's share of them.
+        """
         return self.sum(self.columns(shard, total, indices))[0]
 
     def join(self, slab: Array, dimension: int) -> Array:
-        """slab → whole."""
+        """Gather the slabs (each process's share of `dimension` columns) into the whole array."""
         with self._message("allgather", 8 * len(slab) * dimension):
             if self.size == 1:
                 return np.ascontiguousarray(slab)
             return layouts.join(self.comm, slab, dimension, PIECE)
 
     def to_slab(self, vectors: Array, count: int, out: Array | None = None) -> Array:
-        """vectors → slab, of `count` rows in all. A lone process returns the vectors themselves."""
+        """Redistribute an array of `count` rows from shares of its rows to shares of its columns.
+
+        A single process returns `vectors` itself, and ignores `out`.
+        """
         dimension = vectors.shape[1]
         with self._message("alltoall", 8 * count * dimension):
             if self.size == 1:
@@ -312,7 +335,7 @@ class Team:
             return slab
 
     def to_vectors(self, slab: Array, dimension: int) -> Array:
-        """slab → vectors."""
+        """Redistribute an array from shares of its `dimension` columns to shares of its rows."""
         with self._message("alltoall", 8 * len(slab) * dimension):
             if self.size == 1:
                 return slab
@@ -323,7 +346,7 @@ class Team:
 
 
 def _finite(arrays: Sequence[Array]) -> bool:
-    # The square sum is the quicker test, but it may overflow.
+    # The sum of squares is the quicker test, but it may overflow although all entries are finite.
     return all(math.isfinite(np.vdot(a, a)) or np.isfinite(a).all() for a in arrays)
 
 
@@ -333,6 +356,7 @@ def _not_finite(guilty: Sequence[int]) -> NotFiniteError:
 
 
 def _attempt(task: Callable[..., T], *arguments: Any) -> tuple[Any, BaseException | None]:
+    """Run a task, and return (its result, None) or (None, its error)."""
     try:
         return task(*arguments), None
     except (Exception, SystemExit) as error:
@@ -340,7 +364,7 @@ def _attempt(task: Callable[..., T], *arguments: Any) -> tuple[Any, BaseExceptio
 
 
 def _portable(error: BaseException | None) -> BaseException | None:
-    """A copy of the error that survives the trip to another process, with the user's traceback."""
+    """Return a copy of the error that can be pickled, and that carries the user's traceback."""
     if error is None:
         return None
     try:
