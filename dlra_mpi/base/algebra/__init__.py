@@ -1,1 +1,1 @@
-"""Factorisations of long vectors that are shared out over the processes."""
+"""Products and factorisations of a few long vectors that are distributed over MPI processes."""

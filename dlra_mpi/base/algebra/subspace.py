@@ -1,4 +1,9 @@
-"""The leading subspace of an ensemble that is read a tile at a time, by subspace iteration."""
+"""Find the leading subspace of an ensemble of particles by randomised subspace iteration.
+
+Each particle is a vector of length d. X is a d×n array whose columns are particles minus a fixed
+centre, and the rows of V are an orthonormal basis of the subspace. The ensemble is never held in
+full: each MPI process reads its particles one tile (a block of columns) at a time.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,21 +16,28 @@ from ..keyed import Normals, Purpose
 from ..parallel.team import Team
 from .qr import QR, parallel_qr, principal_axes
 
-_WEAKEST = 1e-12  # of the strongest direction: anything weaker is mostly round-off
+# Directions of the sketch whose singular value is below this fraction of the largest are
+# dropped, because they are mostly round-off.
+_MIN_SINGULAR_RATIO = 1e-12
+# Power iterations after the sketch. Each improves the subspace, and reads all particles again.
 _POWER_STEPS = 2
 
 
 @dataclass(frozen=True)
 class Cloud:
-    """The particles X − centre. Each process reads its share only. Every method is collective."""
+    """An ensemble of particles, each taken relative to `centre`.
+
+    Each process reads only its own share of the particles. Every method is collective: all MPI
+    processes must call it.
+    """
 
     team: Team
-    source: Callable[[slice], Array]  # global indices → d×n
-    particles: int
+    source: Callable[[slice], Array]  # returns the d×n particles in a range of global indices
+    particles: int  # the number of particles on all processes together
     centre: Array
 
     def visit(self, visitor: Callable[[slice, Array], None]) -> None:
-        """Show the visitor each tile of this process, with its global indices."""
+        """Call `visitor(global indices, X)` for each tile X of this process's particles."""
         mine = self.team.share(self.particles)
 
         def work() -> None:
@@ -37,34 +49,38 @@ class Cloud:
 
     @without_kernels()
     def subspace(self, seed: int, size: int, most: int, share: float) -> tuple[Array, float]:
-        """Orthonormal rows V, whole, and the mean square of the particles outside them.
+        """Return the basis V and the particles' mean squared distance from its span.
 
-        The size doubles, up to `most`, until that is within this share of the variance.
+        V is replicated on every process. Its number of rows starts at `size` and doubles, up to
+        `most`, until the mean squared distance is at most `share` times the variance within the
+        span. V has fewer rows if the ensemble has a lower rank.
         """
         most = min(most, len(self.centre), self.particles)
         while True:
             size = min(size, most)
             V = self._leading(seed, size)
-            lost, variance = self._outside(V)
+            lost, variance = self._lost_and_kept(V)
             if size == most or len(V) < size or self.team.decide(bool, lost <= share * variance):
                 return V, lost
             size *= 2
 
     def _leading(self, seed: int, size: int) -> Array:
+        """Return up to `size` leading directions, from a Gaussian sketch and power iterations."""
         team, d = self.team, len(self.centre)
         sketch = Normals(seed, Purpose.SKETCH, 0, size, self.particles)
-        qr = self._image(size, lambda span, X: sketch.span(span))
+        qr = self._weighted_qr(size, lambda span, X: sketch.span(span))
         axes, values = team.decide(principal_axes, qr.R)
-        V = team.join(qr.rows(axes[values > _WEAKEST * values[0]]), d)
-        # A sketch that is not full already spans the ensemble.
+        V = team.join(qr.rows(axes[values > _MIN_SINGULAR_RATIO * values[0]]), d)
+        # A sketch that is rank-deficient, or has d rows, already spans the ensemble.
         for _ in range(_POWER_STEPS if len(V) == size < d else 0):
             V = self._power_step(V)
         return V
 
     def _power_step(self, V: Array) -> Array:
-        return self.team.join(self._image(len(V), lambda span, X: V @ X).rows(), V.shape[1])
+        return self.team.join(self._weighted_qr(len(V), lambda span, X: V @ X).rows(), V.shape[1])
 
-    def _image(self, size: int, weights: Callable[[slice, Array], Array]) -> QR:
+    def _weighted_qr(self, size: int, weights: Callable[[slice, Array], Array]) -> QR:
+        """Return the QR of the size×d sum of `weights(global indices, X) @ X.T` over all tiles."""
         total = np.zeros((size, len(self.centre)))
 
         def add(span: slice, X: Array) -> None:
@@ -74,7 +90,8 @@ class Cloud:
         columns = self.team.share(len(self.centre))
         return parallel_qr(self.team, self.team.sum(total)[0][:, columns])
 
-    def _outside(self, V: Array) -> tuple[float, float]:
+    def _lost_and_kept(self, V: Array) -> tuple[float, float]:
+        """Return the mean squared distance from the span of V, and the variance within the span."""
         squares, sums = np.zeros(2), np.zeros(len(V))
 
         def add(span: slice, X: Array) -> None:

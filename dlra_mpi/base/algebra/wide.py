@@ -1,4 +1,9 @@
-"""Products of arrays with few rows and many columns. All local."""
+"""Products of wide arrays, which have few rows and many columns.
+
+Most functions use a compiled (numba) kernel if the arrays are large enough, and NumPy otherwise.
+The NumPy code works on tiles: blocks of columns that fit the cache. Nothing here communicates
+between MPI processes.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
@@ -10,38 +15,49 @@ from scipy.linalg.blas import dtrsm
 from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, tiles
 from ..compiled.access import kernels
 
-# The compiled kernels gain from so many columns and entries on, and while the rows are so few.
-_WIDE, _LARGE, _FEW = 1000, 10_000, 128
-_BLOCKS = 4  # that a kernel takes
+# The compiled kernels are faster than NumPy only for arrays within these three limits.
+_MIN_COLUMNS = 1000  # the least number of columns
+_LARGE = 10_000  # the least number of entries, in all blocks together
+_MAX_ROWS = 128  # the greatest number of rows
+
+_KERNEL_BLOCKS = 4  # the number of arrays that a kernel takes as the blocks of a stack
 
 
 def _kernels(
-    blocks: Sequence[Array], height: int, wide: int = _WIDE, name: str = "products"
+    blocks: Sequence[Array], height: int, wide: int = _MIN_COLUMNS, name: str = "products"
 ) -> Any:
-    """The compiled ones, if they suit these blocks."""
-    if blocks[0].shape[1] < wide or not 0 < height <= _FEW:
+    """Return the module of kernels called `name` if it suits these blocks, and otherwise None.
+
+    `height` is the number of rows that the kernel handles at once, and `wide` is the least number
+    of columns. The rows of every block must be contiguous in memory.
+    """
+    if blocks[0].shape[1] < wide or not 0 < height <= _MAX_ROWS:
         return None
     contiguous = all(block.strides[1] == 8 for block in blocks)
     return kernels(name) if contiguous and sum(block.size for block in blocks) >= _LARGE else None
 
 
-def _four(blocks: Sequence[Array]) -> list[Array]:
-    if len(blocks) > _BLOCKS:
-        return [*blocks[: _BLOCKS - 1], np.vstack(blocks[_BLOCKS - 1 :])]
-    return [*blocks, *[blocks[0][:0]] * (_BLOCKS - len(blocks))]
+def _four_blocks(blocks: Sequence[Array]) -> list[Array]:
+    """Return exactly four blocks, by joining the last ones or by appending empty ones."""
+    if len(blocks) > _KERNEL_BLOCKS:
+        return [*blocks[: _KERNEL_BLOCKS - 1], np.vstack(blocks[_KERNEL_BLOCKS - 1 :])]
+    return [*blocks, *[blocks[0][:0]] * (_KERNEL_BLOCKS - len(blocks))]
 
 
 def inner(A: Array, B: Array) -> Array:
-    """A Bᵀ."""
+    """Return A Bᵀ, the inner products of the rows of A with the rows of B."""
     height = len(A) + len(B)
     if compiled := _kernels((A, B), height):
-        found = compiled.products(np.zeros(height), len(A), len(A), *_four([A, B]))
+        found = compiled.products(np.zeros(height), len(A), len(A), *_four_blocks([A, B]))
         return found[:, len(A) : -1]
     return A @ B.T
 
 
 def images(matrix: Matrix, vectors: Array) -> Array:
-    """As `apply`, and quicker for a large sparse matrix."""
+    """Return `matrix @ v` for each row v of `vectors`, as rows.
+
+    The result equals that of `arrays.apply`, but a kernel speeds up large CSR matrices.
+    """
     suits = getattr(matrix, "format", "") == "csr" and matrix.indices.dtype == np.int32
     if not (suits and len(vectors) > 1 and (compiled := _kernels([vectors], 1, name="sparse"))):
         return apply(matrix, vectors)
@@ -55,12 +71,12 @@ def images(matrix: Matrix, vectors: Array) -> Array:
 
 
 def gramian(A: Array) -> Array:
-    """A Aᵀ."""
+    """Return A Aᵀ."""
     return Stack([A]).sums(np.zeros(len(A)))[1] if _kernels([A], len(A)) else A @ A.T
 
 
 def forward_solve(lower: Array, B: Array, overwrite: bool = False) -> Array:
-    """lower⁻¹ B, for a triangle."""
+    """Return lower⁻¹ B for a lower triangular matrix. With `overwrite`, B may be overwritten."""
     if compiled := _kernels([B], len(B)):
         out, groups = B if overwrite else np.empty(B.shape), np.arange(len(B)) // 4
         compiled.substitute(np.eye(len(B)) - lower * (groups[:, None] > groups), lower, B, out)
@@ -69,9 +85,11 @@ def forward_solve(lower: Array, B: Array, overwrite: bool = False) -> Array:
 
 
 def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices]:
-    """How far the columns of Y reach along each direction, and then against each, and which do.
+    """Find the columns of Y that have the extreme projections on each of n directions (rows).
 
-    Those in `skip` do not count. If none is left, its place is −1.
+    Returns 2n values and their column indices: first the maximum of each row of `directions @ Y`,
+    and then the maximum of each row of its negative. The columns in `skip` are ignored. If no
+    column is left, the value is −∞ and the index is −1.
     """
     count = len(directions)
     best, who, each = np.full(2 * count, -np.inf), np.full(2 * count, -1), np.arange(count)
@@ -92,14 +110,14 @@ def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices
 
 
 def squared_gaps(A: Array, B: Array) -> Array:
-    """Of each row of A from that of B."""
+    """Return the squared distance between each row of A and the same row of B."""
     if compiled := _kernels((A, B), 1, wide=0):
         return compiled.gaps(A, B)
     return squared_norms(A - B)
 
 
 def add_powers(rows: Array, shift: Array, sums: Array) -> None:
-    """Add the rows less the shift to the first row of `sums`, and their squares to the second."""
+    """Add the column sums of `rows − shift` to `sums[0]`, and those of its squares to `sums[1]`."""
     if compiled := _kernels([rows], 1):
         compiled.powers(rows, np.ascontiguousarray(shift), sums)
     else:
@@ -108,7 +126,11 @@ def add_powers(rows: Array, shift: Array, sums: Array) -> None:
 
 
 class Stack:
-    """Blocks of coordinates of the same particles, read as one array without copying them."""
+    """Blocks of rows that act as their `np.vstack`, without being copied into one array.
+
+    All blocks have the same columns, one for each particle. A `shift` has one entry for each row of
+    the stack, and is subtracted from every column.
+    """
 
     def __init__(self, blocks: Sequence[Array]) -> None:
         self.blocks = list(blocks)
@@ -118,7 +140,7 @@ class Stack:
         self.width = blocks[0].shape[1]
 
     def _tiles(self, shift: Array) -> Iterator[tuple[slice, Array]]:
-        """Tiles of the stack minus `shift`, in one buffer that stays in cache."""
+        """Yield each tile of stack − shift with its column range. All tiles reuse one buffer."""
         width = tile_width(self.height, 1 << 15, least=256)
         buffer = np.empty((self.height, min(width, self.width)))
         for span in tiles(self.width, width):
@@ -128,22 +150,22 @@ class Stack:
             yield span, tile
 
     def times(self, matrix: Array, shift: Array | None = None, overwrite: bool = False) -> Array:
-        """`matrix @ (stack − shift)`. With `overwrite` it may take the first block's memory."""
+        """Return `matrix @ (stack − shift)`. With `overwrite`, it may overwrite the first block."""
         first, rows = self.blocks[0], len(matrix)
         shift = np.zeros(self.height) if shift is None else np.ascontiguousarray(shift)
         result = first[:rows] if overwrite and rows <= len(first) else np.empty((rows, self.width))
         if compiled := _kernels(self.blocks, self.height):
-            compiled.combine(matrix, shift, result, *_four(self.blocks))
+            compiled.combine(matrix, shift, result, *_four_blocks(self.blocks))
         else:
             for span, tile in self._tiles(shift):
                 np.matmul(matrix, tile, out=result[:, span])
         return result
 
     def sums(self, shift: Array, whitening: Array | None = None) -> tuple[Array, Array]:
-        """Σ y and Σ y yᵀ over the columns, for y = whitening (column − shift)."""
+        """Return Σ y and Σ y yᵀ over the columns, where y = whitening @ (column − shift)."""
         if whitening is None and (compiled := _kernels(self.blocks, self.height)):
             found = compiled.products(
-                np.ascontiguousarray(shift), self.height, 0, *_four(self.blocks)
+                np.ascontiguousarray(shift), self.height, 0, *_four_blocks(self.blocks)
             )
             upper = found[:, :-1]
             return found[:, -1], np.where(np.tri(self.height, dtype=bool), upper.T, upper)

@@ -1,4 +1,10 @@
-"""Mean and covariance of sharded coordinates, kept accurate where they are ill-conditioned."""
+"""The mean and covariance of particles that are distributed over the MPI processes.
+
+Y is the k×M array of coordinates, with one column for each particle. Each process holds its columns
+as a `Stack` of row blocks. In the arguments, `total` is M, and `first` and `second` are the sums
+Σ y and Σ y yᵀ for y = column − shift. If the covariance is ill-conditioned, a second pass over the
+particles keeps its small eigenvalues accurate.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,21 +17,24 @@ from ..algebra.wide import Stack
 from ..arrays import Array
 from ..parallel.team import Team
 
-# A Gramian resolves singular values only down to sqrt(eps) of the largest. Below this scaled
-# eigenvalue, a second pass over whitened coordinates recovers the lost digits.
-_ILL_CONDITIONED = 1e-7
+# A Gramian resolves singular values only down to sqrt(eps) of the largest. If the covariance,
+# scaled by `_scaled`, has an eigenvalue below this, a second pass over whitened coordinates
+# recovers the lost digits.
+_MIN_ONE_PASS_EIGENVALUE = 1e-7
+# Whitening divides by the roots of those eigenvalues. Smaller eigenvalues than this are mostly
+# round-off, and may be 0, so they are raised to this value first.
 _WHITENING_FLOOR = 1e-14
 
 
 @dataclass(frozen=True)
 class Moments:
-    """E[Y] = mean (k) and Cov[Y] = root rootᵀ (root is k×r), over all particles."""
+    """The moments over all particles: E[Y] = mean and Cov[Y] = root rootᵀ, where root is k×r."""
 
     mean: Array
     root: Array
 
     def mapped(self, matrix: Array) -> "Moments":
-        """The moments of `matrix @ Y`."""
+        """Return the moments of `matrix @ Y`."""
         return Moments(matrix @ self.mean, matrix @ self.root)
 
     def centred(self) -> "Moments":
@@ -33,7 +42,10 @@ class Moments:
 
     @property
     def gramian_root(self) -> Array:
-        """G with E[Y Yᵀ] = G Gᵀ. Its columns stand in for the particles in any quadratic form."""
+        """A matrix G with E[Y Yᵀ] = G Gᵀ.
+
+        The mean of a quadratic form over the particles equals its sum over the columns of G.
+        """
         return np.column_stack([self.mean, self.root])
 
     @property
@@ -43,10 +55,10 @@ class Moments:
 
 
 def measure(team: Team, stack: Stack, total: int, shift: Array) -> Moments:
-    """The moments of a stack over all `total` particles. Collective.
+    """Return the moments of a stack over all `total` particles. Collective.
 
-    `shift` is the same on every process and near the mean, so that a large mean does not cancel
-    the digits of a small covariance.
+    `shift` must be the same on every process and near the mean, so that a large mean does not
+    cancel the digits of a small covariance.
     """
     return ask_moments(team, stack, total, shift, *stack.sums(shift))()
 
@@ -60,9 +72,14 @@ def ask_moments(
     second: Array,
     refine: bool = True,
 ) -> Callable[[], Moments]:
-    """As `measure`, from this process's `Stack.sums`. The call of the result is collective too.
+    """Start computing the moments, and return a function that finishes and returns them.
 
-    Unless the leader says `refine`, directions under √eps of the largest are left to round-off.
+    `first` and `second` are this process's `stack.sums(shift)`. Their reduction is deferred, so
+    that it can share a message with others. All processes must call both this function and the
+    returned one.
+
+    If `refine` is false on the root process (process 0), there is no second pass, and directions
+    whose singular value is below √eps of the largest are not resolved.
     """
 
     answer = team.ask_sum(partial(_decompose, total, shift, refine), first, second)
@@ -72,25 +89,37 @@ def ask_moments(
 def from_sums(
     team: Team, stack: Stack, total: int, shift: Array, first: Array, second: Array
 ) -> Moments:
-    """As `measure`, when `Stack.sums` has travelled in another Allreduce. Collective."""
+    """Return the moments, given `stack.sums(shift)` summed over all processes. Collective.
+
+    This saves a message for a caller that has included the sums in another Allreduce.
+    """
     return _refined(team, stack, total, team.decide(_decompose, total, shift, True, first, second))
 
 
 def _decompose(
     total: int, shift: Array, refine: bool, first: Array, second: Array
 ) -> Moments | tuple[Array, ...]:
-    """The moments, or what a second pass needs."""
+    """Compute the moments from the sums over all particles, unless a second pass is needed.
+
+    In that case, return the mean, the row scales, and the eigenvectors and eigenvalues of the
+    scaled covariance.
+    """
     mean = first / total
     scale, scaled = _scaled(mean, second / total)
     if not refine:
         return Moments(shift + mean, scale[:, None] * _pivoted_root(scaled))
     axes, spectrum = _spectrum(scaled)
-    if spectrum.min() >= _ILL_CONDITIONED:
+    if spectrum.min() >= _MIN_ONE_PASS_EIGENVALUE:
         return Moments(shift + mean, scale[:, None] * axes * np.sqrt(spectrum))
     return shift + mean, scale, axes, spectrum
 
 
 def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array, ...]) -> Moments:
+    """Return the moments from the result of `_decompose`, by a second pass if needed. Collective.
+
+    The second pass measures the whitened coordinates, whose covariance is well-conditioned, and
+    maps their moments back with `colouring`, the inverse of the whitening.
+    """
     if isinstance(found, Moments):
         return found
     mean, scale, axes, spectrum = found
@@ -108,23 +137,30 @@ def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array,
 
 
 def _scaled(mean: Array, gramian: Array) -> tuple[Array, Array]:
-    """Covariance = D C D, with D taking out the scale of each row, which may vary widely."""
+    """Return the diagonal of D and the matrix C in covariance = D C D.
+
+    D holds the root mean square of each row of Y − shift, since the rows may differ widely in size.
+    """
     scale = np.sqrt(np.diag(gramian))
     divisor = np.where(scale > 0, scale, 1.0)
     scaled = (gramian - np.outer(mean, mean)) / divisor[:, None] / divisor
-    constant = scale == 0  # such a row is known exactly, whatever round-off its products have
+    constant = scale == 0  # such a row equals its shift, so its covariances are only round-off
     scaled[constant] = scaled[:, constant] = 0.0
     scaled[constant, constant] = 1.0
     return scale, scaled
 
 
 def _spectrum(scaled: Array) -> tuple[Array, Array]:
+    """Return the eigenvectors, and the eigenvalues with negative round-off set to 0."""
     spectrum, axes = np.linalg.eigh(scaled)
     return axes, np.maximum(spectrum, 0.0)
 
 
 def _pivoted_root(scaled: Array) -> Array:
-    """With as many columns as round-off leaves. It takes a tenth of the time of `_spectrum`."""
+    """Return R with R Rᵀ = scaled, by pivoted Cholesky, in a tenth of the time of `_spectrum`.
+
+    R has as many columns as the numerical rank, and at least one.
+    """
     factor, pivots, rank, _ = dpstrf(scaled, tol=4 * np.finfo(float).eps)
     root = np.zeros((len(scaled), max(1, rank)))
     root[pivots - 1, :rank] = np.triu(factor[:rank]).T
