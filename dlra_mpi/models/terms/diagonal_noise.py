@@ -32,7 +32,7 @@ class DiagonalNoise(Noise):
 
 class _DiagonalNoise(NoiseTerm):
     def __init__(self, given: DiagonalNoise, place: Place) -> None:
-        super().__init__(given, place, place.dimension)
+        super().__init__(type(given).__name__, place, place.dimension)
         slope = given.derivative
         self._g = fitted("the noise's g", given.g, place)
         self._slope = None if slope is None else fitted("the noise's derivative", slope, place)

@@ -35,7 +35,7 @@ class GeneralNoise(Noise):
 
 class _GeneralNoise(NoiseTerm):
     def __init__(self, given: GeneralNoise, place: Place) -> None:
-        super().__init__(given, place, given.count)
+        super().__init__(type(given).__name__, place, given.count)
         self.depth, self._b, self._along = given.count, given.b, given.derivative
         self._scale: Array | None = None  # as a column
 

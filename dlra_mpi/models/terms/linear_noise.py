@@ -1,6 +1,5 @@
 """Noise that is affine in the state, and so a product of thin factors."""
 
-import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -44,7 +43,7 @@ class LinearNoise(Noise):
             if self.matrices and self.additive.shape[1] != len(self.matrices):
                 wanted = f"({d}, {len(self.matrices)}), with a column for each matrix"
                 raise checks.wrong_shape("additive", self.additive.shape, wanted)
-        return AffineNoise(self, place)
+        return AffineNoise(type(self).__name__, place, self.matrices, self.additive)
 
 
 class AdditiveNoise(LinearNoise):
@@ -59,10 +58,9 @@ class AdditiveNoise(LinearNoise):
 class AffineNoise(NoiseTerm):
     affine = True
 
-    def __init__(self, given: LinearNoise, place: Place) -> None:
-        self.N, self.B = given.matrices, given.additive
-        super().__init__(given, place, len(self.N) or self.B.shape[1])
-        self.multiplicative = bool(self.N)
+    def __init__(self, kind: str, place: Place, N: list[Matrix], B: Matrix) -> None:
+        super().__init__(kind, place, len(N) or B.shape[1])
+        self.N, self.B, self.multiplicative = N, B, bool(N)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         B, own, P = self.B, self.noises, stage.correction
@@ -104,10 +102,8 @@ class AffineNoise(NoiseTerm):
         return X
 
     def scaled(self, scale: Array) -> Self:
-        term = copy.copy(self)
-        term.N = [similar(N, scale) for N in self.N]
-        term.B = None if self.B is None else rows_divided(self.B, scale)
-        return term
+        B = None if self.B is None else rows_divided(self.B, scale)
+        return type(self)(self.kind, self.place, [similar(N, scale) for N in self.N], B)
 
     def record(self) -> Record:
         return self._record([*self.N, self.B])

@@ -31,10 +31,9 @@ class NoiseTerm(ModelTerm):
 
     multiplicative = True
 
-    def __init__(self, given: Noise, place: Place, count: int) -> None:
-        self.name, self.count = place.name, count
+    def __init__(self, kind: str, place: Place, count: int) -> None:
+        self.kind, self.place, self.name, self.count = kind, place, place.name, count
         self.noises = slice(place.first_noise, place.first_noise + count)
-        self.kind = type(given).__name__
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
         values, drift = self.values(stage.t, batch.states), None

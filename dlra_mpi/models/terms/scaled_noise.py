@@ -1,6 +1,5 @@
 """Noise of fixed shapes, times an entrywise function of the state."""
 
-import copy
 import math
 from typing import Any, Self
 
@@ -36,23 +35,23 @@ class ScaledNoise(Noise):
         self.g, self.derivative, self.B = g, derivative, checks.columns("B", B)
 
     def _term(self, place: Place) -> NoiseTerm:
-        checks.require_rows("B", self.B.shape, place.dimension)
-        return EntrywiseNoise(self, place)
+        d, slope = place.dimension, self.derivative
+        checks.require_rows("B", self.B.shape, d)
+        g = as_entrywise("the noise's g", self.g, d)
+        dg = None if slope is None else as_entrywise("the noise's derivative", slope, d)
+        return EntrywiseNoise(type(self).__name__, place, g, dg, self.B)
 
 
 class EntrywiseNoise(NoiseTerm):
     entrywise = "g of the ScaledNoise"
     structure: Structure
 
-    def __init__(self, given: ScaledNoise, place: Place) -> None:
-        super().__init__(given, place, given.B.shape[1])
-        d, slope = place.dimension, given.derivative
-        self.structure = as_entrywise("the noise's g", given.g, d)
-        self._slope = None if slope is None else as_entrywise("the noise's derivative", slope, d)
-        self._take(given.B)
-
-    def _take(self, B: Matrix) -> None:
-        self.B, self.row_norms = B, np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
+    def __init__(
+        self, kind: str, place: Place, g: Structure, slope: Structure | None, B: Matrix
+    ) -> None:
+        super().__init__(kind, place, B.shape[1])
+        self.structure, self.slope, self.B = g, slope, B
+        self.row_norms = np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
 
     def pieces(self, stage: Stage) -> list[Piece]:
         g, t, dt = self.structure, stage.t, stage.dt
@@ -99,11 +98,10 @@ class EntrywiseNoise(NoiseTerm):
         return self.structure(t, X)
 
     def scaled(self, scale: Array) -> Self:
-        term = copy.copy(self)
-        term.structure = self.structure.scaled(scale, np.ones(len(scale)))
-        term._slope = self._slope and self._slope.scaled(scale, scale)
-        term._take(rows_divided(self.B, scale))
-        return term
+        g, B = self.structure.scaled(scale, np.ones(len(scale))), rows_divided(self.B, scale)
+        return type(self)(
+            self.kind, self.place, g, self.slope and self.slope.scaled(scale, scale), B
+        )
 
     def record(self) -> Record:
         return self._record([self.B], self.structure.function, self.structure)
@@ -135,6 +133,6 @@ class EntrywiseNoise(NoiseTerm):
 
     def _slope_at(self, t: float, x: Array, reach: Array, rows: Any) -> Array:
         """dg/dx, where a step moves each entry by about `reach`."""
-        if self._slope is not None:
-            return self._slope.at(t, [x], rows)
+        if self.slope is not None:
+            return self.slope.at(t, [x], rows)
         return entrywise_slope(lambda x: self.structure.at(t, [x], rows), x, reach)

@@ -33,7 +33,7 @@ _MOST_THIN = 8  # linear noises; Φ has a block for each pair of them
 def at_second_order(noises: Sequence[NoiseTerm]) -> list[NoiseTerm]:
     """For noises that `why_first_order` accepts."""
     found = [
-        _Platen(b) if isinstance(b, EntrywiseNoise) else b
+        _Platen(b.kind, b.place, b.structure, b.slope, b.B) if isinstance(b, EntrywiseNoise) else b
         for b in noises
         if b not in _linear(noises)
     ]
@@ -111,15 +111,14 @@ class _Milstein(AffineNoise):
     """
 
     def __init__(self, noises: Sequence[AffineNoise]) -> None:
-        vars(self).update(vars(noises[0]))
-        d = next(b.N[0].shape[0] for b in noises if b.N)
-        self.N = [N for b in noises for N in b.N or [sp.csr_array((d, d))] * b.count]
+        d, B = noises[0].place.dimension, None
+        N = [N for b in noises for N in b.N or [sp.csr_array((d, d))] * b.count]
         if any(b.B is not None for b in noises):
             parts = (sp.csr_array((d, b.count) if b.B is None else b.B) for b in noises)
-            self.B = sp.hstack(list(parts), format="csr")
-        # Its rows of ΔW, which need not follow each other as `noises` would have them
+            B = sp.hstack(list(parts), format="csr")
+        super().__init__(noises[0].kind, noises[0].place, N, B)
+        # The rows of ΔW that drive it. Other noises may lie between them, so they are no slice.
         self._own = np.concatenate([np.arange(b.noises.start, b.noises.stop) for b in noises])
-        self.count, self.multiplicative = len(self.N), True
         self.affine = self.count <= _MOST_THIN
 
     def along(self, weights: Array, X: Array, ones: Any) -> Array:
@@ -179,17 +178,14 @@ class _Platen(EntrywiseNoise):
     g± = g(x ± E⁻¹ g σ √dt). Stratonovich's is a Runge-Kutta step of order 4 along E dx = g dξ.
     """
 
-    def __init__(self, noise: EntrywiseNoise) -> None:
-        vars(self).update(vars(noise))
-        # A lone noise may be behind a full mass matrix, which mixes rows of either sign.
-        self._sigma = dense(self.B) if self.count == 1 else self.row_norms
-
     def why_not_sampled(self, correction: Correction) -> str | None:
         """The scheme evaluates g after a noise increment, as a Stratonovich correction does."""
         return super().why_not_sampled(replace(correction, full=1.0))
 
     def _flow(self, stage: Stage, rows: Any) -> OnRows:
-        B, P, reach = self.B[rows], stage.correction, math.sqrt(stage.dt) * self._sigma[rows]
+        B, P = self.B[rows], stage.correction
+        # σ keeps its sign for a lone noise, which a full mass matrix may mix across the rows.
+        reach = math.sqrt(stage.dt) * (dense(B) if self.count == 1 else self.row_norms[rows])
 
         def phi(batch: Batch[list[Array]]) -> Array:
             (x,), dW = batch.states, batch.dW
