@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..integrators.shadows import NO_SPREAD
+from ..base.round_off import SUMMED_ROUND_OFF
 
 # With fewer particles than this beyond a quantile, the order statistics give an erratic standard
 # error. An exponential tail is then fitted through this many further particles.
@@ -52,7 +52,7 @@ def quantiles_of(values: Array, q: Array) -> Estimate:
     few = (tail * size < _TAIL_PARTICLES) & (inner > 2 * tail)
     factor = np.divide(dq / tail, np.log(inner / tail), out=np.zeros(len(q)), where=few)
     error = np.maximum((above - below) / 2, factor[:, None] * np.abs(value - within))
-    varies = most - least > NO_SPREAD * np.maximum(np.abs(least), np.abs(most))
+    varies = most - least > SUMMED_ROUND_OFF * np.maximum(np.abs(least), np.abs(most))
     unknown = beyond_sample(q, size)[:, None] & (varies | (size == 1))
     return Estimate(value, np.where(unknown, np.inf, error))
 

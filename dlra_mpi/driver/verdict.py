@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from ..base.errors import some_of
+from ..base.round_off import SUMMED_ROUND_OFF
 from ..evaluation.budget import COMPONENT_LIMIT, DOUBTFUL_ERROR, FIXED_RANK_LIMIT
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.schemes import SCHEMES
@@ -15,7 +16,6 @@ from ..models.history import History
 
 _LOST = 0.5  # an error of the step at which a path has little to do with the true one
 _WAITING = 0.5  # of a run's time
-_ROUND_OFF = 1e-13  # of the mean, as it adds up over a run
 _PATHS_SEE_WHOLE_STEPS = (
     ". That does not check the minimum, maximum or average of an observed output, which see whole "
     "steps only: for those, halve the step itself"
@@ -125,7 +125,7 @@ def _is_capped(case: dict[str, Any], found: dict[str, Any]) -> bool:
 
 def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     method, rank, most = case["method"], found["largest_rank"], _most_rank(case)
-    if error * found["relative_spread"] < _ROUND_OFF:
+    if error * found["relative_spread"] < SUMMED_ROUND_OFF:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
     inherited = History.before(case).error or 0.0
     if inherited > max(DOUBTFUL_ERROR * error_limit(method), error / 2):

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..base.algebra.qr import QR, Factorisation, Test, factorise, parallel_qr, principal_axes
 from ..base.arrays import Array, Indices
+from ..base.round_off import HALF_PRECISION
 from ..base.state.ensemble import State
 from .step import Step
-
-_ERASED = 1e-8  # a direction that S shrinks by this much more than others is left to round-off
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,8 @@ def carry(
 def _erased(R: Array) -> Array | None:
     """A multiple of the projector onto the combinations of the basis that S all but removes."""
     values = np.linalg.svd(R, compute_uv=False)
-    if values[-1] > _ERASED * values[0]:
+    if values[-1] > HALF_PRECISION * values[0]:
         return None
     axes, values = principal_axes(R.T)
-    lost = axes[values <= _ERASED * values[0]]
+    lost = axes[values <= HALF_PRECISION * values[0]]
     return (values[0] or 1.0) * lost.T @ lost

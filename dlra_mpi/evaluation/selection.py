@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from ..base.arrays import Array, Indices
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.questions import Answer
+from ..base.round_off import SAFE_ROUND_OFF
 from ..base.state.ensemble import State
 from .step import Step
 
@@ -20,7 +21,6 @@ BATCH = 8  # particles that are probed together
 NO_ROWS = np.zeros(0, np.int64)
 _CANDIDATES = 16  # rows per basis vector that go to the pivoting; they miss with odds e^−16
 _FEW = 32  # vectors; for more, LU's pivots are nearly as good and come many times sooner
-_FLAT = 1e-12  # a coordinate that varies by less, relative to the state, has no true extremes
 
 
 def random_particles(step: Step, count: int) -> Indices:
@@ -102,4 +102,4 @@ def varying(state: State, directions: Array) -> Array:
     """Of the rows of Y and these unit-sized directions, those that have true extremes. Local."""
     directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
-    return directions[spread > _FLAT * np.linalg.norm(state.moments.gramian_root)]
+    return directions[spread > SAFE_ROUND_OFF * np.linalg.norm(state.moments.gramian_root)]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, length, tiles
+from ..base.costs import SOLVE_TILE
 from ..base.keyed import Increments
 from ..base.parallel.questions import Answer
 from ..base.parallel.team import Team
@@ -196,7 +197,7 @@ class Step:
                 (vectors[:carried], rule.advance),
                 (vectors[carried:], rule.solve_in_place),
             ):
-                for span in tiles(len(part), max(rule.batch, (1 << 18) // d)):
+                for span in tiles(len(part), max(rule.batch, SOLVE_TILE // d)):
                     work(part[span])
         if team.size > 1 and isinstance(back, slice):
             team.to_slab(vectors, len(slab), out=slab)

@@ -13,6 +13,7 @@ import numpy as np
 from ..base.algebra import wide
 from ..base.arrays import Array, Indices, length
 from ..base.parallel.questions import Answer
+from ..base.round_off import UNDERFLOW
 from ..base.state.ensemble import Ensemble
 from .chosen import Chosen
 from .selection import NO_ROWS
@@ -50,7 +51,7 @@ def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:
     """The `count` particles with the highest sum of scores, and as many farthest from the mean."""
     distances = np.empty((2, length(step.mine)))
     tiled, variances, typical = ensemble.deviations(step.team, step.model.scale)
-    to_scores = 1 / (variances + _WEAK_DIRECTION * typical + 1e-300)
+    to_scores = 1 / (variances + _WEAK_DIRECTION * typical + UNDERFLOW)
     for span, deviations in tiled:
         squares = np.square(deviations)
         distances[:, span] = squares.sum(axis=1), squares @ to_scores

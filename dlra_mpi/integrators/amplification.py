@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..base.arrays import Array, length
 from ..base.errors import InputError, RunError
 from ..base.keyed import Purpose, generator
+from ..base.round_off import SAFE_ROUND_OFF
 from ..evaluation.step import Step
 from ..models.linear.part import LinearPart
 from ..models.operators import MatrixOperator
@@ -58,7 +59,7 @@ def _cannot_magnify(linear: LinearPart) -> bool:
     if E is None and A.matrix is not None:
         both = sp.csr_array(A.matrix + A.matrix.T)
         sizes, diagonal = abs(both).sum(axis=1), both.diagonal()
-        if (sizes - abs(diagonal) + diagonal <= 1e-12 * sizes).all():
+        if (sizes - abs(diagonal) + diagonal <= SAFE_ROUND_OFF * sizes).all():
             return True
     operators = [A] if E is None else [A, MatrixOperator(E)]
     symmetric = all(operator.transposed() is operator for operator in operators)

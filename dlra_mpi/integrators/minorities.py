@@ -13,6 +13,7 @@ import numpy as np
 from ..base.algebra.qr import principal_axes
 from ..base.algebra.wide import Stack
 from ..base.arrays import Array
+from ..base.round_off import SAFE_ROUND_OFF
 from ..base.state.moments import Moments
 from ..evaluation.step import Step
 from ..evaluation.unusual import HIGH_SCORE, rare_directions
@@ -65,7 +66,9 @@ def _is_absent_from_the_rest(step: Step, Z: Array, j: int) -> bool:
 
     def is_explained(gram: Array) -> bool:
         others = np.arange(len(gram)) != j
-        fit = np.linalg.lstsq(gram[np.ix_(others, others)], gram[others, j], rcond=1e-12)[0]
+        fit = np.linalg.lstsq(gram[np.ix_(others, others)], gram[others, j], rcond=SAFE_ROUND_OFF)[
+            0
+        ]
         left = gram[j, j] - fit @ gram[others, j]
         # Few particles fit anything.
         return bool(gram[-1, -1] > 2 * len(gram) and left < _NOTHING * step.particles)

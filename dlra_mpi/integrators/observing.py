@@ -5,15 +5,15 @@ import scipy.sparse as sp
 
 from ..base.arrays import Array, squared_norms
 from ..base.parallel.team import Team
+from ..base.round_off import SAFE_ROUND_OFF, SUMMED_ROUND_OFF, UNDERFLOW
 from ..base.state.ensemble import Ensemble
 from ..base.state.readout import Readout
 from ..models.outputs import Outputs
 from .run_state import RunState
-from .shadows import NO_SPREAD, Shadows
+from .shadows import Shadows
 
 OVER_TIME = ("minimum", "maximum", "average")  # of each particle
 AT_EACH_STEP = ("mean", "variance", "variance_error")
-_ROUND_OFF = 1e-12  # of the terms that an output adds up
 _LEAST_SPREAD = 0.1  # of an output's largest, to which its earlier errors refer at least
 
 
@@ -61,7 +61,7 @@ class Observer:
     def _look(self, state: Ensemble) -> Array:
         self._values, centre, spread = state.outputs(self._team, self._whole, self._of_slab)
         # Powers about the centre keep their digits, and in this unit they cannot overflow.
-        unit = np.maximum(np.maximum(spread, _ROUND_OFF * np.abs(centre)), 1e-150)
+        unit = np.maximum(np.maximum(spread, SAFE_ROUND_OFF * np.abs(centre)), UNDERFLOW**0.5)
         z = self._values - centre[:, None]
         z /= unit[:, None]
         first = z.sum(axis=1)
@@ -88,8 +88,8 @@ class Observer:
         own = team.pick(self._values, self._particles, shadows.members)[:, team.share(count)]
         squares = np.square(own - self._whole(shadows.rows)) @ shadows.shares[team.share(count)]
         sums = team.sum(squares, self._whole.bound(shadows.rows))
-        gaps, floors = np.sqrt(sums[0]), _ROUND_OFF * sums[1] / count
-        varies = self._variance > NO_SPREAD**2 * self._mean**2
+        gaps, floors = np.sqrt(sums[0]), SAFE_ROUND_OFF * sums[1] / count
+        varies = self._variance > SUMMED_ROUND_OFF**2 * self._mean**2
         now = [gaps * (gaps > floors), np.sqrt(self._variance) * varies, np.abs(self._mean)]
         known = np.array([now] * 4 if self.worst is None else [*self.worst[:3], now])
         # The largest spread, the largest distance, the largest ratio of the two, and the newest

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.parallel.questions import Answer
+from ..base.round_off import SUMMED_ROUND_OFF
 from ..base.state.ensemble import Ensemble
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
@@ -31,7 +32,6 @@ _DAMPED_STEPS = 2  # since a step of order 2 feels a jump twice
 # Particles to examine → up to how many unknowns. The first process holds eight copies of them.
 _PARTICLES = {8: 1 << 14, 4: 1 << 18, 2: np.inf}
 _JUMP = 8.0  # times the drift's usual second difference; a sine reaches 7 near its zeros
-_ROUND_OFF = 1e-13  # of the drift
 # Ringing is reported once it is so many times the error of the step that the shadows show, and
 # the move of the equilibrium in a step, by which a stiff mode may lag without ringing.
 _CLEAR = 2.0
@@ -134,7 +134,7 @@ class JumpWatch:
         if all(is_constant):
             return 0.0, True
         bend = np.nan_to_num(np.diff(values, len(values) - 1, axis=0)[0], posinf=0, neginf=0)
-        bend *= np.abs(bend) > _ROUND_OFF * np.abs(values[-1])
+        bend *= np.abs(bend) > SUMMED_ROUND_OFF * np.abs(values[-1])
         response = filtered(step.rule, step.rule.solve(step.dt * bend.T))
         size = np.linalg.norm(over_scale(response, model.scale))
         return float(size), is_constant[0]

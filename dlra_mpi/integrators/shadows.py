@@ -17,6 +17,7 @@ from ..base.costs import LARGE_TILE
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
+from ..base.round_off import SUMMED_ROUND_OFF
 from ..base.state.ensemble import Ensemble, FullState, State
 from ..base.state.stepper_memory import Memory
 from ..base.state.units import over_scale, times_scale
@@ -28,7 +29,6 @@ from ..models.model import Model
 from ..models.terms.protocol import Batch
 from .full_order import full_step, full_tile, move
 
-NO_SPREAD = 1e-13  # of the mean: a smaller spread is round-off, and errors refer to the mean
 # A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
 # additive noise, √2 at strong order ½, and 2 for the error of a drift.
 STEP_FACTOR = math.sqrt(2)
@@ -246,7 +246,10 @@ def _is_far(square: float, variance: float, count: int) -> bool:
 
 def spread_or_size(variance: float, squared_mean: float) -> float:
     """What an error is relative to: the spread, or the size of a state that has none."""
-    return math.sqrt(variance if variance > NO_SPREAD**2 * squared_mean else squared_mean) or 1.0
+    return (
+        math.sqrt(variance if variance > SUMMED_ROUND_OFF**2 * squared_mean else squared_mean)
+        or 1.0
+    )
 
 
 def _own_variances(team: Team, rows: Array, shares: Array) -> Array:

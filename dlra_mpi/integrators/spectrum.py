@@ -9,12 +9,12 @@ import numpy as np
 
 from ..base.algebra.qr import eigen_axes, principal_axes, singular_triples
 from ..base.arrays import Array, squared_norms
+from ..base.round_off import ROUND_OFF
 from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
 from .amplification import loss_weights
 
-ROUND_OFF = 1e-14  # of the size of the state, in singular values
-CUT_OFF = 1e-10  # of the fluctuations: a weaker direction counts as empty
+_EMPTY_DIRECTION = 1e-10  # of the fluctuations: a weaker direction counts as empty
 
 
 def round_off(moments: Moments, offset: float = 0.0) -> float:
@@ -27,7 +27,7 @@ def emptiness(moments: Moments, offset: float = 0.0) -> float:
 
     It is relative to the fluctuations, so that a large mean does not hide them.
     """
-    return max(CUT_OFF**2 * moments.variance, 100 * round_off(moments, offset))
+    return max(_EMPTY_DIRECTION**2 * moments.variance, 100 * round_off(moments, offset))
 
 
 def truncate(

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.keyed import Purpose, generator
+from ..base.round_off import SOLVER_ROUND_OFF
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
 from ..models.linear.rules import Rule
@@ -22,7 +23,6 @@ _STIFF = 0.25  # an eigenvalue of P below this has λ dt > 6, and S < −½
 _MOST_FILTERS = 24  # they bring a mode with λ dt = 2 down to 1e-7
 _NOISE_FILTERS = 4  # they leave 0.4% of the variance at λ dt = 2, and 68% at λ dt = 40
 _NEGLIGIBLE = 1e-5  # of the spread
-_SOLVER_ERROR = 1e-10  # of the state, or of a vector that was solved for
 _BY_CHANCE = 10.0  # a variance from a few particles can be so many times its true value
 
 
@@ -70,7 +70,7 @@ class StiffModes:
     def out_of_equilibrium(self, least: float = 0.0) -> StiffPart | None:
         """None if the distance is under `least` of the spread, or is what the noise sustains."""
         rule, spread = self._step.rule, self._spread
-        negligible = max(max(least, _NEGLIGIBLE) * spread, _SOLVER_ERROR * math.sqrt(self._size))
+        negligible = max(max(least, _NEGLIGIBLE) * spread, SOLVER_ROUND_OFF * math.sqrt(self._size))
         part = self._half_move
         once = filtered(rule, part)
         for filters in range(_MOST_FILTERS):  # noqa: B007
@@ -93,7 +93,7 @@ class StiffModes:
         # The two signs are those of the least and of the most stiff of these modes.
         slowest = self._inner(part, smoothed)
         fastest = self._inner(part, self._stiffness(self._stiffness(part)))
-        decays = slowest > -_SOLVER_ERROR * square and fastest > 0
+        decays = slowest > -SOLVER_ROUND_OFF * square and fastest > 0
         return StiffPart(math.sqrt(square) / spread, decays, filters)
 
     def change_of_equilibrium(self, filters: int, later: float) -> float:

@@ -11,6 +11,7 @@ import scipy.linalg as la
 from ..arrays import Array
 from ..parallel.questions import Answer
 from ..parallel.team import Split, Team
+from ..round_off import HALF_PRECISION
 from .wide import forward_solve, gramian
 
 Test = Callable[[Array], bool]
@@ -21,7 +22,6 @@ _MOST_PASSES = 4
 # Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
 _SHIFT = 1e-13
 SHIFT_RESOLUTION = 30 * _SHIFT
-_TINY = 1e-8  # of the largest entry
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
     if team.sum(np.count_nonzero(used))[0] < least:
         used[:] = True
     sizes = np.einsum("ij,ij->j", slab, slab)
-    if used.all() and sizes.min(initial=np.inf) >= _TINY**2 * sizes.max(initial=0.0):
+    if used.all() and sizes.min(initial=np.inf) >= HALF_PRECISION**2 * sizes.max(initial=0.0):
         local = local_qr(slab)
         base = local.base
     else:

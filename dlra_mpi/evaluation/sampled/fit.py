@@ -13,6 +13,7 @@ import scipy.linalg as la
 
 from ...base.algebra.qr import ask_spectrum
 from ...base.arrays import Array, Indices, tile_width, tiles
+from ...base.costs import L2_TILE, NARROWEST_FIT
 from ...base.keyed import Purpose, generator
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
@@ -30,6 +31,13 @@ from .prober import Prober
 from .readings import Readings
 
 _ROUNDS = 4  # fits of a term before the step is evaluated exactly
+_LARGEST_CUT = 1e-8  # of a sample's square sum: a stronger direction stays, whatever the budget
+_LEAST_RCOND = (
+    1e-5  # of the normal equations; below it they lose too many digits, and an SVD is used
+)
+# Random points beside the interpolation points, as a share of those. They make the fit a least
+# squares problem, whose residual shows the particles that it suits least.
+_OVERSAMPLING, _QUICK_OVERSAMPLING = 0.5, 0.125
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,7 @@ class Fitter:
             spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
             quick = guard.ahead and attempt == 0
             least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
-            negligible = min(least / (typical or 1) / max(size, len(sample)), 1e-8)
+            negligible = min(least / (typical or 1) / max(size, len(sample)), _LARGEST_CUT)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
             # Extremes in the sample test nothing, so more of the particles that fit worst do.
@@ -117,7 +125,7 @@ class Fitter:
 
         slabs = [F, *self._readings.slabs]
         given = np.append(self._guard.points, structure.few_points)
-        more = 0.125 if quick else 0.5
+        more = _QUICK_OVERSAMPLING if quick else _OVERSAMPLING
         return _Fit(F, *telling_rows(step, slabs, self._n, solver, more, given)())
 
     def _coefficients(self, fit: _Fit, diffusion: bool) -> tuple[Array, Array | None]:
@@ -127,7 +135,7 @@ class Fitter:
         spread = piece.spread(fit.points) if piece.spread and diffusion else None
         solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
-        for span in tiles(Y.shape[1], tile_width(len(fit.points), 1 << 15, least=128)):
+        for span in tiles(Y.shape[1], tile_width(len(fit.points), L2_TILE, NARROWEST_FIT)):
             batch = _read(fit.readings, step.batch(Y, span))
             np.matmul(solver, values(batch), out=Z[:, span])
             if spread is not None:
@@ -153,7 +161,7 @@ def _left_inverse(part: Array) -> Array:
     """Of a tall matrix. The pivots make it well conditioned, and then a Gramian will do. Local."""
     gram = part.T @ part
     factor, failed = la.lapack.dpotrf(gram)
-    if failed or la.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < 1e-5:
+    if failed or la.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < _LEAST_RCOND:
         return np.linalg.pinv(part)
     return la.lapack.dpotrs(factor, part.T)[0]
 

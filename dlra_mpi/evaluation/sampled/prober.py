@@ -11,6 +11,7 @@ from ...base.arrays import Array, add_product, length, squared_norms, tile_width
 from ...base.costs import L2_TILE, LARGE_TILE, SHORTEST_ROW
 from ...base.keyed import Normals, Purpose
 from ...base.parallel.questions import Answer
+from ...base.round_off import ROUND_OFF
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ...models.operators import Extension
@@ -20,9 +21,6 @@ from ..chosen import Chosen
 from ..selection import BATCH
 from ..step import Step
 from .readings import Readings
-
-_ROUND_OFF = 1e-14
-_RESOLVED = 1e-14  # the least share of a square sum that one Gramian can tell
 
 
 class Prober:
@@ -98,7 +96,7 @@ class Prober:
 
         def limits(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, Limits]:
             typical = float(values.sum()) / count
-            round_off = (100 * _ROUND_OFF) ** 2 * max([typical, *rough])
+            round_off = (100 * ROUND_OFF) ** 2 * max([typical, *rough])
             variance = (
                 self._state.moments.variance / self._piece.factor**2 + float(scatter.sum()) / count
             )
@@ -115,12 +113,12 @@ class Prober:
         after `then`, which may magnify the weak ones. Unless `quick`, those must then be exact.
         """
         team, floor = self._team, negligible if self._then is None else 0.0
-        if (quick or floor) and negligible > 100 * _RESOLVED and spectrum.shares.any():
+        if (quick or floor) and negligible > 100 * ROUND_OFF and spectrum.shares.any():
             with team.clock("qr"):
-                F = spectrum.directions(sample, max(floor, _RESOLVED))
+                F = spectrum.directions(sample, max(floor, ROUND_OFF))
             values = spectrum.values[: len(F)]
         else:
-            F, values = self._by_qr(sample, max(floor, _ROUND_OFF**2))
+            F, values = self._by_qr(sample, max(floor, ROUND_OFF**2))
         if self._then is None:
             return F
         strong = team.decide(

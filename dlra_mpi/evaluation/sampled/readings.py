@@ -5,13 +5,12 @@ import numpy as np
 from ...base.algebra.qr import ask_spectrum
 from ...base.arrays import Array, Indices
 from ...base.keyed import Purpose, generator
+from ...base.round_off import HALF_PRECISION
 from ...base.state.ensemble import State
 from ...models.operators import Operator, Restriction
 from ...models.terms.functions import Structure
 from ..selection import telling_rows, varying
 from ..step import Step
-
-_FAINT = 1e-8  # of the strongest, in squares: a direction of the readings that tells nothing
 
 
 class Readings:
@@ -44,5 +43,5 @@ class Readings:
             largest = np.argmax(norms * mix[:, None], axis=0)  # the mix breaks ties
             return points, varying(state, there[largest, :, each] / norms[largest, each, None])
 
-        basis = ask_spectrum(team, joint)().directions(joint, _FAINT)
+        basis = ask_spectrum(team, joint)().directions(joint, HALF_PRECISION)
         return telling_rows(step, [basis, *slabs], self.structure.points, directions)()

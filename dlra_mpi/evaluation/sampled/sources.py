@@ -10,7 +10,9 @@ import numpy as np
 
 from ...base.algebra.qr import ask_spectrum
 from ...base.arrays import Array, Indices, length, tile_width, tiles
+from ...base.costs import L2_TILE, SHORTEST_ROW
 from ...base.keyed import Purpose, generator
+from ...base.round_off import SAFE_ROUND_OFF
 from ..selection import lots_of
 from ..step import Step
 from .readings import Readings
@@ -19,7 +21,6 @@ from .readings import Readings
 # thirtieth of the range. Their values are added up in a few groups, to keep the Gramian small.
 _LEVELS, _GROUPS = 64, 8
 _BEYOND = 0.25  # of the range that the extreme particles show, as others may exceed it elsewhere
-_FAINT = 1e-12  # of the values' square sum: a weaker pattern over the points is round-off
 _LOCAL = 10.0  # times the mean leverage, from which a point is special
 _DRAWN = 32  # points for each unit of leverage, so that each of several equal sources gets some
 
@@ -31,7 +32,7 @@ def special_points(step: Step, readings: Readings, y: Array) -> Indices:
     values = np.zeros((_GROUPS, length(mine)))
     groups = np.repeat(np.eye(_GROUPS), _LEVELS // _GROUPS, axis=1)  # of neighbouring levels
     with np.errstate(all="ignore"):
-        for span in tiles(length(mine), tile_width(_LEVELS, 1 << 15)):
+        for span in tiles(length(mine), tile_width(_LEVELS, L2_TILE)):
             uniform = [np.tile(level, (length(span), 1)) for level in levels]
             rows = slice(mine.start + span.start, mine.start + span.stop)
             try:
@@ -40,7 +41,7 @@ def special_points(step: Step, readings: Readings, y: Array) -> Indices:
                 continue
             found = np.where(np.abs(found) < 1e100, found, 0.0)
             values[:, span] = groups @ np.broadcast_to(found, uniform[0].shape).T
-    patterns = ask_spectrum(team, values)().directions(values, _FAINT)
+    patterns = ask_spectrum(team, values)().directions(values, SAFE_ROUND_OFF)
     leverage = np.einsum("ij,ij->j", patterns, patterns)
     special = leverage > _LOCAL * len(patterns) / structure.points
     drawn = special & (lots_of(step, structure.points) < _DRAWN * leverage)
@@ -54,7 +55,7 @@ def _levels(step: Step, readings: Readings, y: Array) -> Array:
     """
     ranges = np.tile([np.inf, -np.inf, 0.0, 0.0], (len(readings.slabs), 1))
     for bounds, slab in zip(ranges, readings.slabs, strict=True):
-        for span in tiles(slab.shape[1], tile_width(y.shape[1], 1 << 15, least=512)):
+        for span in tiles(slab.shape[1], tile_width(y.shape[1], L2_TILE, SHORTEST_ROW)):
             found = y.T @ slab[:, span]
             low, high = found.min(axis=0), found.max(axis=0)
             bounds[:2] = min(bounds[0], low.min()), max(bounds[1], high.max())

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ...base.algebra.qr import SHIFT_RESOLUTION, principal_axes
 from ...base.algebra.wide import Stack, inner
 from ...base.arrays import Array, dense, squared_norms
-from ...base.round_off import GRAMIAN_ROUND_OFF
+from ...base.round_off import SUMMED_ROUND_OFF
 from ...base.state.ensemble import State
 from ...base.state.moments import Moments, ask_moments
 from ...models.terms.protocol import Batch, Block
@@ -56,7 +56,7 @@ def thin_sweep(
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
     # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
     # A covariance is another matter: it may be singular, and must then be seen to be.
-    refine = not fitted or wanted.centred or growth.budget.share < GRAMIAN_ROUND_OFF
+    refine = not fitted or wanted.centred or growth.budget.share < SUMMED_ROUND_OFF
     asked = _ask_stack_moments(step, state, factors, stack, refine)
     lags = by_row(0, lambda factor: factor.lag)
     lasting = [np.flatnonzero(lags == lag) for lag in range(1, lags.max() + 1)]

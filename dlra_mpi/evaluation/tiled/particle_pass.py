@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.algebra.wide import Stack
 from ...base.arrays import Array, length, tile_width, tiles
+from ...base.costs import LARGEST_PASS_TILE, NARROWEST_PASS, PASS_TILE
 from ...base.state.ensemble import Basis, State
 from ...base.state.moments import Moments, from_sums
 from ...models.terms.protocol import Contribution, Stage, evaluate
@@ -44,10 +45,8 @@ class Passed:
 def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
     """Tiles of this process's particles, narrow enough for X or for an array of this height."""
     height = height or step.model.dimension * step.model.depth
-    # Under 32 columns the products with U run at the speed of memory, which is worse than
-    # leaving the cache.
-    least = max(1, min(32, (1 << 23) // height))
-    return tiles(length(step.mine), tile_width(height, 1 << 16, least))
+    least = max(1, min(NARROWEST_PASS, LARGEST_PASS_TILE // height))
+    return tiles(length(step.mine), tile_width(height, PASS_TILE, least))
 
 
 class _Sums:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.algebra.qr import parallel_qr, principal_axes
 from ...base.arrays import Array, Indices
+from ...base.round_off import SUMMED_ROUND_OFF
 from ...base.state.ensemble import Basis, State
 from ...models.terms.protocol import Stage
 from ..budget import Limits
@@ -21,10 +22,10 @@ from ..unusual import extremes
 
 T = TypeVar("T")
 
-# A direction weaker than these shares of the strongest new one, or of the increments, would be
-# chosen by round-off, and the result would depend on the process count.
+_LARGEST_BATCH = 128  # probes at once; each is a vector of length d on some process
+# A direction weaker than this share of the strongest new one would be chosen by round-off, and the
+# result would depend on the process count.
 _WEAKEST_NEW = 1e-5
-_WEAKEST_OF_INCREMENT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def grow_basis(
         before, V = len(V), extended(frame, V, probes.increments, limit, limits.probe_cut)
         if len(V) == before:
             break
-        size = min(2 * size, 128)
+        size = min(2 * size, _LARGEST_BATCH)
     return V, probes, limits
 
 
@@ -110,7 +111,7 @@ def until_spanned(
             V = extended(Frame(step.team), V, worst.increments, limit, limits.pass_cut)
         if len(V) == before:
             return V, result, missed, worst
-        size = min(4 * size, 128)
+        size = min(4 * size, _LARGEST_BATCH)
 
 
 def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
@@ -122,7 +123,7 @@ def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float
 
     def choose() -> Array:
         axes, values = principal_axes(qr.R)
-        cut = max(_WEAKEST_NEW * values[0], _WEAKEST_OF_INCREMENT * total**0.5, floor**0.5)
+        cut = max(_WEAKEST_NEW * values[0], SUMMED_ROUND_OFF * total**0.5, floor**0.5)
         return axes[values > cut][: limit - len(V)]
 
     axes = frame.team.decide(choose)

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base.arrays import Array, dense
+from ...base.round_off import SUMMED_ROUND_OFF, UNDERFLOW
 from ...base.state.ensemble import State
 from ...base.state.units import times_scale, with_ones
 from ..linear.part import LinearPart
@@ -26,7 +27,6 @@ from .protocol import Batch, Block, Contribution, OnRows, Piece, Stage
 from .scaled_noise import EntrywiseNoise
 
 _COMMUTES = 1e-8  # of the products; an iterative solve with E leaves less
-_ROUND_OFF = 1e-13
 _MOST_THIN = 8  # linear noises; Φ has a block for each pair of them
 
 
@@ -99,7 +99,9 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
     first, second = (np.linalg.norm(image(w, X, ones) / scale, axis=0) for w in (a, b))
     factors = (first[0] * second + second[0] * first) / math.sqrt(d)
     gaps, sizes = (np.linalg.norm(part / scale, axis=0) for part in (ab - ba, abs(ab) + abs(ba)))
-    return float(np.max(gaps / np.maximum(sizes + _ROUND_OFF / _COMMUTES * factors, 1e-300)))
+    return float(
+        np.max(gaps / np.maximum(sizes + SUMMED_ROUND_OFF / _COMMUTES * factors, UNDERFLOW))
+    )
 
 
 class _Milstein(AffineNoise):
