@@ -8,8 +8,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
-from ..integrators.integrator import Integrator, SpotChecks
+from ..integrators.integrator import Integrator
 from ..integrators.observing import Observer
+from ..integrators.outliers import SpotChecks
 from ..integrators.run_state import RunState
 from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch

@@ -1,7 +1,7 @@
 """One face for every method: make the first state, and take steps with their shadows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,29 +24,15 @@ from .diagnosis import check_independence, lost_sign
 from .earlier_state import EarlierState, carried_shadows
 from .full_order import full_start
 from .method import Method
-from .outliers import Outliers, try_outliers
+from .outliers import SpotChecks, try_outliers
 from .paths import Paths, can_sample, tries_sampling
 from .plan import Plan
-from .ringing import JumpWatch, examined, stiff_errors
+from .ringing import JumpWatch, Reader, examined, stiff_errors
 from .rule_book import RuleBook
 from .run_state import RunState
 from .start import low_rank_start
 
 Maps = list[ParticleMap | None]
-
-
-@dataclass(frozen=True)
-class SpotChecks:
-    """Sizes are over the spread."""
-
-    ringing: float = 0.0  # in stiff modes that were not damped
-    outlier_error: float = 0.0  # of the time step, in the particles that lie farthest out
-    unstable_particle: int | None = None
-    stiff_spread: float = 0.0  # that the noise sustains in stiff modes, which no step follows
-
-    @property
-    def least_step_error(self) -> float:
-        return max(self.ringing, self.outlier_error, self.stiff_spread)
 
 
 class Integrator:
@@ -86,7 +72,7 @@ class Integrator:
         self.stands_for = particles  # a trial with few particles takes the path of the many
         self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
         self._may_ring = method.linear == "trapezoidal" and model.linear.A is not None
-        self._watch = JumpWatch()
+        self._watch = JumpWatch(method.damps)
         keep_freed_memory()
 
     @property
@@ -117,7 +103,7 @@ class Integrator:
         state, unusual = self._first_state(dt)
         if self._may_ring:  # on the particles as given, so that every formulation decides alike
             first = self._step(0, self.begins, dt)
-            ringing = examined(first, state.ensemble, self._first_particles, state.ringing)
+            ringing = examined(first, state.ensemble, state.ringing, self._first_particles)
             state = replace(state, ringing=ringing)
         if not self.method.shadows:
             return state
@@ -159,25 +145,17 @@ class Integrator:
 
         return self.team.sum(self.team.each(read))[0]
 
-    def _reader(self, state: RunState) -> Callable[[Indices], Array]:
-        """Chosen particles of the ensemble, d×n, on every process."""
-        return partial(state.ensemble.pick, self.team, self.particles)
-
     def resume(self, state: RunState, t: float) -> RunState:
         """Measure a stored state. One that has never had shadows gets them from its particles."""
         if state.shadows.count or not self.method.shadows:
             return self._measured(state)
         state = state.without_memory()  # new shadows have none
         late = t != self.begins or bool(self.model.initial.earlier)
-        return self._with_shadows(state, self._reader(state), t, late, {})
+        read = partial(state.ensemble.pick, self.team, self.particles)
+        return self._with_shadows(state, read, t, late, {})
 
     def _with_shadows(
-        self,
-        state: RunState,
-        read: Callable[[Indices], Array],
-        t: float,
-        late: bool,
-        unusual: dict[int, float],
+        self, state: RunState, read: Reader, t: float, late: bool, unusual: dict[int, float]
     ) -> RunState:
         with self.team.clock("shadows"):
             members = shadows.choose(self.model, self.particles, self.method.shadows, self.seed)
@@ -213,7 +191,9 @@ class Integrator:
         for part in range(self.substeps):
             is_last = part + 1 == self.substeps
             then = following if is_last else model_time(t, dt, part + 1, self.substeps)
-            step, state = self._damped(self._step(index, t, dt, part), then, state)
+            step = self._step(index, t, dt, part)
+            if self._may_ring:
+                step, state = self._damped(step, then, state)
             state = self._move(step, state, maps)
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
@@ -226,40 +206,31 @@ class Integrator:
     def _damped(
         self, step: Step, following: float | None, state: RunState
     ) -> tuple[Step, RunState]:
-        """The step with the rule that the stiff modes need now, and the state to take it from."""
-        if not self._may_ring:
-            return step, state
-        ringing = state.ringing
-        if step.model.drifts:
-            jumped, ringing = self._watch.before(step, following, ringing)
-            if jumped:
-                ringing = examined(step, state.ensemble, self._reader(state), ringing)
-        needed = ringing.steps > 0 and ringing.decays
-        damped = needed and self.method.damps
-        if damped:
+        """Give the step the rule that the stiff modes need now, and prepare the state for it."""
+        ringing = self._watch.updated(step, following, state.ensemble, state.ringing)
+        if ringing.damped:
             state = state.counted({"damped": 1})
             step = replace(step, rule=Damped(step.rule, self.model.linear.E), reused=Reused())
-        if damped != ringing.damped:
-            # In low rank the last drift is stored with its L⁻¹ applied, which is now another.
+        if ringing.damped != state.ringing.damped:
+            # In low rank the memory holds drifts with L⁻¹ applied, and L has just changed.
             step, state = replace(step, predicts=True), state.without_memory()
-        ringing = replace(ringing, damped=damped, ignored=ringing.ignored or needed != damped)
         return step, replace(state, ringing=ringing)
 
     def spot_checks(
         self, state: RunState, now: float, index: int, t: float, dt: float
     ) -> SpotChecks:
         """Try an earlier step on the state of the time `now`, for faults that shadows miss."""
-        step, read = self._step(index, t, dt, self.substeps - 1), self._reader(state)
-        ringing, stiff_spread, outliers = 0.0, 0.0, Outliers()
+        step, checks = self._step(index, t, dt, self.substeps - 1), SpotChecks()
         known = 0.0 if state.ringing.ignored else state.shadows.step_error
         with self.team.clock("shadows"):
-            if self._may_ring and known is not None:
-                ringing, stiff_spread = stiff_errors(step, now, state.ensemble, read, known)
             if self.model.nonlinear and state.shadows.halves is not None:
                 half = self.rules.half(step.dt)
                 assert not isinstance(half, str)
-                outliers = try_outliers(step, half, state.ensemble, read)
-        return SpotChecks(ringing, outliers.step_error, outliers.unstable, stiff_spread)
+                checks = try_outliers(step, half, state.ensemble)
+            if self._may_ring and known is not None:
+                ringing, stiff_spread = stiff_errors(step, now, state.ensemble, known)
+                checks = replace(checks, ringing=ringing, stiff_spread=stiff_spread)
+        return checks
 
     def _move(self, step: Step, state: RunState, maps: Maps | None) -> RunState:
         """Advance the ensemble, but not yet its shadows."""

@@ -5,8 +5,8 @@ large. The shadows are a fair sample, and so miss those few. But a particle that
 lies far out, and one step of it differs from two half steps by about as much as it moves.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -31,32 +31,37 @@ _UNRESOLVED = 0.25  # that distance over the move, for Euler's step at a rate of
 
 
 @dataclass(frozen=True)
-class Outliers:
-    step_error: float = 0.0  # of the ensemble, from one step of its unusual particles alone
-    unstable: int | None = None  # the worst particle whose motion the step does not resolve
+class SpotChecks:
+    """Errors of the time step that the shadows may miss, over the spread. Summaries store them."""
+
+    ringing: float = 0.0  # in stiff modes that were not damped
+    outlier_error: float = 0.0  # of the ensemble, from one step of its unusual particles alone
+    unstable_particle: int | None = None  # the worst one whose motion the step does not resolve
+    stiff_spread: float = 0.0  # that the noise sustains in stiff modes, which no step follows
+
+    @property
+    def least_step_error(self) -> float:
+        return max(self.ringing, self.outlier_error, self.stiff_spread)
 
 
-def try_outliers(
-    step: Step, half_rule: Rule, state: Ensemble, read: Callable[[Indices], Array]
-) -> Outliers:
-    """`read` gives chosen particles of the state, d×n, on every process."""
+def try_outliers(step: Step, half_rule: Rule, state: Ensemble) -> SpotChecks:
     team, model, most = step.team, step.model, max(1, _ENTRIES // step.model.dimension)
     far = farthest(step, state, min(_FARTHEST, most))
     typical = choose(model, step.particles, min(_TYPICAL, 2 * most + 1, step.particles), step.seed)
-    chosen = np.concatenate([far, typical])
+    chosen, read = np.concatenate([far, typical]), partial(state.pick, team, step.particles)
     found = [
         team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]), chosen[span])
         for span in tiles(len(chosen), most)
     ]
 
-    def judge() -> Outliers:
+    def judge() -> SpotChecks:
         gaps, moves = np.hstack(found)[:, : len(far)]
         gaps = gaps * (gaps > _UNUSUAL * np.median(np.hstack(found)[0, len(far) :]))
         spread = spread_or_size(*state.variance_and_size(model.scale))
         error = STEP_FACTOR * np.linalg.norm(gaps) / step.particles**0.5 / spread
         worst = int(gaps.argmax())
         is_unstable = gaps[worst] > _UNRESOLVED * moves[worst]
-        return Outliers(float(error), int(far[worst]) if is_unstable else None)
+        return SpotChecks(0.0, float(error), int(far[worst]) if is_unstable else None)
 
     return team.decide(judge)
 

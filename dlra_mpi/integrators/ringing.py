@@ -50,7 +50,7 @@ class Ringing:
     bends: tuple[float, ...] = ()  # the sizes of its last four second differences in time
 
 
-def examined(step: Step, state: Ensemble, read: Reader, before: Ringing) -> Ringing:
+def examined(step: Step, state: Ensemble, before: Ringing, read: Reader | None = None) -> Ringing:
     """With the next steps to be damped, if this state would ring. Collective."""
     sample = _sample(step, state, read)
     with step.team.clock("solves"):
@@ -58,15 +58,13 @@ def examined(step: Step, state: Ensemble, read: Reader, before: Ringing) -> Ring
     return replace(before, steps=_DAMPED_STEPS, decays=found.decays) if found else before
 
 
-def stiff_errors(
-    step: Step, now: float, state: Ensemble, read: Reader, known: float
-) -> tuple[float, float]:
+def stiff_errors(step: Step, now: float, state: Ensemble, known: float) -> tuple[float, float]:
     """What half steps may miss in the state at the time `now`. Collective.
 
     That is its ringing, and the spread that the noise sustains in its stiff modes. Both are over
     the ensemble's spread, and are 0 where the `known` error of the step covers them.
     """
-    sample = _sample(step, state, read)
+    sample = _sample(step, state, None)
 
     def measure() -> tuple[float, float]:
         modes = StiffModes(
@@ -82,25 +80,40 @@ def stiff_errors(
     return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
-def _sample(step: Step, state: Ensemble, read: Reader) -> tuple[Array, Indices, int]:
+def _sample(step: Step, state: Ensemble, read: Reader | None) -> tuple[Array, Indices, int]:
     """Particles as rows, their indices, and how many are a fair sample. The rest lie far out."""
     count = min(step.particles, max(n for n in _PARTICLES if step.model.dimension <= _PARTICLES[n]))
     chosen = choose(step.model, step.particles, count, step.seed)
     if step.model.initial.gaussian() is None:  # a few particles may be rough, and the others not
         chosen = np.append(chosen, np.setdiff1d(farthest(step, state, max(1, count // 4)), chosen))
-    return np.ascontiguousarray(read(chosen).T), chosen, count
+    X = read(chosen) if read else state.pick(step.team, step.particles, chosen)
+    return np.ascontiguousarray(X.T), chosen, count
 
 
 class JumpWatch:
     """Finds jumps of the forcing, by reading the drift on one fixed state at every step's time."""
 
-    def __init__(self) -> None:
+    def __init__(self, damps: bool) -> None:
+        self._damps = damps  # the user allows damped steps
         self._asked: dict[tuple[float, float], Answer[_Bend | None]] = {}  # by a step's t and dt
         self._state: Array | None = None  # only the first process has it, and the readings
         self._readings: dict[float, Array] = {}
 
-    def before(self, step: Step, following: float | None, ringing: Ringing) -> tuple[bool, Ringing]:
-        """Whether the forcing has just jumped. A next step starts at `following`. Collective."""
+    def updated(
+        self, step: Step, following: float | None, state: Ensemble, ringing: Ringing
+    ) -> Ringing:
+        """Decide whether this step is damped. A next step starts at `following`. Collective."""
+        if step.model.drifts:
+            jumped, ringing = self._jumped(step, following, ringing)
+            ringing = examined(step, state, ringing) if jumped else ringing
+        needed = ringing.steps > 0 and ringing.decays
+        damped = needed and self._damps
+        return replace(ringing, damped=damped, ignored=ringing.ignored or needed != damped)
+
+    def _jumped(
+        self, step: Step, following: float | None, ringing: Ringing
+    ) -> tuple[bool, Ringing]:
+        """Whether the forcing has just jumped, and `ringing` with the new reading. Collective."""
         times = (*ringing.read_at, step.t)
         asked = self._asked.pop((step.t, step.dt), None) or self._ask(step, times)
         bend, was_constant = asked() or (0.0, False)
