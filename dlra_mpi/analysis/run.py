@@ -17,6 +17,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad
 from ..base.parallel.team import Team
+from ..base.summary import Summary
 from ..models.starts import Continuable, EarlierRun
 from ..storage import layout, lock
 from ..storage.identity import is_same_run
@@ -51,7 +52,7 @@ class Run(Continuable):
         self.status: str = index.status
         self._case = index.case
         self.case: dict[str, Any] = copy.deepcopy(index.case)
-        self.summary: dict[str, Any] = index.summary
+        self.summary: Summary = index.summary
         self.versions: dict[str, str] = index.versions
         self.series: dict[str, Any] = columns_of(index.series)
         times = dict(zip(self.series["step"].tolist(), self.series["time"].tolist(), strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
+from ..base.summary import Summary
 from ..integrators.integrator import Integrator
 from ..integrators.observing import Observer
 from ..integrators.outliers import SpotChecks
@@ -16,8 +17,6 @@ from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
 from .verdict import accuracy_warnings, advice
-
-_OF_THE_START = ("start_rank", "start_discarded")  # the series may have lost its first row
 
 
 class Ledger:
@@ -29,7 +28,7 @@ class Ledger:
         self.advice: list[str] = []  # on the model's structure
         self.stopwatch = Stopwatch()
         self._warnings: list[str] = []
-        self._earlier: dict[str, Any] = {}  # the summary of the snapshot that this job resumed
+        self._earlier: Summary = {}  # the summary of the snapshot that this job resumed
         self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
         self._checks = SpotChecks()  # of the newest state that was recorded
 
@@ -43,7 +42,7 @@ class Ledger:
         for message in accuracy_warnings(index.case, index.summary):
             self._team.decide(self._tell, message)
 
-    def restore(self, summary: dict[str, Any]) -> None:
+    def restore(self, summary: Summary) -> None:
         """Local."""
         self._earlier, self._worst_stored = summary, summary.get("worst_snapshot", [])
         self.stopwatch = Stopwatch(**summary.get("stepping", {}))
@@ -68,7 +67,7 @@ class Ledger:
 
     def summary(
         self, index: Index, integrator: Integrator, state: RunState, observer: Observer | None
-    ) -> dict[str, Any]:
+    ) -> Summary:
         team, before = self._team, self._earlier.get("seconds", {})
         summary = figures(index.case, index.series) | self.stopwatch.figures()
         components = integrator.component_errors(state)
@@ -84,7 +83,9 @@ class Ledger:
             "processes": team.size,
             "seconds": {p: s + before.get(p, 0.0) for p, s in team.clock.read().items()},
         }
-        summary |= {key: self._earlier[key] for key in _OF_THE_START if key in self._earlier}
+        if "start_rank" in self._earlier:  # the series may have lost its first row
+            summary["start_rank"] = self._earlier["start_rank"]
+            summary["start_discarded"] = self._earlier["start_discarded"]
         summary["warnings"] = self._warnings + accuracy_warnings(index.case, summary)
         summary["advice"] = self.advice + advice(index.case, summary)
         return team.decide(lambda: summary)

@@ -1,10 +1,10 @@
 """Time the steps of a run, and what they would have taken in full order."""
 
 import statistics
-from typing import Any
 
 from ..base.arrays import length
 from ..base.compiled.access import working_time
+from ..base.summary import Summary
 from ..integrators.integrator import Integrator
 from ..integrators.run_state import RunState
 from .schedule import Schedule
@@ -36,7 +36,7 @@ class Stopwatch:
                 self._samples.append(each * length(team.share(integrator.particles)))
         return state
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Summary:
         """Local."""
         full_order = self._earlier + self._steps * statistics.fmean(self._samples or [0.0])
         known = full_order > 0 and bool(self._samples or not self._steps)

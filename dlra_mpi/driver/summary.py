@@ -1,22 +1,23 @@
 """What a run says of itself: its figures, and their text. All local."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import some_of
+from ..base.summary import Summary
 from ..integrators.shadows import Shadows
 from ..models.history import History, start_of
 from ..storage.index import columns_of
 from .verdict import error_limit, is_full_order, times
 
 
-def figures(case: dict[str, Any], series: Array) -> dict[str, Any]:
+def figures(case: dict[str, Any], series: Array) -> Summary:
     """The figures at the last row of the time series."""
     columns, particles = columns_of(series), case["ensemble"]["particles"]
-    last = {name: None if np.isnan(c[-1]) else c[-1].item() for name, c in columns.items()}
+    last = cast(Summary, {n: None if np.isnan(c[-1]) else c[-1].item() for n, c in columns.items()})
     variances, errors = columns["total_variance"][-11:], np.nan_to_num(columns["error"])
     below = np.flatnonzero(errors <= error_limit(case["method"]))
     above_from = below[-1] + 1 if len(below) else 0
@@ -51,7 +52,7 @@ def _unseen_loss(discarded: Array, errors: Array) -> float:
     return float(max(once, losses[losses > 9 * errors**2].sum()))
 
 
-def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]]) -> dict[str, Any]:
+def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]]) -> Summary:
     return {
         "measured_since": shadows.since,
         "measured_late": shadows.late,
@@ -89,7 +90,7 @@ def describe_start(case: dict[str, Any]) -> str:
     return text
 
 
-def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) -> dict[str, str]:
+def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[str, str]:
     """Labels and their text, for `dlra run` and `dlra info`."""
     method, ensemble = case["method"], case["ensemble"]
     lines = {
@@ -99,8 +100,8 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
     }
     if origin := describe_start(case):
         lines["start"] = origin
-    if isinstance(summary.get("error"), str):  # the cause of a failure
-        lines["error"] = summary["error"].replace("\n", " ")
+    if isinstance(cause := summary.get("error"), str):  # the cause of a failure
+        lines["error"] = cause.replace("\n", " ")
     if "step" not in summary:
         return lines
     short_of = f" (the end is {case['time']['end']:.15g})" * (status != "finished")
@@ -149,26 +150,26 @@ def summary_lines(case: dict[str, Any], status: str, summary: dict[str, Any]) ->
         for part, spent in seconds.items()
     )
     lines["time"] = f"{total:.3g} s on {count} process{'es' * (count > 1)}: {shares}"
-    if summary.get("speed_up"):
-        lines["speed-up"] = speed_up_text(summary["speed_up"])
+    if speed_up := summary.get("speed_up"):
+        lines["speed-up"] = speed_up_text(speed_up)
     if summary.get("advice"):
         lines["advice"] = "\n".join(summary["advice"])
     return lines
 
 
-def _budget(case: dict[str, Any], summary: dict[str, Any]) -> dict[str, str]:
+def _budget(case: dict[str, Any], summary: Summary) -> dict[str, str]:
     """The three errors on one scale, and what they rest on."""
 
-    def shown(key: str) -> str:
-        return f"{summary[key]:.1e}" if isinstance(summary.get(key), float) else "not measured"
+    def shown(error: object) -> str:
+        return f"{error:.1e}" if isinstance(error, float) else "not measured"
 
     method, count = case["method"], case["method"].get("shadows", 0)
-    rank = shown("last_error" if "last_error" in summary else "error")
+    rank = shown(summary.get("last_error", summary.get("error")))
     if is_full_order(method):
         rank = "none in this leg" if History.before(case).discarded else "none"
-    sampling = case["ensemble"]["particles"] ** -0.5
+    step, sampling = shown(summary.get("step_error")), case["ensemble"]["particles"] ** -0.5
     lines = {
-        "error budget": f"rank {rank}, time step {shown('step_error')}, sampling {sampling:.1e} "
+        "error budget": f"rank {rank}, time step {step}, sampling {sampling:.1e} "
         f"(over the spread{' of X / scale' * summary.get('scaled', False)})"
     }
     if found := summary.get("component_errors"):

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..base.errors import some_of
 from ..base.round_off import SUMMED_ROUND_OFF
+from ..base.summary import Summary
 from ..evaluation.budget import COMPONENT_LIMIT, DOUBTFUL_ERROR, FIXED_RANK_LIMIT
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.schemes import SCHEMES
@@ -34,7 +35,7 @@ def times(ratio: float) -> str:
     return f"{ratio:,.0f}" if 10 <= ratio < 1e9 else f"{ratio:.2g}"
 
 
-def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+def accuracy_warnings(case: dict[str, Any], found: Summary) -> list[str]:
     method = case["method"]
     warnings = _step_warnings(found, error_limit(method), method.get("damps", False))
     if is_full_order(method):
@@ -50,7 +51,7 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     if off := [name for name in errors if errors[name] > COMPONENT_LIMIT * error_limit(method)]:
         listed = ", ".join(f"{errors[name]:.2g} in {name}" for name in off)
         text = f"the error over a component's own spread is {listed}"
-        if min(errors[name] for name in off) > 3 * found["error"]:
+        if min(errors[name] for name in off) > 3 * (found["error"] or 0.0):
             sizes = ", ".join(f"{n} = {s:.1g}" for n, s in found["component_spreads"].items())
             warnings.append(f"{text}, as larger ones outweigh it. Try the scale {sizes}")
         elif not miss:
@@ -58,7 +59,7 @@ def accuracy_warnings(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
     return warnings
 
 
-def _step_warnings(found: dict[str, Any], limit: float, damps: bool) -> list[str]:
+def _step_warnings(found: Summary, limit: float, damps: bool) -> list[str]:
     """Of a time step that fails, by more than `limit` of the spread."""
     warnings, checks = [], found["spot_checks"]
     if checks["unstable_particle"] is not None and checks["outlier_error"] > limit:
@@ -86,7 +87,7 @@ def _step_warnings(found: dict[str, Any], limit: float, damps: bool) -> list[str
     return warnings
 
 
-def _miss(case: dict[str, Any], found: dict[str, Any]) -> tuple[str, float] | None:
+def _miss(case: dict[str, Any], found: Summary) -> tuple[str, float] | None:
     """How the run missed its tolerance, if it did, and the error that is to be brought down."""
     method, error = case["method"], found["error"] or 0.0
     limit, adapts = error_limit(method), "tolerance" in method
@@ -118,12 +119,12 @@ def _most_rank(case: dict[str, Any]) -> int:
     return int(min(case["model"]["dimension"], case["ensemble"]["particles"]))
 
 
-def _is_capped(case: dict[str, Any], found: dict[str, Any]) -> bool:
+def _is_capped(case: dict[str, Any], found: Summary) -> bool:
     cap = case["method"].get("rank") or case["method"]["max_rank"]
     return cap < _most_rank(case) and ("rank" in case["method"] or found["largest_rank"] == cap)
 
 
-def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
+def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
     method, rank, most = case["method"], found["largest_rank"], _most_rank(case)
     if error * found["relative_spread"] < SUMMED_ROUND_OFF:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
@@ -152,7 +153,7 @@ def _remedy(case: dict[str, Any], found: dict[str, Any], error: float) -> str:
     return ". The ".join([remedy, *_not_low_rank(case, found)])
 
 
-def _not_low_rank(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+def _not_low_rank(case: dict[str, Any], found: Summary) -> list[str]:
     rank, most = found["largest_rank"], _most_rank(case)
     text = (
         f"solution does not look low rank, at {rank} of at most {most}: formulation = "
@@ -170,7 +171,7 @@ def speed_advice(speed_up: float | None) -> list[str]:
     ]
 
 
-def advice(case: dict[str, Any], found: dict[str, Any]) -> list[str]:
+def advice(case: dict[str, Any], found: Summary) -> list[str]:
     lines, seconds = speed_advice(found["speed_up"]), found["seconds"]
     if lines and (waited := seconds["communication"] / sum(seconds.values())) > _WAITING:
         lines.append(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..base.keyed import time_key
+from ..base.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class History:
         return cls(**case.get("initial", {}).get("earlier", {}))
 
     @classmethod
-    def after(cls, case: dict[str, Any], summary: dict[str, Any], full_order: bool) -> "History":
+    def after(cls, case: dict[str, Any], summary: Summary, full_order: bool) -> "History":
         """That of a run which continues this one, from the time of the summary."""
         before, start, time = cls.before(case), start_of(case), summary["time"]
         legs = [*before.legs, [case["ensemble"]["seed"], start]]

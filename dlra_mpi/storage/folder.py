@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ..base.errors import InputError, RunError, some_of
 from ..base.parallel.team import Team
@@ -258,7 +259,7 @@ class RunFolder:
             return
         # The stored format has the cause of a failure under "error", where programs expect it. The
         # measured low-rank error, which otherwise has that key, moves to "last_error".
-        summary = self._index.summary | {"error": cause}
+        summary: Any = self._index.summary | {"error": cause}
         if isinstance(measured := self._index.summary.get("error"), float):
             summary["last_error"] = measured
         with suppress(OSError):

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError, some_of
+from ..base.summary import Summary
 from ..integrators.observing import AT_EACH_STEP
 from ..version import VERSION
 from . import layout
@@ -68,7 +69,7 @@ class Index:
     fingerprint: dict[str, Any]
     status: str = "running"  # or finished, stopped, failed
     series: Array = field(default_factory=no_series)  # for each step SERIES, and what is observed
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: Summary = field(default_factory=lambda: Summary())
     versions: dict[str, str] = field(default_factory=dict)
     origin: dict[str, str] = field(default_factory=dict)  # empty for runs of earlier releases
     format_version: int = layout.FORMAT_VERSION  # as it was read

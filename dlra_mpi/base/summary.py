@@ -1,0 +1,52 @@
+"""The summary of a run. It is stored as JSON, and users get it as the dictionary `Run.summary`."""
+
+from typing import Any, TypedDict
+
+
+class Summary(TypedDict, total=False):
+    """Errors are root mean squares over the spread, the square root of the total variance.
+
+    A run that has no state yet has no keys, and one that an earlier release stored lacks some.
+    Shadows are the few particles that are also integrated in full order, to measure the errors.
+    """
+
+    # The last row of the time series. If the run failed, `error` is stored as the cause, a text.
+    step: int
+    time: float
+    discarded: float
+    total_variance: float
+    error: float | None
+    step_error: float | None
+    last_error: float  # of a failed run: the `error` that was last measured
+
+    rank: int  # the fixed rank, if there is one; else as `rank_in_use`
+    rank_in_use: int
+    largest_rank: int
+    start_rank: int
+    start_discarded: float  # the share of the variance that factorising the start left out
+    explodes: bool  # the variance more than doubled in each of the last ten steps
+    standard_error: float  # of the mean, in the 2-norm
+    sampling_error: float  # 1 / √M
+    largest_error: list[float]  # the largest `error`, and its time
+    worst_snapshot: list[float]  # the same among the snapshots
+    missed_since: float | None  # the time since which `error` has been above the tolerance
+    unseen_loss: float  # the share of the variance that was dropped where no shadow noticed
+    measured_since: float  # the time at which the shadows started
+    measured_late: bool  # there were steps before that
+    not_measured: str  # why an error is missing
+    relative_spread: float  # the spread over the norm of the mean, at most 1
+    component_errors: dict[str, float]
+    component_spreads: dict[str, float]  # of one unknown in each component
+    observed_errors: dict[str, float]
+    minority: float | None  # the share of the variance in a feature that few particles have
+    spot_checks: dict[str, Any]  # the fields of `SpotChecks`
+    scaled: bool  # the model has a scale
+    solver: str  # a description of the linear solver, unless it is a factorisation
+    events: dict[str, int]  # `RunState.counts`
+    processes: int
+    seconds: dict[str, float]  # by the part of the work
+    stepping: dict[str, float]  # the seconds of the steps, and what full order would have taken
+    speed_up: float | None
+    warnings: list[str]
+    advice: list[str]
+    stopped_by: str
