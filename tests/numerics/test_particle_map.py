@@ -1,7 +1,7 @@
 """What a step does to a particle, applied to blocks of particles outside the run."""
 
 import gc
-import weakref
+from types import FunctionType, ModuleType
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ from dlra_mpi.models.model import Model
 from dlra_mpi.models.terms.drift import Drift
 from dlra_mpi.models.terms.protocol import Batch
 
-M, STEPS, DT = 300, 6, 0.05
+M, STEPS, DT = 300, 12, 0.05
 SAMPLED = {"evaluation": "sampled"}
 
 
@@ -31,7 +31,8 @@ CASES = {
     "thin": (lambda: case("linear", 30, nonlinear=False).sde(1.0), {}),
     "fixed rank": (lambda: case("scaled", 30).sde(1.0), SAMPLED | {"rank": 4}),
     "offset": (lambda: case("scaled", 30).sde(1.0), SAMPLED | {"formulation": "three-term"}),
-    "relaxed": (lambda: term_models.two_fields("sparse")[0], SAMPLED | {"tolerance": 0.1}),
+    "terms": (lambda: term_models.two_fields("sparse")[0], SAMPLED),
+    "relaxed": (lambda: case("scaled", 30).sde(1.0), SAMPLED | {"tolerance": 0.1}),
     "order 2": (lambda: commuting("scaled", 30), SAMPLED | {"order": 2}),
     "Heun's start": (lambda: given(commuting("linear", 30)), SAMPLED | {"order": 2}),
 }
@@ -74,14 +75,19 @@ def test_fresh_particles_follow_full_order_to_the_tolerance(order):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_map_keeps_no_ensemble_alive(name):
-    _, last, maps = recorded(CASES[name][0](), **CASES[name][1])
-    # The steps work in place, so a map that held an earlier Y would mostly hold this memory too.
-    held = weakref.ref(last.Y if last.Y.base is None else last.Y.base)
-    del last
-    gc.collect()
-    assert held() is None
-    assert len(maps) == STEPS
+def test_a_map_keeps_no_array_of_all_particles_alive(name):
+    unvisited, seen, shapes = [recorded(CASES[name][0](), **CASES[name][1])[2]], set(), set()
+    while unvisited:
+        item = unvisited.pop()
+        if isinstance(item, np.ndarray):
+            shapes.update(item.shape)
+            unvisited.append(item.base)
+        elif id(item) not in seen and not isinstance(item, type | ModuleType):
+            seen.add(id(item))
+            is_function = isinstance(item, FunctionType)  # its globals lead everywhere
+            unvisited += (item.__closure__ or ()) if is_function else gc.get_referents(item)
+    assert shapes
+    assert M not in shapes
 
 
 def test_the_tiled_path_has_no_map():
