@@ -18,7 +18,7 @@ from ..models.model import Model
 from ..readers.files import beside
 from ..readers.text import decode
 from .case_inputs import CaseInputs
-from .case_model import MODEL_KEYS, ModelBuilder
+from .case_model import MODEL_KEYS, build_sde
 from .case_start import initial_for_resume
 
 # The sections of a case file, and the keys that each section may hold.
@@ -210,8 +210,8 @@ def load_case(
     inputs, initial = CaseInputs(path.parent, warn), case["initial"]
     if stored is not None and stored.resume:
         initial = initial_for_resume(initial, path.parent, stored.directory)
-    builder = ModelBuilder(inputs)
-    model = Model.of(builder.build(case["model"], initial))
+    sde, model_description = build_sde(inputs, case["model"], initial)
+    model = Model.of(sde)
     ensemble, observe = case["ensemble"], inputs.observed(case["output"].get("observe"), model)
     with case_names():
         settings = resolve_settings(
@@ -222,6 +222,6 @@ def load_case(
             method=case["method"],
             observe=observe,
         )
-    description = {"model": builder.description, "initial": case["initial"]}
+    description = {"model": model_description, "initial": case["initial"]}
     settings = replace(settings, description=description, inputs=inputs.hashes)
     return model, replace(settings, output=stored, returned=False)

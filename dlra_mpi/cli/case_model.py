@@ -55,152 +55,146 @@ def _as_model_key() -> Iterator[None]:
         raise InputError(f"model.{error}") from None
 
 
-class ModelBuilder:
-    """Builds the SDE of a case.
+def build_sde(
+    inputs: CaseInputs, model: dict[str, Any], initial: dict[str, Any]
+) -> tuple[SDE, dict[str, Any]]:
+    """Return the checked SDE for the `[model]` and `[initial]` sections, and its description.
 
-    After `build`, `description` holds the `[model]` section in the form that is stored with the
-    run.
+    The description is the `[model]` section in the form that is stored with the run.
     """
+    ways = [way for way in _SOURCE_KEYS if way in model]
+    if len(ways) != 1:
+        found = f"has {' and '.join(ways)}" if ways else "is missing or incomplete"
+        raise InputError(f"[model] {found}: give exactly one of builtin, python, file, or A")
+    way, description = ways[0], dict(model)
+    for key in ("parameters",) if way in ("file", "A") else ("B", "E"):
+        if model.get(key):
+            raise bad(f"model.{key}", model[key], f"it has no use with model.{way}; remove it")
+    parameters = model.get("parameters", {})
+    if way == "builtin":
+        build = EXAMPLES[choice("model.builtin", model[way], EXAMPLES)]
+        sde, description["parameters"] = _call(build, parameters, record_defaults=True)
+    elif way == "python":
+        with file_setting("model.python", model[way]):
+            build, path = load_function(model[way], inputs.base, default="build")
+        inputs.hashes["Python file"] = part("", path.read_bytes())
+        sde, description["parameters"] = _call(build, parameters, record_defaults=False)
+    else:
+        sde = _from_matrices(inputs, model)
+    sde = copy.copy(sde)
+    sde.dimension = checks.integer("dimension", sde.dimension)
+    if "components" not in model:
+        sde.components = as_components(sde.components, sde.dimension)
+    if "grid" in model:
+        sde.grid = as_grid(model["grid"], sde.dimension)
+    _label(inputs, sde, model)
+    if initial.keys() & {"state", "ensemble", "run"}:
+        # The case replaces the model's own initial condition, so do not validate that.
+        sde.initial = None
+    sde = checked(sde)
+    if initial:
+        sde.initial = start_of_case(inputs, initial, sde)
+    return sde, description
 
-    def __init__(self, inputs: CaseInputs) -> None:
-        self._inputs = inputs
-        self.description: dict[str, Any] = {}
 
-    def build(self, model: dict[str, Any], initial: dict[str, Any]) -> SDE:
-        """Return the checked SDE for the `[model]` and `[initial]` sections."""
-        ways = [way for way in _SOURCE_KEYS if way in model]
-        if len(ways) != 1:
-            found = f"has {' and '.join(ways)}" if ways else "is missing or incomplete"
-            raise InputError(f"[model] {found}: give exactly one of builtin, python, file, or A")
-        way, self.description = ways[0], dict(model)
-        for key in ("parameters",) if way in ("file", "A") else ("B", "E"):
-            if model.get(key):
-                raise bad(f"model.{key}", model[key], f"it has no use with model.{way}; remove it")
-        if way == "builtin":
-            build = EXAMPLES[choice("model.builtin", model[way], EXAMPLES)]
-            sde = self._call(build, model.get("parameters", {}), record_defaults=True)
-        elif way == "python":
-            with file_setting("model.python", model[way]):
-                build, path = load_function(model[way], self._inputs.base, default="build")
-            self._inputs.hashes["Python file"] = part("", path.read_bytes())
-            sde = self._call(build, model.get("parameters", {}), record_defaults=False)
-        else:
-            sde = self._from_matrices(model)
-        sde = copy.copy(sde)
-        sde.dimension = checks.integer("dimension", sde.dimension)
-        if "components" not in model:
-            sde.components = as_components(sde.components, sde.dimension)
-        if "grid" in model:
-            sde.grid = as_grid(model["grid"], sde.dimension)
-        self._label(sde, model)
-        if initial.keys() & {"state", "ensemble", "run"}:
-            # The case replaces the model's own initial condition, so do not validate that.
-            sde.initial = None
-        sde = checked(sde)
-        if initial:
-            sde.initial = start_of_case(self._inputs, initial, sde)
-        return sde
-
-    def _label(self, sde: SDE, model: dict[str, Any]) -> None:
-        """Set the SDE's components, scale and coordinates, where `[model]` gives them."""
-        scale = model.get("scale")
-        if isinstance(scale, str):
-            scale = self._inputs.read("model.scale", scale, "vector", "scale", size=sde.dimension)
+def _label(inputs: CaseInputs, sde: SDE, model: dict[str, Any]) -> None:
+    """Set the SDE's components, scale and coordinates, where `[model]` gives them."""
+    scale = model.get("scale")
+    if isinstance(scale, str):
+        scale = inputs.read("model.scale", scale, "vector", "scale", size=sde.dimension)
+    with _as_model_key():
+        if "components" in model:
+            sde.components = as_components(model["components"], sde.dimension)
+        if scale is not None:
+            sde.scale = as_scale(scale, sde.components, sde.dimension, sde.grid)
+    points = model.get("coordinates")
+    if isinstance(points, str):
+        sizes = {sde.dimension, *sde.components.values()}
+        with file_setting("model.coordinates", points):
+            points = read_points(points, inputs.base, sizes, sde.grid, inputs.warn)
+    if points is not None:
         with _as_model_key():
-            if "components" in model:
-                sde.components = as_components(model["components"], sde.dimension)
-            if scale is not None:
-                sde.scale = as_scale(scale, sde.components, sde.dimension, sde.grid)
-        points = model.get("coordinates")
-        if isinstance(points, str):
-            sizes, inputs = {sde.dimension, *sde.components.values()}, self._inputs
-            with file_setting("model.coordinates", points):
-                points = read_points(points, inputs.base, sizes, sde.grid, inputs.warn)
-        if points is not None:
-            with _as_model_key():
-                sde.coordinates = as_coordinates(points, sde.components, sde.dimension)
+            sde.coordinates = as_coordinates(points, sde.components, sde.dimension)
 
-    def _call(self, build: Callable[..., Any], given: Any, record_defaults: bool) -> SDE:
-        """Call the model's function `build` with the `[model.parameters]` in `given`.
 
-        The parameters are checked against the function's signature and added to `description`,
-        together with the function's default values if `record_defaults` is set.
-        """
-        if not isinstance(given, dict):
-            raise bad("model.parameters", given, "it is a section; write [model.parameters]")
-        declared = inspect.signature(build).parameters
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
-        named = {
-            n: p for n, p in declared.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-        }
-        for key in [] if takes_any else sorted(given.keys() - named.keys()):
-            raise bad(
-                f"model.parameters.{key}", given[key], f"unknown key; {suggestion(key, named)}"
+def _call(build: Callable[..., Any], given: Any, record_defaults: bool) -> tuple[SDE, Any]:
+    """Call the model's function `build` with the `[model.parameters]` in `given`.
+
+    The parameters are checked against the function's signature. Return the SDE and the parameters
+    to store with the run, which include the function's default values if `record_defaults` is set.
+    """
+    if not isinstance(given, dict):
+        raise bad("model.parameters", given, "it is a section; write [model.parameters]")
+    declared = inspect.signature(build).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+    named = {n: p for n, p in declared.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    for key in [] if takes_any else sorted(given.keys() - named.keys()):
+        raise bad(f"model.parameters.{key}", given[key], f"unknown key; {suggestion(key, named)}")
+    for key, parameter in named.items():
+        if parameter.default is parameter.empty and key not in given:
+            raise InputError(f"model.parameters.{key} is missing: the model has no default")
+    defaults = {n: p.default for n, p in named.items()} if record_defaults else {}
+    recorded = json.loads(json.dumps(defaults | given, default=str))
+    try:
+        sde = build(**given)
+    except InputError as error:
+        if str(error).split(" = ")[0] in named:
+            raise InputError(f"model.parameters.{error}") from None
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"the model could not be built: {describe(error)}") from error
+    if not isinstance(sde, SDE):
+        raise InputError(f"the model's function returned {sde!r:.60}: it must return an SDE")
+    return sde, recorded
+
+
+def _from_matrices(inputs: CaseInputs, model: dict[str, Any]) -> SDE:
+    """Build the linear SDE from the keys `A`, `B` and `E`, or from the one file in `file`."""
+    found: dict[str, Matrix] = {}
+    for key in (key for key in "ABE" if key in model):
+        shape = "any" if key == "B" else "square"
+        size = next(iter(found["A"].shape), 1) if "A" in found else None
+        found[key] = inputs.read(f"model.{key}", model[key], shape, key, size=size)
+    if "file" in model:
+        with file_setting("model.file", model["file"]):
+            found = _from_file(inputs, model["file"], found)
+    elif "B" not in found:
+        raise InputError("model.B is missing: give the d×m matrix of the noise beside model.A")
+    A, B = (np.atleast_2d(found[key]) if found[key].ndim == 0 else found[key] for key in "AB")
+    if B.shape == (1, A.shape[0]):
+        B = B.T
+    try:
+        return SDE(A.shape[0], linear=A, mass=found.get("E"), noise=AdditiveNoise(B))
+    except InputError as error:
+        sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
+        raise InputError(f"{sources}: {error}") from None
+
+
+def _from_file(inputs: CaseInputs, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
+    """Return the matrices `given`, completed by the variables A, B and E of the file `spec`.
+
+    E is optional. But a file without E is refused if a variable "M" or "mass" has the shape of
+    A, because that is probably a mass matrix which would be ignored.
+    """
+    file, found = DataFile(spec, inputs.base, warn=inputs.warn), dict(given)
+    # In "FILE:NAME", NAME is a MATLAB struct or an HDF5 group that holds the matrices.
+    prefix = "" if file.variable is None else f"{file.variable}."
+    if prefix and (name := file.find(prefix[:-1])) and file.variables[name].shape:
+        raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")
+    for key in (key for key in "ABE" if key not in found):
+        name = file.find(prefix + key) if key == "E" else file.require(prefix + key)
+        # MATLAB's state-space models store E = [] to mean the identity.
+        if name and not (key == "E" and file.variables[name].shape == (0, 0)):
+            found[key] = inputs.record_hash(f"model.{key}", file.load(name))
+    for name, variable in file.variables.items():
+        if (
+            "E" not in found
+            and name.lower().replace("/", ".") in (f"{prefix}m".lower(), f"{prefix}mass".lower())
+            and variable.shape == found["A"].shape
+        ):
+            path = spec.removesuffix(f":{file.variable}")
+            raise InputError(
+                f"it has no E, but '{name}' looks like a mass matrix. If it is, add "
+                f"E = '{path}:{name}'; if not, give A and B as 'FILE:VARIABLE' in place of file"
             )
-        for key, parameter in named.items():
-            if parameter.default is parameter.empty and key not in given:
-                raise InputError(f"model.parameters.{key} is missing: the model has no default")
-        defaults = {n: p.default for n, p in named.items()} if record_defaults else {}
-        self.description["parameters"] = json.loads(json.dumps(defaults | given, default=str))
-        try:
-            sde = build(**given)
-        except InputError as error:
-            if str(error).split(" = ")[0] in named:
-                raise InputError(f"model.parameters.{error}") from None
-            raise
-        except (Exception, SystemExit) as error:
-            raise InputError(f"the model could not be built: {describe(error)}") from error
-        if not isinstance(sde, SDE):
-            raise InputError(f"the model's function returned {sde!r:.60}: it must return an SDE")
-        return sde
-
-    def _from_matrices(self, model: dict[str, Any]) -> SDE:
-        """Build the linear SDE from the keys `A`, `B` and `E`, or from the one file in `file`."""
-        found: dict[str, Matrix] = {}
-        for key in (key for key in "ABE" if key in model):
-            shape = "any" if key == "B" else "square"
-            size = next(iter(found["A"].shape), 1) if "A" in found else None
-            found[key] = self._inputs.read(f"model.{key}", model[key], shape, key, size=size)
-        if "file" in model:
-            with file_setting("model.file", model["file"]):
-                found = self._from_file(model["file"], found)
-        elif "B" not in found:
-            raise InputError("model.B is missing: give the d×m matrix of the noise beside model.A")
-        A, B = (np.atleast_2d(found[key]) if found[key].ndim == 0 else found[key] for key in "AB")
-        if B.shape == (1, A.shape[0]):
-            B = B.T
-        try:
-            return SDE(A.shape[0], linear=A, mass=found.get("E"), noise=AdditiveNoise(B))
-        except InputError as error:
-            sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
-            raise InputError(f"{sources}: {error}") from None
-
-    def _from_file(self, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:
-        """Return the matrices `given`, completed by the variables A, B and E of the file `spec`.
-
-        E is optional. But a file without E is refused if a variable "M" or "mass" has the shape of
-        A, because that is probably a mass matrix which would be ignored.
-        """
-        file, found = DataFile(spec, self._inputs.base, warn=self._inputs.warn), dict(given)
-        # In "FILE:NAME", NAME is a MATLAB struct or an HDF5 group that holds the matrices.
-        prefix = "" if file.variable is None else f"{file.variable}."
-        if prefix and (name := file.find(prefix[:-1])) and file.variables[name].shape:
-            raise InputError("it names a variable; for that use A = 'FILE:VARIABLE', B and E")
-        for key in (key for key in "ABE" if key not in found):
-            name = file.find(prefix + key) if key == "E" else file.require(prefix + key)
-            # MATLAB's state-space models store E = [] to mean the identity.
-            if name and not (key == "E" and file.variables[name].shape == (0, 0)):
-                found[key] = self._inputs.record_hash(f"model.{key}", file.load(name))
-        for name, variable in file.variables.items():
-            if (
-                "E" not in found
-                and name.lower().replace("/", ".")
-                in (f"{prefix}m".lower(), f"{prefix}mass".lower())
-                and variable.shape == found["A"].shape
-            ):
-                path = spec.removesuffix(f":{file.variable}")
-                raise InputError(
-                    f"it has no E, but '{name}' looks like a mass matrix. If it is, add "
-                    f"E = '{path}:{name}'; if not, give A and B as 'FILE:VARIABLE' in place of file"
-                )
-        return found
+    return found
