@@ -163,11 +163,9 @@ def _from_matrices(inputs: CaseInputs, model: dict[str, Any]) -> SDE:
     A, B = (np.atleast_2d(found[key]) if found[key].ndim == 0 else found[key] for key in "AB")
     if B.shape == (1, A.shape[0]):
         B = B.T
-    try:
+    sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
+    with checks.naming(sources):
         return SDE(A.shape[0], linear=A, mass=found.get("E"), noise=AdditiveNoise(B))
-    except InputError as error:
-        sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
-        raise InputError(f"{sources}: {error}") from None
 
 
 def _from_file(inputs: CaseInputs, spec: str, given: dict[str, Matrix]) -> dict[str, Matrix]:

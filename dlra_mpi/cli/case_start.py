@@ -60,13 +60,11 @@ def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Star
     factor = parts.get("factor")
     if getattr(factor, "shape", None) == (1, sde.dimension):
         factor = factor.T  # type: ignore[union-attr]
-    try:
+    given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
+    with checks.naming(given):
         mean = parts["state"] if "state" in parts else getattr(sde.initial, "mean", 0.0)
         start = Gaussian(mean, parts.get("covariance"), factor=factor)
         return as_start(start, sde.dimension, sde.grid)
-    except InputError as error:
-        given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
-        raise InputError(f"{given}: {error}") from None
 
 
 def _from_run(inputs: CaseInputs, named: Any, time: Any, sde: SDE) -> Start:
