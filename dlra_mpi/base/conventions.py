@@ -18,7 +18,7 @@ import numpy as np
 
 from .arrays import Array
 from .errors import InputError
-from .packing import GAP_MARKS, PACKING, RANGES, GapError, gaps_at, repacked, unpacked
+from .packing import GAP_MARKS, PACKING, RANGES, GapError, refuse_gaps, repacked, unpacked
 
 # Attributes that the NetCDF-4 library puts on its HDF5 datasets.
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
@@ -75,7 +75,7 @@ def _values(source: Any, key: Any) -> Any:
     if isinstance(found, list | tuple) and any(map(np.ma.isMaskedArray, found)):
         found = np.ma.stack(found)
     if np.ma.is_masked(found):
-        raise gaps_at(np.ma.getmaskarray(found), "masked entries")
+        refuse_gaps(np.ma.getmaskarray(found), "masked entries")
     return found
 
 

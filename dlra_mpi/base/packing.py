@@ -75,10 +75,10 @@ def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
             # Double-precision data may hold the mark's decimal value (1e20) rather than the nearest
             # float32, so look for both.
             marks = np.append(marks, [float(str(mark)) for mark in _numbers(name, given[name])])
-        _refuse_gaps(np.isin(raw, marks), f"gaps ({name} = {given[name]})")
+        refuse_gaps(np.isin(raw, marks), f"gaps ({name} = {given[name]})")
     fill = _DEFAULT_FILLS.get(f"{stored.kind}{stored.itemsize}")
     if fill is not None and "_FillValue" not in given and (netcdf or stored.kind == "f"):
-        _refuse_gaps(raw.view(stored) == stored.type(fill), "gaps (NetCDF's default fill value)")
+        refuse_gaps(raw.view(stored) == stored.type(fill), "gaps (NetCDF's default fill value)")
 
     values = raw
     if "scale_factor" in given or "add_offset" in given:
@@ -93,7 +93,7 @@ def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
         low = -np.inf if name == "valid_max" else bounds[0] - margin
         high = np.inf if name == "valid_min" else bounds[-1] + margin
         what = f"gaps (values beyond {name} = {given[name]}; remove that if it no longer holds)"
-        _refuse_gaps((judged < low) | (judged > high), what)
+        refuse_gaps((judged < low) | (judged > high), what)
     return values
 
 
@@ -156,12 +156,8 @@ def _number(given: Mapping[str, Any], name: str, default: float) -> float:
     return float(_numbers(name, given.get(name, default))[0])
 
 
-def _refuse_gaps(where: Array, what: str) -> None:
+def refuse_gaps(where: Array, what: str) -> None:
+    """Raise a GapError that points at the first True entry of the mask `where`, if it has one."""
     if where.any():
-        raise gaps_at(where, what)
-
-
-def gaps_at(where: Array, what: str) -> GapError:
-    """Return a GapError that points at the first True entry of the mask `where`."""
-    first = tuple(int(index) for index in np.unravel_index(where.argmax(), where.shape))
-    return GapError(what, first)
+        first = tuple(int(index) for index in np.unravel_index(where.argmax(), where.shape))
+        raise GapError(what, first)
