@@ -25,14 +25,11 @@ from .variables import Variable, loaded, refused, verified
 # The type code of a zlib-compressed data element in a version 5 file.
 _COMPRESSED = 15
 # The codes of MATLAB's array classes in a version 5 file.
-_CELL = 1
 _STRUCT = 2
 _OLD_OBJECT = 3
-_CHAR = 4
 _SPARSE = 5
-_FUNCTION = 16
 _OBJECT = 17
-_NON_NUMERIC_CLASSES = {_CELL: "cell", _CHAR: "char", _FUNCTION: "function", _OBJECT: "object"}
+_NON_NUMERIC_CLASSES = {1: "cell", 4: "char", 16: "function", _OBJECT: "object"}
 # Bytes per number in a version 4 file, indexed by the precision digit of the header's type code.
 _ITEM_SIZES = (8, 4, 4, 2, 2, 1)
 
