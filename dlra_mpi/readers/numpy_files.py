@@ -3,7 +3,7 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +14,8 @@ from .limits import require_size
 from .variables import Variable, refused, verified
 
 
-def _npy_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    """Return the shape and type of an .npy stream of `size` bytes, unless pickled or cut off."""
+def _npy_shape(stream: IO[bytes], size: int) -> tuple[int, ...]:
+    """Return the shape of an .npy stream of `size` bytes, unless pickled or cut off."""
     major, _ = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -28,12 +28,12 @@ def _npy_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype
         )
     if stream.tell() + math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"it is cut off: its header promises an array of shape {shape}")
-    return shape, dtype
+    return shape
 
 
 def open_npy(path: Path) -> dict[str, Variable]:
     with open(path, "rb") as stream:
-        shape, _ = _npy_header(stream, path.stat().st_size)
+        shape = _npy_shape(stream, path.stat().st_size)
 
     def load() -> Array:
         require_size(shape)
@@ -53,7 +53,7 @@ def open_npz(path: Path) -> dict[str, Variable]:
     def variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
         try:
             with archive.open(member) as stream:
-                shape, _ = _npy_header(stream, member.file_size)
+                shape = _npy_shape(stream, member.file_size)
         except InputError as error:
             return refused(str(error))
 
