@@ -44,11 +44,11 @@ def read_points(
         points = _of_variables(file, sizes, grid)
     else:
         with naming_file(path):
-            points = None if named else _of_table(file.table, file.warn)
+            points = None if named else _of_table(file.table)
     return file.load(file.choose(*_COORDS, "x")) if points is None else points
 
 
-def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
+def _of_table(table: Table) -> Array | None:
     """Return the columns that are named as coordinates, or all data columns if none is named so."""
     headings, comment = table.headings(), table.comment()
     if comment and headings and headings[0].line == comment.line:
@@ -67,8 +67,8 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
         chosen = places + others if is_axis else places
         if others and (len(places) == 1 or len(places + others) <= 3):
             left_out = [names[p] for p in others if p not in chosen]
-            warn(_guess_warning(heading.line, [names[p] for p in chosen], left_out))
-        _check_node_order(table, heading, warn)
+            table.warn(_guess_warning(heading.line, [names[p] for p in chosen], left_out))
+        _check_node_order(table, heading)
         return table.columns_at(heading, chosen)
     # A comment line that names no axes may still show that the first column holds labels.
     points = table.numbers(comment is not None and 0 not in _data_columns(table, comment, []))
@@ -77,9 +77,9 @@ def _of_table(table: Table, warn: Callable[[str], None]) -> Array | None:
     if headings:
         names = headings[0].fields[-width:]
         if all(names) and not is_series(names):
-            warn(_guess_warning(headings[0].line, names, []))
+            table.warn(_guess_warning(headings[0].line, names, []))
     elif comment and axes_mentioned(" ".join(comment.fields)) not in ([], [*range(width)]):
-        warn(
+        table.warn(
             f"the comment in line {comment.line} is not taken for a heading, so the {width} "
             f"columns are {', '.join('xyz'[:width])} in the file's order. Add a line without # "
             "that has a name for each column"
@@ -108,12 +108,12 @@ def _data_columns(table: Table, heading: Row, places: list[int]) -> list[int]:
     return others
 
 
-def _check_node_order(table: Table, heading: Row, warn: Callable[[str], None]) -> None:
+def _check_node_order(table: Table, heading: Row) -> None:
     """Warn if the first column is named like a node number and the rows are not sorted by it."""
     with suppress(InputError):  # the column may hold text, which is not checked
         name = heading.fields[0]
         if names_id(name) and (np.diff(table.columns_at(heading, [0])[:, 0]) < 0).any():
-            warn(
+            table.warn(
                 f"its column {name!r} does not rise, and the rows are matched with the unknowns "
                 "in the file's order. If that column numbers the unknowns, sort the rows by it; "
                 "if not, remove it"

@@ -37,7 +37,7 @@ class Table:
     ) -> None:
         self._labels = Labels(shape, size, warn)
         text = plain(text)
-        self._warn = warn
+        self.warn = warn
         # Warnings that a comma may be part of a number. They are held back, because they do not
         # apply if two or more columns are then selected by name.
         self._comma_doubts: list[str] = []
@@ -137,7 +137,7 @@ class Table:
 
     def _warn_of_commas(self) -> None:
         while self._comma_doubts:
-            self._warn(self._comma_doubts.pop())
+            self.warn(self._comma_doubts.pop())
 
     def comment(self) -> Row | None:
         """The fields of the line above the numbers, if that is a comment."""
