@@ -72,7 +72,7 @@ order = 2                    # in time; 1 takes any noise
 [output]
 directory = "out"            # relative to this file
 {every:<28} # steps between snapshots
-# times = [{half}]{pad} # more times that get one
+{times:<28} # more times that get one
 # observe = [0, 10]          # entries to follow at every step, for barriers and averages
 """
 
@@ -96,8 +96,7 @@ def case_text(name: str) -> str:
         end=end,
         step=step,
         particles=particles,
-        half=end / 2,
-        pad=" " * (16 - len(str(end / 2))),
+        times=f"# times = [{end / 2}]",
         every=f"every = {every}",
     )
 
