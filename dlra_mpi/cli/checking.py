@@ -5,7 +5,6 @@ import shutil
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,17 +61,13 @@ def check(options: Namespace, comm: Any) -> int:
     folder = settings.output.directory.absolute()
     if layout.holds_run(folder):
         tell(f"{folder} holds a run, so `dlra run` needs --resume or --overwrite")
-    free = shutil.disk_usage(_nearest_existing(folder)).free
+    nearest = next(place for place in (folder, *folder.parents) if place.exists())
+    free = shutil.disk_usage(nearest).free
     if disk > free:
         tell(f"only {size_text(free)} are free: raise output.every, or set output.keep_particles")
     if memory_per_process(model, settings, trial.rank, processes) > memory():
         tell(f"one process needs more memory than it has here: {memory_text()}")
     return 0
-
-
-def _nearest_existing(folder: Path) -> Path:
-    """Return the folder if it exists, or else its nearest parent that does."""
-    return next(place for place in (folder, *folder.parents) if place.exists())
 
 
 def _trial(model: Model, settings: Settings) -> Trial:
