@@ -31,7 +31,7 @@ from .meshes import mesh_format
 from .netcdf import open_classic
 from .numpy_files import open_npy, open_npz
 from .table import Table
-from .text import decode
+from .text import decode, matching
 from .variables import Variable, loaded, side_by_side
 
 # The exceptions that the libraries raise on a damaged or truncated file.
@@ -128,9 +128,7 @@ class DataFile:
         return self._find(f"{struct_name}.{field}")
 
     def _find(self, name: str) -> str | None:
-        if name in self.variables:
-            return name
-        alike = [known for known in self.variables if known.lower() == name.lower()]
+        alike = matching(name, self.variables)
         if len(alike) > 1:
             raise InputError(f"{self.path} has {' and '.join(alike)}: name one, as FILE:VARIABLE")
         return alike[0] if alike else None
@@ -172,9 +170,8 @@ class DataFile:
         if len(data or self.variables) == 1:
             return next(iter(data or self.variables))
         for name in usual:
-            alike = [known for known in data if known.lower() == name.lower()]
-            if name in alike or len(alike) == 1:
-                return name if name in alike else alike[0]
+            if len(alike := matching(name, data)) == 1:
+                return alike[0]
         raise InputError(f"{self.path}: say which variable, as FILE:VARIABLE; {self._listing()}")
 
     def load(self, name: str) -> Matrix:

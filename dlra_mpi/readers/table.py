@@ -12,7 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, some_of
 from .labels import Labels, counts, names_labels
 from .rows import Row, is_comment, split_row, split_rows
-from .text import NUMBER, is_number, not_a_number, plain, with_e
+from .text import NUMBER, is_number, matching, not_a_number, plain, with_e
 
 # A number such as 1,250, whose comma may be a decimal mark or a thousands separator.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
@@ -155,11 +155,10 @@ class Table:
 
 def _column_index(name: str, heading: Row) -> int | None:
     """Return the index of column `name`, or None. Case is ignored if nothing matches exactly."""
-    places = [i for i, field in enumerate(heading.fields) if field == name]
-    places = places or [i for i, f in enumerate(heading.fields) if f.lower() == name.lower()]
-    if len(places) > 1:
-        raise InputError(f"line {heading.line} names {len(places)} columns {name!r}: rename them")
-    return places[0] if places else None
+    alike = matching(name, heading.fields)
+    if len(alike) > 1:
+        raise InputError(f"line {heading.line} names {len(alike)} columns {name!r}: rename them")
+    return heading.fields.index(alike[0]) if alike else None
 
 
 def _fields_at(row: Row, places: Sequence[int]) -> list[str]:

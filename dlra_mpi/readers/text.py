@@ -1,7 +1,8 @@
-"""Decode text as editors and spreadsheets save it, and read the numbers in it."""
+"""Decode text as editors and spreadsheets save it, and read the numbers and names in it."""
 
 import codecs
 import re
+from collections.abc import Collection
 
 from ..base.errors import InputError
 
@@ -49,6 +50,12 @@ def decode(data: bytes) -> str:
 def plain(text: str) -> str:
     """Replace the typographic minus signs and spaces that come with pasted numbers."""
     return text if text.isascii() else text.translate(_LOOKALIKES)
+
+
+def matching(name: str, names: Collection[str]) -> list[str]:
+    """Return the `names` that equal `name`. Letter case is ignored if nothing matches exactly."""
+    exact = [known for known in names if known == name]
+    return exact or [known for known in names if known.lower() == name.lower()]
 
 
 def is_number(field: str) -> bool:
