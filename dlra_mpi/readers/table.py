@@ -12,7 +12,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError, some_of
 from .labels import Labels, counts, names_labels
 from .rows import Row, is_comment, split_row, split_rows
-from .text import NUMBER, is_number, not_a_number, plain, with_e
+from .text import NUMBER, is_number, matching, not_a_number, plain, with_e
 
 # A number such as 1,250, whose comma may be a decimal mark or a thousands separator.
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
@@ -37,7 +37,7 @@ class Table:
     ) -> None:
         self._labels = Labels(shape, size, warn)
         text = plain(text)
-        self._warn = warn
+        self.warn = warn
         # Warnings that a comma may be part of a number. They are held back, because they do not
         # apply if two or more columns are then selected by name.
         self._comma_doubts: list[str] = []
@@ -137,7 +137,7 @@ class Table:
 
     def _warn_of_commas(self) -> None:
         while self._comma_doubts:
-            self._warn(self._comma_doubts.pop())
+            self.warn(self._comma_doubts.pop())
 
     def comment(self) -> Row | None:
         """The fields of the line above the numbers, if that is a comment."""
@@ -155,11 +155,10 @@ class Table:
 
 def _column_index(name: str, heading: Row) -> int | None:
     """Return the index of column `name`, or None. Case is ignored if nothing matches exactly."""
-    places = [i for i, field in enumerate(heading.fields) if field == name]
-    places = places or [i for i, f in enumerate(heading.fields) if f.lower() == name.lower()]
-    if len(places) > 1:
-        raise InputError(f"line {heading.line} names {len(places)} columns {name!r}: rename them")
-    return places[0] if places else None
+    alike = matching(name, heading.fields)
+    if len(alike) > 1:
+        raise InputError(f"line {heading.line} names {len(alike)} columns {name!r}: rename them")
+    return heading.fields.index(alike[0]) if alike else None
 
 
 def _fields_at(row: Row, places: Sequence[int]) -> list[str]:
