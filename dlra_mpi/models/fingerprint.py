@@ -13,7 +13,7 @@ import ast
 import hashlib
 import inspect
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,8 +64,7 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
         if found := record.structure:
             arrays[term.name + _OPERATORS] = [*map(_images, found.operators), *found.fields]
     return {
-        name: part(texts.get(name, ""), code.get(name))
-        | {"sums": [_checksum(a) for a in arrays.get(name, [])]}
+        name: part(texts.get(name, ""), code.get(name), arrays.get(name, []))
         for name in sorted(arrays.keys() | texts.keys())
     }
 
@@ -74,12 +73,7 @@ def outputs_print(outputs: Outputs | None) -> Fingerprint:
     """Return the fingerprint of the observed outputs C X, which is empty if there are none."""
     if outputs is None:
         return {}
-    return {
-        OBSERVED: {
-            "text": str(len(outputs.names)),
-            "sums": [_checksum(_unit_rows(outputs.C)), _checksum(outputs.C)],
-        }
-    }
+    return {OBSERVED: part(str(len(outputs.names)), arrays=[_unit_rows(outputs.C), outputs.C])}
 
 
 def _images(operator: Operator) -> Array:
@@ -102,13 +96,16 @@ def _initial_arrays(initial: Initial, X: Array) -> list[Matrix]:
     return [X, *(source(slice(j, j + 1)) for j in picked)]
 
 
-def part(text: str, code: str | bytes | None = None) -> dict[str, Any]:
-    """Return a fingerprint entry without checksums, for a text and optionally for source code."""
+def part(
+    text: str, code: str | bytes | None = None, arrays: Sequence[Matrix] = ()
+) -> dict[str, Any]:
+    """Return a fingerprint entry for a text, and optionally for source code and for arrays."""
+    sums = [_checksum(array) for array in arrays]
     if code is None:
-        return {"text": text, "sums": []}
+        return {"text": text, "sums": sums}
     plain, typed = ast.unparse(ast.parse(code)), code if isinstance(code, bytes) else code.encode()
     first, second = (hashlib.sha256(b).hexdigest()[:_HASH_DIGITS] for b in (plain.encode(), typed))
-    return {"text": text + first, "source": text + second, "sums": []}
+    return {"text": text + first, "source": text + second, "sums": sums}
 
 
 def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Fingerprint:
@@ -118,7 +115,7 @@ def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Finge
     """
     times = [start + share * (time - start) for share in (0.382, 0.786)]
     return {
-        term.name: {"text": "", "sums": [_checksum(_or_nan(term.values, t, X)) for t in times]}
+        term.name: part("", arrays=[_or_nan(term.values, t, X) for t in times])
         for term in model.nonlinear
     }
 
