@@ -10,7 +10,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -144,18 +144,15 @@ class Sampler(Start):
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
         width = self.width(dimension)
-        held: dict[int, Array] = {}
 
+        @lru_cache(maxsize=1)
         def block(number: int) -> Array:
-            if number not in held:
-                drawn = self.function(generator(seed, Purpose.START, 0, number), width)
-                drawn = checks.floats("the initial sampler's result", drawn, copy=False)
-                if drawn.shape != (dimension, width):
-                    wanted = f"(d, n) = ({dimension}, {width})"
-                    raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
-                held.clear()
-                held[number] = np.array(dense(drawn))  # the sampler may reuse its array
-            return held[number]
+            drawn = self.function(generator(seed, Purpose.START, 0, number), width)
+            drawn = checks.floats("the initial sampler's result", drawn, copy=False)
+            if drawn.shape != (dimension, width):
+                wanted = f"(d, n) = ({dimension}, {width})"
+                raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
+            return np.array(dense(drawn))  # the sampler may reuse its array
 
         def read(span: slice) -> Array:
             first = span.start // width
