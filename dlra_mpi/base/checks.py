@@ -90,10 +90,10 @@ def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
         raise bad(setting, value, "give a NumPy array or a scipy.sparse matrix of real numbers")
     if sp.issparse(array):
         require_valid_indices(setting, array)
-    array = array.astype(np.float64, copy=copy and not sp.issparse(array))
-    if sp.issparse(array):
-        array = sp.csr_array(array, copy=True)
+        array = sp.csr_array(array.astype(np.float64, copy=False), copy=True)
         array.sum_duplicates()
+    else:
+        array = array.astype(np.float64, copy=copy)
     if not np.isfinite(array.data if sp.issparse(array) else array).all():
         entries = sp.coo_array(array if sp.issparse(array) else np.atleast_2d(array.squeeze()))
         first = np.flatnonzero(~np.isfinite(entries.data))[0]
