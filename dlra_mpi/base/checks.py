@@ -181,7 +181,7 @@ def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
     read-only view. An array with an axis missing is refused, because it is ambiguous whether its
     values belong to the unknowns or to the particles.
     """
-    if np.ma.is_masked(value):  # as from np.ma.log: what lies under the mask is no result
+    if np.ma.is_masked(value):
         # Masked entries, as from np.ma.log, hold no valid result, so they become NaN.
         value = np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan)
     array = np.asarray(value)
