@@ -29,13 +29,9 @@ def as_components(components: Any, dimension: int) -> dict[str, int]:
     ):
         raise bad("components", components, "give each part's name and its number of unknowns")
     sizes = {name: checks.integer(f"components.{name}", size) for name, size in components.items()}
-    if sum(sizes.values()) != dimension:
-        raise bad(
-            "components",
-            components,
-            f"the sizes add up to {sum(sizes.values())}; they must add up to the dimension, "
-            f"{dimension}",
-        )
+    if (total := sum(sizes.values())) != dimension:
+        fix = f"the sizes add up to {total}; they must add up to the dimension, {dimension}"
+        raise bad("components", components, fix)
     return sizes
 
 
