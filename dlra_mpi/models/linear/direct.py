@@ -90,9 +90,8 @@ class _Chain(Solver):
 
     def update(self, vectors: Array, own: float, added: Array | None, back: bool) -> None:
         factors = self._lower[:-1], self._inverse, self._upper[1:]
-        more, work = (0.0, vectors) if added is None else (1.0, added)
-        work = np.empty(vectors.shape) if back and added is None else work
-        source = vectors if added is None else added
+        more, source = (0.0, vectors) if added is None else (1.0, added)
+        work = np.empty(vectors.shape) if back and added is None else source
         kernels("tridiagonal").solve(*factors, own, more, source, float(back), work, vectors)
 
 
