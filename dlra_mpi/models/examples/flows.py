@@ -16,7 +16,7 @@ from ...base.arrays import Array
 from ..sde import SDE
 from ..terms.linear_noise import AdditiveNoise
 from ..terms.structured import Stencil, Term
-from .parts import checked_size, interior, laplacian, noise_of, sines
+from .parts import checked_size, grid_points, interior, laplacian, noise_of, sines
 
 
 def burgers(
@@ -55,7 +55,7 @@ def advection_diffusion(
     """A tracer from random sources in a 2-D vortex (linear)"""
     n = checked_size("points", points, 2, power=2)
     x, line, identity = interior(n), laplacian(n), sp.eye_array(n)
-    Y, X = (axis.ravel() for axis in np.meshgrid(x, x, indexing="ij"))
+    X, Y = grid_points(x, 2).T
     slope = (n + 1) / 2 * sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(n, n))
     along_x = sp.diags_array(np.sin(np.pi * X) * np.cos(np.pi * Y)) @ sp.kron(identity, slope)
     along_y = sp.diags_array(-np.cos(np.pi * X) * np.sin(np.pi * Y)) @ sp.kron(slope, identity)
