@@ -1,6 +1,5 @@
 """The class `SDE`, in which the user describes a model, and the checks of its arguments."""
 
-import math
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -178,6 +177,6 @@ def terms_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm]]:
 def as_grid(grid: Any, dimension: int) -> tuple[int, int]:
     if (isinstance(grid, Sequence) or getattr(grid, "ndim", 0) == 1) and len(grid) == 2:
         rows, columns = (checks.integer("grid", size) for size in grid)
-        if math.prod((rows, columns)) == dimension:
+        if rows * columns == dimension:
             return rows, columns
     raise bad("grid", grid, f"give (rows, columns) whose product is the dimension, {dimension}")

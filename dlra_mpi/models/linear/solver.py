@@ -16,8 +16,6 @@ from ...base.arrays import Array
 class SingularError(ArithmeticError):
     """The matrix is singular to working precision."""
 
-    pass
-
 
 class Solver(ABC):
     batch = 1  # the fewest vectors in one call for which the solver reaches full speed
