@@ -90,10 +90,10 @@ def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
         raise bad(setting, value, "give a NumPy array or a scipy.sparse matrix of real numbers")
     if sp.issparse(array):
         require_valid_indices(setting, array)
-    array = array.astype(np.float64, copy=copy and not sp.issparse(array))
-    if sp.issparse(array):
-        array = sp.csr_array(array, copy=True)
+        array = sp.csr_array(array.astype(np.float64, copy=False), copy=True)
         array.sum_duplicates()
+    else:
+        array = array.astype(np.float64, copy=copy)
     if not np.isfinite(array.data if sp.issparse(array) else array).all():
         entries = sp.coo_array(array if sp.issparse(array) else np.atleast_2d(array.squeeze()))
         first = np.flatnonzero(~np.isfinite(entries.data))[0]
@@ -181,7 +181,7 @@ def returned(what: str, value: Any, shape: tuple[int, ...]) -> Array:
     read-only view. An array with an axis missing is refused, because it is ambiguous whether its
     values belong to the unknowns or to the particles.
     """
-    if np.ma.is_masked(value):  # as from np.ma.log: what lies under the mask is no result
+    if np.ma.is_masked(value):
         # Masked entries, as from np.ma.log, hold no valid result, so they become NaN.
         value = np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan)
     array = np.asarray(value)
