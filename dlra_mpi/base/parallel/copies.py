@@ -8,11 +8,10 @@ processes report to process 0 by point-to-point messages, and every wait has a t
 
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 from . import launch
-from .faults import GRACE
+from .faults import GRACE, poll
 
 _TAG = 32_749  # marks the messages of this check; every MPI library allows tags up to 32,767
 _ALONE = 20.0  # seconds after which process 0 concludes that no other process is coming
@@ -50,7 +49,7 @@ def all_hold_their_part(comm: Any, name: Any, part: int) -> bool:
     until = time.time() + (_BUSY_SECONDS if own else GRACE)
     request = comm.isend((until, own, name), 0, _TAG)
     verdict = None
-    while verdict is None and _wait(lambda: comm.iprobe(0, _TAG), until):
+    while verdict is None and poll(lambda: comm.iprobe(0, _TAG), until):
         answered, agreed = comm.recv(source=0, tag=_TAG)
         verdict = agreed if answered == until else None  # skip a reply to an earlier report
     request.Free()
@@ -68,7 +67,7 @@ def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
     reports: dict[int, tuple[float, bool, Any]] = {}
     started, status = time.time(), MPI.Status()
     patience = _ALONE if own else GRACE
-    while len(reports) < comm.size - 1 and _wait(lambda: comm.iprobe(tag=_TAG), started + patience):
+    while len(reports) < comm.size - 1 and poll(lambda: comm.iprobe(tag=_TAG), started + patience):
         report = comm.recv(tag=_TAG, status=status)
         if report[0] > time.time():  # ignore a report whose sender has stopped waiting
             reports[status.source] = report
@@ -79,12 +78,3 @@ def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
     for index, until in waiting.items():
         comm.send((until, agreed), index, _TAG)
     return agreed
-
-
-def _wait(arrived: Callable[[], bool], until: float) -> bool:
-    """Poll until `arrived()` is true, or return False at the wall-clock time `until`."""
-    while not arrived():
-        if time.time() > until:
-            return False
-        time.sleep(0.001)
-    return True

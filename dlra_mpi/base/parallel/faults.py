@@ -98,10 +98,13 @@ def all_or_abort(
 
 def _all_arrive(comm: Any) -> bool:
     """Whether all processes reach this barrier within `GRACE` seconds."""
-    request = comm.Ibarrier()
-    deadline = time.monotonic() + GRACE
-    while not request.Test():
-        if time.monotonic() > deadline:
+    return poll(comm.Ibarrier().Test, time.monotonic() + GRACE, time.monotonic)
+
+
+def poll(arrived: Callable[[], bool], until: float, clock: Callable[[], float] = time.time) -> bool:
+    """Wait until `arrived()` is true, or return False once `clock()` has passed `until`."""
+    while not arrived():
+        if clock() > until:
             return False
-        time.sleep(0.002)
+        time.sleep(0.001)
     return True
