@@ -73,10 +73,9 @@ def kernel_report() -> str:
     """Load or compile every kernel, and return a line on whether they work and are cached."""
     if not all(map(_load, TRIALS)):
         return f"WARNING: {_fallback_message(_failures[0])}"
-    made = f"{len(caching.outcomes)} kernels of numba {metadata.version('numba')} work"
-    files = [found for found in caching.outcomes if isinstance(found, caching.CacheFile)]
-    faults = [found for found in caching.outcomes if isinstance(found, str)]
-    faults += [
+    files = caching.files
+    made = f"{len(files) + len(caching.faults)} kernels of numba {metadata.version('numba')} work"
+    faults = caching.faults + [
         f"{file.why_not_saved} in {file.path.parent}" for file in files if file.why_not_saved
     ]
     if faults:

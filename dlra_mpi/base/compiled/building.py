@@ -60,9 +60,9 @@ def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
             dispatcher.compile(arguments)
             dispatcher.disable_compile()
         except Exception as error:  # retry without the cache; any other fault raises again
-            caching.outcomes.append(str(error).partition("\n")[0])
+            caching.faults.append(str(error).partition("\n")[0])
             return numba.njit(arguments, **options)(function)
-        caching.outcomes.append(file)
+        caching.files.append(file)
         return dispatcher
 
     return compiled

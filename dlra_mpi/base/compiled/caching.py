@@ -74,6 +74,7 @@ def enable_cache(dispatcher: Any, name: str) -> CacheFile:
     return file
 
 
-# For each kernel that this process has compiled or loaded: its cache file, or the reason why it
-# has none. The command `dlra doctor` reports these.
-outcomes: list[CacheFile | str] = []
+# Each kernel that this process has compiled or loaded adds either its cache file to `files`, or the
+# reason why it has none to `faults`. The command `dlra doctor` reports these.
+files: list[CacheFile] = []
+faults: list[str] = []
