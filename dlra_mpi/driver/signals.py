@@ -34,10 +34,9 @@ class StopRequest:
         """
         if threading.current_thread() is not threading.main_thread():
             return {}
-        before: dict[int, Any] = {
-            number: signal.signal(number, self._note) for number in STOP_SIGNALS
-        }
+        before: dict[int, Any] = {}
         for number in STOP_SIGNALS:
+            before[number] = signal.signal(number, self._note)
             # Restart interrupted system calls, because MPI-IO fails if one is interrupted.
             signal.siginterrupt(number, False)
         return before
