@@ -5,7 +5,6 @@ function on the root process (process 0). Its `Answer` gives the result on every
 reductions that are pending when a result is first needed share one reduce and one broadcast.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -57,8 +56,8 @@ class Summands:
     """
 
     arrays: Sequence[Array]
-    when: float = math.inf
-    guilty: tuple[int, ...] = ()
+    when: float
+    guilty: tuple[int, ...]
 
     def __add__(self, other: "Summands") -> "Summands":
         when = min(self.when, other.when)

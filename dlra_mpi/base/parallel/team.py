@@ -351,7 +351,7 @@ def _finite(arrays: Sequence[Array]) -> bool:
 
 
 def _not_finite(guilty: Sequence[int]) -> NotFiniteError:
-    where = name_processes(list(guilty)) if guilty else "all processes together"
+    where = name_processes(guilty) if guilty else "all processes together"
     return NotFiniteError(f"a non-finite value appeared on {where}")
 
 
