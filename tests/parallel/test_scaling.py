@@ -56,8 +56,8 @@ def test_a_process_factorises_only_once_it_has_to_solve(world, alone, monkeypatc
     monkeypatch.setattr(part, "factorise", lambda matrix: made.append(1) or factorise(matrix))
     monkeypatch.setattr("dlra_mpi.integrators.rule_book._SURE_TO_SOLVE", 1)
     model = case("additive", nonlinear=False)
-    one = model.sde(1.0, noise=None)  # a single vector to solve
-    final(one, 0.1, 0.02, particles=9, shadows=0)
+    # A single vector to solve. An adaptive rank would share out eight more, for its gains.
+    final(model.sde(1.0, noise=None), 0.1, 0.02, particles=9, rank=1)
     assert bool(made) == (world.rank == 0)
     for sde in (model.sde(1.0), case("scaled").sde(1.0, calculus="stratonovich")):
         X, alike = (final(sde, 0.1, 0.02, particles=9, shadows=1, comm=c) for c in (world, alone))
