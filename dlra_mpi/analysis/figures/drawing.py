@@ -6,6 +6,7 @@ the square root of the trace of the covariance. Nothing here communicates betwee
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from ...base.errors import InputError
 from ...storage import layout
 from .data import Histogram, PlotData, TimeCourse
 from .fields import draw_mean, draw_modes
-from .marks import as_text, band, legend
+from .marks import as_text, band
 
 
 def require_matplotlib() -> None:
@@ -38,6 +39,7 @@ def figures_of(data: PlotData) -> Iterator[tuple[str, Any]]:
         if not empty.get(name):
             figure = Figure(figsize=(7.2, 4.0), layout="constrained")
             painter(figure, data)
+            _legend(figure)
             yield name, figure
 
 
@@ -56,6 +58,21 @@ def draw(data: PlotData, folder: Path, ending: str) -> list[Path]:
     return written
 
 
+def _legend(figure: Any) -> None:
+    """Add one legend for all panels, below them, with as many columns as fit the figure's width."""
+    marks: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        marks |= dict(zip(labels, handles, strict=True))
+    if marks:
+        # Estimate each label's width, and count how many of the widest fit side by side.
+        inches = sorted((0.75 + 0.075 * len(label) for label in marks), reverse=True)
+        columns = max(1, sum(total <= figure.get_figwidth() for total in accumulate(inches)))
+        figure.legend(
+            marks.values(), marks, loc="outside lower center", ncols=columns, frameon=False
+        )
+
+
 def _paths(figure: Any, data: PlotData) -> None:
     """Draw the mean, the quantile bands and a few sample paths of each chosen entry over time."""
     figure.set_size_inches(7.2, 1.8 + 2.0 * len(data.entries))
@@ -70,7 +87,6 @@ def _paths(figure: Any, data: PlotData) -> None:
         axes.plot(course.times, course.mean, c="C1", lw=2, label="mean")
         axes.set_title(as_text(course.name), fontsize="medium")
     panels[-1].set(xlabel="time")
-    legend(figure)
     figure.suptitle("Quantiles and sample paths, at the snapshots")
 
 
@@ -117,7 +133,6 @@ def _entries(figure: Any, data: PlotData) -> None:
     for place, course in enumerate(data.entries, 1):
         axes = figure.add_subplot(rows, columns, place, xlabel="value", ylabel="density")
         _draw_histogram(axes, course.histograms["value"], as_text(course.name))
-    legend(figure)
     figure.suptitle(f"The law of single entries at t = {data.time:.15g}")
 
 
@@ -139,7 +154,6 @@ def _observed(figure: Any, data: PlotData) -> None:
         axes.set(xlabel="time", ylabel=as_text(course.name))
         for panel, (name, histogram) in zip(others, course.histograms.items(), strict=True):
             _draw_histogram(panel, histogram, f"a path's {name}")
-    legend(figure)
     figure.suptitle(f"Observed at every step, up to t = {data.time:.15g}")
 
 
@@ -180,5 +194,4 @@ def _rank(figure: Any, data: PlotData) -> None:
     low = 1e-2 * min(sampling, data.tolerance or 1.0, *ends)
     high = max(sampling, data.tolerance or 0.0, *np.nan_to_num(list(curves.values())).max(axis=1))
     lower.set_ylim(low, 3 * high)
-    legend(figure)
     figure.suptitle("Rank and errors")

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array
 from .cells import CellMap
 from .data import Field, PlotData
-from .marks import as_text, band, legend
+from .marks import as_text, band
 from .spaces import Line, Plane, is_to_scale
 
 # With more triangles than this, they are small enough for colours to be blended across each one.
@@ -34,7 +34,6 @@ def draw_mean(figure: Any, data: PlotData) -> None:
         _map(figure.add_subplot(places[row, 0]), field.space, field.mean, f"mean{name}")
         deviation = f"standard deviation{name}"
         _map(figure.add_subplot(places[row, 1]), field.space, field.deviation, deviation)
-    legend(figure)
     figure.suptitle(f"The ensemble at t = {data.time:.15g}")
 
 
@@ -125,5 +124,4 @@ def draw_modes(figure: Any, data: PlotData) -> None:
             else:
                 _curve(own, space, mode, c=f"C{i}", label=label if shared else None)
                 own.set(title="" if shared else title, ylabel=name)
-    legend(figure)
     figure.suptitle(f"Leading modes at t = {data.time:.15g}, with their share of the variance")

@@ -1,6 +1,5 @@
 """Drawing helpers that several figures share. Nothing here communicates between MPI processes."""
 
-from itertools import accumulate
 from typing import Any
 
 from ...base.arrays import Array
@@ -19,18 +18,3 @@ def band(axes: Any, x: Array, quantiles: Array) -> None:
         edges = quantiles[low], quantiles[-1 - low]
         axes.fill_between(x, *edges, color="C0", alpha=alpha, lw=0, label=label)
     axes.plot(x, quantiles[2], c="C0", lw=1, label="median")
-
-
-def legend(figure: Any) -> None:
-    """Add one legend for all panels, below them, with as many columns as fit the figure's width."""
-    marks: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        marks |= dict(zip(labels, handles, strict=True))
-    if marks:
-        # Estimate each label's width, and count how many of the widest fit side by side.
-        inches = sorted((0.75 + 0.075 * len(label) for label in marks), reverse=True)
-        columns = max(1, sum(total <= figure.get_figwidth() for total in accumulate(inches)))
-        figure.legend(
-            marks.values(), marks, loc="outside lower center", ncols=columns, frameon=False
-        )
