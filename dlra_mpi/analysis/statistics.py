@@ -106,13 +106,6 @@ class Statistics(ABC):
         """Return the matrix C for which C X holds the chosen entries of X."""
         return selector(self.entries(entries), self.dimension)
 
-    def _checked_output_matrix(self, C: Any) -> Matrix:
-        C = checks.floats("C", C)
-        C = dense(C)[None] if C.ndim == 1 else C
-        if C.ndim != 2 or C.shape[1] != self.dimension:
-            raise checks.wrong_shape("C", C.shape, f"a matrix of {self.dimension} columns")
-        return C
-
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
         """Return X[entries, indices] on every process. The default is all of X. Collective."""
         self._check()
@@ -222,7 +215,10 @@ class Statistics(ABC):
 
     def outputs(self, C: Any) -> tuple[Estimate, Estimate]:
         """Estimate the mean and the covariance of C X, for an r×d matrix C. Collective."""
-        C = self._checked_output_matrix(C)
+        C = checks.floats("C", C)
+        C = dense(C)[None] if C.ndim == 1 else C
+        if C.ndim != 2 or C.shape[1] != self.dimension:
+            raise checks.wrong_shape("C", C.shape, f"a matrix of {self.dimension} columns")
         covariance = self._covariance(C, pairs=True)
         return Estimate(C @ self._mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
 
