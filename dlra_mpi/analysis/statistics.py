@@ -127,13 +127,14 @@ class Statistics(ABC):
         found = self._team.each(own)
         return found if self._team.size == 1 else self._team.sum(found)[0]
 
-    def _by_rows(self, C: Matrix, count: int, statistic: Callable[[Array], Any]) -> Array:
-        """Compute `count` statistics of each of the r rows of C X, as a count×r array. Collective.
+    def _by_rows(self, entries: Any, count: int, statistic: Callable[[Array], Any]) -> Array:
+        """Compute `count` statistics of each of r chosen rows of X, as count×r numbers. Collective.
 
         This is for statistics, such as quantiles, that need all M values of a row on one process.
         A few rows at a time, the processes exchange their columns so that each holds whole rows.
         `statistic` maps n whole rows to count×n numbers, and may overwrite its argument.
         """
+        C = self._selector(entries)
         self._check()
         team, mine = self._team, self._team.share(self.size)
 
@@ -162,7 +163,7 @@ class Statistics(ABC):
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
             raise bad("levels", levels, "give probabilities from 0 to 1")
-        found = self._by_rows(self._selector(entries), 2 * len(q), partial(quantiles_of, q=q))
+        found = self._by_rows(entries, 2 * len(q), partial(quantiles_of, q=q))
         return Estimate(*found.reshape(2, *np.shape(levels), found.shape[1]))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
@@ -178,7 +179,7 @@ class Statistics(ABC):
         def count(values: Array) -> Any:
             return [np.count_nonzero(values > limit, axis=1) for limit in limits]
 
-        counts = self._by_rows(self._selector(entries), len(limits), count)
+        counts = self._by_rows(entries, len(limits), count)
         return proportion_of(counts.reshape(*np.shape(thresholds), counts.shape[1]), self.size)
 
     def _covariance(self, C: Matrix, pairs: bool) -> Estimate:

@@ -202,7 +202,7 @@ def _histogram(ensemble: Statistics, entry: int) -> Histogram:
     def count(values: Array) -> Array:
         return np.reshape([_bin_summary(row, bins) for row in values], (len(values), bins + 6)).T
 
-    found = ensemble._by_rows(ensemble._selector(entry), bins + 6, count)[:, 0]
+    found = ensemble._by_rows(entry, bins + 6, count)[:, 0]
     mean, ends, shares, counts = np.split(found, [2, 4, 6])
     atoms = [(end, share) for end, share in zip(ends, shares, strict=True) if share]
     edges = np.linspace(ends[0], ends[1], bins + 1)
