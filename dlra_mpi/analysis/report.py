@@ -246,7 +246,7 @@ def _add_observed(report: Report, run: Run, snapshot: Snapshot, wishes: Wishes) 
     for name in OVER_TIME:
         sample, prefix = over_time(snapshot, name), f"{OF_OUTPUTS}{name}_"
         variance = sample.variances()
-        mean = Estimate(sample.mean, np.sqrt(variance.value / sample.size))
+        mean = Estimate(sample._mean, np.sqrt(variance.value / sample.size))
         report.add(f"{prefix}mean", mean, OUTPUT)
         report.add(f"{prefix}variance", variance, OUTPUT)
         labels = {"output": names, "over_time": [name] * len(names)}

@@ -14,16 +14,13 @@ class Sample(Statistics):
     """
 
     _full = True
+    _mean: Array
 
     def __init__(self, team: Team, values: Array, size: int) -> None:
         self._team, self._values, self.size = team, values, size
         self.dimension = self.rank = len(values)
         self.components = {}
-        self.mean: Array = team.sum(values.sum(axis=1))[0] / size
-
-    @property
-    def _mean(self) -> Array:
-        return self.mean
+        self._mean = team.sum(values.sum(axis=1))[0] / size
 
     def _block(self, rows: Any, particles: Any) -> Array:
         return own_block(self._values, self._team.share(self.size), rows, particles)
