@@ -30,13 +30,11 @@ def name_axes(file: h5py.File, axes: Axes) -> None:
         for place, (label, size) in enumerate(zip(axes[name], dataset.shape, strict=True)):
             if (path := group + label) not in scales:
                 if path in file:
-                    scales[path], title = file[path], label
+                    scales[path] = file[path]
+                    scales[path].make_scale(label)
                 else:  # a placeholder that is never written, so it takes no disk space
-                    scales[path], title = (
-                        file.create_dataset(path, (size,), ">f4"),
-                        f"{_NO_VALUES_TITLE}{size:10d}",
-                    )
-                scales[path].make_scale(title)
+                    scales[path] = file.create_dataset(path, (size,), ">f4")
+                    scales[path].make_scale(f"{_NO_VALUES_TITLE}{size:10d}")
             if path != name:
                 h5py.h5ds.attach_scale(dataset.id, scales[path].id, place)
 
