@@ -275,11 +275,9 @@ class RunFolder:
         try:
             yield
         except OSError as error:
-            plain = error.errno and error.errno != errno.EIO
-            cause = os.strerror(error.errno or 0) if plain else error.strerror or str(error)
-            fix = _ADVICE_BY_ERRNO.get(
-                error.errno or 0, "Check the file system, the disk space and the quota"
-            )
+            code = error.errno or errno.EIO
+            cause = (error.strerror or str(error)) if code == errno.EIO else os.strerror(code)
+            fix = _ADVICE_BY_ERRNO.get(code, "Check the file system, the disk space and the quota")
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
             raise kind(f"cannot write to {self.path}: {cause}. {fix}{after}") from None
 
