@@ -39,7 +39,7 @@ class Statistics(ABC):
 
     dimension: int
     size: int  # M, the number of particles
-    rank: int
+    rank: int  # the number of values that are stored for each particle: d in full order, else k
     components: dict[str, int]
     _team: Team
     # Subclasses provide the following as attributes or as properties, so they are declared for the
@@ -93,11 +93,6 @@ class Statistics(ABC):
             return lambda particles: C[:, used] @ self._block(used, particles)
         return lambda particles: C @ self._block(slice(None), particles)
 
-    @property
-    def _height(self) -> int:
-        """The number of values that are stored for each particle: d in full order, else k."""
-        return self.dimension if self._full else self.rank
-
     def entries(self, entries: Any) -> Indices:
         """Return the indices of the chosen unknowns, for use as in `mean[entries("v")]`. Local."""
         return entries_of("entries", entries, self.dimension, self.components)
@@ -116,7 +111,7 @@ class Statistics(ABC):
             here = np.flatnonzero((chosen >= mine.start) & (chosen < mine.stop))
             read, found = self._reader(C), np.zeros((C.shape[0], len(chosen)))
             here = here[np.argsort(chosen[here], kind="stable")]
-            for span in tiles(len(here), tile_width(max(self._height, len(found)), BLOCK // 2)):
+            for span in tiles(len(here), tile_width(max(self.rank, len(found)), BLOCK // 2)):
                 part, places = np.unique(chosen[here[span]], return_inverse=True)
                 adjacent = part[-1] - part[0] == len(part) - 1
                 found[:, here[span]] = read(slice(part[0], part[-1] + 1) if adjacent else part)[
@@ -140,7 +135,7 @@ class Statistics(ABC):
 
         def own(rows: Matrix) -> Array:
             read, values = self._reader(rows), np.empty((rows.shape[0], length(mine)))
-            for span in self._my_spans(max(self._height, len(values))):
+            for span in self._my_spans(max(self.rank, len(values))):
                 values[:, span.start - mine.start : span.stop - mine.start] = read(span)
             return values
 
@@ -196,7 +191,7 @@ class Statistics(ABC):
             """Sum zᵢ zⱼ and zᵢ² zⱼ² over this process's particles, where z is C X centred."""
             read, centre = self._reader(C), (C @ self._mean)[:, None]
             total = np.zeros((2, size, size) if pairs else (2, size))
-            for span in self._my_spans(max(self._height, size)):
+            for span in self._my_spans(max(self.rank, size)):
                 z = read(span) - centre
                 for power in total:
                     power += z @ z.T if pairs else np.einsum("ij,ij->i", z, z)
