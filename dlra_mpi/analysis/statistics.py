@@ -39,7 +39,7 @@ class Statistics(ABC):
 
     dimension: int
     size: int  # M, the number of particles
-    rank: int
+    rank: int  # the number of values that are stored for each particle: d in full order, else k
     components: dict[str, int]
     _team: Team
     # Subclasses provide the following as attributes or as properties, so they are declared for the
@@ -93,11 +93,6 @@ class Statistics(ABC):
             return lambda particles: C[:, used] @ self._block(used, particles)
         return lambda particles: C @ self._block(slice(None), particles)
 
-    @property
-    def _height(self) -> int:
-        """The number of values that are stored for each particle: d in full order, else k."""
-        return self.dimension if self._full else self.rank
-
     def entries(self, entries: Any) -> Indices:
         """Return the indices of the chosen unknowns, for use as in `mean[entries("v")]`. Local."""
         return entries_of("entries", entries, self.dimension, self.components)
@@ -105,13 +100,6 @@ class Statistics(ABC):
     def _selector(self, entries: Any) -> Matrix:
         """Return the matrix C for which C X holds the chosen entries of X."""
         return selector(self.entries(entries), self.dimension)
-
-    def _checked_output_matrix(self, C: Any) -> Matrix:
-        C = checks.floats("C", C)
-        C = dense(C)[None] if C.ndim == 1 else C
-        if C.ndim != 2 or C.shape[1] != self.dimension:
-            raise checks.wrong_shape("C", C.shape, f"a matrix of {self.dimension} columns")
-        return C
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
         """Return X[entries, indices] on every process. The default is all of X. Collective."""
@@ -123,7 +111,7 @@ class Statistics(ABC):
             here = np.flatnonzero((chosen >= mine.start) & (chosen < mine.stop))
             read, found = self._reader(C), np.zeros((C.shape[0], len(chosen)))
             here = here[np.argsort(chosen[here], kind="stable")]
-            for span in tiles(len(here), tile_width(max(self._height, len(found)), BLOCK // 2)):
+            for span in tiles(len(here), tile_width(max(self.rank, len(found)), BLOCK // 2)):
                 part, places = np.unique(chosen[here[span]], return_inverse=True)
                 adjacent = part[-1] - part[0] == len(part) - 1
                 found[:, here[span]] = read(slice(part[0], part[-1] + 1) if adjacent else part)[
@@ -134,19 +122,20 @@ class Statistics(ABC):
         found = self._team.each(own)
         return found if self._team.size == 1 else self._team.sum(found)[0]
 
-    def _by_rows(self, C: Matrix, count: int, statistic: Callable[[Array], Any]) -> Array:
-        """Compute `count` statistics of each of the r rows of C X, as a count×r array. Collective.
+    def _by_rows(self, entries: Any, count: int, statistic: Callable[[Array], Any]) -> Array:
+        """Compute `count` statistics of each of r chosen rows of X, as count×r numbers. Collective.
 
         This is for statistics, such as quantiles, that need all M values of a row on one process.
         A few rows at a time, the processes exchange their columns so that each holds whole rows.
         `statistic` maps n whole rows to count×n numbers, and may overwrite its argument.
         """
+        C = self._selector(entries)
         self._check()
         team, mine = self._team, self._team.share(self.size)
 
         def own(rows: Matrix) -> Array:
             read, values = self._reader(rows), np.empty((rows.shape[0], length(mine)))
-            for span in self._my_spans(max(self._height, len(values))):
+            for span in self._my_spans(max(self.rank, len(values))):
                 values[:, span.start - mine.start : span.stop - mine.start] = read(span)
             return values
 
@@ -169,7 +158,7 @@ class Statistics(ABC):
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
             raise bad("levels", levels, "give probabilities from 0 to 1")
-        found = self._by_rows(self._selector(entries), 2 * len(q), partial(quantiles_of, q=q))
+        found = self._by_rows(entries, 2 * len(q), partial(quantiles_of, q=q))
         return Estimate(*found.reshape(2, *np.shape(levels), found.shape[1]))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
@@ -185,7 +174,7 @@ class Statistics(ABC):
         def count(values: Array) -> Any:
             return [np.count_nonzero(values > limit, axis=1) for limit in limits]
 
-        counts = self._by_rows(self._selector(entries), len(limits), count)
+        counts = self._by_rows(entries, len(limits), count)
         return proportion_of(counts.reshape(*np.shape(thresholds), counts.shape[1]), self.size)
 
     def _covariance(self, C: Matrix, pairs: bool) -> Estimate:
@@ -202,7 +191,7 @@ class Statistics(ABC):
             """Sum zᵢ zⱼ and zᵢ² zⱼ² over this process's particles, where z is C X centred."""
             read, centre = self._reader(C), (C @ self._mean)[:, None]
             total = np.zeros((2, size, size) if pairs else (2, size))
-            for span in self._my_spans(max(self._height, size)):
+            for span in self._my_spans(max(self.rank, size)):
                 z = read(span) - centre
                 for power in total:
                     power += z @ z.T if pairs else np.einsum("ij,ij->i", z, z)
@@ -222,7 +211,10 @@ class Statistics(ABC):
 
     def outputs(self, C: Any) -> tuple[Estimate, Estimate]:
         """Estimate the mean and the covariance of C X, for an r×d matrix C. Collective."""
-        C = self._checked_output_matrix(C)
+        C = checks.floats("C", C)
+        C = dense(C)[None] if C.ndim == 1 else C
+        if C.ndim != 2 or C.shape[1] != self.dimension:
+            raise checks.wrong_shape("C", C.shape, f"a matrix of {self.dimension} columns")
         covariance = self._covariance(C, pairs=True)
         return Estimate(C @ self._mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
 
