@@ -14,9 +14,10 @@ variance). Every loss below is a mean square, given as a share of the total vari
    the sampled path, and up to B on the tiled path (see `Limits`). The truncation then drops B less
    the loss that the tiled path has measured. A step so loses at most 1.05 B.
 4. A factor below 1 lowers B. A factor above 1 only lets the truncation drop further directions, and
-   only such as the shadows would miss if they were gone (`unusual.escapes_sample`).
+   only those whose loss the shadows would detect (`unusual.escapes_sample`).
 
-Nothing here communicates, except `RunBudget.for_fixed_rank`.
+A path is a way to evaluate the increment: the sampled path fits it from a few particles, and the
+tiled path evaluates all of them. Only `RunBudget.for_fixed_rank` communicates between processes.
 """
 
 from dataclasses import dataclass, replace
@@ -31,30 +32,35 @@ from ..base.state.moments import Moments
 DEFAULT_TOLERANCE = 1e-2
 
 # The controller of the relaxation factor
-_FINAL_AIM = 0.35  # × τ, at the end of the run; the rest allows for the scatter of a few shadows
-# The aim at the start, over the final one. An early loss has time to grow: in a linear model it
-# seldom outgrows the spread, and in a chaotic one it does.
-_EARLY_AIM_IF_LINEAR, _EARLY_AIM = 0.4, 0.05
+# × τ: the error aimed at for the end of the run. The margin allows for the sampling error of a
+# measurement on a few shadows.
+_FINAL_AIM = 0.35
+# The error aimed at when the run starts, as a share of the final aim. An early loss has time to
+# grow: in a linear model it seldom outgrows the spread, and in a chaotic model it does.
+_EARLY_AIM_IF_LINEAR = 0.4
+_EARLY_AIM = 0.05
 _LOOK_AHEAD = 0.2  # × T: how far a rising error is extrapolated
 _CONTROLLER_GAIN = 0.7  # the exponent of aim / error; below 1, so that the factor does not swing
-_LEAST_CHANGE, _MOST_CHANGE = (
-    0.1,
-    2.0,
-)  # of the factor in a step, so it falls faster than it rises
+# Bounds on the ratio of the new factor to the old one. The factor may fall faster than it rises.
+_LEAST_CHANGE = 0.1
+_MOST_CHANGE = 2.0
 _SIGNIFICANT_ERROR = 0.5  # × the aim; a smaller error may be round-off, and shows no amplification
 # Safety factor: error² / discarded underestimates the amplification, as old losses have decayed.
 _AMPLIFICATION_MARGIN = 10.0
-_TIGHTEST_STEP = 0.01  # × τ² / N²; if the error still grows then, a higher rank will not stop it
+# × τ² / N²: the smallest budget of a step. If the error still grows, a higher rank will not help.
+_TIGHTEST_STEP = 0.01
 
 # A feature that only a few initial particles have may be faint beside the spread and still matter.
-# The tolerance then refers to at most so many times the variance of that feature.
+# The tolerance then refers to at most this many times the variance of that feature.
 _MINORITY_REFERENCE = 100.0
 _LOSSLESS = 1e-16  # the τ² of a step that should lose nothing; less cannot be told from round-off
 
 # When the measured error draws a warning
 FIXED_RANK_LIMIT = 0.03  # stands in for the tolerance, which a fixed rank does not have
-DOUBTFUL_ERROR = 0.7  # × τ; a few shadows cannot tell this, midway from τ / 2 to τ, from a miss
-COMPONENT_LIMIT = 5.0  # × τ, for a component or an output, whose error is over its own spread
+# × τ, midway from τ / 2 to τ. A few shadows cannot tell such an error from one that exceeds τ.
+DOUBTFUL_ERROR = 0.7
+# × τ, for one component or output, whose error is relative to the spread of that quantity alone
+COMPONENT_LIMIT = 5.0
 
 
 class Limits(NamedTuple):
@@ -64,13 +70,14 @@ class Limits(NamedTuple):
     fit_mean: float = 0.05  # the mean residual of the random test particles
     fit_particle: float = 1.0  # the residual of any one test particle
     fit_cut: float = 1e-5  # a direction of the sample that the basis leaves out
-    # The same if the sample has the extreme particles, and so far more directions than are needed
+    # Replaces `fit_cut` if the sample includes the extreme particles, because such a sample has far
+    # more directions than are needed
     fit_coarse_cut: float = 0.03
     # The tiled path grows the basis from a few particles, and then checks it on all.
     pass_mean: float = 1.0  # the mean residual of all particles
-    pass_cut: float = 1e-2  # a direction of the worst particles that is left out, if that fails
+    pass_cut: float = 1e-2  # a direction of the worst particles left out, if `pass_mean` fails
     probe_mean: float = 0.25  # the mean residual of a few random particles, an uncertain estimate
-    probe_cut: float = 1e-6  # a direction of those that is left out
+    probe_cut: float = 1e-6  # a direction of those random particles that is left out
     extreme_cut: float = 1.0  # a direction of the extreme particles that is left out
     # The residual of the subspace that is found for given initial particles, before its truncation
     start_mean: float = 0.25
@@ -88,7 +95,7 @@ class StepBudget:
         return replace(self, share=self.share / parts)
 
     def resolving(self, minority: float | None, variance: float) -> "StepBudget":
-        """Tighten the budget for a feature of the variance `minority` that few particles have."""
+        """Tighten the budget to resolve a feature of few particles with variance `minority`."""
         factor = _MINORITY_REFERENCE * minority / variance if minority and variance else 1.0
         return replace(self, share=self.share * min(1.0, factor))
 
@@ -101,7 +108,7 @@ class StepBudget:
         return max(0.0, self.share * variance - spent)
 
     def relaxed_truncation(self, variance: float, spent: float) -> float:
-        """The same under a relaxation factor above 1, for directions that the shadows see."""
+        """The variance that may be dropped with the relaxation, in directions that shadows see."""
         return self.relaxation * self.share * variance - spent
 
 
@@ -124,8 +131,8 @@ class RunBudget:
     tolerance: float
     origin: float
     end: float
-    loses_drift: bool  # the projection acts on a drift, and not on noise alone
-    linear: bool  # the model is
+    loses_drift: bool  # whether the projection acts on a drift, and not on noise alone
+    linear: bool  # whether the model is linear
 
     def _fraction(self, dt: float) -> float:
         return dt / (self.end - self.origin)
@@ -144,7 +151,7 @@ class RunBudget:
         return _FINAL_AIM * self.tolerance * early ** self._remaining(t, dt)
 
     def _most_relaxation(self, t: float, dt: float) -> float:
-        """The factor at which this step alone could use up the aim."""
+        """The relaxation factor at which this step alone could cause the error that is aimed at."""
         return (self._aim(t, dt) / self.tolerance) ** 2 / self._share(dt)
 
     def for_start(self, t: float, dt: float, measured: bool) -> tuple[StepBudget, Feedback]:
@@ -162,13 +169,13 @@ class RunBudget:
         return StepBudget(share * min(1.0, feedback.slack), feedback.slack)
 
     def lossless(self, dt: float) -> StepBudget:
-        """The budget of a step at a fixed rank that has room for every direction."""
+        """The budget of a step at a fixed rank that is high enough to hold every direction."""
         return StepBudget(self._fraction(dt) * _LOSSLESS)
 
     def for_fixed_rank(self, team: Team, dt: float, order: int, moments: Moments) -> StepBudget:
-        """Take the share of the variance in the weakest direction for τ². Collective.
+        """The budget at a fixed rank: τ² is the weakest direction's share of variance. Collective.
 
-        A step of order 2 projects the drift on its own, and so loses much the same in every step.
+        A step of order 2 projects the drift separately, and so loses much the same in every step.
         """
 
         def weakest() -> float:

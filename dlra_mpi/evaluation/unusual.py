@@ -20,17 +20,22 @@ from .selection import NO_ROWS
 from .step import Step
 
 HIGH_SCORE = 2.0  # a sixth of the particles of a Gaussian lie above it
-_RARE_SHARE = 0.8  # of the variance, in the particles with a high score; a Gaussian has 0.57
-# The mean squared score. A Gaussian has 3, its square 15, and an event of probability p has 1 / p.
+# A direction is rare if the particles with a high score hold more than this share of its variance.
+# For a Gaussian they hold 0.57.
+_RARE_SHARE = 0.8
+# `escapes_sample` takes a direction as rare if the mean squared score exceeds this. A Gaussian has
+# 3, the square of a Gaussian 15, and an event of probability p has 1 / p.
 _RARE_KURTOSIS = 20.0
 _LEAST_SAMPLE_SCORE = 0.15  # a sample whose mean score is lower does not see the direction
-_WEAK_DIRECTION = 1e-4  # × a typical variance; added to each, so that round-off has no high score
+# This share of a typical variance is added to every variance, so that round-off has no high score.
+_WEAK_DIRECTION = 1e-4
 
 
 def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
-    """The particles with the highest score on either side of each direction, a row in Y's space.
+    """Start finding the particles with the highest score on either side of each direction.
 
-    The particles with the global indices `skip` are passed over.
+    Y holds the coordinates of this process's particles, and each row of `directions` is a vector in
+    those coordinates. The particles with the global indices `skip` are passed over.
     """
     best, places = wide.farthest(directions, Y, step.local_places(skip))
     found = np.flatnonzero(places >= 0)
@@ -48,7 +53,11 @@ def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -
 
 
 def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:
-    """The `count` particles with the highest sum of scores, and as many farthest from the mean."""
+    """Return the global indices of the most unusual particles, by two measures.
+
+    These are the `count` particles with the highest sum of scores, and the `count` particles that
+    are farthest from the mean.
+    """
     distances = np.empty((2, length(step.mine)))
     tiled, variances, typical = ensemble.deviations(step.team, step.model.scale)
     to_scores = 1 / (variances + _WEAK_DIRECTION * typical + UNDERFLOW)
@@ -63,9 +72,10 @@ def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:
 
 
 def rare_directions(step: Step, scores: Iterable[Array]) -> dict[int, tuple[int, float]]:
-    """Find the rare ones among directions for which `scores` has this process's scores, in turn.
+    """Find the rare directions. `scores` yields this process's scores for each direction in turn.
 
-    Returns, by the place of each rare direction, its most unusual particle and that one's score.
+    Returns a map from the index of each rare direction to its most unusual particle and the score
+    of that particle.
     """
 
     def summary(row: Array) -> tuple[float, float, int]:
