@@ -1,4 +1,10 @@
-"""Choose telling rows and particles, by global index. Everything here is collective."""
+"""Choose the interpolation points of a basis, and random particles, by global index.
+
+The interpolation points of p orthonormal vectors are p entries whose values determine any vector in
+their span, as in DEIM. The leverage of a point is the sum of the squares of the p vectors there.
+The vectors are stored as slabs: each MPI process holds its share of the points. The ensemble is X =
+UᵀY, with the basis in the rows of U. Functions are collective unless marked local.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,26 +23,32 @@ from .step import Step
 
 T = TypeVar("T")
 
-BATCH = 8  # particles that are probed together
+BATCH = 8  # the number of probes (particles evaluated at all points) that are taken together
 NO_ROWS = np.zeros(0, np.int64)
-_CANDIDATES = 16  # rows per basis vector that go to the pivoting; they miss with odds e^−16
-_FEW = 32  # vectors; for more, LU's pivots are nearly as good and come many times sooner
+# Candidate points drawn for each basis vector. They all miss a vector with a probability of e^−16.
+_CANDIDATES_PER_VECTOR = 16
+# Up to this many vectors, pivoted QR chooses the points. For more, the pivots of LU are nearly as
+# good and many times faster to compute.
+_MAX_VECTORS_FOR_QR = 32
 
 
 def random_particles(step: Step, count: int) -> Indices:
-    """Local."""
+    """Return the indices of `count` random particles, drawn anew in each step. Local."""
     return shuffled(step.seed, Purpose.PROBES, step.index, step.particles, count)
 
 
-def lots_of(step: Step, total: int) -> Array:
-    """A fixed random number in (0, 1) for each of this process's share of so many rows. Local."""
-    if total not in step.reused.lots:
+def fixed_uniforms(step: Step, total: int) -> Array:
+    """Return a uniform random number in (0, 1) for each of this process's points. Local.
+
+    `total` counts the points of all processes. The numbers are the same in every step.
+    """
+    if total not in step.reused.uniforms:
         normals = Normals(step.seed, Purpose.ROWS, 0, 1, total)
-        step.reused.lots[total] = ndtr(normals.span(step.team.share(total))[0])
-    return step.reused.lots[total]
+        step.reused.uniforms[total] = ndtr(normals.span(step.team.share(total))[0])
+    return step.reused.uniforms[total]
 
 
-def telling_rows(
+def ask_interpolation_points(
     step: Step,
     slabs: Sequence[Array],
     total: int,
@@ -44,24 +56,28 @@ def telling_rows(
     more: float = 0.0,
     also: Indices = NO_ROWS,
 ) -> Answer[T]:
-    """What the leader makes of some of `total` rows, and of each slab's columns there.
+    """Choose interpolation points among `total` points, as a deferred reduction.
 
-    The first slab is of p orthonormal vectors. It gives p rows by pivoting; `more` · p are taken at
-    random, and those in `also`. The pivoting sees only candidates, drawn in proportion to their
-    leverage. Those span the vectors with near certainty, and there are O(p) of them, however long
-    the vectors are.
+    `slabs[0]` holds p orthonormal vectors, from which pivoting selects p points. To these are added
+    `more` · p random points and the points in `also`. The result is `decision(points, columns)`,
+    computed on the root process, where `columns` has the columns of each slab at the points.
+
+    The pivoting sees only candidate points, drawn with probabilities in proportion to their
+    leverage. The vectors are almost surely independent on the candidates, of which there are O(p)
+    however long the vectors are.
     """
     basis, p, mine = slabs[0], len(slabs[0]), step.team.share(total)
-    lots = lots_of(step, total)
+    uniforms = fixed_uniforms(step, total)
     if more:
         random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
         also = np.concatenate([also, random])
-    drawn = lots < _CANDIDATES * np.einsum("ij,ij->j", basis, basis)
-    given = np.zeros(len(lots), bool)
+    drawn = uniforms < _CANDIDATES_PER_VECTOR * np.einsum("ij,ij->j", basis, basis)
+    given = np.zeros(len(uniforms), bool)
     given[also[(also >= mine.start) & (also < mine.stop)] - mine.start] = True
     sent = np.flatnonzero(drawn | given)
-    # The uneven weights break the ties of a symmetric problem, which round-off would otherwise.
-    weights = drawn[sent] * (1 + 0.01 * lots[sent])
+    # A symmetric problem has tied pivots. Weights that differ by up to 1% break the ties, so that
+    # round-off does not. The weight 0 marks a point that is not a candidate.
+    weights = drawn[sent] * (1 + 0.01 * uniforms[sent])
     offer = [sent + mine.start, given[sent], weights, *(slab[:, sent] for slab in slabs)]
 
     def choose(offer: list[Array]) -> T:
@@ -74,32 +90,39 @@ def telling_rows(
 
 
 def _pivots(columns: Array) -> Indices:
+    """Return the indices of p well-conditioned columns of a matrix with p rows. Local."""
     p, count = columns.shape
     if not columns.size:
         return NO_ROWS
-    if p <= _FEW:
+    if p <= _MAX_VECTORS_FOR_QR:
         return la.lapack.dgeqp3(columns, overwrite_a=True)[1][:p] - 1
     swaps = la.lapack.dgetrf(columns.T, overwrite_a=True)[1]
     order = np.arange(count, dtype=np.float64)[:, None]
     return la.lapack.dlaswp(order, swaps)[:p, 0].astype(np.int64)
 
 
-def telling_unknowns(
+def interpolation_points(
     step: Step, state: State, more: float = 0.0, also: Indices = NO_ROWS
 ) -> tuple[Indices, Array]:
-    """Those that tell the state, and the `varying` directions in Y with theirs.
+    """Return the interpolation points of U, and directions in which to seek extreme particles.
 
-    An event that has once been seen has its place among them.
+    The directions are the coordinate axes of Y and the columns of U at the points, as filtered by
+    `varying`. Points are chosen by their leverage in U, so a local feature that is in the basis
+    stays monitored. `more` and `also` are as in `ask_interpolation_points`.
     """
 
     def directions(rows: Indices, columns: list[Array]) -> tuple[Indices, Array]:
         return rows, varying(state, columns[0].T)
 
-    return telling_rows(step, [state.U], state.dimension, directions, more, also)()
+    return ask_interpolation_points(step, [state.U], state.dimension, directions, more, also)()
 
 
 def varying(state: State, directions: Array) -> Array:
-    """Of the rows of Y and these unit-sized directions, those that have true extremes. Local."""
+    """Return those coordinate axes of Y and rows of `directions` along which Y varies. Local.
+
+    The rows of `directions` have norms of at most about 1. A direction is dropped if the standard
+    deviation along it is round-off, because round-off would then choose its extreme particles.
+    """
     directions = np.vstack([np.eye(state.rank), directions])
     spread = np.linalg.norm(directions @ state.moments.root, axis=1)
     return directions[spread > SAFE_ROUND_OFF * np.linalg.norm(state.moments.gramian_root)]

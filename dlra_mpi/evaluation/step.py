@@ -1,4 +1,11 @@
-"""The data of one time step: its time, its noise, its terms and its solves."""
+"""The data of one time step, and the operations on it that all evaluation paths share.
+
+A step takes X to S X + L⁻¹(f dt + b ΔW), where the operators S and L form the step's *rule* and
+each summand of f dt + b ΔW is a *term*. The ensemble is X = UᵀY, with a k×d basis U and a column of
+Y for each particle. Each MPI process holds a range of the particles, and a *slab* of U: its share
+of the d columns. A linear solve needs all d entries of a vector, so for a solve the processes share
+out the rows instead.
+"""
 
 import copy
 import math
@@ -23,22 +30,28 @@ from ..models.terms.drift import LinearDrift
 from ..models.terms.protocol import Batch, Block, ModelTerm, Stage, evaluate
 from .chosen import Chosen
 
-_KEPT_NOISES = 64  # up to this many, a process keeps all its increments of a step
+# Up to this many Brownian motions, a process caches ΔW for all its particles during a step. With
+# more, it saves the memory and draws the increments again whenever they are needed.
+_MAX_CACHED_NOISES = 64
 
 
 @dataclass
 class Reused:
-    """What the steps of one length work out once."""
+    """Results that are computed once and reused by all steps of the same length."""
 
-    solved: dict[str, Array] = field(default_factory=dict)  # the slab of L⁻¹B, by the term's name
-    lots: dict[int, Array] = field(default_factory=dict)  # see `telling_rows`
+    # The slab of L⁻¹B for each noise term with a constant matrix B, by the term's name
+    solved: dict[str, Array] = field(default_factory=dict)
+    # The results of `selection.fixed_uniforms`, by the total number of points
+    uniforms: dict[int, Array] = field(default_factory=dict)
 
 
 @dataclass
 class Step:
-    """The step from time t to t + dt. `index` counts from 0 and keys its random numbers.
+    """The step from time t to t + dt. `index` counts from 0 and keys the step's random numbers.
 
-    With `substeps` above 1 this is one of them, and `index` and dt are those of the substeps.
+    If `substeps` is above 1, this object is one substep: `index` counts substeps and dt is their
+    length. `particles` is the size of the whole ensemble. `mine` and `columns` are this process's
+    ranges of the particles and of the d unknowns.
     """
 
     team: Team
@@ -52,9 +65,8 @@ class Step:
     reused: Reused = field(default_factory=Reused)
     substeps: int = 1
     order: int = 1
-    predicts: bool = (
-        False  # at order 2, without the last step's drift: take Heun's step, not Euler's
-    )
+    # At order 2, if the previous step's drift is unknown, take Heun's step instead of Euler's.
+    predicts: bool = False
 
     def __post_init__(self) -> None:
         model, A = self.model, self.rule.in_drift
@@ -62,11 +74,11 @@ class Step:
         self.drifts = model.drifts if A is None else [LinearDrift(A), *model.drifts]
         self.terms = [*self.drifts, *model.noise_terms]
         self._noises = model.noises
-        self._shard: list[Array] = []  # ΔW once it is drawn, for this step and its parts
+        self._dW_cache: list[Array] = []  # caches ΔW; a list, so that copies from `only` share it
         self._vectors: dict[int, tuple[State, Array]] = {}
 
     def only(self, terms: Sequence[ModelTerm]) -> "Step":
-        """The part of the step that has these terms. Local."""
+        """Return a copy of the step that has only these terms, and the same ΔW. Local."""
         part = copy.copy(self)
         part.terms = list(terms)
         return part
@@ -81,92 +93,110 @@ class Step:
         return Increments(self.seed, self.index, self.substeps, count, self.particles, self.dt)
 
     def dW(self, span: slice | None = None) -> Array:
-        """The Brownian increments, m×n, of a range of this process's particles. Local."""
+        """Return the m×n Brownian increments of n of this process's particles, or of all. Local."""
         span, first = span or slice(0, length(self.mine)), self.mine.start
-        if self._noises > _KEPT_NOISES:
+        if self._noises > _MAX_CACHED_NOISES:
             with self.team.clock("noise"):
                 return self._normals.span(slice(first + span.start, first + span.stop))
-        if not self._shard:
+        if not self._dW_cache:
             with self.team.clock("noise"):
-                self._shard.append(self._normals.span(self.mine))
-        return self._shard[0][:, span]
+                self._dW_cache.append(self._normals.span(self.mine))
+        return self._dW_cache[0][:, span]
 
     def batch(self, columns: Array, span: slice | None = None) -> Batch[Array]:
-        """A range of this process's particles, or all, with these `columns` as states. Local."""
+        """Return the range `span` of this process's particles, or all, with their ΔW. Local.
+
+        `columns` holds the state of each particle of this process, also of those beyond `span`.
+        """
         span = span or slice(0, length(self.mine))
         return Batch(columns[:, span], self.dW(span), range(self.mine.start, self.mine.stop)[span])
 
-    def _kept(self) -> Array:
-        return self.dW() if self._noises <= _KEPT_NOISES else np.zeros((0, length(self.mine)))
+    def _cached_dW(self) -> Array:
+        """Return ΔW for this process's particles, or no rows if ΔW is too large to be cached."""
+        return self.dW() if self._noises <= _MAX_CACHED_NOISES else np.zeros((0, length(self.mine)))
 
     def local_places(self, indices: Indices) -> Indices:
-        """The places among this process's particles of those global indices that it has. Local."""
+        """Return the local indices of those of these particles that this process holds. Local."""
         return indices[(indices >= self.mine.start) & (indices < self.mine.stop)] - self.mine.start
 
     def own(self, Y: Array, places: Indices) -> Chosen:
-        """Those at these places among this process's particles. Local."""
-        return Chosen(self.mine.start + places, Y[:, places], self._kept()[:, places])
+        """Return this process's particles at the local indices `places`. Local."""
+        return Chosen(self.mine.start + places, Y[:, places], self._cached_dW()[:, places])
 
     def ask_particles(self, Y: Array, indices: Indices) -> Answer[Chosen]:
-        """Those with these global indices. Collective."""
+        """Start a deferred gather of the particles with these global indices. Collective."""
         return self.team.ask_sum(partial(Chosen, indices), *self._summands(Y, indices))
 
     def pick(self, Y: Array, indices: Indices) -> Chosen:
-        """The same at once, in one message. Collective."""
+        """Gather the particles with these global indices at once, in one message. Collective."""
         return Chosen(indices, *self.team.sum(*self._summands(Y, indices)))
 
     def _summands(self, Y: Array, indices: Indices) -> list[Array]:
-        return [self.team.columns(part, self.particles, indices) for part in (Y, self._kept())]
+        """Return Y and ΔW of these particles, with zeros for those that other processes hold."""
+        return [self.team.columns(part, self.particles, indices) for part in (Y, self._cached_dW())]
 
     def batch_of(self, particles: Chosen) -> Batch[Array]:
-        """Chosen particles, with their coordinates as states. Local."""
+        """Return chosen particles as a batch, with their coordinates as the states. Local."""
         with self.team.clock("noise"):
             dW = (
                 particles.kept
-                if self._noises <= _KEPT_NOISES
+                if self._noises <= _MAX_CACHED_NOISES
                 else self._normals.at(particles.indices)
             )
         return Batch(particles.Y, dW, particles.indices)
 
     def ask_about(self, state: State, Y: Array, decision: Callable[[Array], Any]) -> Answer[Any]:
-        """What the leader makes of the d×n particles that have these coordinates. Collective."""
+        """Apply `decision` to the d×n particles with the coordinates Y, as a deferred reduction.
+
+        Only the root process assembles the particles and calls `decision`. Collective.
+        """
         slabs = [state.entries(self.team, Y).T]
         return self.team.ask(slabs, list.__add__, lambda slabs: decision(np.vstack(slabs)))
 
     def stage(self, full: float = 0.0, outside: float = 0.0, U: Array | None = None) -> Stage:
-        """The start of the step, with the Itô drift plus these weights of a `Correction`. Local."""
+        """Return the stage (time and drift correction) at the start of the step. Local.
+
+        By default the drift is the Itô drift. `full` and `outside` add multiples of two terms of
+        `Correction`: the whole correction, and the one along the noise that is orthogonal to U.
+        """
         return Stage(self.t, self.dt, self.model.correction(self.dt, full, outside, U))
 
     def last_stage(self) -> Stage:
-        """The end of the step, just before a forcing that switches there. Local."""
+        """Return the stage at the end of the step. Local.
+
+        Its time is a few ulps early, so that a forcing that switches at t + dt has its old value.
+        """
         end = time_after(self.t, self.dt, 1)
         return replace(self.stage(), t=end - 4 * math.ulp(max(abs(self.t), abs(end))))
 
     def increment(self, stage: Stage, batch: Batch[Array]) -> Array | None:
-        """f dt + b ΔW on a d×n block, before L⁻¹; None if the model has neither. Local."""
+        """Return f dt + b ΔW for d×n states, without L⁻¹, or None if there is no term. Local."""
         return evaluate(self.terms, stage, batch).increment(self.dt)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        """The same in thin factors, for the terms that are affine. Local."""
+        """Return the increments of the affine terms as low-rank products, without L⁻¹. Local."""
         return [block for term in self.terms for block in term.blocks(stage, state)]
 
     def vectors(self, state: State, rows: int) -> Array:
-        """This process's vectors of `state.with_offset`. Collective."""
+        """Return this process's share of the rows of `state.with_offset`, each of length d.
+
+        The result is cached for the latest state. Collective.
+        """
         if rows not in self._vectors or self._vectors[rows][0] is not state:
             slab = state.with_offset(self.team, rows)
             self._vectors[rows] = state, self.team.to_vectors(slab, state.dimension)
         return self._vectors[rows][1]
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
-        """L⁻¹ or L⁻ᵀ on rows that this process holds in full. Local."""
+        """Apply L⁻¹, or L⁻ᵀ, to rows of which this process holds all d entries. Local."""
         with self.team.clock("solves"):
             return self.rule.solve(vectors, transposed) if len(vectors) else vectors
 
     def solve_whole(self, whole: Array) -> Array:
-        """The slab of L⁻¹ v for rows that every process holds. Collective."""
+        """Return the slab of L⁻¹ v, for rows v that are replicated on every process. Collective."""
         if not self.rule.solves:
             return whole[:, self.columns]
-        team, (order, back) = self.team, self._dealt(len(whole))
+        team, (order, back) = self.team, self._solve_order(len(whole))
         mine = team.share(len(whole))
         vectors = whole[mine if isinstance(order, slice) else order[mine]]
         return team.to_slab(self.solve(vectors), len(whole))[back]
@@ -174,22 +204,28 @@ class Step:
     def solve_slab(
         self, slab: Array, transposed: bool = False, first: Operator | None = None
     ) -> Array:
-        """The slab of L⁻¹ v or L⁻ᵀ v, from that of v, or of a w with v = first w. Collective."""
+        """Return the slab of L⁻¹ v, or of L⁻ᵀ v, given the slab of the rows v. Collective.
+
+        If the operator `first` is given, it is applied to each row before the solve.
+        """
         if not self.rule.solves and first is None:
             return slab
-        team, (order, back) = self.team, self._dealt(len(slab))
+        team, (order, back) = self.team, self._solve_order(len(slab))
         vectors = team.to_vectors(slab[order], first.shape[1] if first else self.model.dimension)
         vectors = vectors if first is None else first.of_rows(vectors)
         return team.to_slab(self.solve(vectors, transposed), len(slab))[back]
 
     def propagate(self, slab: Array, count: int) -> None:
-        """In place, S on the first `count` rows of a slab, and L⁻¹ on the rest. Collective."""
+        """In place, apply S to the first `count` rows of a slab and L⁻¹ to the rest.
+
+        Collective.
+        """
         team, rule, d = self.team, self.rule, self.model.dimension
         if not rule.propagates:
             slab, count = slab[count:], 0
         if not rule.solves or not len(slab):
             return
-        order, back = self._dealt(len(slab))
+        order, back = self._solve_order(len(slab))
         vectors = team.to_vectors(slab[order], d)
         carried = int(np.sum(np.arange(len(slab))[order][team.share(len(slab))] < count))
         with team.clock("solves"):
@@ -204,10 +240,11 @@ class Step:
         elif team.size > 1:
             slab[:] = team.to_slab(vectors, len(slab))[back]
 
-    def _dealt(self, count: int) -> tuple[Any, Any]:
-        """An order in which to share out rows, and its inverse.
+    def _solve_order(self, count: int) -> tuple[Any, Any]:
+        """Return the order in which to share out `count` rows for a solve, and its inverse.
 
-        The last rows of a basis are the roughest, and take an iteration longest. So they go round.
+        For an iterative solver the rows are dealt round-robin, because the last rows of a basis are
+        the roughest and need the most iterations.
         """
         if self.team.size == 1 or not self.rule.iterates:
             return slice(None), slice(None)
@@ -215,5 +252,8 @@ class Step:
         return order, np.argsort(order)
 
     def adjoint(self, slab: Array) -> Array:
-        """The whole W with W z = V L⁻¹ z, so that no particle needs a solve. Collective."""
+        """Return W = V L⁻¹, replicated on every process, given the slab of V. Collective.
+
+        W z is then the projection of L⁻¹ z on the basis V, so that no particle needs a solve.
+        """
         return self.team.join(self.solve_slab(slab, transposed=True), self.model.dimension)

@@ -1,4 +1,9 @@
-"""The nonlinear terms of a step as thin factors, one fit for each of their pieces."""
+"""Approximate the nonlinear terms of a step by low-rank factors.
+
+A term is one summand of f dt + b dW. A piece is a part of a term that is an entrywise function
+between linear operators, and so can be evaluated at a subset of its points. Each piece gets its own
+fit, and an equal share of the step's error budget.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,16 +25,18 @@ from .fit import Fitter, random_count
 from .guard import guards
 from .readings import Readings
 
-_ROWS = 64  # on which a term is tried in each step
+# In each step, a term is tried on a subset of about this many points to check that it is entrywise.
+_TRIAL_POINTS = 64
 
 
 def sampled_factors(
     step: Step, state: State, request: Request, forgiving: bool
 ) -> tuple[list[Factor], bool] | None:
-    """Fit thin factors to the nonlinear terms, and say if a sample had to grow. Collective.
+    """Fit a low-rank factor to each piece of the nonlinear terms. Collective.
 
-    Returns None if a fit fails its test. If `forgiving`, None also stands for a term that raises an
-    error, is not finite, or does not work on a subset of its points.
+    Returns the factors and whether any fit had to enlarge its sample, or None if a fit fails its
+    test. If `forgiving`, None is also returned if a term raises an error, is not finite, or does
+    not work on a subset of its points.
     """
     terms = [term.pieces(request.stage) for term in step.nonlinear]
     budget = request.growth.budget.split(sum(map(len, terms)))
@@ -39,11 +46,12 @@ def sampled_factors(
         random = step.ask_particles(state.Y, random_particles(step, most))
         readings = [Readings(step, state, pieces[0].structure) for pieces in terms]
         guarded = guards(step, state, readings)
-        # A term that reads more than it declares is right on all rows, and may show it only later.
-        trial = partial(needs_all_rows, step.model, t=request.stage.t, count=_ROWS)
+        # A function that is wrongly declared entrywise is right on all points but wrong on a
+        # subset. That may show only in later states, so the check is repeated in every step.
+        trial = partial(needs_all_rows, step.model, t=request.stage.t, count=_TRIAL_POINTS)
         unfit = step.ask_about(state, random().Y[:, :1], trial) if forgiving else lambda: None
         for pieces, read, guard in zip(terms, readings, guarded, strict=True):
-            for piece in map(_forgiving, pieces) if forgiving else pieces:
+            for piece in map(_with_nan_on_error, pieces) if forgiving else pieces:
                 fitter = Fitter(step, state, piece, read, guard)
                 found = fitter.factor(random(), budget, request.wanted.diffusion)
                 if found is None or unfit():
@@ -53,12 +61,15 @@ def sampled_factors(
     except NotFiniteError:
         if not forgiving:
             raise
-        return None  # the exact step says so, if the model is at fault
+        return None  # if the model is at fault, the exact evaluation will report the error
     return factors, grew
 
 
-def _forgiving(piece: Piece) -> Piece:
-    """With NaN where it would raise. The next sum then tells every process. Local."""
+def _with_nan_on_error(piece: Piece) -> Piece:
+    """Wrap a piece so that it returns NaN instead of raising an exception. Local.
+
+    The next sum over the MPI processes then reports the failure to all of them.
+    """
 
     def guarded(on_rows: Callable[[Any], OnRows], axis: int) -> Callable[[Any], OnRows]:
         def bound(rows: Any) -> OnRows:

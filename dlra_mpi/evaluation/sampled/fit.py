@@ -1,8 +1,14 @@
-"""A cross approximation of one piece of a term, checked in every step. All collective.
+"""Fit a cross approximation Fᵀ Z to one piece of a term, and test it, in every step.
 
-A few probes give a basis F of the piece's values. A few points, evaluated for all particles, give
-its coefficients Z. Other probes test the fit: random ones, the extreme ones, and those that it
-suits least at its points.
+A piece is a part of f dt + b dW that applies an entrywise function to readings, which are linear
+maps of the state, and then perhaps a linear operator `then`. A probe is a particle that is
+evaluated at all points. The values of a sample of probes give the basis F. The values of all
+particles at a few interpolation points give the coefficients Z, by least squares. Other probes test
+the fit: random particles, extreme ones, and those with the largest least-squares residual. Probes
+that fail join the sample, and the fit is repeated.
+
+Y holds the particles' coordinates y in the basis of the state. A slab is one MPI process's share of
+the columns of an array. The methods of `Fitter` are collective.
 """
 
 from dataclasses import dataclass
@@ -22,7 +28,7 @@ from ..budget import Limits, StepBudget
 from ..chosen import Chosen
 from ..particle_map import Source
 from ..residuals import largest_residuals
-from ..selection import BATCH, telling_rows
+from ..selection import BATCH, ask_interpolation_points
 from ..step import Step
 from ..sweep import Factor
 from ..unusual import extremes
@@ -30,34 +36,45 @@ from .guard import Guard
 from .prober import Prober
 from .readings import Readings
 
-_ROUNDS = 4  # fits of a term before the step is evaluated exactly
-_LARGEST_CUT = 1e-8  # of a sample's square sum: a stronger direction stays, whatever the budget
-_LEAST_RCOND = (
-    1e-5  # of the normal equations; below it they lose too many digits, and an SVD is used
-)
-# Random points beside the interpolation points, as a share of those. They make the fit a least
-# squares problem, whose residual shows the particles that it suits least.
-_OVERSAMPLING, _QUICK_OVERSAMPLING = 0.5, 0.125
+_MAX_FIT_ATTEMPTS = 4  # after this many failed fits of a piece, the step is evaluated exactly
+# A direction with more than this share of the sample's sum of squares is kept, whatever the budget.
+_LARGEST_CUT = 1e-8
+# Below this reciprocal condition number the normal equations lose too many digits; an SVD is used.
+_LEAST_RCOND = 1e-5
+# The number of extra random points for each interpolation point. They make the fit a least-squares
+# problem, whose residual shows which particles are fitted worst.
+_OVERSAMPLING = 0.5
+_QUICK_OVERSAMPLING = 0.125  # for a first fit whose sample already includes the extreme particles
 
 
 @dataclass(frozen=True)
 class _Fit:
+    """A basis for the piece's values, and the means to compute any particle's coefficients."""
+
     basis: Array  # the slab of F, orthonormal rows
-    points: Indices
-    readings: list[Array]  # at those points, as matrices that multiply y
-    solver: Array  # Z = solver @ values[points]; two more rows read the fit's residual there
+    points: Indices  # where every particle is evaluated
+    readings: list[Array]  # for each reading, the matrix that maps y to its values at `points`
+    # Z = solver[:-2] @ values[points]. The last two rows give random combinations of the
+    # least-squares residual, from which its norm is estimated.
+    solver: Array
 
 
 def _sample_size(state: State, piece: Piece) -> int:
+    """Return the number of random particles in the first sample."""
     return 2 * state.rank + 4 + piece.noises
 
 
 def random_count(state: State, piece: Piece) -> int:
-    """The random particles that a fit may use. Local."""
-    return _sample_size(state, piece) + _ROUNDS * BATCH
+    """Return how many random particles a fit may need for its sample and all its tests. Local."""
+    return _sample_size(state, piece) + _MAX_FIT_ATTEMPTS * BATCH
 
 
 class Fitter:
+    """Fits one piece in one step. Afterwards `grew` says whether the sample had to be enlarged.
+
+    `guard` has the points that every fit must include, and the extreme particles to test it on.
+    """
+
     def __init__(
         self, step: Step, state: State, piece: Piece, readings: Readings, guard: Guard
     ) -> None:
@@ -67,7 +84,11 @@ class Fitter:
         self.grew = False
 
     def factor(self, random: Chosen, budget: StepBudget, diffusion: bool) -> Factor | None:
-        """The piece from a fit that passes its test; None if the sample cannot do it."""
+        """Return the piece as a low-rank factor, or None if no attempt passes the test.
+
+        `random` holds the random particles for the sample and the tests. `diffusion` asks for
+        E[z zᵀ] of a noise as well, where z is a column of Z.
+        """
         step, Y, guard, probes = self._step, self._state.Y, self._guard, self._probes
         piece, unusual = self._piece, guard.unusual
         size = _sample_size(self._state, piece)
@@ -77,28 +98,29 @@ class Fitter:
         sample = probes.values(used)
         thresholds = probes.ask_limits(sample[:BATCH], budget)
 
-        for attempt in range(_ROUNDS):
+        for attempt in range(_MAX_FIT_ATTEMPTS):
             spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
             quick = guard.ahead and attempt == 0
             least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
             negligible = min(least / (typical or 1) / max(size, len(sample)), _LARGEST_CUT)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, spread = self._coefficients(fit, diffusion)
-            # Extremes in the sample test nothing, so more of the particles that fit worst do.
+            # Extreme particles that are in the sample cannot test the fit. To make up for them,
+            # test more of the particles with the largest residuals.
             count = BATCH * (1 + 2 * quick)
             residual, worst = largest_residuals(step, Y, coefficients[-2:], count)()
             if not np.isfinite(residual):
                 return None
             fresh = random[size + attempt * BATCH :][:BATCH].without(used)
             tested = fresh + (unusual() + worst).distinct().without(used + fresh)
-            if not len(tested):  # a small ensemble is all in the sample, or all alike
+            if not len(tested):  # the sample holds the whole ensemble, or all particles are alike
                 tested = used
             solver, values = fit.solver[:-2], piece.on_rows(fit.points)
             Z = _interpolant(solver, values, fit.readings)(step.batch_of(tested))
             judge = partial(_failures, len(fresh), limits, piece.factor * Z[:, 0])
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
-                del sample  # the long vectors are the peak of a run's memory
+                del sample  # free it before the solve, as a run's memory use peaks here
                 then = piece.structure.then
                 slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
                 source = _interpolant(piece.factor * solver, values, fit.readings)
@@ -111,7 +133,10 @@ class Fitter:
         return None
 
     def _fit(self, F: Array, quick: bool) -> _Fit:
-        """If `quick`, the guard's points stand in for most of the random ones."""
+        """Choose the points for the basis F, and set up the least-squares solver on them.
+
+        If `quick`, fewer random points are added, because the guard's points take their place.
+        """
         step, structure = self._step, self._piece.structure
 
         def solver(points: Indices, columns: list[Array]) -> tuple[Indices, list[Array], Array]:
@@ -126,10 +151,13 @@ class Fitter:
         slabs = [F, *self._readings.slabs]
         given = np.append(self._guard.points, structure.few_points)
         more = _QUICK_OVERSAMPLING if quick else _OVERSAMPLING
-        return _Fit(F, *telling_rows(step, slabs, self._n, solver, more, given)())
+        return _Fit(F, *ask_interpolation_points(step, slabs, self._n, solver, more, given)())
 
     def _coefficients(self, fit: _Fit, diffusion: bool) -> tuple[Array, Array | None]:
-        """`solver @ values[points]` for this process's particles, and the spread of a noise."""
+        """Return `fit.solver @ values[points]` for this process's particles, and E[z zᵀ].
+
+        The second result, with ΔW averaged out, is None for a drift and 0 unless `diffusion`.
+        """
         step, Y, piece = self._step, self._state.Y, self._piece
         values = piece.on_rows(fit.points)
         spread = piece.spread(fit.points) if piece.spread and diffusion else None
@@ -153,12 +181,16 @@ def _read(readings: list[Array], batch: Batch[Array]) -> Batch[list[Array]]:
 
 
 def _interpolant(solver: Array, values: OnRows, readings: list[Array]) -> Source:
-    """The map from any particle to its coefficients in the fit. It holds no long vector."""
+    """Return the map from any particles to their coefficients. It stores no vector of length d."""
     return lambda batch: solver @ values(_read(readings, batch))
 
 
 def _left_inverse(part: Array) -> Array:
-    """Of a tall matrix. The pivots make it well conditioned, and then a Gramian will do. Local."""
+    """Return the pseudo-inverse of a tall matrix. Local.
+
+    The interpolation points usually make the matrix well conditioned, so that the normal equations
+    are accurate enough.
+    """
     gram = part.T @ part
     factor, failed = la.lapack.dpotrf(gram)
     if failed or la.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < _LEAST_RCOND:
@@ -167,9 +199,11 @@ def _left_inverse(part: Array) -> Array:
 
 
 def _failures(random: int, limits: Limits, Z: Array, errors: Array) -> tuple[Indices, Array]:
-    """The tested particles to add to the sample, worst first. The random ones lead `errors`.
+    """Return the positions of the tested particles that must join the sample, worst first.
 
-    Z, the coefficients of one, goes to every process with them.
+    `errors` holds their squared errors, and its first `random` entries belong to random particles.
+    Z, the coefficients of one particle, is returned unchanged, so that the same broadcast gives
+    every process the same typical value.
     """
     failed = errors > limits.fit_particle
     if random and errors[:random].mean() > limits.fit_mean:

@@ -1,4 +1,9 @@
-"""Where a fit is most likely to miss something: at telling points, in unusual particles."""
+"""Choose the points and particles at which a fit of a nonlinear term is most likely to fail.
+
+A term (a summand of f dt + b dW) applies an entrywise function to its readings, which are linear
+maps of the state. The term's guard consists of the points that every fit must include, and the
+extreme particles that the fit is tested on. Y holds the particles' coordinates in the basis.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,42 +14,47 @@ from ...base.parallel.questions import Answer
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ..chosen import Chosen
-from ..selection import telling_unknowns
+from ..selection import interpolation_points
 from ..step import Step
 from ..unusual import extremes
 from .readings import Readings
-from .sources import special_points
+from .sources import source_points
 
 
 @dataclass(frozen=True)
 class Guard:
-    points: Indices  # that every fit reads
-    directions: Array  # in Y
-    unusual: Answer[Chosen]  # the particles that are extreme in them
-    ahead: bool  # these are in the first sample; else they test the first fit
+    points: Indices  # the points that every fit must include
+    directions: Array  # rows in the space of Y, along which extreme particles are sought
+    unusual: Answer[Chosen]  # the extreme particles, as the result of a deferred reduction
+    ahead: bool  # if True, they join the first sample; otherwise they test the first fit
 
 
 def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
-    """One for each. The terms whose points are the unknowns share theirs. Collective."""
+    """Return a guard for each term, given the term's readings. Collective.
+
+    Terms whose points are the unknowns of the state share one choice of points and particles.
+    """
 
     def guard(points: Indices, directions: Array, ahead: bool) -> Guard:
         return Guard(points, directions, extremes(step, state.Y, directions), ahead)
 
     def own(readings: Readings) -> Guard:
-        # A product of readings has far more directions than a few random particles show.
-        points, directions = readings.telling_points()
+        points, directions = readings.interpolation_points()
         points = np.union1d(points, readings.structure.marked)
+        # A product of several readings spans far more directions than a few random particles
+        # show, so the extreme particles then join the first sample.
         return guard(points, directions, ahead=len(readings.slabs) > 1)
 
     marked = [term.structure.marked for term in terms if term.structure.on_unknowns]
     if marked:
-        shared = guard(*telling_unknowns(step, state, also=np.concatenate(marked)), ahead=False)
+        shared = guard(*interpolation_points(step, state, also=np.concatenate(marked)), ahead=False)
     found = [shared if term.structure.on_unknowns else own(term) for term in terms]
     return [_with_sources(step, state, *pair) for pair in zip(found, terms, strict=True)]
 
 
 def _with_sources(step: Step, state: State, guard: Guard, readings: Readings) -> Guard:
+    """Add the points at which the term's coefficient fields make it act as a local source."""
     if not readings.structure.fields:
         return guard
     y = with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]), state.rows)
-    return replace(guard, points=np.union1d(guard.points, special_points(step, readings, y)))
+    return replace(guard, points=np.union1d(guard.points, source_points(step, readings, y)))

@@ -1,4 +1,12 @@
-"""A piece's values at all its points, for a few particles, and how much they matter. Collective."""
+"""Evaluate probes for the fit of a piece, and measure how much their values affect the state.
+
+A piece is a part of f dt + b dW that applies an entrywise function to linear maps of the state, and
+then perhaps a linear operator `then`. A probe is a particle that is evaluated at all points of the
+piece. Values v reach the state as L⁻¹ then v, where L = E − c A is the implicit operator of the
+step, E the mass matrix and A the linear part of the model.
+
+A slab is one MPI process's share of the points. Methods are collective unless marked local.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,12 +32,13 @@ from .readings import Readings
 
 
 class Prober:
-    """Values are slabs, with a row for each particle."""
+    """Evaluates one piece at all points. Its values are slabs, with a row for each particle."""
 
     def __init__(self, step: Step, state: State, piece: Piece, readings: Readings) -> None:
         self._step, self._state, self._piece, self._readings = step, state, piece, readings
         self._team, self._n = step.team, piece.structure.points
-        # What changes the size of values on their way into the state
+        # `then` and E⁻¹ change the norm of values on their way into the state. Drop them if they
+        # cancel each other, or if there is no E and `then` only pads with zeros.
         self._then, self._mass = piece.structure.then, step.model.linear.mass_solver
         if self._then is not None and step.model.linear.is_mass(self._then):
             self._then = self._mass = None
@@ -37,12 +46,12 @@ class Prober:
             self._then = None
 
     @property
-    def _is_plain(self) -> bool:
-        """Whether values have the size that they will have in the state. Local."""
+    def _keeps_norms(self) -> bool:
+        """Whether E⁻¹ then keeps norms unchanged, so that it need not be applied. Local."""
         return self._mass is None and self._then is None
 
     def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
-        """Of the slab of their values. Local."""
+        """Yield the particles' values on this process's points, in cache-sized ranges. Local."""
         mine, slabs = self._readings.mine, self._readings.slabs
         y, batch = with_ones(particles.Y, self._state.rows).T, self._step.batch_of(particles)
         for span in tiles(length(mine), tile_width(len(particles), L2_TILE, SHORTEST_ROW)):
@@ -50,32 +59,35 @@ class Prober:
             yield span, values(batch.at([(y @ read[:, span]).T for read in slabs])).T
 
     def values(self, particles: Chosen) -> Array:
-        """Local."""
+        """Return the slab of the particles' values. Local."""
         slab = np.empty((len(particles), length(self._readings.mine)))
         for span, tile in self._tiles(particles):
             slab[:, span] = tile
         return slab
 
     def errors(self, particles: Chosen, Z: Array, F: Array) -> Array:
-        """This process's summand of the `_sizes` of their values minus Fᵀ Z."""
+        """Return this process's summand of each particle's squared error in the fit Fᵀ Z.
+
+        The error is measured in the state, as in `_squares`.
+        """
         errors = np.zeros(len(particles))
-        if self._is_plain:
+        if self._keeps_norms:
             for span, tile in self._tiles(particles):
                 errors += squared_gaps(tile, Z.T @ F[:, span])
             return errors
         for span in tiles(len(particles), max(BATCH, LARGE_TILE * self._team.size // self._n)):
             values = self.values(particles[span])
             add_product(values, -Z[:, span].T, F)
-            errors[span] = self._sizes(values)
+            errors[span] = self._squares(values)
         return errors
 
-    def _sizes(self, slab: Array) -> Array:
-        """This process's summand of the squared norms of E⁻¹ then v.
+    def _squares(self, slab: Array) -> Array:
+        """Return this process's summand of ‖E⁻¹ then v‖² for each row v of the slab.
 
-        For a dissipative A they bound those of L⁻¹ then v.
+        For a dissipative A, this bounds ‖L⁻¹ then v‖².
         """
         team, then, mass = self._team, self._then, self._mass
-        if self._is_plain:
+        if self._keeps_norms:
             return squared_norms(slab)
         vectors, sizes = team.to_vectors(slab, self._n), np.zeros(len(slab))
         mine = sizes[team.share(len(slab))]
@@ -86,16 +98,22 @@ class Prober:
         return sizes
 
     def ask_limits(self, random: Array, budget: StepBudget) -> Answer[tuple[float, Limits]]:
-        """The mean square of a random particle's values, and the thresholds of the fit's tests."""
+        """Start computing the mean squared norm of the values, and the thresholds of the tests.
+
+        `random` is the slab of the values of a few random particles.
+        """
         mean, count = np.broadcast_to(random.mean(axis=0), random.shape), len(random)
-        scatter = squared_gaps(random, mean) if self._is_plain else self._sizes(random - mean)
-        parts = [self._sizes(random), scatter]
-        if self._then is not None:  # it may magnify round-off, which is rough, as a derivative does
+        scatter = squared_gaps(random, mean) if self._keeps_norms else self._squares(random - mean)
+        parts = [self._squares(random), scatter]
+        # Like a derivative, `then` may magnify round-off, which is rough from point to point.
+        # Measure that on values that are multiplied by white noise.
+        if self._then is not None:
             rough = Normals(self._step.seed, Purpose.RESIDUALS, 0, 1, self._n)
-            parts.append(self._sizes(random[:1] * rough.span(self._readings.mine)))
+            parts.append(self._squares(random[:1] * rough.span(self._readings.mine)))
 
         def limits(values: Array, scatter: Array, rough: Any = ()) -> tuple[float, Limits]:
             typical = float(values.sum()) / count
+            # No test may ask for less error than round-off causes; the factor 100 is a margin.
             round_off = (100 * ROUND_OFF) ** 2 * max([typical, *rough])
             variance = (
                 self._state.moments.variance / self._piece.factor**2 + float(scatter.sum()) / count
@@ -107,12 +125,15 @@ class Prober:
     def basis(
         self, sample: Array, spectrum: Spectrum, negligible: float, least: float, quick: bool
     ) -> Array:
-        """The sample's directions that matter, as rows that are orthonormal or nearly so.
+        """Return the slab of a basis of the sample, with orthonormal or nearly orthonormal rows.
 
-        Those have more than the `negligible` share of its square sum, or a square above `least`
-        after `then`, which may magnify the weak ones. Unless `quick`, those must then be exact.
+        A direction is kept if it has more than the share `negligible` of the sample's sum of
+        squares. The operator `then` may magnify a weaker direction, so that one is also kept if its
+        square exceeds `least` after `then`. Such weak directions need a QR factorisation to be
+        accurate. If `quick`, they may come from `spectrum`, which rests on the Gramian, instead.
         """
         team, floor = self._team, negligible if self._then is None else 0.0
+        # The Gramian resolves a direction only if its share is well above round-off.
         if (quick or floor) and negligible > 100 * ROUND_OFF and spectrum.shares.any():
             with team.clock("qr"):
                 F = spectrum.directions(sample, max(floor, ROUND_OFF))
@@ -127,13 +148,17 @@ class Prober:
         if strong == len(F):
             return F
 
-        def felt(sizes: Array) -> int:
+        def count_magnified(sizes: Array) -> int:
+            """Count the weak directions up to the last one that exceeds `least` after `then`."""
             return int(np.flatnonzero(values[strong:] ** 2 * sizes > least).max(initial=-1)) + 1
 
-        return F[: strong + team.ask_sum(felt, self._sizes(F[strong:]))()]
+        return F[: strong + team.ask_sum(count_magnified, self._squares(F[strong:]))()]
 
     def _by_qr(self, sample: Array, least: float) -> tuple[Array, Array]:
-        """The directions with over this share, one at least, and their values: to round-off."""
+        """Return the sample's leading singular vectors and values, accurate to round-off.
+
+        They are those with more than the share `least` of the sum of squares, and at least one.
+        """
         qr = parallel_qr(self._team, sample)
 
         def leading() -> tuple[Array, Array]:

@@ -1,4 +1,10 @@
-"""What a term's operators make of the basis, so that no particle has to meet them. Collective."""
+"""Apply the input operators of a nonlinear term to the basis, instead of to every particle.
+
+A term (a summand of f dt + b dW) applies an entrywise function to its readings, which are linear
+maps of the state. A particle is Uᵀy with k coordinates y, so its readings are combinations of the
+readings of the k rows of U. A slab is one MPI process's share of the points at which the function
+is evaluated. Everything here is collective.
+"""
 
 import numpy as np
 
@@ -9,12 +15,12 @@ from ...base.round_off import HALF_PRECISION
 from ...base.state.ensemble import State
 from ...models.operators import Operator, Restriction
 from ...models.terms.functions import Structure
-from ..selection import telling_rows, varying
+from ..selection import ask_interpolation_points, varying
 from ..step import Step
 
 
 class Readings:
-    """For each reading L of a term, this process's slab of L applied to the basis."""
+    """For each reading of a term, the slab of its values on the basis and on any offset."""
 
     def __init__(self, step: Step, state: State, structure: Structure) -> None:
         self._step, self._state, self.structure = step, state, structure
@@ -27,11 +33,17 @@ class Readings:
             return state.with_offset(step.team)
         return step.team.to_slab(read.of_rows(step.vectors(state, state.rows)), state.rows)
 
-    def telling_points(self) -> tuple[Indices, Array]:
-        """About k points that tell the readings, and `varying` directions: the largest at each."""
+    def interpolation_points(self) -> tuple[Indices, Array]:
+        """Return about k interpolation points, and directions in which to seek extreme particles.
+
+        The points serve all readings together. Each point gives one direction: the linear form in y
+        of the reading that is largest there. `varying` adds the coordinate axes, and drops the
+        directions along which the particles do not vary.
+        """
         step, state, team, k = self._step, self._state, self._step.team, self._state.rank
         slabs = [slab[:k] for slab in self.slabs]
-        # Readings differ in their units, so each counts by its own size. A random mix has all.
+        # Readings differ in their units, so each is divided by its norm. A random combination of
+        # them then has the features of all.
         sizes = np.sqrt(team.sum([np.vdot(slab, slab) for slab in slabs])[0])
         weights = 1 / np.where(sizes > 0, sizes, 1.0)
         mix = generator(step.seed, Purpose.ROWS, step.index, 0, 0).uniform(1, 2, len(weights))
@@ -40,8 +52,8 @@ class Readings:
         def directions(points: Indices, columns: list[Array]) -> tuple[Indices, Array]:
             there = np.array(columns[1:]) * weights[:, None, None]
             norms, each = np.linalg.norm(there, axis=1), np.arange(len(points))
-            largest = np.argmax(norms * mix[:, None], axis=0)  # the mix breaks ties
+            largest = np.argmax(norms * mix[:, None], axis=0)  # `mix` breaks ties
             return points, varying(state, there[largest, :, each] / norms[largest, each, None])
 
         basis = ask_spectrum(team, joint)().directions(joint, HALF_PRECISION)
-        return telling_rows(step, [basis, *slabs], self.structure.points, directions)()
+        return ask_interpolation_points(step, [basis, *slabs], self.structure.points, directions)()

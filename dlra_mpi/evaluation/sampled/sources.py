@@ -1,9 +1,13 @@
-"""Find the points at which a term's fields make its function special. Collective.
+"""Find the points at which a nonlinear term acts as a local source.
 
-With a coordinate as its field, a function may act at a few points only, and only beyond a threshold
-that few particles reach. Neither the basis nor the field itself shows those points. So the function
-is evaluated on states that are the same at every point, over the range of the ensemble. Its values
-then differ from point to point through the fields alone.
+A term (a summand of f dt + b dW) applies an entrywise function to readings, which are linear maps
+of the state, and to fields, which are given arrays with a value for each point. If a field is a
+spatial coordinate, the function may act at a few points only, and only beyond a threshold that few
+particles reach. Neither the basis nor the field itself shows those points.
+
+So the function is evaluated on readings that are constant in space, at levels that cover the range
+of the ensemble. Its values then differ from point to point through the fields alone, and a source
+shows as a high leverage: the sum of the squares of an orthonormal basis of the values at a point.
 """
 
 import numpy as np
@@ -13,46 +17,59 @@ from ...base.arrays import Array, Indices, length, tile_width, tiles
 from ...base.costs import L2_TILE, SHORTEST_ROW
 from ...base.keyed import Purpose, generator
 from ...base.round_off import SAFE_ROUND_OFF
-from ..selection import lots_of
+from ..selection import fixed_uniforms
 from ..step import Step
 from .readings import Readings
 
-# States that are the same at every point. So many find a function that acts only in a band of a
-# thirtieth of the range. Their values are added up in a few groups, to keep the Gramian small.
-_LEVELS, _GROUPS = 64, 8
-_BEYOND = 0.25  # of the range that the extreme particles show, as others may exceed it elsewhere
-_LOCAL = 10.0  # times the mean leverage, from which a point is special
-_DRAWN = 32  # points for each unit of leverage, so that each of several equal sources gets some
+# The number of levels. This many find a function that acts only in a thirtieth of the range.
+_LEVEL_COUNT = 64
+# The values at the levels are summed in this many groups, to keep their Gramian small.
+_LEVEL_GROUPS = 8
+# The range that the extreme particles show is widened at each end by this share of its length,
+# because other particles may exceed that range at other points.
+_RANGE_MARGIN = 0.25
+_SOURCE_LEVERAGE = 10.0  # a point counts as a source above this multiple of the mean leverage
+# Points drawn for each unit of leverage: enough that each of several equal sources gets some
+_POINTS_PER_LEVERAGE = 32
 
 
-def special_points(step: Step, readings: Readings, y: Array) -> Indices:
-    """y has the coordinates of the extreme particles, with a 1 for the offset if there is one."""
+def source_points(step: Step, readings: Readings, y: Array) -> Indices:
+    """Return a random selection of the points at which the function stands out. Collective.
+
+    The columns of y are the coordinates of the extreme particles, which set the range of the
+    levels. If the state has an offset, y has a last row of ones.
+    """
     team, structure, mine = step.team, readings.structure, readings.mine
     levels = _levels(step, readings, y)
-    values = np.zeros((_GROUPS, length(mine)))
-    groups = np.repeat(np.eye(_GROUPS), _LEVELS // _GROUPS, axis=1)  # of neighbouring levels
+    values = np.zeros((_LEVEL_GROUPS, length(mine)))
+    # This matrix sums the values at neighbouring levels.
+    groups = np.repeat(np.eye(_LEVEL_GROUPS), _LEVEL_COUNT // _LEVEL_GROUPS, axis=1)
     with np.errstate(all="ignore"):
-        for span in tiles(length(mine), tile_width(_LEVELS, L2_TILE)):
+        for span in tiles(length(mine), tile_width(_LEVEL_COUNT, L2_TILE)):
             uniform = [np.tile(level, (length(span), 1)) for level in levels]
             rows = slice(mine.start + span.start, mine.start + span.stop)
             try:
                 found = structure.at(step.t, uniform, rows)
-            except Exception:  # no particle need be in such a state
+            except Exception:  # the states are artificial, so a failure is no error of the model
                 continue
+            # Discard NaN, and values so large that the Gramian could overflow.
             found = np.where(np.abs(found) < 1e100, found, 0.0)
             values[:, span] = groups @ np.broadcast_to(found, uniform[0].shape).T
     patterns = ask_spectrum(team, values)().directions(values, SAFE_ROUND_OFF)
     leverage = np.einsum("ij,ij->j", patterns, patterns)
-    special = leverage > _LOCAL * len(patterns) / structure.points
-    drawn = special & (lots_of(step, structure.points) < _DRAWN * leverage)
+    special = leverage > _SOURCE_LEVERAGE * len(patterns) / structure.points
+    drawn = special & (fixed_uniforms(step, structure.points) < _POINTS_PER_LEVERAGE * leverage)
     return np.concatenate(team.collect(mine.start + np.flatnonzero(drawn)))
 
 
 def _levels(step: Step, readings: Readings, y: Array) -> Array:
-    """For each reading, values over its whole range, and more of them over that of a usual point.
+    """Return a row of levels for each reading. Collective.
 
-    Once a source has set in, its few points can reach far beyond all others.
+    A quarter of the levels cover the reading's range over all points, and the rest its range at an
+    average point. An active source can take its few points far beyond all others, and levels over
+    the whole range alone would then be too sparse elsewhere.
     """
+    # For each reading: its minimum, its maximum, and the sums of the pointwise minima and maxima
     ranges = np.tile([np.inf, -np.inf, 0.0, 0.0], (len(readings.slabs), 1))
     for bounds, slab in zip(ranges, readings.slabs, strict=True):
         for span in tiles(slab.shape[1], tile_width(y.shape[1], L2_TILE, SHORTEST_ROW)):
@@ -61,20 +78,20 @@ def _levels(step: Step, readings: Readings, y: Array) -> Array:
             bounds[:2] = min(bounds[0], low.min()), max(bounds[1], high.max())
             bounds[2:] += low.sum(), high.sum()
     every = np.array(step.team.collect(ranges))
-    whole = _spaced(every[:, :, 0].min(axis=0), every[:, :, 1].max(axis=0), _LEVELS // 4)
+    whole = _spaced(every[:, :, 0].min(axis=0), every[:, :, 1].max(axis=0), _LEVEL_COUNT // 4)
     usual = every[:, :, 2:].sum(axis=0) / readings.structure.points
     levels = np.sort(
-        np.hstack([whole, _spaced(usual[:, 0], usual[:, 1], 3 * _LEVELS // 4)]), axis=1
+        np.hstack([whole, _spaced(usual[:, 0], usual[:, 1], 3 * _LEVEL_COUNT // 4)]), axis=1
     )
-    # Several readings meet in other combinations in every step.
+    # Shuffle, so that each step tries other combinations of the levels of different readings.
     levels[1:] = generator(step.seed, Purpose.ROWS, step.index, 0, 1).permuted(levels[1:], axis=1)
     return levels
 
 
 def _spaced(least: Array, most: Array, count: int) -> Array:
-    """For each pair, a row of values from below the least to above the most."""
-    margin = _BEYOND * (most - least)
-    # A reading that keeps its sign keeps it here too, as the function may need that.
+    """Return a row of `count` evenly spaced values for each range, widened by a margin."""
+    margin = _RANGE_MARGIN * (most - least)
+    # The margin must not change a reading's sign, as the function may be defined for one sign only.
     least = np.where(least >= 0, np.maximum(least - margin, least / 2), least - margin)
     most = np.where(most <= 0, np.minimum(most + margin, most / 2), most + margin)
     return np.linspace(least, most, count, axis=1)

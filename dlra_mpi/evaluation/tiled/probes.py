@@ -1,4 +1,10 @@
-"""Probes, a few particles evaluated in full: they supply new directions, and show what is lost."""
+"""Grow the basis from probes, and measure how much of the increment the basis still misses.
+
+A probe is a particle whose increment Δ = L⁻¹(f dt + b ΔW) is computed at all d unknowns, where L is
+the implicit operator of the step. The residual is the part of Δ that is orthogonal to the basis V.
+Vectors of length d are stored as slabs: each MPI process holds its share of the d columns. The
+argument `basis` is the basis of the current state, replicated on every process.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +22,14 @@ from ..chosen import Chosen
 from ..frame import Frame
 from ..request import Growth
 from ..residuals import largest_residuals, sketch_outside
-from ..selection import BATCH, random_particles, telling_unknowns
+from ..selection import BATCH, interpolation_points, random_particles
 from ..step import Step
 from ..unusual import extremes
 
 T = TypeVar("T")
 
-_LARGEST_BATCH = 128  # probes at once; each is a vector of length d on some process
+# The most probes in one batch. This bounds the memory, as each probe is a vector of length d.
+_LARGEST_BATCH = 128
 # A direction weaker than this share of the strongest new one would be chosen by round-off, and the
 # result would depend on the process count.
 _WEAKEST_NEW = 1e-5
@@ -30,13 +37,15 @@ _WEAKEST_NEW = 1e-5
 
 @dataclass(frozen=True)
 class Probes:
+    """The global indices, coordinates and increments of s probes."""
+
     particles: Indices
     Y: Array  # k×s, before the step
     increments: Array  # the slab of Δ, s×d
 
 
 def probe(step: Step, basis: Basis, stage: Stage, particles: Chosen) -> Probes:
-    """Evaluate these particles in full; the processes share the work. Collective."""
+    """Compute the increments of these particles. The processes share the work. Collective."""
     team = step.team
     mine = particles[team.share(len(particles))]
     X = basis.rebuild(mine.Y)
@@ -46,17 +55,18 @@ def probe(step: Step, basis: Basis, stage: Stage, particles: Chosen) -> Probes:
 
 
 def probe_random(step: Step, state: State, basis: Basis, stage: Stage) -> Probes:
-    """One batch. Collective."""
+    """Compute the increments of `BATCH` random particles. Collective."""
     return probe(step, basis, stage, step.pick(state.Y, random_particles(step, BATCH)))
 
 
 def grow_basis(
     step: Step, state: State, basis: Basis, stage: Stage, growth: Growth, V: Array, variance: float
 ) -> tuple[Array, Probes, Limits]:
-    """Add increments to the slab V until fresh ones lie in it, to within the budget.
+    """Extend the slab V by the increments of probes, until new probes have a small residual.
 
-    Returns the new slab, a last batch that was not used for it, and the thresholds of the
-    step's tests. Collective.
+    The thresholds come from the error budget, relative to the ensemble's total `variance` plus that
+    of the increments. Returns the new slab, the last batch of random probes, and the thresholds.
+    That batch is independent of V unless the growth stopped before the test passed. Collective.
     """
     team, frame, limit = step.team, Frame(step.team), growth.limit
     order = random_particles(step, 4 * limit + 2 * BATCH)
@@ -67,8 +77,9 @@ def grow_basis(
     limits = growth.budget.limits(variance + float(fresh))
     V = extended(frame, V, probes.increments, limit, limits.probe_cut)
 
-    # What happens in few particles escapes a random batch, and starts in the unusual ones.
-    unusual = extremes(step, state.Y, telling_unknowns(step, state, more=1)[1], order[:used])()
+    # A random batch misses an event in a few particles. Such an event starts in the extreme
+    # particles, so probe those too.
+    unusual = extremes(step, state.Y, interpolation_points(step, state, more=1)[1], order[:used])()
     if len(unusual) and len(V) < limit:
         increments = probe(step, basis, stage, unusual).increments
         V = extended(frame, V, increments, limit, limits.extreme_cut)
@@ -96,11 +107,15 @@ def until_spanned(
     limits: Limits,
     visit: Callable[[Array, Array], tuple[T, Array]],
 ) -> tuple[Array, T, float, Probes]:
-    """Repeat a pass over all particles, on a larger V, until it misses only what is allowed.
+    """Repeat a pass over all particles, extending V, until the mean squared residual is small.
 
-    Probes miss an event in a few particles. A pass reads them all, and names those: `visit` takes
-    the slabs of V and of a sketch, and gives its result and the increments along the sketch.
-    Returns the last V and result, the mean square missed, and the worst particles. Collective.
+    Random probes can miss an event in a few particles, but a pass finds those particles, and their
+    increments from `probed` extend V up to `limit` rows. `visit` makes the pass. It takes the slabs
+    of V and of a few random vectors orthogonal to V, and returns its result and the products of
+    every increment with those vectors, from which the residuals are estimated.
+
+    Returns the final V, the last result of `visit`, the mean squared residual, and the probes with
+    the largest residuals. Collective.
     """
     size = BATCH
     while True:
@@ -115,7 +130,10 @@ def until_spanned(
 
 
 def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
-    """V and the strongest directions of the increments outside it with a square above `floor`."""
+    """Append the leading singular vectors of the residuals of `increments` to V. Collective.
+
+    Only those with a squared singular value above `floor` are added, up to `limit` rows in all.
+    """
     if len(V) >= limit:
         return V
     overlap, total = frame.team.sum(increments @ V.T, np.vdot(increments, increments))
@@ -123,6 +141,7 @@ def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float
 
     def choose() -> Array:
         axes, values = principal_axes(qr.R)
+        # A residual below SUMMED_ROUND_OFF of the increments is round-off from the projection.
         cut = max(_WEAKEST_NEW * values[0], SUMMED_ROUND_OFF * total**0.5, floor**0.5)
         return axes[values > cut][: limit - len(V)]
 
