@@ -1,4 +1,9 @@
-"""Carry the basis through the linear part: S Uᵀ = Vᵀ R."""
+"""Propagate the basis through the linear part of a step, and orthonormalise it: S Uᵀ = Vᵀ R.
+
+A step takes the ensemble X = UᵀY, whose basis U is k×d, to S X + L⁻¹(f dt + b ΔW). A slab is one
+MPI process's share of the d columns of an array. The offset, if there is one, is a vector that is
+added to every particle and stored apart from U.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +19,12 @@ from .step import Step
 
 @dataclass(frozen=True)
 class Carried:
-    """[S Uᵀ, extra] = Vᵀ R. The first k rows of V are the new basis."""
+    """The factorisation [S Uᵀ, extraᵀ] = Vᵀ R. The first k rows of V are the new basis."""
 
     basis: Factorisation
     R: Array
     offset: Array | None  # the slab of S offset, one row
-    kept: list[Array]  # the slab of each group of extra rows that was asked for, after L⁻¹
+    kept: list[Array]  # the slab of each group of extra rows in `keep`, after L⁻¹
 
 
 def carry(
@@ -30,9 +35,11 @@ def carry(
     keep: Sequence[Indices] = (),
     one_pass: Test | None = None,
 ) -> Carried:
-    """Factorise S Uᵀ together with the slabs in `extra`. Collective.
+    """Factorise S Uᵀ together with the rows of the slabs in `extra`. Collective.
 
-    L⁻¹ is applied to the first `unsolved` of their rows. `one_pass` is as in `factorise`.
+    L⁻¹ is first applied to the first `unsolved` extra rows. `keep` lists groups of extra rows, by
+    index, to return in `Carried.kept`. `one_pass` tells from the Gramian whether one pass of
+    Cholesky QR is accurate enough; see `factorise`.
     """
     team, k = step.team, state.rank
     first = [] if state.offset is None else [state.offset[None, step.columns]]
@@ -44,18 +51,23 @@ def carry(
         basis = factorise(team, slab, one_pass, least=k)
         if not isinstance(basis, QR) or not step.rule.propagates:
             return Carried(basis, basis.R, offset, kept)
-        if (erased := team.decide(_erased, basis.R[:k, :k])) is None:
+        if (projector := team.decide(_annihilated, basis.R[:k, :k])) is None:
             return Carried(basis, basis.R, offset, kept)
-        # Keep the old directions in place of the erased ones, so that round-off does not choose.
-        mended = np.vstack([slab[:k] + erased @ state.U, slab[k:]])
+        # Where S annihilates a direction, round-off would choose the new basis vector. Put the old
+        # direction in its place, and then recompute R for the true S Uᵀ.
+        mended = np.vstack([slab[:k] + projector @ state.U, slab[k:]])
         basis = parallel_qr(team, mended, overwrite=True, least=k)
         R = basis.R.copy()
         R[:k, :k] = team.sum(basis.rows()[:k] @ slab[:k].T)[0]
         return Carried(basis, R, offset, kept)
 
 
-def _erased(R: Array) -> Array | None:
-    """A multiple of the projector onto the combinations of the basis that S all but removes."""
+def _annihilated(R: Array) -> Array | None:
+    """Find the combinations of basis vectors that S all but annihilates, given S Uᵀ = Vᵀ R.
+
+    Returns the k×k projector onto them, scaled by the norm of R, or None if there are none. They
+    have lost over half of their digits, so their directions after S are not reliable.
+    """
     values = np.linalg.svd(R, compute_uv=False)
     if values[-1] > HALF_PRECISION * values[0]:
         return None

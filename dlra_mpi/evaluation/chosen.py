@@ -1,4 +1,7 @@
-"""A few particles, as every process holds them. All local."""
+"""A few particles picked from the ensemble, with the data that is needed to evaluate them.
+
+Nothing here communicates between MPI processes.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +13,13 @@ from ..base.arrays import Array, Indices
 
 @dataclass(frozen=True)
 class Chosen:
-    indices: Indices
-    Y: Array
-    kept: Array  # their ΔW, or no rows if the noises are many: `Step.batch_of` draws them
+    """A list of n particles. Indexing selects some of them, and `+` concatenates two lists."""
+
+    indices: Indices  # their global indices in the ensemble
+    Y: Array  # their coordinates in the basis, k×n
+    # Their Brownian increments ΔW. If the model has too many Brownian motions to cache, this array
+    # has no rows, and `Step.batch_of` draws the increments again.
+    kept: Array
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -28,5 +35,5 @@ class Chosen:
         return self[(self.indices[:, None] != other.indices).all(axis=1)]
 
     def distinct(self) -> "Chosen":
-        """In the order of their indices."""
+        """Return the particles without duplicates, sorted by their global indices."""
         return self[np.unique(self.indices, return_index=True)[1]]

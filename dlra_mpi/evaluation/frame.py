@@ -1,7 +1,8 @@
 """A frame is the way in which a step stores vectors of length d, as the rows of an array.
 
-The tiled path stores slabs: each MPI process holds its share of the d columns. The thin path has a
-small basis that spans the whole step, and stores a vector as its few coordinates in that basis.
+The tiled path, which evaluates every particle in full, stores slabs: each MPI process holds its
+share of the d columns. The thin path, which knows the increment as a low-rank product, has a small
+basis that spans the whole step, and stores a vector as its few coordinates in that basis.
 The code that updates and truncates the basis is written once, for either frame.
 """
 
@@ -19,7 +20,9 @@ T = TypeVar("T")
 class Frame:
     """Vectors as slabs. The methods are collective over `team`, which holds the vectors."""
 
-    orthonormal = True  # else norms in the frame overstate those of very weak directions
+    # If False, the frame's basis is only nearly orthonormal, and a norm that is computed in the
+    # frame overstates the true norm of a very weak direction.
+    orthonormal = True
 
     def __init__(self, team: Team) -> None:
         self.team = team
@@ -29,7 +32,7 @@ class Frame:
         return work()
 
     def inner(self, A: Array, B: Array) -> Array:
-        """A Bᵀ."""
+        """Return A Bᵀ, the inner products of the rows of A with the rows of B."""
         return self.team.sum(A @ B.T)[0]
 
     def squared_norms(self, A: Array) -> Array:
@@ -55,7 +58,11 @@ class Frame:
 
 
 class CoordinateFrame(Frame):
-    """Vectors as coordinates in `basis`. They are small, so `team` is the root process alone."""
+    """Vectors as coordinates in `basis`.
+
+    The coordinates are small, so the root process works on them alone, and `team` has that one
+    process. `everyone` is the team of all processes of the run.
+    """
 
     def __init__(self, everyone: Team, basis: Factorisation) -> None:
         super().__init__(Team())
@@ -69,7 +76,8 @@ class CoordinateFrame(Frame):
             return local_qr(A)
 
     def products_with(self, slab: Array) -> Callable[[Array], Array]:
-        # After TSQR each process has a `mix` and a `base` of its own, so their product is summed.
+        # The basis is stored as mix @ base. After a tall-skinny QR, `mix` differs between the
+        # processes, so it must be applied before the sum over them.
         own = replace(self._basis, base=self._basis.base @ slab.T).rows()
         (products,) = self._everyone.sum(own)
         return lambda A: A @ products

@@ -1,12 +1,14 @@
 """What one step does to a particle, as a map that applies to any block of particles.
 
-On the thin and sampled paths a step takes the k coordinates y of a particle to
+If the increment is a sum of low-rank factors (on the thin and sampled evaluation paths), a step
+takes the k coordinates y of a particle in the basis to
 
     y⁺ = mix ([y; z₁; z₂; …] − shift) + mean,
 
 where each zⱼ holds the particle's coefficients in one factor of the increment. They depend only on
-y and on the particle's Brownian increments. The map has no array of size d or M and needs no
-message, so particles that were not part of the run can go through it too.
+y and on the particle's Brownian increments. The map has no array of size d or M and needs no MPI
+message, so particles that were not part of the run can go through it too. (d is the dimension of
+the state, and M the number of particles.)
 
 A multistep method also needs some coefficients of earlier steps. They follow y as further rows of
 the state, both in what the map takes and in what it returns.
@@ -20,20 +22,22 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..models.terms.protocol import Batch
 
-Source = Callable[[Batch[Array]], Array]  # gives some rows, with a column for each particle
+# A source computes some rows of [y; z₁; z₂; …] for a batch, with a column for each particle.
+Source = Callable[[Batch[Array]], Array]
 
 
 def rows_of_state(start: int, stop: int) -> Source:
+    """Return the source that gives the rows `start:stop` of the particles' states."""
     return lambda batch: batch.states[start:stop]
 
 
 def chained(outer: Source | None, inner: Source | None) -> Source | None:
-    """Apply `outer` to the states that `inner` gives. None stands for a map that is unknown."""
+    """Compose two sources: `outer` acts on the result of `inner`. None means an unknown source."""
     return outer and inner and (lambda batch: outer(batch.at(inner(batch))))
 
 
 def combined(mix: Array, sources: Sequence[Source | None]) -> Source | None:
-    """`mix` times the rows of all sources, or None if one of them is unknown."""
+    """Return the source `mix` @ (the stacked rows of `sources`), or None if any is unknown."""
     known = list(filter(None, sources))
     if len(known) < len(sources):
         return None
@@ -42,7 +46,9 @@ def combined(mix: Array, sources: Sequence[Source | None]) -> Source | None:
 
 @dataclass(frozen=True)
 class ParticleMap:
-    sources: Sequence[Source]  # of y, and of each zⱼ
+    """The map from y to y⁺ in the formula above, followed by the rows `kept`."""
+
+    sources: Sequence[Source]  # one for y, and one for each zⱼ
     mix: Array
     shift: Array
     mean: Array

@@ -1,4 +1,9 @@
-"""What a scheme asks of a sweep over the particles."""
+"""What a time-stepping scheme asks of a sweep, the evaluation of all particles' increments.
+
+The ensemble is X = UᵀY, with the basis in the rows of U. Δ is the increment f dt + b ΔW of a
+particle after the linear solve, and Ỹ = Y + U Δ are the advanced coordinates. E is the mean over
+the particles.
+"""
 
 from dataclasses import dataclass
 
@@ -8,16 +13,16 @@ from .budget import StepBudget
 
 @dataclass(frozen=True)
 class Wanted:
-    """The expectation E[T Δᵀ] that the equation for U needs, and what else."""
+    """Which expectations the equation for U needs. The main one has the form E[T Δᵀ]."""
 
-    advanced: bool  # T is Ỹ; else it is Y before the increment
-    noise_in_cross: bool  # Δ includes b ΔW; else it is the drift's part alone
-    centred: bool = False  # the scheme inverts the covariance of T, not its Gramian
-    diffusion: bool = False  # also U E[b bᵀ] dt
+    advanced: bool  # if True, T is Ỹ; otherwise T is Y before the increment
+    noise_in_cross: bool  # if True, Δ in E[T Δᵀ] includes b ΔW; otherwise only the drift
+    centred: bool = False  # whether the scheme inverts the covariance of T instead of E[T Tᵀ]
+    diffusion: bool = False  # whether U E[b bᵀ] dt is needed too
 
     @property
     def noise_apart(self) -> bool:
-        """Whether E[Ỹ (b ΔW)ᵀ], the sampled twin of the diffusion, is wanted beside it."""
+        """Whether E[Ỹ (b ΔW)ᵀ], a sample estimate of U E[b bᵀ] dt, is needed as well."""
         return self.diffusion and self.advanced
 
 
@@ -25,14 +30,19 @@ class Wanted:
 class Growth:
     """How far the basis may take in new directions before Y is advanced."""
 
-    limit: int  # its largest size; 0 if it must not grow
+    limit: int  # the largest number of basis vectors, or 0 if the basis must not grow
     budget: StepBudget
-    truncated: bool  # the scheme cuts the basis back, so more may be offered if it is free
-    adaptive: bool  # it is cut by the budget, so no weaker direction stays
+    # Whether the scheme truncates the basis afterwards. If so, a sweep may exceed `limit` with
+    # directions that cost it nothing extra.
+    truncated: bool
+    # Whether `budget` sets the rank, so that the truncation removes every weaker direction
+    adaptive: bool
 
 
 @dataclass(frozen=True)
 class Request:
+    """When to evaluate the increment, which expectations to take, and how the basis may grow."""
+
     stage: Stage
     wanted: Wanted
     growth: Growth

@@ -1,6 +1,8 @@
-"""Sketch every particle's residual: read it along a few random directions. Collective.
+"""Estimate every particle's residual from a sketch: its products with a few random vectors.
 
-The squares of those values add up, on average, to the square of the residual.
+The residual is the part of a particle's increment that a basis or a fit misses. The squares of the
+products add up, on average, to the squared norm of the residual. A slab is one MPI process's share
+of the d columns of an array. The public functions are collective.
 """
 
 import numpy as np
@@ -12,20 +14,26 @@ from .chosen import Chosen
 from .frame import Frame
 from .step import Step
 
-_DIRECTIONS = 4  # the estimate is then under a tenth of the truth in at most 2% of the steps
+# The number of random vectors. With 4, the estimate of a squared residual is under a tenth of the
+# true value in at most 2% of the steps.
+_SKETCH_SIZE = 4
 
 
 def sketch_outside(step: Step, V: Array) -> Array:
-    """The slab of this step's directions, outside the basis whose slab is V."""
+    """Return the slab of this step's random vectors, made orthogonal to the basis with slab V."""
     d = step.model.dimension
-    normals = Normals(step.seed, Purpose.RESIDUALS, step.index, _DIRECTIONS, d, _DIRECTIONS**-0.5)
+    normals = Normals(step.seed, Purpose.RESIDUALS, step.index, _SKETCH_SIZE, d, _SKETCH_SIZE**-0.5)
     return Frame(step.team).outside(normals.span(step.columns), V)
 
 
 def largest_residuals(
     step: Step, Y: Array, sketched: Array, count: int
 ) -> Answer[tuple[float, Chosen]]:
-    """The mean square of the residual, and the `count` particles that have most of it."""
+    """Start finding the mean squared residual and the `count` particles with the largest one.
+
+    Y and `sketched` hold the coordinates and the sketches of this process's particles as columns.
+    """
+    # From each process: the sum of all its squares, the largest squares, and their particles
     Offer = tuple[float, Array, Chosen]
 
     def merge(first: Offer, second: Offer) -> Offer:
@@ -40,7 +48,11 @@ def largest_residuals(
 
 
 def _largest(values: Array, count: int) -> Indices:
-    """Their places; of equal ones the first. A bound from a few spares the sorting of all."""
+    """Return the positions of the `count` largest values. Among equal values the first wins.
+
+    A subsample gives a lower bound for those values, so that only the values above it are sorted.
+    Some 64 subsampled values for each one wanted make the bound tight enough.
+    """
     few = values[:: max(1, len(values) // (64 * count))]
     bound = np.partition(few, -count)[-count] if len(few) > count else -np.inf
     places = np.flatnonzero(~(values < bound))

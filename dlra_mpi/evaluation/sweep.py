@@ -1,4 +1,14 @@
-"""What a sweep over the particles returns. S is applied, and L⁻¹ is inside Δ = a dt + b ΔW."""
+"""The results of a sweep: one evaluation of the increment for all particles.
+
+A step takes the ensemble X = UᵀY (U is k×d, and a column of Y is a particle) to S X + Δ, with Δ =
+L⁻¹(f dt + b ΔW). S and L discretise the linear part of the model. In the results S has been applied
+to the basis, and Ỹ = Y + U Δ are the advanced coordinates. T is either Y or Ỹ, as the scheme asks.
+E is the mean over the particles. An offset is a vector that is added to every particle and stored
+apart from U.
+
+A slab is one MPI process's share of the d columns of an array. A frame says how vectors of length d
+are stored: as slabs, or as coordinates in a small basis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,29 +27,31 @@ from .selection import NO_ROWS
 
 @dataclass(frozen=True)
 class Factor:
-    """A part of the increment."""
+    """One summand of the increment, as a low-rank product Fᵀ Z."""
 
-    slab: Array  # of F, p×d
-    Z: Array  # p×n, for this process's particles
+    slab: Array  # the slab of F, which is p×d
+    Z: Array  # p×n, for this process's n particles
     typical: Array  # a value near E[Z], the same on every process
     source: Source | None  # gives Z for any particle; None if that needs the particle in full
-    spread: Matrix | None = None  # as in Block
-    independent: bool = False  # of Y
-    solved: bool = True  # L⁻¹ has been applied
-    lost: float = 0.0  # the mean square of what it is known to leave out
-    weight: float = 1.0  # in this step's increment
-    lag: int = 0  # if above 0, the next step needs it as part of the drift of so many steps ago
+    spread: Matrix | None = None  # for a noise, E[z zᵀ] with ΔW averaged out; None for a drift
+    independent: bool = False  # whether Z is independent of Y, as for additive noise
+    solved: bool = True  # whether L⁻¹ has been applied to F
+    lost: float = 0.0  # the measured mean square of the part of the increment that Fᵀ Z misses
+    weight: float = 1.0  # multiplies Fᵀ Z in this step's increment
+    # If above 0, a multistep method keeps this factor. The next step uses it as part of the drift
+    # from `lag` steps earlier.
+    lag: int = 0
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Ỹ = mix @ stack, which stays factored until the step's last product."""
+    """The coordinates Ỹ = mix @ stack. The product is not formed until the end of the step."""
 
     mix: Array
     stack: Stack
     of_stack: Moments
     sources: Sequence[Source] = ()  # give the rows of the stack for any particle, if all are known
-    kept: Indices = field(default_factory=lambda: NO_ROWS)  # those that the next step needs
+    kept: Indices = field(default_factory=lambda: NO_ROWS)  # stack rows that the next step needs
 
     @classmethod
     def of(cls, Y: Array, moments: Moments) -> "Coordinates":
@@ -52,16 +64,18 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """s weighted nodes: the sum of a quadratic form over them is its mean over the particles.
+    """A quadrature with s nodes for the mean of a quadratic form in (Δ, Ỹ, 1) over the particles.
 
-    That is exact where the increment is factored, and rests on a random sample otherwise.
+    The nodes include their weights, so the mean is the plain sum of the form over the nodes. This
+    is exact if the increment is in factors, and is an estimate from a random sample otherwise.
     """
 
     increments: Array  # Δ, as s rows in the frame
     Y: Array  # Ỹ, k×s
-    ones: Array  # what stands for the constant 1, s
+    ones: Array  # the constant 1 at each of the s nodes, times the node's weight
 
     def centred(self, increment: Array, Y: Array) -> "Quadrature":
+        """Return the quadrature with these constant vectors subtracted from Δ and from Ỹ."""
         ones = self.ones
         return Quadrature(
             self.increments - np.outer(ones, increment), self.Y - np.outer(Y, ones), ones
@@ -70,7 +84,7 @@ class Quadrature:
 
 @dataclass(frozen=True)
 class Offset:
-    """The parts of the next offset, one row each."""
+    """The two summands of the next offset, S offset + E[Δ], each as one row."""
 
     carried: Array  # the slab of S offset
     increment: Array  # E[Δ], in the frame
@@ -78,7 +92,7 @@ class Offset:
 
 @dataclass(frozen=True)
 class Advanced:
-    """The particles after their increment, before U has turned: all that closes a step."""
+    """The particles after their increment, before the basis is updated and truncated."""
 
     start: State  # the particles before the step, in the factors that the sweep used
     frame: Frame
@@ -86,31 +100,32 @@ class Advanced:
     Y: Coordinates  # Ỹ = Y + U Δ
     quadrature: Quadrature
     offset: Offset | None = None
-    lost: float = 0.0  # a mean square that the quadrature does not see
+    lost: float = 0.0  # the mean square of the part of the increment that the quadrature misses
     kept: Sequence[Factor] = ()  # the drifts that the next step needs, by their lag, after L⁻¹
 
 
 @dataclass(frozen=True)
 class Cross:
-    """E[T Δᵀ] = Cov[T, Δ] + E[T] E[Δ]ᵀ, with the long vectors in a frame.
+    """The cross moment E[T Δᵀ] = Cov[T, Δ] + E[T] E[Δ]ᵀ, with its rows of length d in a frame.
 
-    The parts stay apart until C⁺ has acted. In their sum a large mean would round away the weak
-    directions of the covariance, and C⁺ would magnify what is left of them beyond the spread.
+    The two parts stay apart until C⁺, the pseudo-inverse of the Gramian or covariance of T, has
+    been applied. In their sum a large mean would round away the weak directions of the covariance,
+    and C⁺ would magnify that error until it exceeded the standard deviation of the ensemble.
     """
 
-    covariance: Array  # a row for each row of T
+    covariance: Array  # Cov[T, Δ], with a row for each row of T
     mean: Array  # E[Δ], one row
 
 
 @dataclass(frozen=True)
 class Expectations:
-    """All that the equation for U needs, as it was `Wanted`."""
+    """The expectations in the equation for U, as the scheme asked for them in `request.Wanted`."""
 
-    test: Moments  # of T before centring
+    test: Moments  # the moments of T, before any centring
     cross: Cross  # E[T Δᵀ]
     diffusion: Array | None  # U E[b bᵀ] dt, in the frame
     noise_cross: Cross | None  # E[T (b ΔW)ᵀ]
-    complete: bool = False  # U spans every increment, so Q Δ = 0
+    complete: bool = False  # whether U spans every increment, so that (I − UᵀU) Δ = 0
 
 
 Sweep = tuple[Advanced, Expectations]

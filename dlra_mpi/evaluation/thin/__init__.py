@@ -1,1 +1,1 @@
-"""The thin path: the increment is a product of thin factors, and X is never formed."""
+"""The thin path: the increment is a low-rank product, and the d×M ensemble is never formed."""

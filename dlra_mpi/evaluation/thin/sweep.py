@@ -1,7 +1,10 @@
-"""The sweep for an increment known in thin factors, Δ = Fᵀ Z. It costs O((d + M) k²).
+"""Advance all particles by an increment that is known as a low-rank product, Δ = Fᵀ Z.
 
-One QR of [S Uᵀ, Fᵀ] and one Gramian of [Y; Z] hold the whole step. Every expectation is then a
-product of small matrices.
+The ensemble is X = UᵀY, where U is k×d and Y is k×M, and a step takes it to S X + Δ. S and L are
+the operators that discretise the linear part, and Δ = L⁻¹(f dt + b ΔW). One QR factorisation of
+[S Uᵀ, Fᵀ] and one Gramian of the stack [Y; Z] describe the whole step. Every expectation is then a
+product of small matrices, so this sweep over the particles costs O((d + M) k²). A slab is one MPI
+process's share of the d columns of an array.
 """
 
 from collections.abc import Callable
@@ -27,7 +30,10 @@ from ..sweep import Advanced, Coordinates, Cross, Expectations, Factor, Offset, 
 
 
 def solved(step: Step, state: State, block: Block) -> Factor:
-    """Collective."""
+    """Turn the block of an affine term into a factor Fᵀ Z, with L⁻¹ applied to F. Collective.
+
+    If F is constant, L⁻¹ is applied only once for all steps of the same length.
+    """
     team, slabs = step.team, step.reused.solved
     if block.constant:
         if block.constant not in slabs:
@@ -45,25 +51,31 @@ def solved(step: Step, state: State, block: Block) -> Factor:
 def thin_sweep(
     step: Step, state: State, request: Request, factors: list[Factor], fitted: bool
 ) -> Sweep:
-    """`fitted` says that some factors are approximations. Collective."""
+    """Advance the particles by the sum of `factors`, and take the expectations. Collective.
+
+    `fitted` says that some of the factors are approximations, not exact.
+    """
     k, wanted, growth = state.rank, request.wanted, request.growth
     factors = sorted(factors, key=lambda factor: factor.solved)
 
     def by_row(of_Y: Any, of_factor: Callable[[Factor], Any]) -> Array:
+        """Return a value for each row of the stack: `of_Y` for Y, and `of_factor` for each Z."""
         values = [of_Y, *map(of_factor, factors)]
         return np.repeat(values, [k, *(len(factor.Z) for factor in factors)])
 
     stack = Stack([state.Y, *(factor.Z for factor in factors)])
-    # A fitted Z is nearly a function of Y, and less accurate than one pass resolves.
-    # A covariance is another matter: it may be singular, and must then be seen to be.
+    # A fitted Z is nearly a function of Y, so the moments would often take a second pass. Skip that
+    # pass, because the error of the fit exceeds the error of one pass. It is still needed if the
+    # scheme inverts a covariance, whose singularity must be detected, or if the budget is as small
+    # as round-off.
     refine = not fitted or wanted.centred or growth.budget.share < SUMMED_ROUND_OFF
     asked = _ask_stack_moments(step, state, factors, stack, refine)
     lags = by_row(0, lambda factor: factor.lag)
     lasting = [np.flatnonzero(lags == lag) for lag in range(1, lags.max() + 1)]
     weights = by_row(1.0, lambda factor: factor.weight)
 
-    def coarse(gram: Array) -> bool:
-        return growth.adaptive and not refine and _is_coarse(gram, asked(), weights, growth)
+    def one_pass(gram: Array) -> bool:
+        return growth.adaptive and not refine and _one_pass_suffices(gram, asked(), weights, growth)
 
     carried = carry(
         step,
@@ -71,7 +83,7 @@ def thin_sweep(
         [factor.slab for factor in factors],
         unsolved=sum(len(factor.Z) for factor in factors if not factor.solved),
         keep=[rows - k for rows in lasting],
-        one_pass=coarse,
+        one_pass=one_pass,
     )
     moments, kept = asked(), []
     for lag, (rows, slab) in enumerate(zip(lasting, carried.kept, strict=True), 1):
@@ -79,9 +91,10 @@ def thin_sweep(
         Z = parts[0] if len(parts) == 1 else np.vstack(parts)
         kept.append(Factor(slab, Z, moments.mean[rows], None))
 
+    # From here on, vectors of length d are coordinates in the basis from the QR factorisation.
     R = carried.R * weights
     U = np.eye(len(R) if growth.truncated else min(max(k, growth.limit), len(R)), len(R))
-    if k < len(U) < len(R):
+    if k < len(U) < len(R):  # not all new directions fit in the basis, so take the strongest
         outside = R[k:] @ (moments.root if state.has_offset else moments.gramian_root)
         U[k:, k:] = step.team.decide(principal_axes, outside)[0][: len(U) - k]
     in_increment = np.arange(stack.height) >= k
@@ -121,8 +134,11 @@ def thin_sweep(
     )
 
 
-def _is_coarse(gram: Array, moments: Moments, weights: Array, growth: Growth) -> bool:
-    """Whether one pass of QR, on rows with this Gramian, resolves all that will be kept. Local."""
+def _one_pass_suffices(gram: Array, moments: Moments, weights: Array, growth: Growth) -> bool:
+    """Whether one pass of Cholesky QR resolves every direction that truncation will keep. Local.
+
+    `gram` is the Gramian of the vectors [S Uᵀ, Fᵀ], and `moments` belongs to the stack [Y; Z].
+    """
     root = weights[:, None] * moments.gramian_root
     variance = np.vdot(root[:, 1:], gram @ root[:, 1:])
     return bool(
@@ -133,12 +149,17 @@ def _is_coarse(gram: Array, moments: Moments, weights: Array, growth: Growth) ->
 def _ask_stack_moments(
     step: Step, state: State, factors: list[Factor], stack: Stack, refine: bool
 ) -> Callable[[], Moments]:
+    """Start computing the moments of the stack [Y; Z], and return a function that finishes them.
+
+    `refine` allows a second pass over the particles, for an ill-conditioned covariance. Collective.
+    """
     team, M = step.team, step.particles
     shift = np.concatenate([state.moments.mean, *(factor.typical for factor in factors)])
     if len(factors) != 1 or not factors[0].independent:
         return ask_moments(team, stack, M, shift, *stack.sums(shift), refine)
-    # The last step left the covariance of Y. Fresh noise only adds to it, so the error in
-    # reusing it cannot grow, and that saves a third of the work on the particles.
+    # The only factor is additive noise, so reuse the covariance of Y from the previous step, which
+    # saves a third of the work on the particles. Fresh noise only adds to the covariance, so the
+    # error from reusing it cannot grow.
     Z, known = factors[0].Z, state.moments
     k, (sum_Z, ZZ) = state.rank, Stack([Z]).sums(shift[state.rank :])
     ZY = inner(Z, state.Y) - np.outer(sum_Z, known.mean)

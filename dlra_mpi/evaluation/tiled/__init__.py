@@ -1,1 +1,1 @@
-"""The tiled path: every particle is evaluated in full, a tile at a time."""
+"""The tiled path: evaluate every particle at all points, in blocks (tiles) that fit the cache."""

@@ -1,4 +1,11 @@
-"""One pass over cache-sized tiles of particles: form a tile, evaluate, advance its Y, add up."""
+"""One pass over all particles that advances their coordinates and sums the expectations.
+
+The pass works on one tile at a time: a block of particles that fits the cache. It forms the tile of
+X = UᵀY, evaluates the increment Δ = L⁻¹(f dt + b ΔW), and advances the coordinates to Ỹ = Y + V Δ
+in a k×d basis V. L is the implicit operator of the step. The expectations have the form E[T Δᵀ],
+where T is Y or Ỹ as the scheme asks. A slab is one MPI process's share of the d columns of an
+array.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,35 +29,42 @@ from .tall import Former, Reader, tall_product
 class Target:
     """The basis that increments are projected on, and the coordinates that they are added to."""
 
-    V: Array  # its slab
-    Y: Array  # this process's coordinates in it
-    shift: Array  # E[Y], or near E[Ỹ] if T is Ỹ
-    nudge: Array | None = None  # a further increment of Y
-    sketch: Array | None = None  # the slab of further directions, in which increments are read
+    V: Array  # the slab of the basis
+    Y: Array  # the coordinates of this process's particles in that basis
+    shift: Array  # subtracted before summing, against cancellation: E[Y], or near E[Ỹ] if T is Ỹ
+    nudge: Array | None = None  # a further increment that is added to Y
+    sketch: Array | None = None  # the slab of further vectors to multiply each increment with
 
 
 @dataclass(frozen=True)
 class Passed:
-    """The advanced coordinates, and slabs of the expectations with L⁻¹ applied."""
+    """The advanced coordinates Ỹ and their moments, and slabs of the expectations after L⁻¹."""
 
     Y: Array
     moments: Moments
-    cross: Cross
-    diffusion: Array | None
-    noise_cross: Cross | None
-    mean: Array | None  # E[Δ], if the state has an offset
-    sketched: Array  # each particle's increment along the directions of the sketch
+    cross: Cross  # E[T Δᵀ]
+    diffusion: Array | None  # V E[b bᵀ] dt
+    noise_cross: Cross | None  # E[T (b ΔW)ᵀ]
+    mean: Array | None  # E[Δ], if the state keeps an offset vector apart from its basis
+    sketched: Array  # the products of each particle's increment with the rows of `Target.sketch`
 
 
 def particle_tiles(step: Step, height: int | None = None) -> Iterator[slice]:
-    """Tiles of this process's particles, narrow enough for X or for an array of this height."""
+    """Split this process's particles into tiles, and yield their ranges. Local.
+
+    `height` is the number of values held for each particle; by default, what evaluating X takes.
+    """
     height = height or step.model.dimension * step.model.depth
     least = max(1, min(NARROWEST_PASS, LARGEST_PASS_TILE // height))
     return tiles(length(step.mine), tile_width(height, PASS_TILE, least))
 
 
 class _Sums:
-    """Σ z [T; 1]ᵀ over the tiles, for a part z of the increment that has `size` rows."""
+    """Accumulates Σ z [T; 1]ᵀ over the tiles, for a part z of the increment with `size` rows.
+
+    `apart` marks a noise that is not part of the main expectation E[T Δᵀ]. If the product of such a
+    noise with T is not wanted either, only Σ z is summed, and only if `mean` asks for it.
+    """
 
     def __init__(self, rank: int, size: int, wanted: Wanted, mean: bool, is_noise: bool) -> None:
         self.apart = is_noise and not wanted.noise_in_cross
@@ -68,9 +82,10 @@ class _Sums:
 def particle_pass(
     step: Step, state: State, basis: Basis, stage: Stage, wanted: Wanted, target: Target
 ) -> Passed:
-    """Ỹ = Y + V Δ, with Δ evaluated at `state`. Collective, with one Allreduce.
+    """Compute Ỹ = Y + V Δ and the wanted expectations, with Δ evaluated at `state`.
 
-    X is formed only for the terms that are not affine.
+    `basis` is the basis of `state`, replicated on every process. X is formed only for the terms
+    that are not affine. Collective, with one Allreduce.
     """
     V, Y, shift, dt = target.V, target.Y, target.shift, stage.dt
     k, d, nonlinear = len(V), step.model.dimension, step.nonlinear
@@ -98,7 +113,8 @@ def particle_pass(
         if diffusion is not None and found.diffusion is not None:
             diffusion += found.diffusion
         if found.kick is not None and wanted.noise_in_cross:
-            found = Contribution(kick=found.increment(dt))  # so the two share their products
+            # Add the drift to the noise increment, so that one matrix product serves both.
+            found = Contribution(kick=found.increment(dt))
         for sums, part, factor in ((of_noise, found.kick, 1.0), (of_drift, found.drift, dt)):
             if part is not None:
                 new += factor * read(part)
@@ -108,7 +124,8 @@ def particle_pass(
         for sums, z in parts:
             sums.add(T, z)
 
-    # Σ (T − shift) Δᵀ over Σ Δ, for the terms of `cross` and for the noise that is kept apart.
+    # totals[0] belongs to the terms in E[T Δᵀ], and totals[1] to the noise that is kept apart. Each
+    # has Σ (T − shift) Δᵀ in its first k rows and Σ Δ in its last row, both still without L⁻¹.
     totals = np.zeros((2, k + 1, d))
     for sums, factor in ((of_drift, dt), (of_noise, 1.0)):
         if sums.used:
@@ -132,6 +149,10 @@ def _assemble(
     totals: Array,
     diffusion: Array | None,
 ) -> Passed:
+    """Sum the results of the pass over the processes, and apply L⁻¹ to them. Collective.
+
+    `rows` holds Ỹ above the sketched increments. `mean` says whether E[Δ] is needed.
+    """
     k, M = len(shift), step.particles
     Y, stack = rows[:k], Stack([rows[:k]])
     first, second, crosses, sums, *diffusions = step.team.sum(

@@ -1,4 +1,9 @@
-"""Thin factors of any increment, from all its particles: its coordinates in a basis of probes."""
+"""Write the increment of any model as a low-rank product Vᵀ Z, by projecting every particle.
+
+The basis V is built from the increments of probes, a few particles that are evaluated at all
+points. Z holds the coordinates of every particle's increment in V. It is computed one tile at a
+time: a block of particles that fits the cache.
+"""
 
 from functools import partial
 
@@ -17,11 +22,12 @@ from .tall import Former, Reader
 
 
 def projected_factor(step: Step, state: State, request: Request) -> Factor:
-    """One for all the step's terms. Collective."""
+    """Return one low-rank factor for the sum of all the step's terms. Collective."""
     stage, growth, basis = request.stage, request.growth, state.whole(step.team)
     blocks, nonlinear = step.blocks(stage, state), step.nonlinear
 
     def visit(V: Array, sketch: Array) -> tuple[Array, Array]:
+        """Return the products of every particle's increment with the rows of V and of `sketch`."""
         W = step.adjoint(np.vstack([V, sketch]))
         projected = [W @ block.whole(basis).T for block in blocks]
         Z, form, read = np.zeros((len(W), state.Y.shape[1])), Former(basis), Reader(W)
@@ -42,6 +48,6 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
     )
     probed = partial(probe, step, basis, stage)
     V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, limits, visit)
-    if not len(V):  # the terms are 0
+    if not len(V):  # the increment is 0, so return one row with zero coefficients
         V, Z = state.U[:1], np.zeros((1, Z.shape[1]))
     return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], None, lost=missed)

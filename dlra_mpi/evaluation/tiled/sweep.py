@@ -1,4 +1,10 @@
-"""The sweep for any model: every particle is evaluated in full, a tile at a time."""
+"""The sweep for any model: evaluate the increment Δ of every particle at all points.
+
+The particles are taken one tile at a time, a block that fits the cache. The basis U of X = UᵀY is
+first propagated by S, the linear part of the step: S Uᵀ = Vᵀ R. V is then extended by the
+increments of probes, a few particles whose Δ is formed explicitly. A slab is one MPI process's
+share of the d columns of an array.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,12 +23,12 @@ from ..sweep import Advanced, Coordinates, Expectations, Offset, Quadrature, Swe
 from .particle_pass import Passed, Target, particle_pass
 from .probes import Probes, grow_basis, probe, probe_random, until_spanned
 
-# (slab of the basis after S, Y in it, its moments) → a further increment of Y
+# Returns a further increment of Y, given the slab of V, the coordinates Y in V, and their moments
 Nudge = Callable[[Array, Array, Moments], Array]
 
 
 def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None = None) -> Sweep:
-    """Collective."""
+    """Advance all particles, and take the expectations that `request` asks for. Collective."""
     frame, stage, wanted = Frame(step.team), request.stage, request.wanted
     carried, basis = carry(step, state), state.whole(step.team)
     V, limit, limits = carried.basis.rows(), request.growth.limit, Limits()
@@ -33,11 +39,14 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
         probes = probe_random(step, state, basis, stage)
 
     def visit(V: Array, sketch: Array) -> tuple[tuple[Array, Moments, Passed], Array]:
+        """Make one pass over the particles in the basis V, as `until_spanned` requires."""
         R = np.vstack([carried.R, np.zeros((len(V) - len(carried.R), state.rank))])
         Y, before = R @ state.Y, state.moments.mapped(R)
         extra = None if nudge is None else nudge(V, Y, before)
         shift = before.mean
-        if wanted.advanced:  # the mean may move by far more than the spread
+        # The shift must be near the mean to avoid cancellation, and one step may move the mean by
+        # many standard deviations. So add the mean increment of the probes.
+        if wanted.advanced:
             shift = shift + frame.inner(V, probes.increments).mean(axis=1)
         passed = particle_pass(
             step, state, basis, stage, wanted, Target(V, Y, shift, extra, sketch)
@@ -65,7 +74,11 @@ def tiled_sweep(step: Step, state: State, request: Request, nudge: Nudge | None 
 def quadrature_of(
     step: Step, random: Probes, V: Array, R: Array, worst: Probes | None = None
 ) -> Quadrature:
-    """The worst particles stand for themselves, and the random ones for the rest. Collective."""
+    """Build a quadrature for means over the ensemble from the probes. Collective.
+
+    Each of the `worst` probes, which have the largest residuals, has the weight 1 / M of one
+    particle. The `random` probes share the remaining weight equally.
+    """
     M, Y, increments = step.particles, random.Y, random.increments
     shares = np.full(len(increments), 1 / len(increments))
     if worst is not None:

@@ -1,6 +1,7 @@
-"""Products of a tile of particles with a d×k matrix. All local.
+"""Matrix products with a tile, a d×n block of particles that fits the cache.
 
-They go a few hundred rows at a time. BLAS then skips its copies, and the sums stay in the cache.
+The products take a few hundred of the d rows at a time. BLAS then skips its internal copies, and
+the partial sums stay in the cache. Nothing here communicates between MPI processes.
 """
 
 from functools import cached_property
@@ -11,32 +12,33 @@ from ...base.arrays import Array
 from ...base.state.ensemble import Basis
 from ...base.state.units import add_offset
 
-_ROWS = 256
+_ROWS_PER_GROUP = 256  # rows in one BLAS call; see the module docstring
 
 
-def _cut(matrix: Array) -> tuple[Array, Array]:
-    """A view of its whole groups of rows, and one of the rest."""
-    groups = len(matrix) // _ROWS
-    whole, rest = matrix[: groups * _ROWS], matrix[groups * _ROWS :]
-    return whole.reshape(groups, _ROWS, matrix.shape[1]), rest
+def _split_rows(matrix: Array) -> tuple[Array, Array]:
+    """Return views of the full groups of rows, as a 3-D array, and of the remaining rows."""
+    groups = len(matrix) // _ROWS_PER_GROUP
+    whole, rest = matrix[: groups * _ROWS_PER_GROUP], matrix[groups * _ROWS_PER_GROUP :]
+    return whole.reshape(groups, _ROWS_PER_GROUP, matrix.shape[1]), rest
 
 
 def tall_product(tall: Array, small: Array) -> Array:
-    """(d×p) @ (p×q)."""
+    """Return `tall @ small`, for a d×p and a p×q matrix."""
     result = np.empty((len(tall), small.shape[1]))
-    for part, out in zip(_cut(tall), _cut(result), strict=True):
+    for part, out in zip(_split_rows(tall), _split_rows(result), strict=True):
         np.matmul(part, small, out=out)
     return result
 
 
 class Former:
-    """Forms tiles of X."""
+    """Forms a tile of particles X = UᵀY + offset from their coordinates Y."""
 
     def __init__(self, basis: Basis) -> None:
         self._U, self._offset = basis.U, basis.offset
 
     @cached_property
-    def _columns(self) -> Array:  # a pass over affine terms alone never needs this copy
+    def _columns(self) -> Array:
+        # Copied on first use, because a model with only affine terms never forms X.
         return np.ascontiguousarray(self._U.T)
 
     def __call__(self, Y: Array) -> Array:
@@ -44,15 +46,15 @@ class Former:
 
 
 class Reader:
-    """Applies a p×d matrix to tiles."""
+    """Multiplies tiles from the left by the p×d matrix W."""
 
     def __init__(self, W: Array) -> None:
-        self._cut, self._rest = _cut(W.T)
+        self._grouped, self._rest = _split_rows(W.T)
 
     @cached_property
     def _groups(self) -> Array:
-        return np.ascontiguousarray(self._cut.transpose(0, 2, 1))
+        return np.ascontiguousarray(self._grouped.transpose(0, 2, 1))
 
     def __call__(self, tile: Array) -> Array:
-        groups, rest = _cut(tile)
+        groups, rest = _split_rows(tile)
         return (self._groups @ groups).sum(axis=0) + self._rest.T @ rest
