@@ -1,8 +1,18 @@
-"""The end of a low-rank step: make the updated basis orthonormal, and truncate it. Collective.
+"""The end of a low-rank step: orthonormalise the updated basis, and truncate it.
 
-The advanced coordinates Ỹ arrive as `mix @ stack`, where the stack holds Y and the coefficients of
-the increment, with a column for each particle. The QR and the truncation change only the small
-matrix `mix`, so the step ends with a single product over the particles.
+The ensemble is X = UᵀY, with one column for each particle. Ũ and Ỹ are the factors after their
+update. Ỹ arrives as `mix @ stack`, where the stack holds Y and the coefficients of the increment.
+The QR and the truncation change only the small matrix `mix`, so the step ends with a single product
+over the particles.
+
+A *frame* is how the step stores vectors of length d: as slabs (each process holds its share of the
+d columns), or as coordinates in a small basis. The *mean row* is a last row of U that holds the
+part of E[X] orthogonal to the other rows (`mean_row.py`). *Shadows* are particles that are also
+integrated in full order, to measure the error. While that error is small, the truncation budget is
+relaxed, and the further rows that it could then drop are called *optional*. *Gains* estimate how
+much the linear part amplifies a direction (`amplification.py`).
+
+All MPI processes must call `close`.
 """
 
 from collections.abc import Callable
@@ -25,17 +35,21 @@ from .spectrum import compound, emptiness, needed_rows, round_off, truncate
 
 @dataclass(frozen=True)
 class _Truncated:
+    """The result of the truncation, before any optional rows are dropped."""
+
     rows: Rows  # the next state, before the product over the particles
     floor: float  # a variance up to this is round-off
-    optional: range  # the weakest rows, which the budget's relaxation allows to drop as well
-    # If the last row holds the mean: the norm below which that row is only round-off
+    optional: range  # the indices of the weakest rows, which only the relaxed budget may drop
+    # If there is a mean row, it is mere round-off when its norm is below this value.
     shortest_mean_row: float = 0.0
 
 
 def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan: Plan) -> Stepped:
-    """Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ; then drop what the budget allows, or at a fixed rank what is empty.
+    """Return the next state, from the QR factorisation Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, truncated.
 
-    `turn` computes Ũ − U in the frame of `advanced`, or None for 0. It is called in `Frame.run`.
+    An adaptive rank drops what the budget allows. A fixed rank drops the empty directions and any
+    beyond the rank. `turn` returns Ũ − U in the frame of `advanced`, or None if U does not change;
+    it is called inside `Frame.run`.
     """
     team, frame, d, old = step.team, advanced.frame, step.model.dimension, advanced.Y
     has_mean_row = plan.method.has_mean_row
@@ -45,8 +59,9 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
     if not frame.orthonormal:
         qr = parallel_qr(team, rows.U, overwrite=True, least=len(rows.U))
         with team.clock("qr"):
-            # Only now is the norm of the mean's row known. A row of round-off would point anywhere,
-            # and so steer the next fit differently on each number of processes.
+            # The frame's norms were inexact, so only this QR gives the norm of the mean row. Drop
+            # the row if it is round-off: its direction would be arbitrary, and would make the next
+            # step's fit of the nonlinear terms depend on the number of processes.
             R = qr.R[: len(rows.U) - int(qr.R[-1, -1] < cut.shortest_mean_row)]
             rows = Rows(qr.rows()[: len(R)], R @ rows.mix, rows.moments.mapped(R), rows.lost)
     shift = old.of_stack.mean * (advanced.offset is not None or has_mean_row)
@@ -68,7 +83,10 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
 def _without_optional_rows(
     step: Step, rows: Rows, Y: Array, optional: range, plan: Plan
 ) -> tuple[Rows, Array]:
-    """Drop, in place, the optional rows whose loss the shadows would measure. Y is centred."""
+    """Drop those optional rows whose loss would show in the error that the shadows measure.
+
+    Y holds the new coordinates minus their mean. Y and `rows.U` may be overwritten.
+    """
     U, moments, first = rows.U, rows.moments, optional.start
     variances, kept = squared_norms(moments.root), np.arange(len(U)) < first
     scores = (np.square(Y[j]) / variances[j] for j in optional)
@@ -80,7 +98,7 @@ def _without_optional_rows(
     Y[first:count] = Y[first:][kept[first:]]
     if not plan.method.has_mean_row:
         return Rows(U[kept], select @ rows.mix, moments.mapped(select), lost), Y[:count]
-    # What the mean has in the dropped rows goes into one last row, which does not fluctuate.
+    # The mean's components in the dropped rows are merged into a mean row, which has no variance.
     row, coordinate = merged_row(U[~kept], moments.mean[~kept])
     U[first:count], U[count], Y[count] = U[first:][kept[first:]], row, 0.0
     select = np.vstack([select, np.zeros(len(U))])
@@ -91,21 +109,27 @@ def _without_optional_rows(
 def _truncated(
     advanced: Advanced, dU: Array | None, plan: Plan, read_gains: Callable[[Array], Array] | None
 ) -> _Truncated:
-    """Factorise U + dU, and choose the directions to keep. It runs inside `Frame.run`."""
+    """Factorise U + dU, and choose the directions to keep. Call this inside `Frame.run`.
+
+    `read_gains` maps vectors in the frame to their products with the rows of the `gain_sketch`.
+    """
     frame, state, method, budget = advanced.frame, advanced.start, plan.method, plan.budget
     U, mix, moments, lost, qr = advanced.U, advanced.Y.mix, advanced.Y.moments, advanced.lost, None
     mean, floor = None, round_off(moments, state.offset_size)
     if advanced.offset is not None:
         moments = moments.centred()
-        if method.has_mean_row:  # the path was tiled, so the frame holds slabs, as `carried` is one
+        if method.has_mean_row:
+            # Only the tiled path (all particles formed in full) turns a mean row into an offset.
+            # Its frame holds slabs, so `increment` can be added to the slab `carried`.
             mean = advanced.offset.carried + advanced.offset.increment
-    elif method.has_mean_row:  # the path was thin or sampled, so U spans the increment
+    elif method.has_mean_row:  # the increment came as low-rank factors, so U already spans it
         assert dU is None
         mean, moments = (moments.mean @ U)[None], moments.centred()
     if dU is not None:
         nodes = advanced.quadrature
         if advanced.offset is not None:
             nodes = nodes.centred(advanced.offset.increment[0], advanced.Y.moments.mean)
+        # The part of the increment orthogonal to U that the update dU fails to capture
         missed = frame.outside(nodes.increments, U) - nodes.Y.T @ dU
         lost += float(frame.squared_norms(missed).sum())
         qr = frame.qr(U + dU)
@@ -113,7 +137,7 @@ def _truncated(
     gains = read_gains(U if qr is None else qr.rows()) if read_gains else None
 
     def choose() -> tuple[Array, float, int]:
-        """The axes to keep, the variance of the others, and how many axes are not optional."""
+        """Return the axes to keep, the variance dropped, and the number of non-optional axes."""
         allowed = budget.truncation(moments.variance, lost)
         if method.tolerance is not None:
             coarse = not frame.orthonormal and not lost
@@ -121,10 +145,10 @@ def _truncated(
         elif method.inverts or method.rank == state.dimension:
             axes, dropped = np.eye(len(mix)), 0.0
         else:
-            axes, dropped = _occupied(moments, method.rank_limit, state.offset_size)
+            axes, dropped = _fixed_rank_axes(moments, method.rank_limit, state.offset_size)
         if budget.relaxation <= 1:
             return axes, dropped, len(axes)
-        # With gains, the weighted loss may have used all that was allowed.
+        # `dropped` is unweighted. With gains, assume that the weighted loss has used the budget up.
         spent = lost + (dropped if gains is None else allowed)
         spare = budget.relaxed_truncation(moments.variance, spent)
         of_kept = None if gains is None else axes @ gains
@@ -139,8 +163,12 @@ def _truncated(
     return _Truncated(rows, floor, range(needed, len(axes) * rows.is_principal), shortest)
 
 
-def _occupied(moments: Moments, rank: int, offset_size: float) -> tuple[Array, float]:
-    """Truncate to a fixed rank, and drop empty directions. If none has to go, U is not rotated."""
+def _fixed_rank_axes(moments: Moments, rank: int, offset_size: float) -> tuple[Array, float]:
+    """Return the axes to keep at a fixed rank, as rows, and the variance that is dropped.
+
+    Empty directions are dropped too. If all rows stay, the axes are the identity, so that U is not
+    rotated.
+    """
     size, empty = len(moments.mean), emptiness(moments, offset_size)
     values = np.linalg.svd(moments.gramian_root, compute_uv=False)
     if size <= rank and np.count_nonzero(values**2 > empty) == size:

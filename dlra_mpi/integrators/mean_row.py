@@ -1,8 +1,12 @@
-"""Keep the mean exact while the rank adapts, in a formulation that has no offset. Collective.
+"""Keep the mean of X = UᵀY exact while the rank adapts, in a formulation that has no offset.
 
 Truncating X itself would move its mean, and change any linear invariant cᵀX that all particles
-share. So only X − E[X] is truncated, whose directions are all orthogonal to c. What the mean has
-outside those directions becomes the last row of U, with the same coordinate in every particle.
+share. So only X − E[X] is truncated, whose directions are all orthogonal to c. The part of the mean
+that is orthogonal to the kept directions becomes the last row of U, the *mean row*. Every particle
+has the same coordinate in that row.
+
+A *frame* is how a step stores vectors of length d (`evaluation/frame.py`). The functions are
+collective over the MPI processes unless marked "Local."
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +23,7 @@ from .spectrum import emptiness, round_off, truncate
 
 
 def mean_as_offset(step: Step, state: State) -> State:
-    """The same particles as offset + UᵀY, with E[Y] = 0 and no constant row in Y."""
+    """Return the same particles as offset + UᵀY, with E[Y] = 0 and no constant row in Y."""
     team, mean, root = step.team, state.moments.mean, state.moments.root
     offset = team.join((mean @ state.U)[None], state.dimension)[0]
     varying = team.decide(lambda: root.any(axis=1))
@@ -30,23 +34,30 @@ def mean_as_offset(step: Step, state: State) -> State:
 
 @dataclass(frozen=True)
 class Rows:
-    """A basis and what to make Y of: Y = mix @ (stack − E[stack]) + moments.mean."""
+    """A basis U, and the small matrix `mix` from which its coordinates Y will be computed.
 
-    U: Array  # in a frame
+    Y = mix @ (stack − E[stack]) + moments.mean, where the caller holds the stack, an array with one
+    column for each particle.
+    """
+
+    U: Array  # stored in a frame
     mix: Array
     moments: Moments
-    lost: float = 0.0  # the mean square that a limit on the rank has cost
-    is_principal: bool = True  # its rows are still those given, and perhaps the mean's after them
+    lost: float = 0.0  # the mean squared error of the directions that were dropped
+    # The rows are still the caller's axes, perhaps followed by a mean row. False if `with_mean`
+    # had to truncate again, which mixes the rows.
+    is_principal: bool = True
 
 
 def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
-    """Add the mean, one row in the frame, to particles that have none. Call it inside `Frame.run`.
+    """Add `mean`, one row in the frame, to an ensemble of mean 0. Call this inside `Frame.run`.
 
-    If the rank would exceed `limit`, the weakest direction of X itself goes.
+    A mean row is appended unless the basis already spans the mean. If the rank then exceeds
+    `limit`, the weakest direction of X itself, mean included, is dropped.
     """
     U, mix, root = centred.U, centred.mix, centred.moments.root
     inside = frame.inner(mean, U)[0]
-    rest = frame.outside(mean - inside @ U, U)  # twice, as the rest may be tiny
+    rest = frame.outside(mean - inside @ U, U)  # project twice, as the rest may be tiny
     square = float(frame.squared_norms(rest)[0])
     whole = Moments(inside, root)
     needed, varies = frame.team.decide(
@@ -64,6 +75,6 @@ def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
 
 
 def merged_row(U: Array, mean: Array) -> tuple[Array, float]:
-    """One unit row, and its coordinate, for the part of the mean in these rows of U. Local."""
+    """Write the vector `mean @ U` as a unit row times a coordinate, and return both. Local."""
     norm = float(np.linalg.norm(mean))
     return mean / norm @ U if norm else U[0], norm

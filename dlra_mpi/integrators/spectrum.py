@@ -1,6 +1,9 @@
-"""Decisions from the spectrum of the Gramian: truncation and the pseudo-inverse. All local.
+"""Truncation and the pseudo-inverse, both decided from the eigenvalues of the Gramian.
 
-They work on a root G of C = G Gᵀ, whose singular values are accurate to eps, not √eps.
+The ensemble is X = offset + UᵀY, and the Gramian is C = E[Y Yᵀ], with E[·] the mean over the
+particles. The functions work on a root G with C = G Gᵀ, whose singular values are accurate to eps;
+those computed from C itself are accurate only to √eps. An argument named `offset` is the squared
+norm of the offset. Nothing here communicates between MPI processes.
 """
 
 from dataclasses import dataclass
@@ -14,20 +17,25 @@ from ..base.state.moments import Moments
 from ..evaluation.sweep import Cross
 from .amplification import loss_weights
 
-_EMPTY_DIRECTION = 1e-10  # of the fluctuations: a weaker direction counts as empty
+# A direction counts as empty if its singular value is below this fraction of the square root of
+# the total variance.
+_EMPTY_DIRECTION = 1e-10
+# A variance must exceed the estimate `round_off` by this factor (10 in amplitude) to count as real.
+_FLOOR_MARGIN = 100
 
 
 def round_off(moments: Moments, offset: float = 0.0) -> float:
-    """The variance that is mere round-off in a state with this squared norm of its offset."""
+    """Return the variance that round-off alone can cause, given the mean square of the state."""
     return ROUND_OFF**2 * (moments.variance + float(moments.mean @ moments.mean) + offset)
 
 
 def emptiness(moments: Moments, offset: float = 0.0) -> float:
-    """The eigenvalue up to which a direction counts as empty.
+    """Return the eigenvalue up to which a direction counts as empty.
 
-    It is relative to the fluctuations, so that a large mean does not hide them.
+    The threshold is relative to the variance, so that a large mean does not make real fluctuations
+    count as empty. It is never below a safe multiple of the round-off.
     """
-    return max(_EMPTY_DIRECTION**2 * moments.variance, 100 * round_off(moments, offset))
+    return max(_EMPTY_DIRECTION**2 * moments.variance, _FLOOR_MARGIN * round_off(moments, offset))
 
 
 def truncate(
@@ -36,61 +44,71 @@ def truncate(
     limit: int,
     floor: float,
     rough: bool = False,
-    readings: Array | None = None,
+    sketched: Array | None = None,
 ) -> tuple[Array, float]:
-    """The leading eigenvectors of the Gramian, as rows, and the sum of the eigenvalues dropped.
+    """Return the leading eigenvectors of the Gramian, as rows, and the sum of dropped eigenvalues.
 
-    That sum is within `budget`, unless `limit` leaves too few. Eigenvalues up to `floor` always
-    go, and count for nothing. At least one vector stays. If the budget is `rough`, far above the
-    round-off of the Gramian itself, that is decomposed, in half the time.
+    That sum is at most `budget`, unless more than `limit` vectors would be needed. Eigenvalues up
+    to `floor` are always dropped, and count as 0. At least one vector is kept. Pass `rough` if the
+    budget is far above the round-off of C: then C is decomposed in place of G, in half the time.
 
-    `readings` has, for each row of the basis, its products with a `gain_sketch`. The eigenvalues
-    are then ordered, and held to the budget, with their `loss_weights`.
+    `sketched` has, for each row of U, its products with the rows of `amplification.gain_sketch`. If
+    it is given, each eigenvalue is multiplied by its `loss_weights` factor before the eigenvalues
+    are sorted and compared with the budget. The returned sum is unweighted.
     """
     root = moments.gramian_root
     axes, values = eigen_axes(root @ root.T) if rough else principal_axes(root)
     eigenvalues = np.where(values**2 > floor, values**2, 0.0)
     costs = eigenvalues
-    if readings is not None:
-        costs = eigenvalues * loss_weights(eigenvalues, axes @ readings)
+    if sketched is not None:
+        costs = eigenvalues * loss_weights(eigenvalues, axes @ sketched)
         order = np.argsort(-costs, kind="stable")
         axes, eigenvalues, costs = axes[order], eigenvalues[order], costs[order]
     rank = max(1, min(limit, int(np.count_nonzero(np.cumsum(costs[::-1]) > budget))))
     return axes[:rank], float(eigenvalues[rank:].sum())
 
 
-def needed_rows(moments: Moments, budget: float, readings: Array | None) -> int:
-    """How many rows of a Y in principal axes must stay, if the last may go within `budget`.
+def needed_rows(moments: Moments, budget: float, sketched: Array | None) -> int:
+    """Return how many leading rows of Y must be kept for the others' loss to be within `budget`.
 
-    `readings` are as in `truncate`.
+    Y must be in principal axes. `sketched` is as in `truncate`.
     """
     costs = squared_norms(moments.gramian_root)
-    if readings is not None:
-        costs = costs * loss_weights(costs, readings)
+    if sketched is not None:
+        costs = costs * loss_weights(costs, sketched)
     return max(1, int(np.sum(np.cumsum(costs[::-1]) > budget)))
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """K with KᵀK = C⁺. Its rows are the eigenvectors of C, each divided by its spread."""
+    """A matrix K with KᵀK = C⁺, the pseudo-inverse of the Gramian or covariance C of T.
+
+    T is Y, before or after the step's increment Δ. The rows of K are the eigenvectors of C, each
+    divided by the square root of its eigenvalue.
+    """
 
     K: Array
     mean: Array  # K E[T], or zero for a covariance
 
     def of(self, cross: Cross) -> Array:
-        """K E[T Δᵀ]."""
+        """Return K E[T Δᵀ], or K Cov[T, Δ] if C is a covariance."""
         return self.K @ cross.covariance + np.outer(self.mean, cross.mean)
 
 
 def whitening(moments: Moments, centred: bool, offset: float = 0.0) -> Whitening:
-    """For the Gramian or, if `centred`, the covariance."""
+    """Return the whitening of the Gramian, or covariance if `centred`, without empty directions."""
     axes, values, right = singular_triples(moments.root if centred else moments.gramian_root)
     kept = values**2 > emptiness(moments, offset)
-    # K G is the right singular vectors. The product K E[T] would be round-off in the weak rows.
+    # E[T] is the first column of G, and K G is the matrix of right singular vectors. So K E[T] is
+    # read from those; computed as a product, it would be swamped by round-off in the weak rows.
     return Whitening(axes[kept] / values[kept, None], right[kept, 0] * (not centred))
 
 
 def compound(discarded: float, lost: float, kept: float, floor: float) -> float:
-    """The discarded share after a step that lost and kept these amounts of variance."""
-    share = lost / (lost + kept) if lost > 100 * floor else 0.0
+    """Return the share of the variance discarded so far, updated for one more truncation.
+
+    `discarded` is the share before it, and `lost` and `kept` are the variances that it dropped and
+    kept. A loss near the round-off variance `floor` is not counted.
+    """
+    share = lost / (lost + kept) if lost > _FLOOR_MARGIN * floor else 0.0
     return discarded + (1 - discarded) * share
