@@ -1,4 +1,8 @@
-"""The state of an earlier run, as the start of a new one."""
+"""The state of an earlier run, used as the initial condition of a run that continues it.
+
+*Shadows* are the few particles that are also integrated in full order, to measure the error. A
+*scale* has one positive number for each unknown; a low-rank run with a scale stores X / scale.
+"""
 
 from abc import abstractmethod
 
@@ -13,23 +17,30 @@ from .shadows import Shadows
 
 
 class EarlierState(EarlierRun):
-    """What it gives is in the model's units, and belongs to the earlier run: change none of it."""
+    """Access to an earlier run's particles and shadows.
+
+    The particles are in the model's units. The arrays belong to the earlier run and must not be
+    modified.
+    """
 
     @abstractmethod
     def require(self, team: Team) -> None:
-        """See that each process can read its particles, and that they are whole. Collective."""
+        """Raise an error unless every process can read its particles intact. Collective."""
 
     @abstractmethod
     def factors(self, team: Team) -> State | None:
-        """None in full order. U need not be orthonormal. Collective."""
+        """Return the factors of X = UᵀY, or None if the run was in full order. Collective.
+
+        The rows of U need not be orthonormal.
+        """
 
     @abstractmethod
     def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
-        """The shadows, and the scale that they are divided by. Collective."""
+        """Return the shadows, and the scale by which they are divided, if any. Collective."""
 
 
 def carried_shadows(team: Team, earlier: EarlierState, scale: Array | None) -> Shadows:
-    """A copy of the earlier run's shadows, of X / scale. Collective."""
+    """Return a copy of the earlier run's shadows, in the new run's `scale`. Collective."""
     found, then = earlier.shadows(team)
     factor = over_scale(times_scale(np.ones(earlier.dimension), then), scale)
     rows, halves = (None if part is None else part * factor for part in (found.rows, found.halves))

@@ -1,4 +1,4 @@
-"""A first row of U for an ensemble that needs none, such as X = 0."""
+"""Give the basis U a first row when the ensemble X = UᵀY has rank 0, as for X = 0."""
 
 import numpy as np
 
@@ -11,17 +11,21 @@ from ..models.terms.protocol import Batch
 
 
 def first_direction(step: Step, state: State) -> State:
-    """Give a state of rank 0 one direction that the dynamics will use. Collective."""
+    """Return the state of rank 0 with one unit row added to U, and zero coordinates. Collective.
+
+    The row is the direction of a trial increment L⁻¹ (f dt + b ΔW), so the dynamics are likely to
+    use it. If that increment is zero or not finite, the row is random.
+    """
     team, d = step.team, step.model.dimension
 
     def direction() -> Array:
         random = generator(step.seed, Purpose.FILL)
         dW = step.dt**0.5 * random.standard_normal((step.model.noises, 1))
         X = add_offset(np.zeros(d), state.offset)[:, None]
-        kick = step.increment(step.stage(), Batch(X, dW, range(1)))
-        if kick is None or not kick.any() or not np.isfinite(kick).all():
+        increment = step.increment(step.stage(), Batch(X, dW, range(1)))
+        if increment is None or not increment.any() or not np.isfinite(increment).all():
             return random.standard_normal((1, d))
-        return step.solve(kick.T / np.abs(kick).max())
+        return step.solve(increment.T / np.abs(increment).max())
 
     row = team.decide(direction)
     return state.with_empty_rows(row[:, step.columns] / np.linalg.norm(row))

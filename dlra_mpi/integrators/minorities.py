@@ -1,9 +1,13 @@
-"""Find the directions of a first ensemble that only a minority of its particles have. Collective.
+"""Find the directions in which only a minority of the initial particles deviate from the rest.
 
-Shadows that are drawn at random miss such a direction, so they cannot tell if its loss is later
-magnified, as that of a faint nucleus is in a reaction. One particle of the minority therefore gets
-a shadow. If the other particles have nothing of the direction, it is also resolved in its own
-right, however faint it is beside the spread.
+The error of a run is measured on *shadows*, a few particles that are also integrated in full order.
+Randomly drawn shadows miss such a direction, so they cannot tell if its loss is amplified later, as
+when a faint nucleus starts a reaction. One particle of the minority is therefore made a shadow. If
+the other particles have no component in the direction, the truncation budget is also tightened to
+resolve it, however small its variance is beside the total.
+
+A particle's *score* in a direction is its squared deviation from the mean over the variance. The
+functions are collective over the MPI processes unless marked "Local."
 """
 
 from dataclasses import dataclass
@@ -18,26 +22,33 @@ from ..base.state.moments import Moments
 from ..evaluation.step import Step
 from ..evaluation.unusual import HIGH_SCORE, rare_directions
 
-_NOTHING = 1e-6  # of the variance, that is left in the other particles
-_GAP = 1e-3  # between the variances of two directions that do not belong to one series
-_FAINTEST = 1e-16  # of the total variance; a fainter direction is not worth the rank of resolving
+# A direction is absent from the other particles if they hold less than this share of its variance.
+_ABSENT_SHARE = 1e-6
+# If the next direction's variance is below this fraction of a direction's own, the two are not
+# taken for members of one gradually decaying series.
+_SERIES_GAP = 1e-3
+# A share of the total variance. Resolving a fainter direction is not worth the rank that it takes.
+_MIN_MINORITY_SHARE = 1e-16
 
 
 @dataclass(frozen=True)
 class Minority:
-    """A principal direction whose variance sits in few particles."""
+    """A principal direction whose variance is concentrated in a few particles."""
 
     axis: Array  # in the coordinates of the basis
     variance: float
-    particle: int  # the one that has most of it
-    weight: float  # the share of the ensemble that this particle stands for in that direction
-    distinct: bool  # it is a feature of the minority alone, and no tail of the others' law
+    particle: int  # the global index of the particle with the highest score
+    weight: float  # 1 / that score: the share of the ensemble that the particle represents
+    distinct: bool  # only the minority has the feature; it is not a tail of the others' law
 
 
 def find_minorities(
     step: Step, stack: Stack, of_stack: Moments, R: Array, floor: float
 ) -> list[Minority]:
-    """Of the coordinates `R @ stack`, strongest first, and above the variance `floor`."""
+    """Return the minority directions of the coordinates `R @ stack`, by decreasing variance.
+
+    `of_stack` holds the moments of the stack. Directions with a variance up to `floor` are ignored.
+    """
     team = step.team
     axes, values = team.decide(principal_axes, R @ of_stack.root)
     count = team.decide(lambda: int(np.sum(values**2 > floor)))
@@ -48,38 +59,42 @@ def find_minorities(
     variances, minorities = np.append(values[:count] ** 2, 0.0), []
     for j, (particle, score) in rare.items():
         # A smooth function of a few random numbers has ever weaker directions that are ever more
-        # concentrated. A feature of its own stands apart from the next weaker direction.
-        apart = variances[j + 1] < _GAP * variances[j] or j + 1 not in rare
-        resolvable = variances[j] > _FAINTEST * variances.sum()
+        # concentrated. A separate feature is not followed by such a direction of similar size.
+        apart = variances[j + 1] < _SERIES_GAP * variances[j] or j + 1 not in rare
+        resolvable = variances[j] > _MIN_MINORITY_SHARE * variances.sum()
         distinct = bool(apart and resolvable) and _is_absent_from_the_rest(step, Z, j)
         minorities.append(Minority(axes[j], variances[j], particle, 1 / score, distinct))
     return minorities
 
 
 def _is_absent_from_the_rest(step: Step, Z: Array, j: int) -> bool:
-    """Whether row j is an affine function of the others, in the particles that do not stand out.
+    """Return whether the particles outside the minority have no component of their own in row j.
 
-    Chance correlations mix a little of every other row into a principal one, so it is not 0 there.
+    Z holds the principal coordinates, scaled to unit variance. Chance correlations mix a little of
+    every other row into row j, so it is not 0 in those particles. The test is therefore whether row
+    j is an affine function of the other rows there.
     """
     rest = Z[:, Z[j] ** 2 <= HIGH_SCORE]
     rest = np.vstack([rest, np.ones(rest.shape[1])])
 
     def is_explained(gram: Array) -> bool:
         others = np.arange(len(gram)) != j
+        # The cut-off keeps round-off in a singular Gramian out of the fit.
         fit = np.linalg.lstsq(gram[np.ix_(others, others)], gram[others, j], rcond=SAFE_ROUND_OFF)[
             0
         ]
         left = gram[j, j] - fit @ gram[others, j]
-        # Few particles fit anything.
-        return bool(gram[-1, -1] > 2 * len(gram) and left < _NOTHING * step.particles)
+        # gram[-1, -1] counts the particles. With too few for the unknowns, any row could be fitted.
+        return bool(gram[-1, -1] > 2 * len(gram) and left < _ABSENT_SHARE * step.particles)
 
     return step.team.ask_sum(is_explained, rest @ rest.T)()
 
 
 def witnesses(minorities: list[Minority], kept: Array) -> dict[int, float]:
-    """The particles that deserve a shadow, best first, with their weights. Local.
+    """Return the particles to use as shadows, most important first, with their weights. Local.
 
-    They stand for the distinct minorities, and for those that are outside the `kept` axes.
+    They represent the distinct minorities, and then the minorities whose direction lies mostly
+    outside the span of the `kept` axes.
     """
     dropped = (found for found in minorities if np.sum((kept @ found.axis) ** 2) < 0.5)
     chosen: dict[int, float] = {}

@@ -1,4 +1,10 @@
-"""The first low-rank state. Collective; no process holds more than a tile of the ensemble."""
+"""Factorise the initial ensemble as X = UᵀY, to get the first low-rank state.
+
+X has d rows and one column for each particle. It is never formed: a process holds at most one block
+of its columns at a time. A *minority* is a small group of particles with a feature that the others
+lack (`minorities.py`). *Shadows* are particles that are also integrated in full order, to measure
+the error. All MPI processes must call the functions here.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,13 +31,21 @@ from .minorities import find_minorities, witnesses
 from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
 
-_FIRST_SKETCH = 48  # directions that are first sought in given particles; few ensembles have more
-_THIN = 256  # a Gaussian with up to so many factors is factorised exactly
+# The number of directions that an adaptive rank first seeks in given particles. It is doubled as
+# needed, but few ensembles have more.
+_FIRST_SKETCH_SIZE = 48
+# A Gaussian whose covariance factor has at most this many columns is factorised exactly. A wider
+# factor would make the QR costly, so such a start is compressed from its particles.
+_MAX_EXACT_GAUSSIAN_COLUMNS = 256
 
 
 @dataclass(frozen=True)
 class _Factored:
-    """X ≈ Vᵀ R stack, where the basis is Vᵀ R; `lost` is the mean square of the rest."""
+    """The ensemble before truncation: X ≈ Qᵀ R stack, where `basis` is the QR factorisation Qᵀ R.
+
+    `shift` is a value near the mean of the stack's columns, which keeps their moments accurate.
+    `lost` is the mean squared error of the approximation.
+    """
 
     basis: QR
     stack: Stack
@@ -41,9 +55,11 @@ class _Factored:
 
 @dataclass(frozen=True)
 class FirstState:
+    """The initial state, and what the run needs to know about its minorities."""
+
     state: State
-    minority: float | None  # the variance of the faintest feature that few particles have
-    witnesses: dict[int, float]  # particles that deserve a shadow, with their weights
+    minority: float | None  # the variance of the faintest feature that only a minority has
+    witnesses: dict[int, float]  # the particles that should become shadows, with their weights
 
 
 def low_rank_start(
@@ -51,11 +67,12 @@ def low_rank_start(
 ) -> FirstState:
     """Factorise the initial ensemble. An adaptive rank may lose what the budget allows.
 
-    `gains` is the slab of the `gain_sketch`, by which that loss is weighed.
+    `gains` holds this process's columns of `amplification.gain_sketch`, by which that loss is
+    weighted.
     """
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
-        budget = StepBudget()  # the earlier run has truncated it
+        budget = StepBudget()  # a zero budget, as the earlier run has already truncated X
     found = found or _from_gaussian(step)
     is_given, found = found is None, found or _from_particles(step, method, budget)
     R = found.basis.R
@@ -63,6 +80,7 @@ def low_rank_start(
     moments = of_stack.mapped(R)
     floor = round_off(moments)
     history = step.model.initial.history(measures=method.shadows > 0)
+    # Only directions well above round-off, 100 times in amplitude, are searched for minorities.
     minorities = find_minorities(step, found.stack, of_stack, R, 1e4 * floor) if is_given else []
     sizes = [feature.variance for feature in minorities if feature.distinct]
     sizes += [history.minority * moments.variance] if history.minority else []
@@ -90,6 +108,7 @@ def low_rank_start(
     )
     state = replace(state, discarded=discarded)
     if team.decide(lambda: bool(np.sum(state.moments.gramian_root**2) <= floor)):
+        # UᵀY is 0 up to round-off, so its basis is arbitrary. Replace it by one useful direction.
         nothing = Moments(np.zeros(0), np.zeros((0, 1)))
         state = first_direction(step, replace(state, U=state.U[:0], Y=state.Y[:0], moments=nothing))
     if method.rank == d:  # with a complete basis nothing is ever lost
@@ -103,10 +122,13 @@ def low_rank_start(
 
 
 def _from_gaussian(step: Step) -> _Factored | None:
-    """X = [mean, F] [1; ξ], for a point or a Gaussian with few factors."""
+    """Write a point or a Gaussian start exactly as X = [mean, F] [1; ξ], with standard normal ξ.
+
+    Return None for any other start, or if F has too many columns.
+    """
     team, model = step.team, step.model
     parts = model.initial.gaussian()
-    if parts is None or parts[1].shape[1] > _THIN:
+    if parts is None or parts[1].shape[1] > _MAX_EXACT_GAUSSIAN_COLUMNS:
         return None
     mean, factor = parts
     rows = team.share(model.dimension)
@@ -117,7 +139,7 @@ def _from_gaussian(step: Step) -> _Factored | None:
 
 
 def _from_factors(step: Step) -> _Factored | None:
-    """X = [offset, Uᵀ] [1; Y], for an earlier run of low rank."""
+    """Write X = [Uᵀ, offset] [Y; 1] if the start is an earlier low-rank run; else return None."""
     team, initial = step.team, step.model.initial
     state = initial.start.factors(team) if isinstance(initial.start, EarlierState) else None
     if state is None:
@@ -130,16 +152,19 @@ def _from_factors(step: Step) -> _Factored | None:
 
 
 def _from_particles(step: Step, method: Method, budget: StepBudget) -> _Factored:
-    """X ≈ [x₀, Vᵀ] [1; Y], where V spans most of X minus its first particle x₀."""
+    """Approximate given or sampled particles as X ≈ [x₀, Vᵀ] [1; Y].
+
+    x₀ is the first particle, and the rows of V, found by a randomised method, span most of X − x₀.
+    """
     team, d, M = step.team, step.model.dimension, step.particles
     source = step.model.initial.source(M, step.seed)
     (first,) = team.sum(
         team.each(lambda: source(slice(0, 1))[:, 0] if team.is_root else np.zeros(d))
     )
     cloud = Cloud(team, source, M, first)
-    most = 2 * method.rank_limit + 16
+    most = 2 * method.rank_limit + 16  # oversampled, so that the leading directions are accurate
     share = budget.limits(1.0).start_mean
-    V, lost = cloud.subspace(step.seed, most if method.rank else _FIRST_SKETCH, most, share)
+    V, lost = cloud.subspace(step.seed, most if method.rank else _FIRST_SKETCH_SIZE, most, share)
     Y = np.empty((len(V), length(step.mine)))
 
     def project(span: slice, X: Array) -> None:
