@@ -1,1 +1,1 @@
-"""The integrator layer: formulations, schemes, truncation and the first state."""
+"""Time integration: the formulations, their schemes, truncation and the initial state."""

@@ -1,4 +1,14 @@
-"""One time step of the family of formulations. Everything here is collective."""
+"""One time step of the five formulations that share a pair of equations for X = UᵀY.
+
+    Ỹ = Y + U Δ,    C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt
+
+Δ is the step's increment, â the formulation's drift and b the noise coefficient. E[·] is the mean
+over the particles, C = E[Y Yᵀ] the Gramian, C⁺ its pseudo-inverse, and Q = I − UᵀU. The formulation
+sets θ and â. The scheme decides whether the equation for U uses Y and C, or Ỹ and its Gramian C̃.
+In the code, `E` holds these expectations.
+
+The functions here are collective over the MPI processes.
+"""
 
 import numpy as np
 
@@ -18,14 +28,15 @@ from .spectrum import Whitening, whitening
 
 
 def family_step(step: Step, state: State, plan: Plan) -> Stepped:
-    """Ỹ = Y + U Δ;  C (Ũ − U) = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt;  then QR and truncation."""
+    """Advance Y, solve for Ũ, and then orthonormalise and truncate the basis."""
     method = plan.method
 
     def finish(swept: Sweep) -> Stepped:
         advanced, E = swept
 
         def turn() -> Array | None:
-            if E.complete:  # U spans every increment, so Q leaves nothing
+            """Return Ũ − U, or None if it is 0."""
+            if E.complete:  # U spans every increment, so the right-hand side is 0
                 return None
             white = inverse_root(advanced, method, E)  # C⁺ = Kᵀ K
             right = white.of(E.cross) + method.formulation.theta * _diffusion(advanced, E, white)
@@ -37,11 +48,14 @@ def family_step(step: Step, state: State, plan: Plan) -> Stepped:
 
 
 def request_for(step: Step, state: State, plan: Plan) -> Request:
+    """Return which expectations the scheme needs, and how far the basis may grow in this step."""
     method = plan.method
     scheme, row, limit = method.scheme, method.formulation, method.rank_limit
     assert scheme is not None
-    # A singular Gramian leaves rows free. They go to the increments, which puts b in the span.
+    # After a singular Gramian, U has fewer rows than the limit allows. The free rows are filled
+    # from the increments, which puts b in the span of U, so no correction for Q b is needed.
     has_room = state.rank < limit
+    # An adaptive scheme may exceed the limit by a half, or by BATCH rows, until it truncates.
     grow_to = limit + max(BATCH, limit // 2) if scheme.adapts else limit * has_room
     diffusion = not scheme.samples_noise and row.theta != 0
     outside = row.outside * (step.model.multiplicative and not has_room)
@@ -53,8 +67,12 @@ def request_for(step: Step, state: State, plan: Plan) -> Request:
 
 
 def inverse_root(advanced: Advanced, method: Method, E: Expectations) -> Whitening:
+    """Return K with KᵀK = C⁺, where C is the Gramian or covariance in the equation for U.
+
+    Raise an error if C is singular and the scheme needs its true inverse.
+    """
     frame, state = advanced.frame, advanced.start
-    if E.complete:  # Q removes whatever C⁺ would act on
+    if E.complete:  # the right-hand side is 0, so C⁺ is not needed
         return Whitening(np.zeros((0, len(E.test.mean))), np.zeros(0))
     centred = method.formulation.centred or state.has_offset
     white = frame.team.decide(whitening, E.test, centred, state.offset_size)
@@ -65,11 +83,11 @@ def inverse_root(advanced: Advanced, method: Method, E: Expectations) -> Whiteni
 
 
 def _diffusion(advanced: Advanced, E: Expectations, white: Whitening) -> Array | float:
-    """K U E[b bᵀ] dt, or its sampled twin K E[Ỹ (b ΔW)ᵀ] where the Gramian is too weak for it.
+    """Return K U E[b bᵀ] dt, or its sample estimate K E[Ỹ (b ΔW)ᵀ] if C̃ is nearly singular.
 
-    The two differ by sampling error, which C̃⁺ magnifies. Once that alone would turn a direction
-    by a radian, the step loses accuracy and amplifies round-off. The twin has no such error, as
-    it comes from the same sample as C̃.
+    The two differ by a sampling error, which C̃⁺ magnifies. Once that error alone would rotate a
+    direction by a radian, the exact term makes the step lose accuracy and amplify round-off. The
+    estimate has no such mismatch, because it comes from the same sample as C̃.
     """
     K, frame = white.K, advanced.frame
     if E.diffusion is None or not len(K):
@@ -77,6 +95,6 @@ def _diffusion(advanced: Advanced, E: Expectations, white: Whitening) -> Array |
     exact = K @ E.diffusion
     if E.noise_cross is None:
         return exact
-    twin = white.of(E.noise_cross)
-    gaps = frame.squared_norms(frame.outside(exact - twin, advanced.U))
-    return twin if frame.team.decide(lambda: (squared_norms(K) * gaps).max() > 1) else exact
+    estimate = white.of(E.noise_cross)
+    gaps = frame.squared_norms(frame.outside(exact - estimate, advanced.U))
+    return estimate if frame.team.decide(lambda: (squared_norms(K) * gaps).max() > 1) else exact

@@ -1,4 +1,8 @@
-"""The dynamics that a user can choose. Five are one family, and differ only in their row."""
+"""The table of the formulations, that is, the equations for U and Y that a user can choose.
+
+Five of them share `family_step`, and differ only in the parameters given here, which
+`method.Formulation` explains.
+"""
 
 from ..base.state.ensemble import FullState
 from ..evaluation.step import Step
@@ -14,11 +18,11 @@ _FIXED_RANK = (STAGGERED, FORWARD)
 _ALL = (*_FIXED_RANK, SPLITTING, AUGMENTED)
 
 
-def _unreduced(step: Step, state: FullState, plan: Plan) -> Stepped:
+def _full_order_step(step: Step, state: FullState, plan: Plan) -> Stepped:
     return Stepped(*full_step(step, state, plan.memory))
 
 
-_ROWS = (
+_FORMULATION_TABLE = (
     Formulation("do", family_step, _FIXED_RANK, theta=0.0),
     Formulation("gramian", family_step, _ALL),
     Formulation("mean-covariance", family_step, _FIXED_RANK, centred=True),
@@ -34,6 +38,6 @@ _ROWS = (
         tiled=True,
         warning=printed.WARNING,
     ),
-    Formulation("full-order", _unreduced, ()),
+    Formulation("full-order", _full_order_step, ()),
 )
-FORMULATIONS = {row.name: row for row in _ROWS}
+FORMULATIONS = {row.name: row for row in _FORMULATION_TABLE}

@@ -1,4 +1,12 @@
-"""`stratonovich-particles`: Heun's method on  ∘dY = U Ξ,  C ∘dU = E[Y Ξᵀ] Q.  Collective."""
+"""The formulation `stratonovich-particles`, integrated by Heun's method.
+
+For the ensemble X = UᵀY, the equations are, in Stratonovich's sense,
+
+    ∘dY = U Ξ,    C ∘dU = E[Y Ξᵀ] Q,
+
+where Ξ is the Stratonovich increment of the full SDE, E[·] the mean over the particles, C = E[Y Yᵀ]
+the Gramian, and Q = I − UᵀU. All MPI processes must call `heun_step`.
+"""
 
 from dataclasses import replace
 
@@ -23,20 +31,24 @@ from .plan import Plan, Stepped
 from .schemes import SPLITTING
 from .spectrum import whitening
 
-# A nearly empty direction turns at a rate of 1/σ, which no explicit step resolves. Slowing it to
-# this angle a step keeps the method stable, and changes nothing as dt → 0 for a regular C.
-_MOST_TURN = 0.25
+# The largest angle, in radians, by which a stage rotates a direction of the basis. A direction
+# with a tiny singular value σ rotates at a rate of order 1/σ, which no explicit step resolves. The
+# cap keeps the method stable, and has no effect as dt → 0 if C is invertible.
+_MAX_ROTATION = 0.25
 
 
 def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
+    """Take one step of Heun's method, or a splitting step while U has fewer rows than the rank."""
     method, row = plan.method, plan.method.formulation
     if state.rank < method.rank_limit:
-        # Free rows take the noise into the span, where every formulation is the SDE itself.
+        # The free rows are filled from the increments. The noise then lies in the span of U, and
+        # every formulation reduces to the SDE itself.
         growing = replace(method, formulation=replace(row, full=0.0), scheme=SPLITTING)
         return family_step(step, state, replace(plan, method=growing))
     team, frame, wanted = step.team, Frame(step.team), Wanted(advanced=False, noise_in_cross=True)
 
     def stage(at: Step, point: State, U: Array, Y: Array, moments: Moments) -> tuple[Array, Passed]:
+        """Evaluate one stage at `point`. Return dU, and the result that holds Y + dY."""
         target = Target(U, Y, moments.mean)
         passed = particle_pass(at, point, point.whole(team), at.stage(row.full), wanted, target)
         white = team.decide(lambda: whitening(moments, centred=False))
@@ -44,7 +56,7 @@ def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
         scales = np.linalg.norm(K, axis=1)
         turns = scales[:, None] * frame.outside(white.of(passed.cross), U)
         angles = np.sqrt(frame.squared_norms(turns))
-        return (K.T * (_MOST_TURN / np.maximum(angles, _MOST_TURN) / scales)) @ turns, passed
+        return (K.T * (_MAX_ROTATION / np.maximum(angles, _MAX_ROTATION) / scales)) @ turns, passed
 
     with team.clock("evaluation"):
         carried = carry(step, state)
@@ -56,6 +68,7 @@ def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
         # Y + ½ (dY₁ + dY₂), as the second stage started from Y + dY₁.
         Y = 0.5 * (Y + second.Y)
         moments = measure(team, Stack([Y]), step.particles, first.moments.mean)
+        # A few random particles, evaluated in full, give the estimate of what the step loses.
         probes = probe_random(step, state, state.whole(team), step.stage(row.full))
     quadrature = quadrature_of(step, probes, U, carried.R)
     advanced = Advanced(state, frame, U, Coordinates.of(Y, moments), quadrature)

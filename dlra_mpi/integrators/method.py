@@ -1,4 +1,11 @@
-"""What a method is made of. `formulations.py` lists the choices, and `resolving.py` checks them."""
+"""The records that describe a numerical method: its formulation, scheme and other settings.
+
+`formulations.py` and `schemes.py` list the choices, and `resolving.py` checks their combination.
+
+The SDE is dX = a dt + b dW in d unknowns, and the ensemble is X = UᵀY. Ỹ is Y after the step's
+increment. E[·] is the mean over the particles, C = E[Y Yᵀ] the Gramian, and Q = I − UᵀU. Db_q[v] is
+the derivative along v of column q of b.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,34 +13,39 @@ from typing import Any
 
 from ..models.model import Model
 
-DEFAULT_MAX_RANK = 512  # so that a solution of no low rank cannot grow into a d×d array
-DEFAULT_SHADOWS = 16
+DEFAULT_MAX_RANK = 512  # keeps U from growing to d×d if the solution is not of low rank
+DEFAULT_SHADOWS = 16  # particles that are also integrated in full order, to measure the error
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """A discretisation in time of the equations for U and Y."""
+
     name: str
-    advanced: bool  # the U equation uses Ỹ and its Gramian
+    advanced: bool  # the U equation uses Ỹ and its Gramian, in place of Y and C
     samples_noise: bool  # E[Ỹ (b ΔW)ᵀ] stands in for U E[b bᵀ] dt
     adapts: bool = False  # the basis grows first, and is truncated after
-    inverts: bool = False  # it needs a regular Gramian, and so keeps empty directions
-    as_full_order: bool = True  # at full rank it takes the steps of full order
+    inverts: bool = False  # C is inverted, so it must be regular; empty directions are not dropped
+    as_full_order: bool = True  # at full rank, a step equals the full-order step
 
 
 @dataclass(frozen=True)
 class Formulation:
-    """dY = U â dt + U b dW,  C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt,  or what `step` makes of it."""
+    """The equations for U and Y. Unless `step` implements others, they are
+
+    dY = U â dt + U b dW,    C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt.
+    """
 
     name: str
     step: Callable[..., Any]  # takes a `Step`, the ensemble and a `Plan`, and returns `Stepped`
-    schemes: tuple[Scheme, ...]  # the first is the default for a fixed rank; none in full order
+    schemes: tuple[Scheme, ...]  # empty in full order; the first is the default for a fixed rank
     theta: float = 1.0
     centred: bool = False  # the U equation uses Y and â minus their means
     offset: bool = False  # X = offset + UᵀY with E[Y] = 0
     full: float = 0.0  # â = a + full · Σ Db_q[b_q] + outside · Σ Db_q[Q b_q]
-    outside: float = 0.0
-    tiled: bool = False  # its step needs every particle in full, whatever the model
-    warning: str = ""
+    outside: float = 0.0  # the weight of the correction for the noise orthogonal to the basis
+    tiled: bool = False  # the step must form all d entries of every particle, for any model
+    warning: str = ""  # shown to a user who chooses this formulation
 
     @property
     def full_order(self) -> bool:
@@ -42,20 +54,22 @@ class Formulation:
 
 @dataclass(frozen=True)
 class Method:
+    """The settings of the `[method]` table of a case, checked and with the defaults filled in."""
+
     formulation: Formulation
-    linear: str
-    scheme: Scheme | None = None  # None for full order, like the next four
+    linear: str  # the name of the time-stepping rule for the linear part
+    scheme: Scheme | None = None  # None in full order, where the next four fields are unused too
     evaluation: str = "exact"
-    rank: int | None = None  # fixed; else `tolerance` and `max_rank` are set
+    rank: int | None = None  # a fixed rank; if None, `tolerance` and `max_rank` are set
     tolerance: float | None = None
     max_rank: int | None = None
     shadows: int = 0
     linear_solver: str = "auto"
     order: int = 1
-    damps: bool = False  # the trapezoidal rule takes damped steps where stiff modes would ring
+    damps: bool = False  # damp trapezoidal steps in which stiff modes would oscillate
 
     def as_case(self) -> dict[str, Any]:
-        """The keys of `[method]`."""
+        """Return the settings as a dictionary, with the formulation and scheme given by name."""
         names = {"formulation": self.formulation.name, "scheme": self.scheme and self.scheme.name}
         return vars(self) | names
 
@@ -77,7 +91,10 @@ class Method:
         return self.rank or self.max_rank or 0
 
     def projects_drift(self, model: Model) -> bool:
-        """Whether there is a drift that the linear rule does not carry exactly."""
+        """Return whether the model has a drift beyond the linear part that is applied exactly.
+
+        Such a drift is projected on the basis, so a step may lose some of it.
+        """
         explicit = self.linear == "explicit" and model.linear.A is not None
         corrected = model.calculus == "stratonovich" and model.multiplicative
         return bool(model.drifts) or explicit or corrected

@@ -1,9 +1,14 @@
-"""`stratonovich-printed`: the paper's last system as it stands, summed over the noises q.
+"""The formulation `stratonovich-printed`: the last system of the paper's §3.6, as printed.
+
+The paper is Kazashi, Nobile and Zoccolan, *Further Approaches of Dynamical Low-Rank Approximation
+for SDEs*. For the ensemble X = UᵀY, and summed over the columns b_q of the noise coefficient b,
 
     dY = (U ã + ½ C⁻¹ E[Y b_qᵀ Q] (b_q − P_Y[b_q])) dt + U b dW
     dU = (C⁻¹ E[Y ãᵀ] + ½ U E[b bᵀ] + U E[b_q Yᵀ] C⁻¹ E[Y b_qᵀ]) Q dt
 
-It is kept for readers of the paper, and is no approximation of the SDE: see docs/mathematics.md.
+Here ã is the Stratonovich drift, E[·] the mean over the particles, C = E[Y Yᵀ], Q = I − UᵀU, and
+P_Y[Z] = E[Z Yᵀ] C⁻¹ Y. The system is provided for readers of the paper. It does not approximate the
+SDE: see docs/mathematics.md.
 """
 
 from collections.abc import Iterator
@@ -30,16 +35,21 @@ WARNING = (
 
 
 def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
-    """Collective."""
+    """Take one step of the printed system. Collective."""
     team, frame, basis = step.team, Frame(step.team), state.whole(step.team)
     dU_of_means: list[Array] = []
 
     def columns(noise: NoiseTerm, q: int) -> Iterator[tuple[slice, Array]]:
+        """Yield slices of this process's particles, each with b_q evaluated on those particles."""
         for span in particle_tiles(step):
             yield span, noise.column(noise.values(step.t, basis.rebuild(state.Y[:, span])), q)
 
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
-        """The two terms with E[Y b_qᵀ]. Each noise takes two passes, so one k×d array is held."""
+        """Compute the two terms with E[Y b_qᵀ]: return dY's, and append dU's to `dU_of_means`.
+
+        The noises are taken in turn, with two passes over the particles each, so that E[Y b_qᵀ], a
+        k×d array, is held for only one q at a time.
+        """
         K = team.decide(lambda: whitening(moments, centred=False)).K
         inverse, dY, dU = K.T @ K, np.zeros_like(Y), np.zeros_like(U)
         for noise, q in ((b, q) for b in step.model.noise_terms for q in range(b.count)):

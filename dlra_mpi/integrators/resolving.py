@@ -1,4 +1,7 @@
-"""The settings of `[method]`, checked against each other and with the defaults filled in. Local."""
+"""Check the settings of `[method]` against each other and the model, and fill in the defaults.
+
+Nothing here communicates between MPI processes.
+"""
 
 from typing import Any
 
@@ -37,6 +40,7 @@ def resolve_method(
     shadows: Any = DEFAULT_SHADOWS,
     order: Any = 1,
 ) -> Method:
+    """Return the `Method` for the user's settings, or raise an error that names the bad setting."""
     row = FORMULATIONS[choice("formulation", formulation, FORMULATIONS)]
     damps = choice("linear", linear, ("auto", *RULES)) == "auto"
     linear = "trapezoidal" if damps else linear
@@ -51,7 +55,8 @@ def resolve_method(
         raise bad("tolerance", tolerance, "it is a relative error; give a number below 1")
     order = _order(model, linear, order)
     if row.full_order:
-        # The low-rank settings are left aside, so that one switch turns a case into its reference.
+        # The low-rank settings are ignored, not rejected, so that changing only `formulation` turns
+        # a case into its full-order reference.
         return Method(
             row, linear, shadows=shadows, linear_solver=linear_solver, order=order, damps=damps
         )
@@ -74,6 +79,7 @@ def resolve_method(
 
 
 def _order(model: Model, linear: str, order: Any) -> int:
+    """Return the weak order in time, after checking that the linear rule and the noise allow it."""
     if (order := checks.integer("order", order)) not in STEPPERS:
         raise bad("order", order, f"give {' or '.join(map(str, STEPPERS))}, the weak order in time")
     if order > 1 and linear == "implicit-euler" and model.linear.A is not None:
@@ -85,7 +91,11 @@ def _order(model: Model, linear: str, order: Any) -> int:
 
 
 def _multistep_scheme(row: Formulation, scheme: Scheme | None, order: int) -> Scheme:
-    """Above order 1, only a basis that grows first follows the increments closely enough."""
+    """Return the scheme for an order above 1, or raise an error if the settings rule it out.
+
+    It must be `augmented`: only a basis that takes in the increments' directions before the step
+    follows them closely enough.
+    """
     if AUGMENTED not in row.schemes:
         why = f"the formulation '{row.name}' turns its basis at order 1"
         fix = f"Use {_formulations_for(AUGMENTED)} or full-order, or order = 1"
@@ -97,6 +107,7 @@ def _multistep_scheme(row: Formulation, scheme: Scheme | None, order: int) -> Sc
 
 
 def _scheme(row: Formulation, scheme: Scheme | None, rank: int | None) -> Scheme:
+    """Return the scheme at order 1, checked or by default. `rank` is None for an adaptive rank."""
     own = " or ".join(found.name for found in row.schemes)
     if scheme is not None and scheme not in row.schemes:
         raise bad(
@@ -120,4 +131,5 @@ def _scheme(row: Formulation, scheme: Scheme | None, rank: int | None) -> Scheme
 
 
 def _formulations_for(scheme: Scheme) -> str:
+    """List the names of the formulations that support the scheme, for an error message."""
     return ", ".join(name for name, row in FORMULATIONS.items() if scheme in row.schemes)
