@@ -1,8 +1,12 @@
-"""Steps in full order, with the same rule and the same Brownian increments as in low rank.
+"""Time steps in full order, with the same formula and Brownian increments as in low rank.
 
-The formulation `full-order` takes them with all particles. A low-rank run takes them with a few,
-to measure its error. The particles are the rows of an array, and advance in place, a cache-sized
-tile of them at a time.
+A step is X⁺ = S X + L⁻¹ Δ. The *rule* supplies the operators S and L for the linear part, and the
+increment Δ is f dt + b ΔW or a multistep formula from `steppers.py`. The `Memory` holds the drifts
+of earlier steps that such a formula needs.
+
+The formulation `full-order` advances all particles in this way. A low-rank run does so for a few,
+to measure its error. The particles are the rows of an array with d columns. They are advanced in
+place, one *tile* (a block of n particles that fits the cache) at a time.
 """
 
 from collections.abc import Callable
@@ -45,7 +49,7 @@ def full_step(step: Step, state: FullState, memory: Memory) -> tuple[FullState, 
 
 
 def full_tile(step: Step) -> int:
-    """The number of particles that take a step together."""
+    """Return the number of particles in a tile."""
     return tile_width(step.model.dimension * step.model.depth, L2_TILE, least=step.rule.batch)
 
 
@@ -56,14 +60,15 @@ def move(
     batch_of: Callable[[slice], Batch[Array]],
     visit: Callable[[Array], None] = lambda tile: None,
 ) -> Memory:
-    """Take the step X⁺ = S X + L⁻¹ Δ in place, and return the memory for the next one. Local.
+    """Advance the particles in `rows` in place, and return the memory for the next step. Local.
 
-    `batch_of` gives the particles of a range of the rows, and `visit` sees each advanced tile.
+    `batch_of` returns the states and Brownian increments for a slice of the rows. `visit` is called
+    with each tile after it has been advanced.
     """
     stepper, drifts = STEPPERS[step.order], step.only(step.drifts)
     known = list(memory.arrays.values()) if memory.dt == step.dt else []
     names = [lagged("X", lag + 1) for lag in range(min(stepper.depth, len(known) + 1))]
-    # The drifts are as large as the ensemble, so the new ones overwrite the old.
+    # A stored drift is as large as the ensemble, so the arrays of the old memory are reused.
     old = memory.arrays
     arrays = {n: old[n] if n in old else np.empty(rows.shape).T for n in names if step.drifts}
     for span in tiles(len(rows), full_tile(step)):
@@ -74,7 +79,7 @@ def move(
             predict = partial(_predict, step, batch) if step.predicts and step.drifts else None
             earlier = [array[:, span] for array in known]
             increment = stepper.formula(drifts.increment(step.stage(), batch), earlier, predict)
-            _advance(step, rows[span], _total(step, batch, increment))
+            _advance(step, rows[span], _total_increment(step, batch, increment))
             for array, drift in reversed(list(zip(arrays.values(), increment.kept, strict=False))):
                 array[:, span] = drift
         visit(rows[span])
@@ -88,8 +93,12 @@ def _advance(step: Step, rows: Array, increment: Array | None) -> Array:
     return rows
 
 
-def _total(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Array | None:
-    """Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW), as a new d×n array."""
+def _total_increment(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Array | None:
+    """Return the multistep increment Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW), as a new d×n array.
+
+    Φ is the increment of the noise alone, evaluated at the predicted midpoint X½ of the step. The
+    result is None if the model has neither drift nor noise.
+    """
     if step.model.multiplicative:
         predictor = None if increment.predictor is None else np.array(increment.predictor)
         middle = _advance(step, np.array(batch.states.T), predictor).T
@@ -105,5 +114,6 @@ def _total(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Arra
 
 
 def _predict(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> tuple[Drift, Drift]:
-    end = _advance(step, np.array(batch.states.T), _total(step, batch, increment))
+    """Take a trial step on a copy of the tile, and return the drifts at its end and its start."""
+    end = _advance(step, np.array(batch.states.T), _total_increment(step, batch, increment))
     return step.only(step.drifts).increment(step.last_stage(), batch.at(end.T)), increment.kept[0]

@@ -1,7 +1,12 @@
-"""Take a step of a multistep formula (see `steppers.py`) in low rank. All of it is collective.
+"""Take a step of a multistep formula (see `steppers.py`) in low rank.
 
-The drift and the noise are factorised separately, each as Fᵀ Z with a few rows in F (p×d) and
-Z (p×M). So a drift can be kept for later steps at a cost of O((d + M) p).
+The ensemble is X = UᵀY, with d unknowns and M particles. The drift and the noise are factorised
+separately, each as Fᵀ Z with a few rows in F (p×d) and Z (p×M). So a drift can be kept for later
+steps, in the stepper's `Memory`, at a cost of O((d + M) p). The *lag* of a kept drift is its age in
+steps, as seen from the next step. A `Source` is a function that computes rows such as those of Z
+for any particle, from that particle's state at the start of the step.
+
+All MPI processes must call `low_rank_step`.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,24 +33,26 @@ from .spectrum import round_off, truncate
 from .steppers import STEPPERS, Increment, lagged
 
 Drift = list[Factor]
-# An ensemble within the step, and how a particle's coordinates in it follow from its state
+# An ensemble at some stage of the step, and the source of a particle's coordinates in it
 Intermediate = tuple[State, Source | None]
 
 
 def low_rank_step(
     step: Step, state: State, request: Request, plan: Plan, finish: Callable[[Sweep], Stepped]
 ) -> Stepped:
-    """Evaluate the increment by the run's formula. `finish` then updates the basis."""
+    """Advance the particles by the run's formula, and let `finish` update the basis."""
     formula, paths, growth = STEPPERS[step.order].formula, plan.paths, request.growth
     if formula is None or not (step.drifts or step.model.multiplicative):
         return finish(paths.sweep(step, state, request))
     start: Intermediate = state, rows_of_state(0, state.rank)
+    # If the drift and the noise are both nonlinear, both are approximated, and share the budget.
     both_fitted = all(step.only(terms).nonlinear for terms in (step.drifts, step.model.noise_terms))
-    # A factor needs the directions of the basis, and as many new ones.
+    # A factor may need all directions of the basis, and as many new directions again.
     limit = min(2 * growth.limit, state.dimension)
     of_factors = replace(growth, limit=limit, budget=growth.budget.split(1 + both_fitted))
 
     def factors(terms: Sequence[ModelTerm], at: Intermediate, stage: Stage) -> list[Factor]:
+        """Return low-rank factors of these summands of the increment, for the ensemble `at`."""
         with step.team.clock("evaluation"):
             found = paths.factors(
                 step.only(terms), at[0], Request(stage, request.wanted, of_factors)
@@ -53,6 +60,7 @@ def low_rank_step(
         return [replace(factor, source=chained(factor.source, at[1])) for factor in found]
 
     def take(increment: Increment[Drift], before: State) -> Stepped:
+        """Complete the step from `before`, with these weighted drifts and the midpoint noise."""
         with step.team.clock("evaluation"):
             middle = _midpoint(step, start, increment.predictor, growth.budget)
             noise = factors(step.model.noise_terms, middle, request.stage.halfway())
@@ -62,22 +70,23 @@ def low_rank_step(
         return replace(finish(swept), memory=_memory_of(step.dt, swept[0].kept))
 
     def predict(increment: Increment[Drift]) -> tuple[Drift, Drift]:
+        """Take a trial step, and return the drifts at its end and at its start."""
         trial = take(increment, replace(state, Y=state.Y.copy()))  # a step overwrites Y
         paths.forget()
         end, through = trial.ensemble, trial.particle_map
         assert isinstance(end, State)
         at_end = end, chained(rows_of_state(0, end.rank), through)
-        (kept,) = _recalled(trial.memory, end.rank)[0]
+        (kept,) = _drifts_from(trial.memory, end.rank)[0]
         kept = replace(kept, source=chained(kept.source, through))
         return factors(step.drifts, at_end, step.last_stage()), [kept]
 
-    earlier = _recalled(plan.memory, state.rank) if plan.memory.dt == step.dt else []
+    earlier = _drifts_from(plan.memory, state.rank) if plan.memory.dt == step.dt else []
     drift = factors(step.drifts, start, request.stage)
     return take(formula(drift, earlier, predict if step.predicts and drift else None), state)
 
 
 def _weighted(increment: Increment[Drift]) -> list[Factor]:
-    """The factors of all drifts, each with its weight, and with the lag at which it is kept."""
+    """Return the factors of all drifts, each with its weight and its lag (0 if it is not kept)."""
     weights = {id(drift): weight for weight, drift in increment.weighted}
     lags = {id(drift): lag for lag, drift in enumerate(increment.kept, 1)}
     drifts = {id(drift): drift for drift in (*(d for _, d in increment.weighted), *increment.kept)}
@@ -89,7 +98,7 @@ def _weighted(increment: Increment[Drift]) -> list[Factor]:
 
 
 def _memory_of(dt: float, kept: Sequence[Factor]) -> Memory:
-    """Name the arrays of each kept drift L⁻¹ f dt = Fᵀ Z: F, Z, and the mean of Z."""
+    """Store each kept drift L⁻¹ f dt = Fᵀ Z as three named arrays: F, Z, and the mean of Z."""
     memory = Memory(dt if kept else None)
     for lag, factor in enumerate(kept, 1):
         F, Z, mean, rows = (lagged(name, lag) for name in ("F", "Z", "mean", "factor"))
@@ -98,8 +107,11 @@ def _memory_of(dt: float, kept: Sequence[Factor]) -> Memory:
     return memory
 
 
-def _recalled(memory: Memory, rank: int) -> list[Drift]:
-    """The inverse of `_memory_of`. In a particle's state, the Z follow its `rank` coordinates."""
+def _drifts_from(memory: Memory, rank: int) -> list[Drift]:
+    """Return the drifts that `_memory_of` stored, the newest first.
+
+    For the sources, a particle's state is its `rank` coordinates followed by its column of each Z.
+    """
     drifts, row = [], rank
     for lag in takewhile(lambda lag: lagged("F", lag) in memory.arrays, count(1)):
         F, Z, mean = (memory.arrays[lagged(name, lag)] for name in ("F", "Z", "mean"))
@@ -111,7 +123,11 @@ def _recalled(memory: Memory, rank: int) -> list[Drift]:
 def _midpoint(
     step: Step, start: Intermediate, predictor: Drift | None, budget: StepBudget
 ) -> Intermediate:
-    """X½, truncated within the budget. An additive noise does not read it, and gets X instead."""
+    """Return the midpoint X½ = ½ (X + S X + L⁻¹ p dt), truncated within the budget.
+
+    S and L are the operators of the linear part's step, and p is the drift `predictor`. Additive
+    noise does not depend on the state, so in that case X itself is returned.
+    """
     (state, source), drift = start, predictor or []
     if not step.model.multiplicative or not (drift or step.rule.propagates):
         return start

@@ -1,11 +1,15 @@
-"""Choose the path by which a step evaluates its increment Δ = L⁻¹ (f dt + b ΔW).
+"""Choose the *path*, the way in which a step evaluates its increment Δ = L⁻¹ (f dt + b ΔW).
+
+The ensemble is X = UᵀY, with d unknowns, M particles and rank k. L comes from the time-stepping
+rule for the linear part. A *term* is one summand of f dt + b dW, and *thin factors* are F and Z
+with few rows in Δ = Fᵀ Z. The three paths are:
 
     thin      all terms are affine in X, so Δ is a product of thin factors, and X is never formed
     sampled   thin factors are fitted to the nonlinear terms, from a few particles and points
-    tiled     every particle is formed and evaluated in full, a cache-sized tile at a time
+    tiled     every particle is formed and evaluated in full, in blocks that fit the cache
 
-The thin and sampled paths cost O((d + M) k²), and the tiled one O(d k M). The choice rests on
-sizes and on counts that are part of the run's state, never on a clock, so a run can be repeated.
+The thin and sampled paths cost O((d + M) k²), and the tiled path O(d k M). The choice depends on
+sizes and on counts that are part of the run's state, never on timings, so a run is reproducible.
 """
 
 from collections import Counter
@@ -25,14 +29,16 @@ from ..models.model import Model
 from .mean_row import mean_as_offset
 from .method import Formulation, Method
 
-_MOST_SAMPLED_NOISES = 512  # each needs a particle in the sample, or a factor, of its own
-# A fit that fails has cost a step's time, and the step is then tiled all the same. So once failures
-# outnumber successes by more than the first number, only one step in the second tries again.
-_EXCESS_FAILURES, _RETRY_EVERY = 2, 16
+# The most Brownian motions on the sampled path. Each adds a particle to the sample, or a factor.
+_MAX_SAMPLED_NOISES = 512
+# A failed fit wastes about the time of a step, since the tiled path must then be taken as well.
+# So sampling is suspended while failed steps outnumber successful steps by more than this.
+_MAX_EXCESS_FAILURES = 2
+_SAMPLING_RETRY_STEPS = 16  # while sampling is suspended, one step in this many tries it again
 
 
 def why_not_sampled(model: Model, formulation: Formulation, order: int) -> str | None:
-    """The reason, and the fix, if the sampled path cannot take this model. Local."""
+    """Return why the sampled path cannot be used and what to change, or None if it can. Local."""
     if formulation.tiled:
         return (
             f"'{formulation.name}' needs every particle in full. Use the formulation do, gramian, "
@@ -42,25 +48,29 @@ def why_not_sampled(model: Model, formulation: Formulation, order: int) -> str |
     for term in model.at_order(order).terms:
         if why := term.why_not_sampled(correction):
             return why
-    if model.noises > _MOST_SAMPLED_NOISES:
-        return f"the model has {model.noises} noises; keep the {_MOST_SAMPLED_NOISES} strongest"
+    if model.noises > _MAX_SAMPLED_NOISES:
+        return f"the model has {model.noises} noises; keep the {_MAX_SAMPLED_NOISES} strongest"
     return None
 
 
 def can_sample(model: Model, method: Method) -> bool:
-    """Whether the model has a nonlinear term, and the sampled path can take them all. Local."""
+    """Return whether the model has nonlinear terms and the sampled path supports it. Local."""
     return bool(model.nonlinear) and not why_not_sampled(model, method.formulation, method.order)
 
 
 def can_stay_thin(model: Model) -> bool:
-    """Whether a run can do without the tiled path, which alone needs transposed solves. Local."""
+    """Return whether a run can avoid the tiled path, which alone needs transposed solves. Local."""
     return not model.nonlinear and model.noises <= costs.THIN_FACTORS
 
 
 def sampling_pays(model: Model, particles: int, rank: int) -> bool:
-    """Compare the times of the sampled and the tiled path, in the parts that differ. Local."""
+    """Return whether the sampled path is predicted to be faster than the tiled path. Local.
+
+    The cost model, from `base/costs.py`, counts only the work in which the two paths differ.
+    """
     d, terms = model.dimension, model.nonlinear
-    size = 2 * rank + 4 + sum(length(term.noises) for term in terms) / len(terms)  # of a sample
+    # The number of particles in the sample to which a term is fitted, averaged over the terms
+    size = 2 * rank + 4 + sum(length(term.noises) for term in terms) / len(terms)
     sampled, tiled = 0.0, d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
     for structure in filter(None, (term.structure for term in terms)):
         n, operators = structure.points, sum(operator.cost for operator in structure.operators)
@@ -72,16 +82,19 @@ def sampling_pays(model: Model, particles: int, rank: int) -> bool:
 
 
 def tries_sampling(step: Step, rank: int, particles: int, counts: Counter[str]) -> bool:
-    """The choice of `evaluation = "auto"` for a model that `can_sample`. Local."""
-    mostly_fails = counts["exact"] > _EXCESS_FAILURES + counts["sampled"]
-    if mostly_fails and step.index % _RETRY_EVERY:
+    """Return whether `evaluation = "auto"` tries the sampled path in this step. Local.
+
+    The model must satisfy `can_sample`. `counts` sums `Paths.counts` over the earlier steps.
+    """
+    mostly_fails = counts["exact"] > _MAX_EXCESS_FAILURES + counts["sampled"]
+    if mostly_fails and step.index % _SAMPLING_RETRY_STEPS:
         return False
     return sampling_pays(step.model, particles, rank)
 
 
 @dataclass
 class Paths:
-    """The paths of one step. The methods are collective unless marked."""
+    """Chooses the path of each evaluation in one step. Methods are collective unless marked."""
 
     method: Method
     samples: bool  # the step tries the sampled path first
@@ -93,20 +106,20 @@ class Paths:
         with step.team.clock("evaluation"):
             if (factors := self._thin_factors(step, state, request)) is not None:
                 return thin_sweep(step, state, request, factors, self.approximate)
-            # This path projects Δ on the basis, which keeps a linear invariant of the model only
-            # if the mean is not a row of that basis.
+            # The tiled path projects Δ on the basis. That preserves a linear invariant of the model
+            # only if the mean is held as an offset, and not as a row of the basis.
             start = mean_as_offset(step, state) if self.method.has_mean_row else state
             return tiled_sweep(step, start, request)
 
     def factors(self, step: Step, state: State, request: Request) -> list[Factor]:
-        """Thin factors of the step's terms, by any path."""
+        """Return thin factors of the step's terms. The tiled path finds them by projection."""
         if (factors := self._thin_factors(step, state, request)) is not None:
             return factors
         self.approximate = True
         return [projected_factor(step, state, request)]
 
     def _thin_factors(self, step: Step, state: State, request: Request) -> list[Factor] | None:
-        """The factors from the thin or the sampled path, or None if the tiled path is needed."""
+        """Return the factors from the thin or sampled path, or None if the tiled path is needed."""
         fitted: list[Factor] = []
         blocks = step.blocks(request.stage, state)
         vectors = sum(block.size for block in blocks)
@@ -115,7 +128,8 @@ class Paths:
             is_small = is_thin or vectors <= costs.LARGEST_FACTOR_SHARE * step.model.dimension
             found = None
             if self.samples and is_small and all(term.structure for term in step.nonlinear):
-                # Where sampling was our choice, a model that fails under it is no error.
+                # Under "auto" the user did not ask for sampling. So a term that raises an error
+                # when it is sampled only sends the step to the tiled path.
                 found = sampled_factors(step, state, request, self.method.evaluation == "auto")
             if found is None:
                 self._tally["exact"] = 1
@@ -128,14 +142,16 @@ class Paths:
         return [*(solved(step, state, block) for block in blocks), *fitted]
 
     def counts(self, step: Step) -> dict[str, int]:
-        """What the step adds to the run's counts, under their names in the summary. Local.
+        """Return what the step adds to the run's counts, by their names in the summary. Local.
 
-        "exact" counts the steps in which sampling failed, and "grew" the fits that were repeated.
+        "sampled" counts the steps in which sampling succeeded, and "exact" those in which it
+        failed. "grew" counts the evaluations in which a fit had to be repeated with a larger
+        sample.
         """
         if not (self.samples and step.nonlinear):
             return {}
         return self._tally if self._tally["exact"] else {**self._tally, "sampled": 1}
 
     def forget(self) -> None:
-        """Leave the evaluations so far, which served only as a predictor, uncounted. Local."""
+        """Discard the record of the evaluations so far, which only served a predictor. Local."""
         self.approximate, self._tally = False, Counter()

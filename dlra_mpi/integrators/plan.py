@@ -1,4 +1,4 @@
-"""What the time loop hands to a formulation's step, and what it gets back."""
+"""The input and the result of a formulation's step, as exchanged with the time loop."""
 
 from dataclasses import dataclass, field
 
@@ -13,16 +13,25 @@ from .paths import Paths
 
 @dataclass(frozen=True)
 class Plan:
+    """What a step needs besides the ensemble and the `Step` (the time, noise and model)."""
+
     method: Method
-    memory: Memory  # what the stepper kept in the previous step
-    budget: StepBudget
-    paths: Paths
-    shadows: Indices  # the particles whose measured error has earned the budget's relaxation
-    gains: Array | None  # this process's columns of the `gain_sketch`, for an adaptive rank
+    memory: Memory  # the drifts of earlier steps, for a multistep formula
+    budget: StepBudget  # the share of the variance that the step may lose
+    paths: Paths  # chooses how the increment is evaluated
+    # The particles that are also integrated in full order. Their measured error sets the budget's
+    # relaxation factor, which may therefore be spent only on directions whose loss they would show.
+    shadows: Indices
+    # This process's columns of `amplification.gain_sketch`, by which an adaptive rank weighs the
+    # loss of a direction; None if losses are not weighted.
+    gains: Array | None
 
 
 @dataclass(frozen=True)
 class Stepped:
+    """The result of a step."""
+
     ensemble: Ensemble
     memory: Memory = field(default_factory=Memory)  # for the next step
-    particle_map: ParticleMap | None = None  # None unless the path was thin or sampled
+    # Applies the same step to other particles; None if the step had to form its particles in full.
+    particle_map: ParticleMap | None = None

@@ -20,19 +20,22 @@ Drift = TypeVar("Drift")
 
 @dataclass(frozen=True)
 class Increment(Generic[Drift]):
+    """The drifts that a formula has chosen for one step, and those to keep for the next."""
+
     weighted: list[tuple[float, Drift]]  # the pairs wⱼ, fⱼ
     predictor: Drift | None  # p; None for 0
     kept: list[Drift]  # for the next step, the newest first
 
 
-# Takes a trial step with an increment. Returns the drift at its end, and its newest kept drift.
+# A function that takes a trial step with the given increment. It returns the drift at the end of
+# that step, and the drift at the start in the form in which the step has kept it.
 Predict = Callable[[Increment[Drift]], tuple[Drift, Drift]]
 
 
 def adams_bashforth(
     drift: Drift, earlier: list[Drift], predict: Predict[Drift] | None
 ) -> Increment[Drift]:
-    """3/2 f(X) − ½ f(X⁻), where `earlier` has f(X⁻), the drift of the previous step.
+    """Choose the drift 3/2 f(X) − ½ f(X⁻), where `earlier` has the previous step's drift f(X⁻).
 
     A first step has no f(X⁻), and takes Euler's f(X). That would cost the order if it happened
     often, as in a chain of short runs. There `predict` is given, and the step is Heun's:
@@ -50,12 +53,12 @@ def adams_bashforth(
 @dataclass(frozen=True)
 class Stepper:
     formula: Callable[..., Increment[Any]] | None  # None for Euler-Maruyama
-    depth: int = 0  # the number of drifts that it keeps
+    depth: int = 0  # the number of earlier drifts that the formula needs
 
 
 STEPPERS = {1: Stepper(None), 2: Stepper(adams_bashforth, depth=1)}  # by the setting `order`
 
 
 def lagged(name: str, lag: int) -> str:
-    """The name of an array in the memory, for the drift that is `lag` steps old."""
+    """Return the name in the stepper's memory of an array of the drift from `lag` steps ago."""
     return name if lag == 1 else f"{name}{lag}"
