@@ -1,4 +1,11 @@
-"""Between an integrator's state and the contents of a snapshot. The round trip is exact."""
+"""Convert the state of a run to the contents of a snapshot, and back, without changing a bit.
+
+A low-rank ensemble of particles with d unknowns is X = offset + UᵀY. If the model has a scale, the
+run integrates X / scale. A shadow is a particle that is also integrated in full order, to measure
+the error. Every second shadow is integrated in half steps as well. The stepper's memory is what a
+multistep method keeps from the previous step, such as the drift. A process's slab is its share of
+the d columns of an array.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -23,27 +30,30 @@ from ..models.model import Model
 from .snapshot import MEMORY, OF_OUTPUTS, OF_PARTICLES, Contents, StoredSnapshot
 from .transfer import Shard
 
-_SHADOW_SETS = ("shadows", "half_steps")  # their datasets
-# The axes of the stepper's memory in format 2, whose records do not list them
+# The names of the datasets for the shadows, and for the shadows that take half steps
+_SHADOW_SETS = ("shadows", "half_steps")
+# The axes of the stepper's memory in full order and in low rank, for snapshots of format 2, whose
+# records do not list the axes
 _FORMAT_2_FULL = {"X": (UNKNOWN, PARTICLE)}
 _FORMAT_2_FACTORS = {"F": ("factor", UNKNOWN), "Z": ("factor", PARTICLE), "mean": ("factor",)}
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A state, and where the run stands."""
+    """All that is needed to resume a run: its state, step, time and records."""
 
     state: RunState
     step: int
     time: float
     record: dict[str, Any]  # the case, the model's fingerprint, and the run's counters
-    series: Array  # the rows of the time series since the snapshot before
-    over_time: Array | None = None  # of the observed outputs, for this process's particles
-    worst: Array | None = None  # of their errors, as the observer keeps them
+    series: Array  # the rows of the time series since the previous snapshot
+    # The minimum, maximum and time average of each observed output, for this process's particles
+    over_time: Array | None = None
+    worst: Array | None = None  # `Observer.worst`, which tracks the outputs' largest errors
 
 
 def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
-    """Collective."""
+    """Arrange a checkpoint as the datasets and the JSON record of a snapshot. Collective."""
     state, record = checkpoint.state.ensemble, dict(checkpoint.record)
     case, scale = record["case"], model.scale
     particles, d = case["ensemble"]["particles"], case["model"]["dimension"]
@@ -64,7 +74,9 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         state = state.padded(team, case["method"].get("rank", 0), case["ensemble"]["seed"])
         offset = add_offset(np.zeros(d), state.offset)
         shards = [Shard("Y", state.Y, particles)]
-        if scale is not None:  # a division by the scale would not give every bit back
+        if scale is not None:
+            # Also store the factors of X / scale: dividing by the scale would not restore every
+            # bit.
             shards.append(Shard("checkpoint/U", state.U, d))
             arrays["checkpoint/offset"] = offset
         shards.append(Shard("U", state.in_model_units(team, scale).U, d))
@@ -86,7 +98,7 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     for name, rows, kept in zip(
         _SHADOW_SETS, (shadows.rows, shadows.halves), shadows.memories, strict=True
     ):
-        datasets = {_of_shadows(name, key): array.T for key, array in kept.arrays.items()}
+        datasets = {_memory_name(name, key): array.T for key, array in kept.arrays.items()}
         axes |= dict.fromkeys(datasets, OF_PARTICLES[name])
         for dataset, part in ({} if rows is None else {name: rows} | datasets).items():
             of_shadows.append(Shard(dataset, _shadow_slab(team, shadows.count, name, part), d))
@@ -102,24 +114,33 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     return Contents(checkpoint.step, checkpoint.time, shards + of_shadows, arrays, record, axes)
 
 
-def _of_shadows(shadow_set: str, name: str) -> str:
-    """The dataset for an array of the shadows' memory: past/shadows for the ensemble's past/X."""
+def _memory_name(shadow_set: str, name: str) -> str:
+    """Return the dataset name for the array `name` in the stepper's memory of a set of shadows.
+
+    For example, the array that the ensemble stores as past/X is past/shadows for the shadows.
+    """
     return MEMORY + shadow_set + name.removeprefix("X")
 
 
 def _shadow_slab(team: Team, count: int, shadow_set: str, rows: Array) -> Array:
-    """Convert from this process's shadows, in full, to its columns of all shadows. Collective."""
+    """Redistribute a set of shadows from whole rows to slabs, for writing. Collective.
+
+    `rows` holds this process's shadows, each with all d entries. The result has this process's
+    columns of every shadow in the set. `count` is the number of shadows in the full set.
+    """
     if shadow_set == "shadows":
         return team.to_slab(rows, count)
-    spaced = np.zeros((length(team.share(count)), rows.shape[1]))  # shared out like the full set
+    # Pad the half-step shadows with zero rows, so that they are distributed like the full set.
+    spaced = np.zeros((length(team.share(count)), rows.shape[1]))
     spaced[with_halves(team, count)] = rows
     return team.to_slab(spaced, count)[::2]
 
 
 def _load_memory(stored: StoredSnapshot, owner: int, read: Callable[[str, int], Array]) -> Memory:
-    """The memory of the ensemble (`owner` 0), the shadows (1) or their half steps (2). Collective.
+    """Read the stepper's memory for one set of particles. Collective.
 
-    `read` takes an array's name and its number of axes.
+    `owner` is 0 for the ensemble, 1 for the shadows, and 2 for the shadows in half steps. `read`
+    returns an array, given its name and its number of axes.
     """
     if not (dt := stored.record.get("past_steps", [None] * 3)[owner]):
         return Memory()
@@ -133,7 +154,7 @@ def _load_memory(stored: StoredSnapshot, owner: int, read: Callable[[str, int], 
 def load_shadows(team: Team, stored: StoredSnapshot, with_memory: bool = True) -> Shadows:
     """Read this process's share of the shadows. Collective."""
     facts = stored.record.get("shadows")
-    if facts is None:  # format 1
+    if facts is None:  # format 1 has no shadows
         return Shadows()
     members = team.each(stored.array, "checkpoint/members").astype(np.int64)
 
@@ -143,7 +164,7 @@ def load_shadows(team: Team, stored: StoredSnapshot, with_memory: bool = True) -
         if rows is None or not with_memory:
             return rows, Memory()
         return rows, _load_memory(
-            stored, owner, lambda key, _: stored.rows(team, _of_shadows(name, key), span).T
+            stored, owner, lambda key, _: stored.rows(team, _memory_name(name, key), span).T
         )
 
     mine = team.share(len(members))
@@ -155,7 +176,10 @@ def load_shadows(team: Team, stored: StoredSnapshot, with_memory: bool = True) -
 
 
 def load_factors(team: Team, stored: StoredSnapshot, in_model_units: bool) -> State:
-    """Read this process's share of a low-rank ensemble, of X or else of X / scale. Collective."""
+    """Read this process's share of a low-rank ensemble. Collective.
+
+    The factors are those of X if `in_model_units` is true, and otherwise those of X / scale.
+    """
     group = "checkpoint/" * (stored.has_scale and not in_model_units)
     names, record = (f"{group}offset", "checkpoint/Y_mean", "checkpoint/Y_root"), stored.record
     offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
@@ -167,7 +191,10 @@ def load_factors(team: Team, stored: StoredSnapshot, in_model_units: bool) -> St
 
 
 def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
-    """Read this process's share, for any number of processes. Collective."""
+    """Read this process's share of a checkpoint. Collective.
+
+    The number of processes may differ from the number that wrote the snapshot.
+    """
     record, names = stored.record, ("mean", "variance", "checkpoint/series")
     mean, variance, series = team.each(lambda: [stored.array(name) for name in names])
     ensemble: Ensemble

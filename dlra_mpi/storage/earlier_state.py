@@ -1,4 +1,8 @@
-"""A snapshot as the start of a new run. It is read when that run starts, and not held."""
+"""Use a stored snapshot as the initial state of a new run.
+
+The snapshot's large arrays are read when the new run starts, and are not kept in memory here. A
+shadow is a particle that is also integrated in full order, to measure the error.
+"""
 
 from ..base.arrays import Array
 from ..base.parallel.team import Team
@@ -12,6 +16,8 @@ from .snapshot import StoredSnapshot, no_particles
 
 
 class StoredEarlierState(EarlierState):
+    """The state of an earlier run, read from a snapshot. `EarlierState` describes the methods."""
+
     def __init__(self, stored: StoredSnapshot) -> None:
         self._stored, record = stored, stored.record
         case, has_shadows = record["case"], record.get("shadows", {}).get("datasets")
@@ -25,6 +31,7 @@ class StoredEarlierState(EarlierState):
         return self._stored.array("mean"), self._stored.array("variance")
 
     def _source(self, dimension: int, particles: int, seed: int) -> Source:
+        """Return a function that reads a range of particles as the columns of a dense array."""
         stored = self._stored
         if stored.full_order:
             return lambda span: stored.block(slice(None), span)

@@ -1,7 +1,11 @@
-"""run.h5: the case, status and time series of a run. All local.
+"""Read and write run.h5, the index of a run: its settings (the case), status and time series.
 
-It is replaced whole each time, so it can be read while the run goes on. It has no links to the
-snapshots: the NetCDF library opens the target of every link, and fails if one cannot be opened.
+The file is replaced as a whole at each update, so it can be read while the run goes on. It has no
+links to the snapshots, because the NetCDF library opens the target of every link, and fails if one
+cannot be opened.
+
+The spread is the square root of the trace of the covariance. Nothing here communicates between MPI
+processes.
 """
 
 import io
@@ -27,6 +31,7 @@ from .identity import is_same_run
 from .layout import DamagedError
 from .snapshot import OF_OUTPUTS, StoredSnapshot
 
+# The first columns of the time series, in order, with the descriptions that the file stores
 SERIES = {
     "step": "steps taken",
     "time": "model time",
@@ -37,7 +42,7 @@ SERIES = {
     "step_error": "measured error of the time step, over the spread",
 }
 _INTEGERS = ("step", "rank")
-_FORMAT_1_COLUMNS = 5
+_FORMAT_1_COLUMNS = 5  # files of format 1 lack the last two columns of SERIES
 
 
 def no_series() -> Array:
@@ -45,6 +50,7 @@ def no_series() -> Array:
 
 
 def columns_of(series: Array) -> dict[str, Any]:
+    """Return the columns of the time series that SERIES lists, by name."""
     return {
         name: column.astype(np.int64 if name in _INTEGERS else np.float64)
         for name, column in zip(SERIES, series.T[: len(SERIES)], strict=True)
@@ -52,7 +58,10 @@ def columns_of(series: Array) -> dict[str, Any]:
 
 
 def observed_of(series: Array) -> dict[str, Array]:
-    """The columns after those, as steps × outputs for each statistic."""
+    """Return each statistic of the observed outputs as a steps × outputs array.
+
+    These statistics are the columns of the time series that follow the columns in SERIES.
+    """
     parts = np.split(series[:, len(SERIES) :], len(AT_EACH_STEP), axis=1)
     return {name: part.copy() for name, part in zip(AT_EACH_STEP, parts, strict=True)}
 
@@ -65,33 +74,40 @@ def versions() -> dict[str, str]:
 
 @dataclass
 class Index:
+    """The contents of run.h5."""
+
     case: dict[str, Any]
-    fingerprint: dict[str, Any]
+    fingerprint: dict[str, Any]  # hashes and random projections of the model, to detect changes
     status: str = "running"  # or finished, stopped, failed
-    series: Array = field(default_factory=no_series)  # for each step SERIES, and what is observed
+    # A row for each step: the columns in SERIES, and then the statistics of the observed outputs
+    series: Array = field(default_factory=no_series)
     summary: Summary = field(default_factory=lambda: Summary())
     versions: dict[str, str] = field(default_factory=dict)
-    origin: dict[str, str] = field(default_factory=dict)  # empty for runs of earlier releases
-    format_version: int = layout.FORMAT_VERSION  # as it was read
-    # `series` and spare rows after it, once `extend` has made them
-    _room: Array | None = field(default=None, repr=False, compare=False)
+    # Identifies the run, to tell its files from another run's. Earlier releases left it empty.
+    origin: dict[str, str] = field(default_factory=dict)
+    format_version: int = layout.FORMAT_VERSION  # the version of the file that was read
+    # An array that begins with `series` and has spare rows after it; `extend` allocates it.
+    _buffer: Array | None = field(default=None, repr=False, compare=False)
 
     def extend(self, rows: Array) -> None:
-        """As `continued`, at a cost that on average does not grow with the series."""
-        series, room = self.series, self._room
+        """Append rows to the series, in place of any rows from their first step onwards.
+
+        The buffer grows geometrically, so the average cost does not depend on the series' length.
+        """
+        series, buffer = self.series, self._buffer
         if not len(rows) or not len(series) or rows[0, 0] <= series[-1, 0]:
             self.series = continued(series, rows)
             return
         end = len(series) + len(rows)
-        if room is None or series.base is not room or end > len(room):
-            room = self._room = np.empty((end + end // 2, series.shape[1]))
-            room[: len(series)] = series
-        room[len(series) : end] = _widened(rows)
-        self.series = room[:end]
+        if buffer is None or series.base is not buffer or end > len(buffer):
+            buffer = self._buffer = np.empty((end + end // 2, series.shape[1]))
+            buffer[: len(series)] = series
+        buffer[len(series) : end] = _padded(rows)
+        self.series = buffer[:end]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy does not share the spare rows, and a pickle does not hold them."""
-        return vars(self) | {"_room": None}
+        """Leave out the buffer, so that a copy does not share it and a pickle does not hold it."""
+        return vars(self) | {"_buffer": None}
 
 
 def write_index(folder: Path, index: Index) -> None:
@@ -120,7 +136,7 @@ def read_index(folder: Path) -> Index:
         names += [OF_OUTPUTS + name for name in AT_EACH_STEP if OF_OUTPUTS + name in file]
         return Index(
             status=file.attrs["status"],
-            series=_widened(np.column_stack([file[name][()] for name in names])),
+            series=_padded(np.column_stack([file[name][()] for name in names])),
             versions=json.loads(file.attrs["versions"]),
             origin=json.loads(file.attrs.get("origin", "{}")),
             format_version=version,
@@ -130,15 +146,16 @@ def read_index(folder: Path) -> Index:
     return layout.read(folder / layout.RUN_FILE, parse)
 
 
-def _widened(rows: Array) -> Array:
-    """Format 1 measured no errors."""
+def _padded(rows: Array) -> Array:
+    """Pad rows of format 1, which measured no errors, with NaN in the error columns."""
     return np.hstack([rows, np.full((len(rows), max(0, len(SERIES) - rows.shape[1])), np.nan)])
 
 
 def recovered_index(folder: Path) -> Index | None:
-    """The index, completed from the snapshots if it is behind them, damaged or missing.
+    """Read the index, and complete it from the snapshots if it is out of date, damaged or missing.
 
-    Refuses a folder that holds files of two runs.
+    Returns None if neither the index nor a snapshot can be read. Raises InputError if the folder
+    holds files of two runs.
     """
     try:
         index = read_index(folder) if (folder / layout.RUN_FILE).exists() else None
@@ -147,7 +164,8 @@ def recovered_index(folder: Path) -> Index | None:
     known = -1 if index is None or not len(index.series) else index.series[-1, 0]
     foreign = []
     for step in layout.snapshot_steps(folder):
-        # One that the index knows is checked again when it is read, and may be out of reach now.
+        # A snapshot that the index already covers may be unreadable for any reason, since it is
+        # checked again when it is used. A newer snapshot is skipped only if it is damaged.
         with suppress(InputError if step <= known else DamagedError):
             stored = StoredSnapshot(layout.snapshot_path(folder, step))
             index = index or _index_of(stored.record)
@@ -165,20 +183,24 @@ def recovered_index(folder: Path) -> Index | None:
 
 
 def missing_steps(series: Array) -> list[str]:
-    """The gaps in a series, as "3 to 6". Their rows were only in snapshots that are lost."""
+    """List the gaps in a series, each in the form "3 to 6".
+
+    A gap arises if the only copy of those rows was in a snapshot that has been lost.
+    """
     steps = np.r_[-1, series[:, 0]].astype(np.int64)
     gaps = ((steps[i] + 1, steps[i + 1] - 1) for i in np.flatnonzero(np.diff(steps) > 1))
     return [f"{first}" if first == last else f"{first} to {last}" for first, last in gaps]
 
 
 def _index_of(record: dict[str, Any]) -> Index:
+    """Build an index with an empty series from the record of a snapshot."""
     later = {name: record.get(name, {}) for name in ("versions", "origin")}
     return Index(record["case"], record["fingerprint"], **later)
 
 
 def continued(series: Array, rows: Array) -> Array:
-    """The series up to the last of these rows, which take the place of any that they repeat."""
+    """Return the series with `rows` appended, replacing any rows from their first step on."""
     if not len(rows):
         return series
     earlier = series[series[:, 0] < rows[0, 0]]
-    return np.vstack([earlier, _widened(rows)]) if len(earlier) else _widened(rows)
+    return np.vstack([earlier, _padded(rows)]) if len(earlier) else _padded(rows)

@@ -1,4 +1,11 @@
-"""Write a snapshot, and read one back with its checksums verified."""
+"""Write a snapshot as an HDF5 file, and read it back with its checksums verified.
+
+A snapshot holds the ensemble as X, with a column for each particle, or in low rank as the factors
+of X = offset + UᵀY. A shard is one process's columns of a distributed array. The record is a JSON
+attribute with the settings and all else that a resume needs. A shadow is a particle that is also
+integrated in full order, to measure the error. The setting `keep_particles` removes the data of
+single particles from older snapshots.
+"""
 
 import io
 import json
@@ -33,11 +40,14 @@ from .layout import DamagedError
 from .transfer import Shard, allocate, checksum, reserve, write_shards
 
 T = TypeVar("T")
-_READ_PIECE = 1 << 22  # numbers
-OF_OUTPUTS = "observed_"
-MEMORY = "past/"  # the group for the stepper's memory, which `keep_particles` removes too
+# The most float64 values (32 MiB) read at once to verify the particles; it bounds the memory.
+_NUMBERS_PER_READ = 1 << 22
+OF_OUTPUTS = "observed_"  # the prefix of the datasets for the observed outputs
+# The HDF5 group for what a multistep method keeps from the previous step. `keep_particles` removes
+# this group too.
+MEMORY = "past/"
 _BASIS = "basis"
-# The axes of the datasets that `keep_particles` removes, and of those that stay
+# The datasets that `keep_particles` removes, with the names of their axes
 OF_PARTICLES = {
     "Y": (_BASIS, PARTICLE),
     "X": (UNKNOWN, PARTICLE),
@@ -45,7 +55,8 @@ OF_PARTICLES = {
     "half_steps": ("halved_shadow", UNKNOWN),
     **{OF_OUTPUTS + name: (OUTPUT, PARTICLE) for name in OVER_TIME},
 }
-_LASTING = {
+# The datasets that `keep_particles` leaves, with the names of their axes
+_ALWAYS_KEPT = {
     **dict.fromkeys(
         ("mean", "variance", "offset", "scale", "checkpoint/offset", *AXES), (UNKNOWN,)
     ),
@@ -60,15 +71,18 @@ _LASTING = {
 
 @dataclass(frozen=True)
 class Contents:
+    """The data to be written to one snapshot."""
+
     step: int
     time: float
     shards: list[Shard]
-    arrays: dict[str, Array]  # small, and whole on the leader
+    arrays: dict[str, Array]  # small arrays, which the root process holds in full and writes
     record: dict[str, Any]  # what else a resume needs, as JSON
-    axes: Axes = field(default_factory=dict)  # of the datasets in the group MEMORY
+    axes: Axes = field(default_factory=dict)  # the axis names of the datasets in the group MEMORY
 
     @property
     def size(self) -> int:
+        """The bytes of all the arrays, counting the shards of every process."""
         shared = sum(len(shard.local) * shard.width for shard in self.shards)
         return 8 * (shared + sum(array.size for array in self.arrays.values()))
 
@@ -79,7 +93,10 @@ def write_snapshot(
     contents: Contents,
     publish: Callable[[Path, Path], None] = layout.publish,
 ) -> None:
-    """All processes write one file, which gets its name when it is whole. Collective."""
+    """Write one file from all processes, under a temporary name until it is complete. Collective.
+
+    `publish` moves the complete file from its temporary path to `path`.
+    """
     shards = contents.shards
     parts = team.collect([checksum(s.local, team.share(s.width).start) for s in shards])
     sums = {s.name: sum(part[i] for part in parts) % 2**64 for i, s in enumerate(shards)}
@@ -89,15 +106,18 @@ def write_snapshot(
         write_shards(team, partial, shards, offsets)
         team.decide(publish, partial, path)
     except BaseException:
-        with suppress(OSError):  # by any process, since it may have failed alone
+        with suppress(OSError):  # every process tries, as it may be the only one that failed
             partial.unlink()
         raise
 
 
 def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, int]:
-    """Write all but the shards, and return where those start."""
+    """Create the file with all but the shards' data, and return the byte offsets for that data.
+
+    `sums` holds the checksum of each distributed dataset. Local.
+    """
     record = json.dumps(contents.record)
-    # HDF5 does not recover from a full disk, so see first that there is room.
+    # HDF5 does not recover from a full disk, so reserve the space first, with 64 KiB for metadata.
     reserve(path, contents.size + len(record) + (1 << 16))
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(
@@ -114,15 +134,18 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
             dataset = allocate(file, shard)
             dataset.attrs["checksum"] = np.uint64(sums[shard.name])
             offsets[shard.name] = dataset.id.get_offset()
-        if "case" in contents.record:  # `dlra doctor` has none
+        if "case" in contents.record:  # the test file of `dlra doctor` has no case
             _label(file, contents.record["case"], contents.axes)
     reserve(path, path.stat().st_size)
     return offsets
 
 
 def _label(file: h5py.File, case: dict[str, Any], more: Axes) -> None:
-    """For other programs: all of this is also in the record."""
-    axes: dict[str, tuple[str, ...]] = {**OF_PARTICLES, **more, **_LASTING}
+    """Add the time and the names of axes, components and outputs, for other programs to read.
+
+    This package takes the same facts from the record. `more` gives the axes of further datasets.
+    """
+    axes: dict[str, tuple[str, ...]] = {**OF_PARTICLES, **more, **_ALWAYS_KEPT}
     file["time"] = file.attrs["time"]
     if components := case["model"].get("components"):
         letters = write_names(file, "component", list(components), list(components.values()))
@@ -138,7 +161,7 @@ def _record_checksum(step: int, time: float, record: str) -> int:
 
 
 def drop_particles(path: Path) -> None:
-    """Put a copy without all that it has of single particles in the place of a snapshot. Local."""
+    """Replace a snapshot by a copy without the data of single particles. Local."""
 
     def thinned(old: h5py.File) -> bytes | None:
         if "Y" not in old and "X" not in old:
@@ -146,7 +169,7 @@ def drop_particles(path: Path) -> None:
         image = io.BytesIO()
         with h5py.File(image, "w") as new:
             new.attrs.update(old.attrs)
-            for name in (name for name in _LASTING if name in old):
+            for name in (name for name in _ALWAYS_KEPT if name in old):
                 copy_plain(old[name], new)
             _label(new, json.loads(old.attrs["record"])["case"], {})
         return image.getvalue()
@@ -156,13 +179,17 @@ def drop_particles(path: Path) -> None:
 
 
 def no_particles(path: Path) -> InputError:
+    """Return the error for an attempt to read particles that `keep_particles` has removed."""
     return InputError(
         f"{path} no longer has its particles (output.keep_particles): use a later snapshot"
     )
 
 
 class StoredSnapshot:
-    """A snapshot on disk. The file is open only during a call. Local unless marked."""
+    """A snapshot on disk. The file is open only during a call.
+
+    Methods do not communicate between MPI processes unless they are marked as collective.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -172,6 +199,7 @@ class StoredSnapshot:
         self.has_particles = self.particles_name in self.shapes
 
     def _describe(self, file: h5py.File) -> None:
+        """Read and verify the file's attributes, and note which datasets it has."""
         self.step, self.time = int(file.attrs["step"]), float(file.attrs["time"])
         record, self._stamp = file.attrs["record"], int(file.attrs["record_checksum"])
         if _record_checksum(self.step, self.time, record) != self._stamp:
@@ -186,7 +214,11 @@ class StoredSnapshot:
         return DamagedError(f"{self.path} is damaged (the checksum of {what} does not match)")
 
     def _read(self, name: str, action: Callable[[h5py.Dataset], T]) -> T:
-        """From the file that this object was made for, and no later one of its name."""
+        """Open the file, and return `action` applied to the dataset `name`.
+
+        Raises InputError if another snapshot has replaced the file since this object was made, or
+        if the dataset was removed with the particles.
+        """
 
         def checked(file: h5py.File) -> T:
             if file.attrs["record_checksum"] != self._stamp:
@@ -201,6 +233,8 @@ class StoredSnapshot:
         return layout.read(self.path, checked)
 
     def array(self, name: str) -> Array:
+        """Read a whole dataset, and verify its checksum."""
+
         def verified(dataset: h5py.Dataset) -> Array:
             array: Array = dataset[()]
             if checksum(array) != dataset.attrs["checksum"]:
@@ -213,13 +247,16 @@ class StoredSnapshot:
         return self.array("scale") if self.has_scale else None
 
     def rows(self, team: Team, name: str, span: slice) -> Array:
-        """This process's rows of a dataset, of which the processes read all. Collective."""
+        """Read the rows `span` of a dataset, and verify its checksum. Collective.
+
+        The spans of the processes must together cover each row exactly once.
+        """
         rows: Array = team.each(lambda: self._read(name, lambda dataset: dataset[span]))
         team.decide(self._compare, name, sum(team.collect(checksum(rows, 0, span.start))))
         return rows
 
     def columns(self, team: Team, name: str) -> Array:
-        """This process's share of the columns of a dataset. Collective."""
+        """Read this process's columns of a dataset, and verify its checksum. Collective."""
 
         def read(dataset: h5py.Dataset) -> tuple[Array, int]:
             mine = team.share(dataset.shape[1])
@@ -230,35 +267,41 @@ class StoredSnapshot:
         return columns
 
     def _compare(self, name: str, total: int) -> None:
+        """Raise DamagedError unless `total`, a sum of partial checksums, is the stored checksum."""
         if total % 2**64 != self._read(name, lambda dataset: dataset.attrs["checksum"]):
             raise self._damaged(name)
 
     def block(self, rows: Any, columns: Any) -> Array:
-        """A part of Y, or of X. `verify` says whether it can be trusted."""
+        """Read a part of Y, or of X in full order. Only `verify` tests the checksum."""
 
         def part(dataset: h5py.Dataset) -> Array:
             if isinstance(rows, slice) or isinstance(columns, slice):
                 return dataset[rows, columns]
-            return np.array([dataset[row, columns] for row in rows])  # h5py takes one list only
+            # h5py accepts a list of indices on one axis only.
+            return np.array([dataset[row, columns] for row in rows])
 
         return self._read(self.particles_name, part)
 
-    def _pieces(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
+    def _read_blocks(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield this process's part of Y or X in blocks, as (rows, local columns, values)."""
         height, width = self.shapes[self.particles_name]
         mine = team.share(width)
-        for rows in tiles(height, max(1, _READ_PIECE // max(1, length(mine)))):
-            for part in tiles(length(mine), _READ_PIECE):
+        for rows in tiles(height, max(1, _NUMBERS_PER_READ // max(1, length(mine)))):
+            for part in tiles(length(mine), _NUMBERS_PER_READ):
                 columns = slice(mine.start + part.start, mine.start + part.stop)
                 yield rows, part, self.block(rows, columns)
 
     def verify(self, team: Team, into: Array | None = None) -> None:
-        """Check Y, or X, and keep this process's columns if there is a place. Collective."""
+        """Verify the checksum of Y, or of X in full order. Collective.
+
+        If `into` is given, this process's columns are copied into it as they are read.
+        """
         name = self.particles_name
         first = team.share(self.shapes[name][1]).start
 
         def read() -> int:
             total = 0
-            for rows, part, block in self._pieces(team):
+            for rows, part, block in self._read_blocks(team):
                 total += checksum(block, first + part.start, rows.start)
                 if into is not None:
                     into[rows, part] = block
