@@ -1,4 +1,7 @@
-"""Checks that come before any output is touched."""
+"""Checks of a run's memory, model and folders, made before any output is changed.
+
+A fingerprint is a few hashes and random projections of the model, by which models are compared.
+"""
 
 from dataclasses import replace
 
@@ -22,13 +25,18 @@ from .estimate import memory_per_process
 from .resuming import changed_keys
 from .settings import Settings
 
-_LEAST_RANK = 8  # that an adaptive run is taken to reach, when judging its memory
+# The rank for which the memory of an adaptive run is estimated, as its true rank is not yet known.
+# A higher value would refuse more runs that fit.
+_ASSUMED_ADAPTIVE_RANK = 8
 
 
 def check_memory(team: Team, model: Model, settings: Settings) -> float:
-    """Refuse a run that does not fit, and return the bytes to spare on each process. Collective."""
-    rank = settings.method.rank or min(_LEAST_RANK, settings.method.rank_limit)
-    sharing = len(machine.neighbours(team))
+    """Refuse a run that does not fit in memory, and return the free bytes per process.
+
+    Collective.
+    """
+    rank = settings.method.rank or min(_ASSUMED_ADAPTIVE_RANK, settings.method.rank_limit)
+    sharing = len(machine.neighbours(team))  # the number of processes on this node
     size = memory_per_process(model, settings, rank, team.size) * sharing
     what = f"particles = {settings.particles}: with {model.dimension} unknowns the run"
     fix = "use more nodes or fewer particles" + ", or a low rank" * settings.method.full_order
@@ -39,7 +47,10 @@ def check_memory(team: Team, model: Model, settings: Settings) -> float:
 
 
 def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
-    """Try the model, see that all processes have the same, and return its print. Collective."""
+    """Call the model's functions on trial states, and return the model's fingerprint.
+
+    Raises InputError if the processes differ in their model or settings. Collective.
+    """
 
     def examine() -> Fingerprint:
         try:
@@ -54,18 +65,18 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
 
     mine = team.each(examine)
     case = settings.as_case(model)
-    leaders, leaders_case = team.decide(lambda: (mine, case))
-    differences = team.collect(changed_parts(leaders, mine) + changed_keys(leaders_case, case))
+    root_prints, root_case = team.decide(lambda: (mine, case))
+    differences = team.collect(changed_parts(root_prints, mine) + changed_keys(root_case, case))
     if odd := [index for index, found in enumerate(differences) if found]:
         raise InputError(
             f"{name_processes(odd)} and process 0 differ in: {', '.join(differences[odd[0]])}. "
             "Every process must build the same model and settings; seed any random numbers in them"
         )
-    return leaders
+    return root_prints
 
 
 def check_folders(model: Model, settings: Settings) -> None:
-    """Local."""
+    """Refuse to write into the folder of the earlier run that this one continues. Local."""
     folder = model.initial.earlier.folder if model.initial.earlier else None
     if folder and settings.output and folder.resolve() == settings.output.directory.resolve():
         raise InputError(
@@ -76,10 +87,17 @@ def check_folders(model: Model, settings: Settings) -> None:
 
 
 def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]]:
-    """The method that this model allows, and advice on what would make it faster. Local."""
+    """Return the method that this model allows, and advice on making the run faster. Local.
+
+    Sampled evaluation calls the model's functions on a subset of the unknowns. If a function fails
+    on a subset, the returned method evaluates exactly. If a drift acts entry by entry but is not
+    declared `Pointwise`, the advice is to declare it.
+    """
     method, t = settings.method, settings.start
     if method.full_order or method.evaluation == "sampled":
         return method, []
+    # `plain` lists the drifts with no declared structure, and `declared` is the model with those
+    # drifts taken as entrywise.
     X, (declared, plain) = trial_states(model), as_if_pointwise(model)
     if plain:
         if can_sample(declared, method) and all(is_entrywise(f, X, t) for f in plain):

@@ -1,4 +1,8 @@
-"""Measure a run's step on one process, with few particles, to estimate the run. Local."""
+"""Estimate the cost of a run from a trial with few particles on one process.
+
+The full run has d unknowns and M particles. A shadow is a particle that is also integrated in full
+order, to measure the error. Nothing here communicates between MPI processes.
+"""
 
 import copy
 from dataclasses import dataclass, replace
@@ -14,24 +18,28 @@ from .estimate import StepCost
 from .schedule import Schedule
 from .settings import Settings
 
-_PATIENCE = 4.0  # seconds for the rank to settle
-_TIMED_STEPS = 3
+# The most seconds for which the trial steps to let the rank settle. A longer trial would predict
+# the rank better, but keep the user waiting.
+_SETTLING_SECONDS = 4.0
+_TIMED_STEPS = 3  # the fastest of these counts, as any one step may be delayed
 
 
 @dataclass(frozen=True)
 class Trial:
-    cost: StepCost
+    """What a trial has found out about the full run."""
+
+    cost: StepCost  # of one step, extrapolated to all M particles
     rank: int
-    steps: int  # that it took to reach this rank
+    steps: int  # the number of steps that the trial took to reach `rank`
     settled: bool  # whether the rank is fixed, or the trial reached the end of the run
-    full_order: float | None  # seconds for a step of one particle
-    solver: str  # its description
+    full_order: float | None  # the seconds for one step of one particle in full order
+    solver: str  # a description of the linear solver
 
 
 def measure_step(
     integrator: Integrator, state: RunState, index: int, t: float, dt: float
 ) -> StepCost:
-    """The cost of the quickest of a few such steps, on the integrator's one process."""
+    """Take a few steps from `state` on one process, and return the cost of the fastest."""
     team, costs = integrator.team, []
     for turn in range(_TIMED_STEPS):
         team.log, team.seconds_alone, before = [], 0.0, team.clock.read()
@@ -47,24 +55,30 @@ def measure_step(
     return min(costs, key=lambda cost: cost.seconds(1))
 
 
-def try_run(model: Model, settings: Settings, room: float) -> Trial:
-    """Run a small ensemble until its rank settles, then time a step at two sizes."""
+def try_run(model: Model, settings: Settings, spare: float) -> Trial:
+    """Run a small ensemble until its rank settles, and estimate the cost of the full run's step.
+
+    A step is timed at two ensemble sizes, and its cost is extrapolated linearly to M particles.
+    `spare` is the free memory in bytes that the linear solvers may use.
+    """
     method, M, d = settings.method, settings.particles, model.dimension
     schedule, seed = Schedule.fresh(settings.start, settings.end, settings.step), settings.seed or 0
+    # In full order the small ensemble has 16 to 256 particles, and within those bounds about 2²²
+    # numbers (32 MiB). In low rank it must have several times as many particles as the rank.
     few = max(16, min(256, 2**22 // d)) if method.full_order else max(256, 4 * (method.rank or 0))
     few = min(M, max(few, method.shadows))
     if not method.full_order:
         method = replace(method, max_rank=method.max_rank and min(method.max_rank, few))
     team, dt = Team(), schedule.length(0)
-    # Shadows would be much of a small full-order trial, and little of its run.
+    # In full order, shadows would take much of the small trial's time but little of the real run's.
     stepped = replace(method, shadows=0) if method.full_order else method
     model = replace(model, initial=model.initial.as_ensemble())
     small = Integrator(
-        team, model, stepped, few, seed, settings.end, settings.substeps, room, settings.start
+        team, model, stepped, few, seed, settings.end, settings.substeps, spare, settings.start
     )
-    small.stands_for = M
+    small.stands_for = M  # choose between sampled and exact evaluation as the full run would
     state, step = small.start(dt), 0
-    deadline = working_time() + _PATIENCE
+    deadline = working_time() + _SETTLING_SECONDS
     while state.ensemble.low_rank and step < schedule.steps - 1:
         if (step and state.ensemble.rank == method.rank) or working_time() > deadline:
             break
@@ -73,10 +87,12 @@ def try_run(model: Model, settings: Settings, room: float) -> Trial:
 
     t, ensemble = schedule.time(step), state.ensemble
     cost = measure_step(small, copy.deepcopy(state), step, t, dt)
+    # The larger ensemble has 2¹⁵ particles if the cost of a particle does not grow with d, and else
+    # 2²⁴ entries of X, which bounds the time of the trial.
     cheap = not method.full_order and (state.counts["sampled"] or not model.nonlinear)
     many = min(M, max(4 * few, 2**15 if cheap else 2**24 // d))
     if many > few:
-        # The same particles over again have the same moments, and cost what new ones would.
+        # Copies of the particles keep the moments unchanged, and cost as much as new particles.
         copies = max(2, many // few)
         small.particles, columns = copies * few, np.tile(ensemble.columns, copies)
         ensemble = ensemble.with_columns(team, columns, small.particles)
