@@ -1,1 +1,1 @@
-"""The time loop: settings, schedule, stopping, progress and the result."""
+"""The driver of a run: its settings, checks, time loop, stopping, progress bar and result."""

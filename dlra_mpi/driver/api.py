@@ -1,4 +1,4 @@
-"""`solve`: a run from Python."""
+"""`solve`, the function that starts a run from Python."""
 
 import logging
 import os
@@ -16,7 +16,8 @@ from .loop import run
 from .result import Result, Stopped
 from .settings import Settings, resolve_output, resolve_settings
 
-_NOTICEABLE = 10.0  # seconds of a run, from which advice is worth a line in the log
+# Advice is logged only if the steps took more seconds than this; a short run is not worth tuning.
+_LONG_RUN_SECONDS = 10.0
 
 
 def solve(
@@ -53,8 +54,8 @@ def solve(
     """Integrate an ensemble of the SDE from `start` to `end`. Collective over `comm`.
 
     The keywords are the keys of a case file and the flags of `dlra run`; `output` is
-    `output.directory`, and without it nothing is stored. `comm` defaults to MPI's world. `start`
-    defaults to 0, or to the time of the run that the SDE continues.
+    `output.directory`, and without it nothing is stored. `comm` defaults to MPI.COMM_WORLD. `start`
+    defaults to 0, or, if the SDE starts from the state of an earlier run, to that state's time.
 
     Raises InputError for bad input, RunError if the run cannot go on, and Stopped if a stored run
     stops early. An error that only some processes meet is printed, and aborts the whole job.
@@ -64,6 +65,7 @@ def solve(
         raise bad("comm", comm, "give an mpi4py communicator that this process belongs to")
 
     def resolve() -> tuple[Model, Settings]:
+        """Validate the arguments, and build the model and the settings from them. Local."""
         if not isinstance(sde, SDE):
             raise bad("sde", sde, "give an SDE")
         method: dict[str, Any] = {"formulation": formulation, "scheme": scheme, "linear": linear}
@@ -85,15 +87,17 @@ def solve(
         )
         return model, replace(settings, output=stored)
 
-    # A communicator of its own keeps the run's messages apart from the caller's.
+    # A duplicate of the communicator keeps the run's messages apart from the caller's.
     private = comm.Dup()
     try:
         result = run(private, *Team(private).each(resolve), _warn, progress)
     finally:
-        private.Free()  # an error that gets here has reached every process
+        # Freeing is collective. That is safe, as an error that gets here is raised on all
+        # processes.
+        private.Free()
     result = replace(result, _team=Team(comm))
-    if comm.Get_rank() == 0 and result._index.summary["stepping"]["seconds"] > _NOTICEABLE:
-        for line in result._index.summary["advice"]:  # a script need not print its result
+    if comm.Get_rank() == 0 and result._index.summary["stepping"]["seconds"] > _LONG_RUN_SECONDS:
+        for line in result._index.summary["advice"]:  # the script may never print the summary
             logging.getLogger("dlra_mpi").warning("dlra: advice: %s", line)
     if result._index.status == "stopped":
         raise Stopped(result)

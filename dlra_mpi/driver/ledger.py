@@ -1,4 +1,9 @@
-"""What a job notes as it goes: the rows of the series, its warnings, and from them its summary."""
+"""Collect the time series and the warnings of a job, and build the run's summary from them.
+
+A job is one invocation of a run, from the start or from a snapshot. A shadow is a particle that is
+also integrated in full order, to measure the error. Spot checks look for errors of the time step
+that the shadows may miss, such as an instability in a few particles.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -20,36 +25,43 @@ from .verdict import accuracy_warnings, advice
 
 
 class Ledger:
-    """The leader passes warnings to `tell`. Methods are collective unless marked."""
+    """The records of one job. Methods are collective unless marked as local.
+
+    `tell` shows a warning to the user, and is called on the root process only.
+    """
 
     def __init__(self, team: Team, tell: Callable[[str], None]) -> None:
         self._team, self._tell = team, tell
-        self.rows: list[Array] = []  # of the time series, since the last snapshot
-        self.advice: list[str] = []  # on the model's structure
+        self.rows: list[Array] = []  # the rows of the time series since the last snapshot
+        self.advice: list[str] = []  # how the model could be declared so that it runs faster
         self.stopwatch = Stopwatch()
         self._warnings: list[str] = []
         self._earlier: Summary = {}  # the summary of the snapshot that this job resumed
-        self._worst_stored: list[float] = []  # the largest error of a snapshot, and its time
-        self._checks = SpotChecks()  # of the newest state that was recorded
+        self._worst_stored: list[float] = []  # the largest error in any snapshot, and its time
+        self._checks = SpotChecks()  # the spot checks of the most recently recorded state
 
     def warn(self, message: str) -> None:
-        """Once, and not for an empty text."""
+        """Show a warning and keep it for the summary, unless it is empty or was shown before."""
         if message and message not in self._warnings:
             self._warnings.append(message)
             self._team.decide(self._tell, message)
 
     def warn_of_accuracy(self, index: Index) -> None:
+        """Show the warnings about accuracy that follow from the summary in `index`."""
         for message in accuracy_warnings(index.case, index.summary):
             self._team.decide(self._tell, message)
 
     def restore(self, summary: Summary) -> None:
-        """Local."""
+        """Take over the totals from the summary of the snapshot that is resumed. Local."""
         self._earlier, self._worst_stored = summary, summary.get("worst_snapshot", [])
         self.stopwatch = Stopwatch(**summary.get("stepping", {}))
         self._checks = SpotChecks(**summary.get("spot_checks", {}))
 
     def note(self, integrator: Integrator, state: RunState, step: int, t: float, seen: Any) -> None:
-        """`seen` is what the observer found."""
+        """Append the row of the time series for this state.
+
+        `seen` holds the statistics of the observed outputs, and is empty if there are none.
+        """
         ensemble, shadows = state.ensemble, state.shadows
         variance = ensemble.total_variance(self._team, integrator.scale)
         errors = (np.nan if e is None else e for e in (shadows.error, shadows.step_error))
@@ -57,17 +69,21 @@ class Ledger:
         self.rows.append(np.concatenate([row, seen]))
 
     def note_checks(self, checks: SpotChecks) -> None:
-        """Of the last row's state, whose step error is at least what they found. Local."""
+        """Keep the spot checks of the state in the last row of the series. Local.
+
+        That row's time-step error is raised to the error that the checks found, if it is lower.
+        """
         self._checks, place = checks, list(SERIES).index("step_error")
         self.rows[-1][place] = np.maximum(self.rows[-1][place], checks.least_step_error)
 
     def note_snapshot(self, state: RunState, t: float) -> None:
-        """Local."""
+        """Update the largest error in any snapshot with this state's error. Local."""
         self._worst_stored = max(self._worst_stored, [state.shadows.error or 0.0, t])
 
     def summary(
         self, index: Index, integrator: Integrator, state: RunState, observer: Observer | None
     ) -> Summary:
+        """Build the summary of the run so far. Every process gets the root process's version."""
         team, before = self._team, self._earlier.get("seconds", {})
         summary = figures(index.case, index.series) | self.stopwatch.figures()
         components = integrator.component_errors(state)

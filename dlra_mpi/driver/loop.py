@@ -1,4 +1,9 @@
-"""The time loop. Everything here is collective."""
+"""The time loop: prepare a run, take its steps, write its snapshots and build its result.
+
+All MPI processes must call each function and method here, unless it is marked as local. A
+fingerprint is a few hashes and random projections of the model, by which a change is detected. A
+shadow is a particle that is also integrated in full order, to measure the error.
+"""
 
 import secrets
 import time
@@ -41,7 +46,9 @@ from .schedule import Schedule
 from .settings import Settings
 from .signals import StopRequest
 
-_READS_BESIDE = (
+# Added to the message about a non-finite value. Order 2 evaluates a state-dependent noise at the
+# state plus and minus a noise increment, which may lie outside the function's domain.
+_ORDER_2_NOISE_HINT = (
     ". A step of order 2 also reads the noise a kick to either side of the state: guard a function "
     "that has a bound, as in np.sqrt(np.maximum(u, 0))"
 )
@@ -55,7 +62,10 @@ def run(
     progress: bool = False,
     request: StopRequest | None = None,
 ) -> Result:
-    """Run to the end, or until told to stop. The leader passes warnings to `warn`."""
+    """Run to the end time, or until a signal or the wall-time limit stops a stored run.
+
+    The root process passes warnings to `warn`. `request` records the signals that ask for a stop.
+    """
     team, request = Team(comm), request or StopRequest()
     job = Job(team, model, settings, warn)
     with ExitStack() as stack:
@@ -67,7 +77,8 @@ def run(
                 all_or_abort(comm, job.record_failure),
                 exit_as_failure(),
                 capped_threads(team),
-                np.errstate(over="ignore", invalid="ignore"),  # reported once, as an error
+                # NumPy's warnings are silenced, as a non-finite value is reported as an error.
+                np.errstate(over="ignore", invalid="ignore"),
             ):
                 job.prepare()
                 job.begin()
@@ -79,7 +90,7 @@ def run(
 
 
 class Job:
-    """One go at a run, from its start or its newest snapshot."""
+    """One invocation of a run, which begins at the run's start or at its newest snapshot."""
 
     state: RunState
     schedule: Schedule
@@ -96,11 +107,11 @@ class Job:
         )
         self.step, self.time = 0, settings.start
         self._observer: Observer | None = None
-        self._chosen: set[int] = set()  # the steps of `times`
-        self._begun = False
+        self._chosen: set[int] = set()  # the steps at which `output.times` asks for a snapshot
+        self._begun = False  # whether a failure must be recorded in the output folder
 
     def prepare(self) -> None:
-        """Check everything, and reach the first state. No output is touched."""
+        """Check the model and settings, and build or load the first state. No output is changed."""
         team, model, settings, output = self.team, self.model, self.settings, self.settings.output
         stored = checkpoint = None
         team.decide(check_folders, model, settings)
@@ -108,7 +119,7 @@ class Job:
             stored = self.folder.inspect(output.resume, output.overwrite)
         if stored is not None:
             settings = self.settings = as_stored(settings, stored)
-        room = check_memory(team, model, settings)
+        spare = check_memory(team, model, settings)
         prints = check_model(team, model, settings)
         method, self.ledger.advice = team.decide(check_structure, model, settings)
         seed = settings.seed
@@ -125,7 +136,7 @@ class Job:
         self.index = Index(case, prints, versions=environment(), origin=origin)
         M, start = settings.particles, settings.start
         self.integrator = Integrator(
-            team, model, method, M, seed, settings.end, settings.substeps, room, start
+            team, model, method, M, seed, settings.end, settings.substeps, spare, start
         )
         if settings.outputs is not None:
             self._observer = Observer(team, settings.outputs, self.integrator.scale, M, start)
@@ -134,6 +145,7 @@ class Job:
         else:
             self._restore(checkpoint, stored or self.index)
         self._choose_steps(() if output is None else output.times, resumed=checkpoint is not None)
+        # Set up the linear solvers for the first step and for the last, which may be shorter.
         steps = range(self.step, self.schedule.steps)
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
@@ -142,6 +154,10 @@ class Job:
             self.ledger.note(self.integrator, self.state, 0, start, seen)
 
     def _choose_steps(self, times: Sequence[float], resumed: bool) -> None:
+        """Find the steps at which `times` asks for snapshots.
+
+        Warn of any times that a resumed run has already passed without a snapshot.
+        """
         passed = [t for t in times if resumed and self.settings.start <= t <= self.time]
         self._chosen = self.schedule.steps_at(t for t in times if t not in passed)
         if passed and self.folder is not None:
@@ -154,12 +170,13 @@ class Job:
                 )
 
     def _restore(self, checkpoint: Checkpoint, stored: Index) -> None:
+        """Take up the run at a checkpoint, if the model is unchanged at the times before it."""
         self.step, self.time = checkpoint.step, checkpoint.time
         shift, settings = checkpoint.record["time_shift"], self.settings
-        past = checkpoint.record["late_fingerprint"]
+        late = checkpoint.record["late_fingerprint"]
         then = checkpoint.record.get("versions", stored.versions)
         self.ledger.warn(
-            self.team.decide(require_same_past, self.model, settings, self.time, past, then)
+            self.team.decide(require_same_past, self.model, settings, self.time, late, then)
         )
         require_same_shadows(checkpoint.state.shadows.count, settings)
         self.schedule = Schedule.resumed(settings.end, settings.step, self.step, self.time, shift)
@@ -171,11 +188,13 @@ class Job:
             self._observer.begin(self.state, self.time, checkpoint.over_time, checkpoint.worst)
 
     def begin(self) -> None:
+        """Start writing to the output folder, if the run is stored."""
         if self.folder is not None and self.settings.output is not None:
             self.folder.begin(self.index, self.settings.output.overwrite)
             self._begun = True
 
     def march(self, request: StopRequest, progress: bool) -> Result:
+        """Take steps until the end or a stop, and write snapshots when they are due."""
         output, steps = self.settings.output, self.schedule.steps
         pacer = None if output is None else Pacer(self.team, output, request)
         every = (output and output.every) or steps
@@ -202,6 +221,10 @@ class Job:
         return self._finish(stop)
 
     def _finish(self, stop: str | None) -> Result:
+        """Store the final status and summary, and return the result.
+
+        `stop` is the reason for an early stop, or None if the run has reached its end.
+        """
         self._summarise()
         self.index.status = "finished" if stop is None else "stopped"
         if stop is not None:
@@ -215,20 +238,22 @@ class Job:
         return result_of(self.team, self.state, self.model, self.index, directory, over_time)
 
     def _advance(self) -> None:
+        """Take one step and note its row of the series. Errors are given the step and time."""
         where = f"in step {self.step + 1}, from t = {self.time:.15g}"
         try:
             self.state = self.ledger.stopwatch.advance(
                 self.integrator, self.state, self.step, self.schedule
             )
         except NotFiniteError as error:
-            beside = self.settings.method.order > 1 and self.model.multiplicative
+            needs_hint = self.settings.method.order > 1 and self.model.multiplicative
             raise RunError(
                 f"{error} {where}. The model returned it, or the step is unstable: shorten the "
                 "step, and put stiff linear terms in `linear` under an implicit rule"
-                + _READS_BESIDE
-                * beside
+                + _ORDER_2_NOISE_HINT
+                * needs_hint
             ) from None
-        except InputError as error:  # too late to count as bad input: there is output
+        except InputError as error:
+            # InputError would imply that no output was changed, and the run is already under way.
             raise RunError(f"{error} (on process {self.team.index}, {where})") from None
         except BaseException as error:
             error.add_note(f"This was on process {self.team.index}, {where}.")
@@ -247,9 +272,10 @@ class Job:
     def _record(self, pacer: Pacer | None) -> None:
         """Move the new rows into the series, and write a snapshot if the run is stored."""
         if self.step:
+            # Check the last step's stability on the current state, for faults the shadows miss.
             last, schedule = self.step - 1, self.schedule
             if last and schedule.length(last) < schedule.dt:
-                last -= 1  # a short step may be stable where the others were not
+                last -= 1  # use a full-length step, as a shortened one may hide an instability
             where = (last, schedule.model_time(last), schedule.length(last))
             self.ledger.note_checks(self.integrator.spot_checks(self.state, self.time, *where))
         rows, self.ledger.rows = np.array(self.ledger.rows, dtype=np.float64), []
@@ -276,11 +302,11 @@ class Job:
         pacer.wrote(time.monotonic() - started, size)
 
     def record_failure(self, error: BaseException) -> None:
-        """Local."""
+        """Mark the stored run as failed, if this job is writing it. Local."""
         if self._begun and self.folder is not None:
             self.folder.mark_failed(describe(error))
 
     def release(self) -> None:
-        """Local."""
+        """Release the lock on the output folder. Local."""
         if self.folder is not None:
             self.folder.release()

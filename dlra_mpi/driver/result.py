@@ -1,4 +1,9 @@
-"""What `solve` returns."""
+"""`Result`, the final state that `solve` returns, and the exception `Stopped`.
+
+The ensemble X has d unknowns and M particles, of which this process holds n. In low rank, X =
+offset + UᵀY with the rank k. The spread is the square root of the trace of the covariance. A shadow
+is a particle that is also integrated in full order, to measure the error.
+"""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,32 +31,36 @@ from ..models.starts import Continuable, EarlierRun, Source
 from ..storage.index import Index, columns_of
 from .summary import aligned, summary_lines
 
-STOPPED = 75  # EX_TEMPFAIL
+STOPPED = 75  # the exit status of a run that can be resumed: EX_TEMPFAIL of sysexits.h
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Statistics, Continuable):
-    """The last state of a run. All but `Y` and `shard` is the same on every process.
+    """The last state of a run. All attributes but `Y` and `shard` are the same on every process.
 
-    It has the statistics of a `Snapshot`, which are collective. No attribute is.
+    It has the same statistical methods as a `Snapshot`, and all processes must call them together.
+    Reading an attribute never communicates.
 
-    A pickle holds one process's particles. It has all attributes, and `modes` in low rank. Its
-    other statistics need every process to load its own pickle, and else raise InputError.
+    A pickled Result holds the particles of one process only. All its attributes can be read, and in
+    low rank `modes` works too. The other statistics raise InputError unless every process has
+    loaded its own pickle.
     """
 
     time: float
     steps: int
     seed: int
-    mean: Array  # d
-    variance: Array  # d, with divisor M
-    standard_error: Array  # d, of the mean
+    mean: Array  # length d
+    variance: Array  # length d, with divisor M
+    standard_error: Array  # length d; the Monte Carlo error of the mean
     rank: int  # d in full order
-    error: float | None  # of the low rank: pathwise, over the spread; None if not measured
-    step_error: float | None  # the same for the time step
-    component_errors: dict[str, float]  # `error` of each component, over its own spread
-    speed_up: float | None  # the time that full order would take, over that of this run
-    discarded: float  # the share of variance that the truncations took
-    U: Array | None  # k×d; None in full order, like the next two
+    # The root mean square distance of the shadows from their low-rank paths, divided by the spread;
+    # None if it was not measured
+    error: float | None
+    step_error: float | None  # the pathwise error of the time step, also divided by the spread
+    component_errors: dict[str, float]  # each component's `error`, relative to its own spread
+    speed_up: float | None  # the estimated time in full order, divided by this run's time
+    discarded: float  # the share of the variance that the truncations dropped
+    U: Array | None  # k×d; U, Y and offset are None in full order
     Y: Array | None  # k×n, the particles of this process: X[:, shard] = offset + Uᵀ Y
     offset: Array | None
     shard: slice  # the global indices of this process's particles
@@ -66,7 +75,7 @@ class Result(Statistics, Continuable):
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
     _state: Ensemble = field(kw_only=True)
-    _shadows: Shadows = field(kw_only=True)  # for a run that goes on from this one
+    _shadows: Shadows = field(kw_only=True)  # kept for a run that continues this one
     _team: Team = field(kw_only=True)
     _index: Index = field(kw_only=True)
 
@@ -78,7 +87,7 @@ class Result(Statistics, Continuable):
 
     @property
     def coordinates(self) -> Array | None:
-        """Of every unknown: d, d×2 or d×3."""
+        """The position of every unknown, with shape d, d×2 or d×3; None if the model has none."""
         places = of_unknowns(self._points, self.components, self.dimension)
         return places[:, 0] if places is not None and places.shape[1] == 1 else places
 
@@ -102,6 +111,7 @@ class Result(Statistics, Continuable):
         return self._state.moments.root
 
     def _check(self) -> None:
+        """Raise InputError if this is a pickled copy that cannot reach the other particles."""
         if self._team.copied_from and not self._team.rejoin((self._index.origin, self.steps)):
             index, size = self._team.place
             raise InputError(
@@ -119,7 +129,7 @@ class Result(Statistics, Continuable):
         return _HeldEarlierState(self)
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
-        """X[entries, indices] on every process. By default it is all of X. Collective."""
+        """Return X[entries, indices] on every process; by default, all of X. Collective."""
         if entries is not None:
             return super().particles(indices, entries)
         self._check()
@@ -135,7 +145,11 @@ class Result(Statistics, Continuable):
 
 
 class _HeldEarlierState(EarlierState):
-    """Each process has only its own particles, so the new run needs the same processes."""
+    """A Result in memory, as the start of a new run.
+
+    Each process holds only its own particles, so the new run needs the same processes, unless the
+    Result was computed on a single process.
+    """
 
     def __init__(self, result: Result) -> None:
         self._result, index = result, result._index
@@ -163,6 +177,7 @@ class _HeldEarlierState(EarlierState):
         result, state = self._result, self._result._state
         if not isinstance(state, State):
             return None
+        # Leave out the rows that only pad U and Y to a fixed rank.
         k = result._index.summary["rank_in_use"]
         U = result._U[:k, team.share(self.dimension)]
         Y = result._block(slice(k), team.share(self.particles))
@@ -172,7 +187,8 @@ class _HeldEarlierState(EarlierState):
 
     def shadows(self, team: Team) -> tuple[Shadows, Array | None]:
         result, found = self._result, self._result._shadows
-        if result._team.place[1] < team.size:  # each process has them all
+        # A Result from a single process holds all shadows, so each process takes its share.
+        if result._team.place[1] < team.size:
             mine, halves = team.share(found.count), found.halves
             assert found.rows is not None
             found = replace(
@@ -202,7 +218,11 @@ def result_of(
     directory: Path | None,
     over_time: Array | None,
 ) -> Result:
-    """`over_time` is the observer's. Collective."""
+    """Build the Result from the last state of a run. Collective.
+
+    `over_time` holds the minimum, maximum and time average of each observed output for this
+    process's particles, or is None if the Result is to have no observed outputs.
+    """
     summary, ensemble, observed = index.summary, index.case["ensemble"], None
     if over_time is not None:
         whole = (team.join(part, ensemble["particles"]) for part in over_time)
@@ -215,7 +235,7 @@ def result_of(
     mean, variance = state.mean_and_variance(team)
     if isinstance(state, State):
         U, Y = state.whole(team).U, state.Y
-        state = replace(state, U=U[:, team.share(len(mean))])  # so that it is held once
+        state = replace(state, U=U[:, team.share(len(mean))])  # a view, to save memory
         offset = np.zeros(len(mean)) if state.offset is None else state.offset
     return Result(
         time=summary["time"],

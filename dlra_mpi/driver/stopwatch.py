@@ -1,4 +1,4 @@
-"""Time the steps of a run, and what they would have taken in full order."""
+"""Time the steps of a run, and estimate how long they would have taken in full order."""
 
 import statistics
 
@@ -11,24 +11,28 @@ from .schedule import Schedule
 
 
 class Stopwatch:
-    """The leader's times count. The arguments are the totals of the run's earlier goes."""
+    """Adds up the time of the steps. Only the root process's times are reported.
+
+    For a resumed run, `seconds` and `full_order` are the totals of its earlier jobs: the measured
+    time, and the estimated time in full order.
+    """
 
     def __init__(self, seconds: float = 0.0, full_order: float = 0.0) -> None:
         self._seconds, self._earlier = seconds, full_order
         self._steps = 0
-        self._samples: list[float] = []  # of a step in full order
+        self._samples: list[float] = []  # estimates of the seconds of one step in full order
 
     def advance(
         self, integrator: Integrator, state: RunState, index: int, schedule: Schedule
     ) -> RunState:
-        """`integrator.advance`, timed. Collective."""
+        """Take step number `index` with `integrator.advance`, and time it. Collective."""
         started, team = working_time(), integrator.team
         t, dt = schedule.model_time(index), schedule.length(index)
         following = schedule.model_time(index + 1) if index + 1 < schedule.steps else None
         state = integrator.advance(state, index, t, dt, following)
         self._seconds += working_time() - started
         self._steps += 1
-        # After 1, 2, 4, ... steps, so that it costs next to nothing.
+        # Full order is timed only after 1, 2, 4, ... steps, so that the timing costs little.
         if team.is_root and self._steps.bit_count() == 1 and not integrator.method.full_order:
             with team.clock("shadows"):
                 each = integrator.full_order_seconds(state, index, t, dt)
@@ -37,7 +41,7 @@ class Stopwatch:
         return state
 
     def figures(self) -> Summary:
-        """Local."""
+        """Return the summary's entries for the times and the speed-up (None if unknown). Local."""
         full_order = self._earlier + self._steps * statistics.fmean(self._samples or [0.0])
         known = full_order > 0 and bool(self._samples or not self._steps)
         return {

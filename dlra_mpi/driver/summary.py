@@ -1,4 +1,9 @@
-"""What a run says of itself: its figures, and their text. All local."""
+"""Compute the figures in a run's summary, and format the summary as text.
+
+`case` is the run's settings, as {section: {key: value}}. A shadow is a particle that is also
+integrated in full order, to measure the error. Errors are relative to the spread, the square root
+of the trace of the covariance. Nothing here communicates between MPI processes.
+"""
 
 import math
 from typing import Any, cast
@@ -15,12 +20,14 @@ from .verdict import error_limit, is_full_order, times
 
 
 def figures(case: dict[str, Any], series: Array) -> Summary:
-    """The figures at the last row of the time series."""
+    """Return the summary's entries that follow from the time series, as of its last row."""
     columns, particles = columns_of(series), case["ensemble"]["particles"]
     last = cast(Summary, {n: None if np.isnan(c[-1]) else c[-1].item() for n, c in columns.items()})
+    # Eleven rows span the last ten steps, over which `explodes` tests the growth of the variance.
     variances, errors = columns["total_variance"][-11:], np.nan_to_num(columns["error"])
     below = np.flatnonzero(errors <= error_limit(case["method"]))
     above_from = below[-1] + 1 if len(below) else 0
+    # The share of the variance that was discarded by the earlier runs which this one continues
     before = History.before(case).discarded * (not is_full_order(case["method"]))
     return last | {
         "start_rank": int(columns["rank"][0]),
@@ -38,21 +45,26 @@ def figures(case: dict[str, Any], series: Array) -> Summary:
 
 
 def _unseen_loss(discarded: Array, errors: Array) -> float:
-    """The share of the variance that was lost in other particles than the shadows.
+    """Estimate the share of the variance that was lost in particles other than the shadows.
 
-    A step's loss is part of the error after it, so shadows that show less have missed it. Only
-    what they missed by far is added up: their own scatter would add up too. The rest is taken to
-    decay as their error does.
+    `discarded` (cumulative) and `errors` have an entry for each step. A step's loss is part of the
+    squared error after that step, so shadows that show less than the loss have missed it.
+
+    The result is the larger of two estimates. The first is the largest single loss above twice the
+    squared error, taken to have decayed since then as the shadows' error has. The second is the sum
+    of the losses above 9 times the squared error. The sum needs this wider margin, as the shadows'
+    sampling scatter would otherwise add up too.
     """
     losses = np.diff(discarded, prepend=0.0)
     decayed = (
         losses * np.divide(errors[-1], errors, np.ones(len(errors)), where=errors > errors[-1]) ** 2
     )
-    once = decayed[losses > 2 * errors**2].max(initial=0.0)
-    return float(max(once, losses[losses > 9 * errors**2].sum()))
+    largest = decayed[losses > 2 * errors**2].max(initial=0.0)
+    return float(max(largest, losses[losses > 9 * errors**2].sum()))
 
 
 def shadow_figures(shadows: Shadows, components: dict[str, tuple[float, float]]) -> Summary:
+    """Return the summary's entries on the shadows. `components` maps a name to (error, spread)."""
     return {
         "measured_since": shadows.since,
         "measured_late": shadows.late,
@@ -80,7 +92,7 @@ def describe_method(method: dict[str, Any]) -> str:
 
 
 def describe_start(case: dict[str, Any]) -> str:
-    """Empty for a first run from 0."""
+    """Describe the start time and any run that is continued; return "" for a new run from t = 0."""
     history, text = History.before(case), f"t = {start_of(case):.15g}"
     if not history.legs:
         return text if start_of(case) else ""
@@ -91,7 +103,7 @@ def describe_start(case: dict[str, Any]) -> str:
 
 
 def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[str, str]:
-    """Labels and their text, for `dlra run` and `dlra info`."""
+    """Return the summary as {label: text}, as `dlra run` and `dlra info` print it."""
     method, ensemble = case["method"], case["ensemble"]
     lines = {
         "status": status,
@@ -100,7 +112,7 @@ def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[s
     }
     if origin := describe_start(case):
         lines["start"] = origin
-    if isinstance(cause := summary.get("error"), str):  # the cause of a failure
+    if isinstance(cause := summary.get("error"), str):  # a failed run stores its cause here
         lines["error"] = cause.replace("\n", " ")
     if "step" not in summary:
         return lines
@@ -126,7 +138,7 @@ def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[s
     lines["standard error"] = (
         f"{summary['standard_error']:.3g} (Monte Carlo, of the mean, in the 2-norm)"
     )
-    lines |= _budget(case, summary)
+    lines |= _error_lines(case, summary)
     events, steps = summary["events"], summary["step"] * substeps
     if method["evaluation"] == "sampled":
         lines["evaluation"] = (
@@ -157,8 +169,12 @@ def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[s
     return lines
 
 
-def _budget(case: dict[str, Any], summary: Summary) -> dict[str, str]:
-    """The three errors on one scale, and what they rest on."""
+def _error_lines(case: dict[str, Any], summary: Summary) -> dict[str, str]:
+    """Return the lines on the errors of the rank, the time step and the sampling.
+
+    All three errors are relative to the spread. Further lines give the errors of components and
+    observed outputs, and say how many shadows measured the errors, and since when.
+    """
 
     def shown(error: object) -> str:
         return f"{error:.1e}" if isinstance(error, float) else "not measured"
@@ -197,6 +213,7 @@ def speed_up_text(speed_up: float) -> str:
 
 
 def aligned(lines: dict[str, str]) -> str:
+    """Format {label: text} as two aligned columns. A text may have several lines."""
     width = max(map(len, lines)) + 2
     rows = (f"{label:<{width}}{text}" for label, text in lines.items())
     return "\n".join(row.replace("\n", "\n" + " " * width) for row in rows)

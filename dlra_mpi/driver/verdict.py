@@ -1,7 +1,12 @@
-"""Warnings and advice, from the figures of a run. All local.
+"""Derive warnings and advice from the summary of a run.
 
-A warning says that the result is less accurate than was asked. Advice says how to get it sooner,
-or which error to work on next.
+A warning says that the result is less accurate than was asked. Advice says how to get the result
+sooner, or which error to work on next.
+
+`case` is the run's settings, as {section: {key: value}}, and `found` is its summary. A shadow is a
+particle that is also integrated in full order, to measure the error. Errors are relative to the
+spread, the square root of the trace of the covariance. Nothing here communicates between MPI
+processes.
 """
 
 import math
@@ -15,9 +20,12 @@ from ..integrators.formulations import FORMULATIONS
 from ..integrators.schemes import SCHEMES
 from ..models.history import History
 
-_LOST = 0.5  # an error of the step at which a path has little to do with the true one
-_WAITING = 0.5  # of a run's time
-_PATHS_SEE_WHOLE_STEPS = (
+# The relative error of the time step above which a computed path has little to do with the true one
+_GROSS_ERROR = 0.5
+# If low rank is slower than full order and communication takes more than this share of the run's
+# time, the advice is to use fewer processes.
+_MAX_WAIT_SHARE = 0.5
+_SUBSTEPS_CAVEAT = (
     ". That does not check the minimum, maximum or average of an observed output, which see whole "
     "steps only: for those, halve the step itself"
 )
@@ -28,14 +36,17 @@ def is_full_order(method: dict[str, Any]) -> bool:
 
 
 def error_limit(method: dict[str, Any]) -> float:
+    """Return the low-rank error that draws a warning: the tolerance, or a default at fixed rank."""
     return float(method.get("tolerance", FIXED_RANK_LIMIT))
 
 
 def times(ratio: float) -> str:
+    """Format a ratio for a phrase such as "3.5 times as fast"."""
     return f"{ratio:,.0f}" if 10 <= ratio < 1e9 else f"{ratio:.2g}"
 
 
 def accuracy_warnings(case: dict[str, Any], found: Summary) -> list[str]:
+    """Return the warnings on the errors of the time step, of the rank and of single components."""
     method = case["method"]
     warnings = _step_warnings(found, error_limit(method), method.get("damps", False))
     if is_full_order(method):
@@ -45,12 +56,14 @@ def accuracy_warnings(case: dict[str, Any], found: Summary) -> list[str]:
             f"the error is unknown, as {found['not_measured']}. A full-order run would fail too, "
             "so the step may be unstable: shorten it, and put stiff terms under an implicit rule"
         )
-    if miss := _miss(case, found):
+    if miss := _missed_tolerance(case, found):
         warnings.append(f"{miss[0]}. {_remedy(case, found, miss[1])}")
     errors = found["component_errors"]
     if off := [name for name in errors if errors[name] > COMPONENT_LIMIT * error_limit(method)]:
         listed = ", ".join(f"{errors[name]:.2g} in {name}" for name in off)
         text = f"the error over a component's own spread is {listed}"
+        # Components whose error is far above the overall error are outweighed by larger components.
+        # Scaling the unknowns helps then, rather than a higher rank.
         if min(errors[name] for name in off) > 3 * (found["error"] or 0.0):
             sizes = ", ".join(f"{n} = {s:.1g}" for n, s in found["component_spreads"].items())
             warnings.append(f"{text}, as larger ones outweigh it. Try the scale {sizes}")
@@ -60,7 +73,11 @@ def accuracy_warnings(case: dict[str, Any], found: Summary) -> list[str]:
 
 
 def _step_warnings(found: Summary, limit: float, damps: bool) -> list[str]:
-    """Of a time step that fails, by more than `limit` of the spread."""
+    """Return the warnings that the time step is unstable, or lets stiff modes oscillate.
+
+    `limit` is the largest acceptable error. `damps` says whether the method already damps stiff
+    modes after the start and after jumps.
+    """
     warnings, checks = [], found["spot_checks"]
     if checks["unstable_particle"] is not None and checks["outlier_error"] > limit:
         warnings.append(
@@ -71,7 +88,7 @@ def _step_warnings(found: Summary, limit: float, damps: bool) -> list[str]:
             "random, put its largest value in `linear`, not its mean, and use linear = "
             "'implicit-euler'"
         )
-    elif found["explodes"] and (found["step_error"] is None or found["step_error"] > _LOST):
+    elif found["explodes"] and (found["step_error"] is None or found["step_error"] > _GROSS_ERROR):
         warnings.append(
             "the variance more than doubled in each of the last ten steps, so the step is unstable "
             "or too long for the growth. Shorten it, and put stiff terms under an implicit rule"
@@ -87,8 +104,11 @@ def _step_warnings(found: Summary, limit: float, damps: bool) -> list[str]:
     return warnings
 
 
-def _miss(case: dict[str, Any], found: Summary) -> tuple[str, float] | None:
-    """How the run missed its tolerance, if it did, and the error that is to be brought down."""
+def _missed_tolerance(case: dict[str, Any], found: Summary) -> tuple[str, float] | None:
+    """Describe how the run missed, or may have missed, its error limit; return None if it did not.
+
+    The description is returned together with the error that has to be reduced.
+    """
     method, error = case["method"], found["error"] or 0.0
     limit, adapts = error_limit(method), "tolerance" in method
 
@@ -115,17 +135,22 @@ def _miss(case: dict[str, Any], found: Summary) -> tuple[str, float] | None:
     return None
 
 
-def _most_rank(case: dict[str, Any]) -> int:
+def _full_rank(case: dict[str, Any]) -> int:
+    """Return the largest rank that the ensemble can have."""
     return int(min(case["model"]["dimension"], case["ensemble"]["particles"]))
 
 
 def _is_capped(case: dict[str, Any], found: Summary) -> bool:
+    """Return whether a fixed rank or `max_rank` held the rank below the largest possible."""
     cap = case["method"].get("rank") or case["method"]["max_rank"]
-    return cap < _most_rank(case) and ("rank" in case["method"] or found["largest_rank"] == cap)
+    return cap < _full_rank(case) and ("rank" in case["method"] or found["largest_rank"] == cap)
 
 
 def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
-    method, rank, most = case["method"], found["largest_rank"], _most_rank(case)
+    """Return the sentences that tell the user how to reduce a low-rank error of this size."""
+    method, rank, most = case["method"], found["largest_rank"], _full_rank(case)
+    # The product is the error relative to the size of the state. No rank removes an error that is
+    # as small as the round-off accumulated over the steps.
     if error * found["relative_spread"] < SUMMED_ROUND_OFF:
         return "That is round-off: loosen the tolerance, or solve for the deviation from the mean"
     inherited = History.before(case).error or 0.0
@@ -144,6 +169,7 @@ def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
     elif _is_capped(case, found):
         remedy = f"Raise max_rank, which held the rank at {rank}"
     else:
+        # Reduce the tolerance by the factor by which it was missed, and by 0.3 for a margin.
         tighter = 0.3 * method["tolerance"] * min(1.0, method["tolerance"] / error)
         remedy = f"The dynamics amplify what was dropped earlier: try tolerance = {tighter:.0e}"
         if not found["scaled"]:
@@ -154,7 +180,11 @@ def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
 
 
 def _not_low_rank(case: dict[str, Any], found: Summary) -> list[str]:
-    rank, most = found["largest_rank"], _most_rank(case)
+    """Return a list with the advice to use full order if the rank is high, and else an empty list.
+
+    The text lacks its leading "the", which the caller adds in upper or lower case.
+    """
+    rank, most = found["largest_rank"], _full_rank(case)
     text = (
         f"solution does not look low rank, at {rank} of at most {most}: formulation = "
         "'full-order' is exact, and may be faster"
@@ -163,6 +193,7 @@ def _not_low_rank(case: dict[str, Any], found: Summary) -> list[str]:
 
 
 def speed_advice(speed_up: float | None) -> list[str]:
+    """Return the advice to use full order if low rank was measured to be slower."""
     if speed_up is None or speed_up >= 1:
         return []
     return [
@@ -172,13 +203,14 @@ def speed_advice(speed_up: float | None) -> list[str]:
 
 
 def advice(case: dict[str, Any], found: Summary) -> list[str]:
+    """Return the advice on speed, on the errors of observed outputs, and on the time step."""
     lines, seconds = speed_advice(found["speed_up"]), found["seconds"]
-    if lines and (waited := seconds["communication"] / sum(seconds.values())) > _WAITING:
+    if lines and (waited := seconds["communication"] / sum(seconds.values())) > _MAX_WAIT_SHARE:
         lines.append(
             f"{waited:.0%} of the time went to messages: low rank may pay on fewer processes, or "
             "on cores that nothing else runs on"
         )
-    if found["speed_up"] is None and not is_full_order(case["method"]):  # nothing was timed
+    if found["speed_up"] is None and not is_full_order(case["method"]):  # full order was not timed
         lines += [f"the {text}" for text in _not_low_rank(case, found)]
     limit, observed = COMPONENT_LIMIT * error_limit(case["method"]), found["observed_errors"]
     if off := [f"{error:.2g} in {name}" for name, error in observed.items() if error > limit]:
@@ -187,22 +219,23 @@ def advice(case: dict[str, Any], found: Summary) -> list[str]:
             f"{some_of(off, 3)}, as the tolerance is for the whole state. Lower it, or give those "
             "unknowns a smaller scale"
         )
+    # The time step draws advice if its error is gross, or over twice the largest of these.
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
-    if error > min(2 * max(others), _LOST) and found["spot_checks"]["stiff_spread"] == error:
+    if error > min(2 * max(others), _GROSS_ERROR) and found["spot_checks"]["stiff_spread"] == error:
         lines.append(
             "the noise drives modes that decay within a step, so their variance may be far too "
             "low: at a rate λ it takes λ·step/8 steps to build up, after the start or a damped "
             "step. Shorten the step until λ·step is near 1. Halving it once need not show a change"
         )
-    elif error > min(2 * max(others), _LOST):
+    elif error > min(2 * max(others), _GROSS_ERROR):
         what = "has the largest error, path by path"
-        if error * found["relative_spread"] > _LOST:  # beside the state, and not only its spread
+        if error * found["relative_spread"] > _GROSS_ERROR:  # relative to the size of the state
             what = "is too long to follow single paths, and may be unstable"
         lines.append(
             f"the time step {what}. To see what it does to the statistics, run again with "
             f"substeps = {2 * case['time']['substeps']} and compare"
-            + _PATHS_SEE_WHOLE_STEPS
+            + _SUBSTEPS_CAVEAT
             * bool(case.get("output", {}).get("observe"))
         )
     return lines
