@@ -1,1 +1,4 @@
-"""The terms of f dt + b dW. `protocol.py` is all that the other layers know of them."""
+"""The terms of a model, that is, the summands of f dt + b dW.
+
+The time steps use them through the interface in `protocol.py`.
+"""

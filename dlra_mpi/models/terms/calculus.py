@@ -1,4 +1,11 @@
-"""The drift between Itô's and Stratonovich's calculus, Σ_q Db_q[E⁻¹ b_q], and its variants."""
+"""The drift that a state-dependent noise adds, as in converting Stratonovich's form to Itô's.
+
+E is the mass matrix, b_q is column q of the noise b, and Db_q[v] is the derivative of b_q along v.
+The conversion adds ½ Σ_q Db_q[E⁻¹ b_q]. Some low-rank formulations add variants of this drift that
+depend on the basis U, which is k×d with orthonormal rows.
+
+Nothing here communicates between MPI processes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,10 +20,9 @@ from ..linear.part import LinearPart
 
 @dataclass(frozen=True)
 class Correction:
-    """The drift  Σ_q Db_q[(full · I + outside · Q) E⁻¹ b_q],  where Q = I − UᵀU. Local.
+    """The operator P = (full · I + outside · Q) E⁻¹ in the drift Σ_q Db_q[P b_q]. Local.
 
-    A call gives the direction that b_q is differentiated along. It carries a factor √dt, so that
-    finite differences know how far one step moves a particle.
+    Q = I − UᵀU projects on the orthogonal complement of the basis. The object is false if P is 0.
     """
 
     linear: LinearPart
@@ -29,6 +35,10 @@ class Correction:
         return bool(self.full or self.outside)
 
     def __call__(self, columns: Array) -> Array:
+        """Return √dt P v for each column v. For v = b_q, b_q is differentiated along the result.
+
+        The factor √dt tells a finite difference how far one step moves a particle.
+        """
         v = self.through_mass(columns)
         moved = (self.full + self.outside) * v
         if self.outside and self.U is not None:
@@ -36,7 +46,7 @@ class Correction:
         return math.sqrt(self.dt) * moved
 
     def through_mass(self, columns: Array, rows: Any = slice(None)) -> Array:
-        """E⁻¹ v. If E is diagonal, the columns may hold only these rows."""
+        """Return E⁻¹ v for each column v. If E is diagonal, v may hold only the entries `rows`."""
         solver = self.linear.mass_solver
         if solver is None:
             return columns
@@ -50,6 +60,7 @@ class Correction:
 
     @cached_property
     def diagonal(self) -> Array:
+        """The diagonal of √dt P."""
         diagonal = (self.full + self.outside) * self.linear.mass_inverse_diagonal
         if self.outside and self.U is not None:
             solver = self.linear.mass_solver

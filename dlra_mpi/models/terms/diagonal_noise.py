@@ -1,4 +1,4 @@
-"""A noise of its own for every unknown."""
+"""Diagonal noise, b = diag(g(t, x)): each of the d unknowns has its own Brownian motion."""
 
 import copy
 from typing import Self
@@ -14,10 +14,10 @@ from .structured import Pointwise, fitted
 
 
 class DiagonalNoise(Noise):
-    """Entry q has a noise of its own, of size g(t, x)[q]; m = d.
+    """Noise in which unknown q has its own Brownian motion, of amplitude g(t, x)[q], so m = d.
 
-    g may couple the entries. If it does not, say so with `Pointwise(g)` or by giving
-    `derivative`, dg/dx: Stratonovich corrections then take one evaluation in place of 2d.
+    g may couple the entries. If it does not, say so with `Pointwise(g)` or by giving `derivative`,
+    dg/dx: Stratonovich corrections then take one evaluation in place of 2d.
     """
 
     def __init__(self, g: Function, *, derivative: Function | None = None) -> None:
@@ -31,6 +31,8 @@ class DiagonalNoise(Noise):
 
 
 class _DiagonalNoise(NoiseTerm):
+    """A `DiagonalNoise` as the time steps evaluate it. Its `values` are g(t, X), d×n."""
+
     def __init__(self, given: DiagonalNoise, place: Place) -> None:
         super().__init__(type(given).__name__, place, place.dimension)
         slope = given.derivative
@@ -56,13 +58,14 @@ class _DiagonalNoise(NoiseTerm):
         b[q] = values[q]
         return b
 
-    def _kick(self, values: Array, dW: Array) -> Array:
+    def _noise_increment(self, values: Array, dW: Array) -> Array:
         return values * dW
 
     def _diffusion(self, values: Array, W: Array) -> Array:
         return W * np.einsum("ij,ij->i", values, values)
 
     def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+        """Return Σ_q Db_q[P b_q]. For an entrywise g, its entry i is g′_i P_ii g_i."""
         if not self.entrywise:
             return super()._correction(t, X, values, P)
         moved = values * P.diagonal[:, None]

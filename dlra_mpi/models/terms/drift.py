@@ -1,4 +1,7 @@
-"""The terms of the drift."""
+"""The terms of the drift, that is, the summands of f in f dt + b dW.
+
+`protocol.py` describes their methods. Nothing here communicates between MPI processes.
+"""
 
 import copy
 import math
@@ -18,19 +21,19 @@ from .structured import Pointwise, fitted
 
 
 class Drift(ModelTerm):
-    """A function of the user's, plain or a `Term`."""
+    """A drift given by the user, as a plain function or as a `Term` that declares its structure."""
 
     def __init__(self, given: Function, place: Place) -> None:
         require_callable(place.name, given)
         self.name, self._given = place.name, given
         with checks.within(place.name):
-            self._take(fitted(f"the {place.name}", given, place))
+            self._set_function(fitted(f"the {place.name}", given, place))
         if self.structure is not None:
             self.depth = math.ceil(self.structure.points / place.dimension)
         if isinstance(given, Pointwise):
             self.entrywise = f"the Pointwise {place.name}"
 
-    def _take(self, function: StateFunction) -> None:
+    def _set_function(self, function: StateFunction) -> None:
         self._function = function
         self.structure = function if isinstance(function, Structure) else None
 
@@ -56,19 +59,19 @@ class Drift(ModelTerm):
 
     def scaled(self, scale: Array) -> Self:
         term = copy.copy(self)
-        term._take(self._function.scaled(scale, 1 / scale))
+        term._set_function(self._function.scaled(scale, 1 / scale))
         return term
 
     def record(self) -> Record:
         return Record(code=self._function.function, structure=self.structure)
 
     def as_pointwise(self, dimension: int) -> "Drift":
-        """The term as it would be if its plain function were declared entrywise."""
+        """Return the term as it would be if its plain function were declared `Pointwise`."""
         return Drift(Pointwise(self._given), Place(self.name, dimension, {}))
 
 
 class LinearDrift(ModelTerm):
-    """A X, under a rule that does not carry it."""
+    """The linear part A X as a term of the drift, for a scheme that treats it explicitly."""
 
     name = "linear part"
     affine = True
@@ -90,5 +93,9 @@ class LinearDrift(ModelTerm):
 
 
 def drift_block(stage: Stage, size: int, images: Callable[[Array, Array], Array]) -> Block:
-    """For an affine drift, from what it makes of `size` rows of U with its offset."""
+    """Return the increment f dt of an affine drift f as a low-rank product.
+
+    The ensemble is UᵀY plus an optional offset vector. `size` is the number of rows of U, plus 1 if
+    the offset is included. `images` applies f to such rows, as `Block.vectors` describes.
+    """
     return Block(size, images, lambda y: with_ones(y.states, size) * stage.dt)

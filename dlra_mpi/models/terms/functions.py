@@ -1,4 +1,12 @@
-"""A user's function of the state, fitted to a model: plain, or with a declared structure. Local."""
+"""Wrappers that call a user's function of the state, check its result and convert its units.
+
+The function is either plain, or has a declared structure. In that case it works entry by entry on n
+points, such as grid or quadrature points, and receives readings: linear maps of the d unknowns to
+those points. It can then be evaluated at only a few of the points (the rows), and a low-rank fit
+gives the rest. The symbol ∘ is the entrywise product.
+
+Nothing here communicates between MPI processes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -13,16 +21,18 @@ from ...base.errors import InputError
 from ..calls import Function, read_only
 from ..operators import Extension, Operator, Restriction
 
-_FEW = 128
+# If a term's result depends on at most this many points, every fit includes them all. That is
+# cheap, and a sample could miss them.
+_SENSOR_CAP = 128
 
 
 @dataclass(frozen=True)
 class Plain:
-    """Any function of a d×n block."""
+    """A function with no declared structure. It maps states, one to a column, to the same shape."""
 
-    title: str
+    title: str  # names the function in error messages
     function: Function
-    units: tuple[Array, Array] | None = None  # as columns: the scale of X, and a factor
+    units: tuple[Array, Array] | None = None  # d×1 factors of the argument and of the result
 
     def __call__(self, t: float, X: Array) -> Array:
         given = X if self.units is None else self.units[0] * X
@@ -30,21 +40,21 @@ class Plain:
         return values if self.units is None else self.units[1] * values
 
     def scaled(self, scale: Array, factor: Array) -> "Plain":
-        """z ↦ factor ∘ function(scale ∘ z)."""
+        """Return the function z ↦ factor ∘ function(scale ∘ z)."""
         return replace(self, units=(scale[:, None], factor[:, None]))
 
 
 @dataclass(frozen=True)
 class Structure:
-    """then @ function(t, *readings, *fields), with a function that is entrywise on n points."""
+    """The map `then @ function(t, *readings, *fields)`, where `function` is entrywise."""
 
-    title: str
+    title: str  # names the term in error messages
     function: Callable[..., Any]
-    reads: list[Operator]  # each n×d
-    then: Operator | None  # d×n
-    fields: list[Array]  # each n×1, like the units
-    units: dict[int, Array] = field(default_factory=dict)  # that multiply these readings
-    factor: Array | None = None  # that multiplies the function's values
+    reads: list[Operator]  # the n×d operators that give the readings
+    then: Operator | None  # the d×n operator from the points to the unknowns; None is the identity
+    fields: list[Array]  # fixed coefficients, each n×1
+    units: dict[int, Array] = field(default_factory=dict)  # units[j], n×1, multiplies reading j
+    factor: Array | None = None  # n×1; multiplies the function's values
 
     @property
     def points(self) -> int:
@@ -52,7 +62,7 @@ class Structure:
 
     @property
     def on_unknowns(self) -> bool:
-        """Whether point i is unknown i, and reads only a few others."""
+        """Whether point i corresponds to unknown i, and reads only a few other unknowns."""
         return all(read.shape[0] == read.shape[1] and read.is_local for read in self.reads)
 
     @property
@@ -61,27 +71,31 @@ class Structure:
 
     @cached_property
     def weights(self) -> Array | None:
-        """Of each point in the result, where `then` tells them."""
+        """The weight of each point in the result: the 1-norm of its column of `then`, if known."""
         return None if self.then is None else self.then.column_sizes()
 
     @cached_property
     def few_points(self) -> Indices:
-        """All the points that `then` reads, if they are as few as a set of sensors. Else none."""
+        """The points that `then` uses, if they are as few as a set of sensors; otherwise empty."""
         read = np.arange(self.points) if self.weights is None else np.flatnonzero(self.weights)
-        return read if self.then is not None and len(read) <= _FEW else np.zeros(0, np.int64)
+        return read if self.then is not None and len(read) <= _SENSOR_CAP else np.zeros(0, np.int64)
 
     @cached_property
     def marked(self) -> Indices:
-        """A few points at which each coefficient is far from its median, as at a local source."""
+        """A few points at which each coefficient is far from its median, as at a local source.
+
+        Every fit includes these points, because a sample could easily miss them.
+        """
         rows, factors = [np.zeros(0, np.int64)], (self.factor, self.weights)
         for c in (*self.fields, *self.units.values(), *(c for c in factors if c is not None)):
             gaps = np.abs(c - np.median(c)).ravel()
             far = np.flatnonzero(gaps > gaps.max() / 2)
+            # Keep 8 to 15 evenly spaced points, or all if there are fewer, as each costs work.
             rows.append(far[:: max(1, len(far) // 8)])
         return np.concatenate(rows)
 
     def at(self, t: float, readings: list[Array], rows: Any = slice(None)) -> Array:
-        """The function's values, from the readings at these points."""
+        """Return the function's values at the points `rows`, given the readings at those points."""
         readings = [
             read_only(self.units[j][rows] * x if j in self.units else x)
             for j, x in enumerate(readings)
@@ -97,13 +111,17 @@ class Structure:
         values = self.at(t, [read(X) for read in self.reads])
         if self.then is None:
             return values
-        # A function of the user's may write to the work array that these values are in.
+        # If `then` is a user's function, it may overwrite the work array that holds the values.
         return self.then(
             np.array(values) if self.then.matrix is None and not self.then.is_local else values
         )
 
     def scaled(self, scale: Array, factor: Array) -> "Structure":
-        """z ↦ factor ∘ term(scale ∘ z). Units go to the points where they can, for the fit."""
+        """Return the structure of z ↦ factor ∘ self(scale ∘ z).
+
+        Where an operator only selects or places a range of unknowns, the scaling is applied at the
+        points and not in the operator, so that the fit sees it.
+        """
         units = {
             j: read(scale[:, None])
             for j, read in enumerate(self.reads)
@@ -116,14 +134,17 @@ class Structure:
         return replace(self, reads=reads, units=units, factor=factor[span, None])
 
     def works_on_rows(self, t: float, X: Array, count: int | None) -> bool:
-        """Whether about `count` of the points, or half of them, give what all of them give."""
+        """Test whether evaluating a subset of the points agrees with evaluating all of them.
+
+        The subset has about `count` points, or half of the points if `count` is None.
+        """
         n = self.points
         rows = np.arange(n - 1, -1, -max(2, n // (count or n)))
         try:
             readings = [read(X) for read in self.reads]
             part = np.array(self.at(t, [x[rows] for x in readings], rows))
             return not checks.differ(self.at(t, readings)[rows], part)
-        except Exception:  # if it fails on all rows too, an exact step says so
+        except Exception:  # if it also fails on all points, an unsampled step reports the error
             return False
 
 

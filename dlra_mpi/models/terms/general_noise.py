@@ -1,4 +1,7 @@
-"""Any noise, as a function that returns all of b."""
+"""Noise with no structure, given by a function that returns the full d×m diffusion matrix b.
+
+There are d unknowns and m Brownian motions. Db_q[v] is the derivative of column q of b along v.
+"""
 
 import copy
 from collections.abc import Callable
@@ -14,9 +17,10 @@ from .protocol import Place, Record
 
 
 class GeneralNoise(Noise):
-    """`b(t, X)` returns d×m×n for a d×n block, with m = `count`.
+    """Any noise. `b(t, X)` takes n particles as a d×n array and returns d×m×n, with m = `count`.
 
-    `derivative(t, X, q, V)` returns Db_q[v] for each particle and its column v of V, d×n.
+    The optional `derivative(t, X, q, V)` returns a d×n array: for each particle, the derivative of
+    column q of b along that particle's column of V. Without it, central differences are used.
     """
 
     def __init__(
@@ -34,17 +38,20 @@ class GeneralNoise(Noise):
 
 
 class _GeneralNoise(NoiseTerm):
+    """A `GeneralNoise` as the time steps evaluate it. Its `values` are b(t, X), d×m×n."""
+
     def __init__(self, given: GeneralNoise, place: Place) -> None:
         super().__init__(type(given).__name__, place, given.count)
-        self.depth, self._b, self._along = given.count, given.b, given.derivative
-        self._scale: Array | None = None  # as a column
+        self.depth, self._b, self._user_derivative = given.count, given.b, given.derivative
+        self._scale: Array | None = None  # d×1; set if the term acts on X / scale
 
-    def _in_units(self, Z: Array) -> Array:
+    def _in_user_units(self, Z: Array) -> Array:
+        """Convert Z = X / scale to a read-only array in the user's units."""
         return read_only(Z if self._scale is None else self._scale * Z)
 
     def values(self, t: float, X: Array) -> Array:
         shape = (len(X), self.count, X.shape[1])
-        b = checks.returned("the noise's b", self._b(t, self._in_units(X)), shape)
+        b = checks.returned("the noise's b", self._b(t, self._in_user_units(X)), shape)
         return b if self._scale is None else b / self._scale[:, None]
 
     def scaled(self, scale: Array) -> Self:
@@ -58,7 +65,7 @@ class _GeneralNoise(NoiseTerm):
     def column(self, values: Array, q: int) -> Array:
         return values[:, q]
 
-    def _kick(self, values: Array, dW: Array) -> Array:
+    def _noise_increment(self, values: Array, dW: Array) -> Array:
         return np.einsum("iqn,qn->in", values, dW)
 
     def _diffusion(self, values: Array, W: Array) -> Array:
@@ -66,8 +73,8 @@ class _GeneralNoise(NoiseTerm):
         return (W @ flat) @ flat.T
 
     def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
-        if self._along is None:
+        if self._user_derivative is None:
             return super()._derivative(t, X, q, V)
-        given = self._along(t, self._in_units(X), q, self._in_units(V))
+        given = self._user_derivative(t, self._in_user_units(X), q, self._in_user_units(V))
         found = checks.returned("the noise's derivative", given, X.shape)
         return found if self._scale is None else found / self._scale

@@ -1,4 +1,11 @@
-"""Noise that is affine in the state, and so a product of thin factors."""
+"""Noise that is affine in the state: column q of b is b_q(x) = N_q x + B[:, q].
+
+For an ensemble X = UᵀY with k rows in U, the increment b ΔW is then a sum of low-rank products
+(`Block`), so X need not be formed. The ensemble may also have an offset, a d-vector added to every
+particle, which is treated as one more row of U with the coordinate 1.
+
+Nothing here communicates between MPI processes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +23,15 @@ from ...base.state.units import with_ones
 from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
-from .noise import Noise, NoiseTerm, like
+from .noise import Noise, NoiseTerm, dot_like
 from .protocol import Batch, Block, Place, Record, Stage
 
 
 class LinearNoise(Noise):
-    """b_q = matrices[q] @ x + additive[:, q]. Dense or sparse; X is never formed."""
+    """Noise whose column q is b_q = matrices[q] @ x + additive[:, q].
+
+    The matrices may be dense or sparse. A low-rank step needs no particle in full for this noise.
+    """
 
     def __init__(self, matrices: Sequence[Any], additive: Any = None) -> None:
         if sp.issparse(matrices) or (isinstance(matrices, np.ndarray) and matrices.ndim != 3):
@@ -47,7 +57,7 @@ class LinearNoise(Noise):
 
 
 class AdditiveNoise(LinearNoise):
-    """b = B, a dense or sparse d×m matrix."""
+    """Noise that does not depend on the state: b = B, a dense or sparse d×m matrix."""
 
     def __init__(self, B: Any) -> None:
         if B is None:
@@ -56,6 +66,11 @@ class AdditiveNoise(LinearNoise):
 
 
 class AffineNoise(NoiseTerm):
+    """A `LinearNoise` as the time steps evaluate it. Its `values` are the states X themselves.
+
+    N is empty for additive noise, and B is None if there is no constant part.
+    """
+
     affine = True
 
     def __init__(self, kind: str, place: Place, N: list[Matrix], B: Matrix) -> None:
@@ -63,13 +78,18 @@ class AffineNoise(NoiseTerm):
         self.N, self.B, self.multiplicative = N, B, bool(N)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
+        """Return one constant block for additive noise, or else one for each Brownian motion.
+
+        In the second case a block for the drift correction Σ_q N_q P b_q comes first, if P is not
+        0.
+        """
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
             spread = _identity(self.count, stage.dt)
             return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], spread, self.name)]
-        size, root = self._size(state), state.moments.gramian_root
+        size, root = self._block_size(state), state.moments.gramian_root
         root = root if size == state.rank else np.vstack([root, np.eye(1, root.shape[1])])
-        spread = stage.dt * root @ root.T
+        spread = stage.dt * root @ root.T  # E[z zᵀ] for z = y ΔW_q, or [y; 1] ΔW_q with an offset
 
         def correction(rows: Array, ones: Array) -> Array:
             images = (apply(N, P(self._image(q, rows, ones).T).T) for q, N in enumerate(self.N))
@@ -84,12 +104,12 @@ class AffineNoise(NoiseTerm):
         drifts = [drift_block(stage, size, correction)] if P else []
         return [*drifts, *map(kick, range(self.count))]
 
-    def _size(self, state: State) -> int:
-        """Of a block. The offset's row takes the constant part, so that needs one."""
+    def _block_size(self, state: State) -> int:
+        """Return the number of rows in a block. A constant part B always needs the offset's row."""
         return state.rows if self.B is None else state.rank + 1
 
     def _image(self, q: int, rows: Array, ones: Array) -> Array:
-        """b_q of each row, with so much of its constant part."""
+        """Return N_q v + c B[:, q] as a row, for each row v of `rows` and entry c of `ones`."""
         image = apply(self.N[q], rows)
         if self.B is not None:
             image += np.outer(ones, dense(self.B[:, [q]]))
@@ -112,8 +132,8 @@ class AffineNoise(NoiseTerm):
         b = self.N[q] @ values if self.N else np.zeros(values.shape)
         return b if self.B is None else b + dense(self.B[:, [q]])
 
-    def _kick(self, values: Array, dW: Array) -> Array:
-        total = 0.0 if self.B is None else like(values, self.B, dW)
+    def _noise_increment(self, values: Array, dW: Array) -> Array:
+        total = 0.0 if self.B is None else dot_like(values, self.B, dW)
         for N, w in zip(self.N, dW, strict=False):
             total = total + (N @ values) * w
         return np.asarray(total)
@@ -124,4 +144,5 @@ class AffineNoise(NoiseTerm):
 
 @lru_cache(maxsize=8)
 def _identity(count: int, factor: float) -> Matrix:
+    """Return `factor` times the sparse identity. It is cached, as every step asks for it."""
     return factor * sp.eye_array(count, format="csr")

@@ -1,4 +1,11 @@
-"""What all kinds of noise share. A kind is a `Noise` for the user, and the `NoiseTerm` it makes."""
+"""The base classes and helpers that all kinds of noise share.
+
+Each kind has two classes: a `Noise`, which holds what the user gave, and a `NoiseTerm`, the summand
+of b dW that the time steps evaluate. There are d unknowns and m Brownian motions, and an array of n
+particles has a column for each. b_q is column q of b, and Db_q[v] is its derivative along v.
+
+Nothing here communicates between MPI processes.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,8 +21,12 @@ from .calculus import Correction
 from .functions import Structure
 from .protocol import Batch, Contribution, ModelTerm, Place, Record, Stage
 
-_CENTRAL_STEP = 6e-6  # about eps^(1/3), which balances truncation and round-off
-_LONGEST_STEP = 1e-2
+# The step of a central difference, relative to the size of the state. It is about eps^(1/3), which
+# balances truncation error and round-off.
+_STEP_OVER_SIZE = 6e-6
+# The upper limit of that step, relative to the distance that the state moves in one time step.
+# A large state would otherwise get a difference step over which b is not smooth.
+_MAX_STEP_OVER_REACH = 1e-2
 
 
 class Noise(ABC):
@@ -23,11 +34,15 @@ class Noise(ABC):
 
     @abstractmethod
     def _term(self, place: Place) -> "NoiseTerm":
-        """Check the shapes against the model's."""
+        """Check the shapes against the model, and return the term that the steps evaluate."""
 
 
 class NoiseTerm(ModelTerm):
-    """`values` calls the user's code once for a block, and the other methods take its result."""
+    """A noise that is driven by `count` of the model's Brownian motions.
+
+    `values` calls the user's code once for n particles. The other methods take its result as their
+    argument `values`, to avoid calling that code again.
+    """
 
     multiplicative = True
 
@@ -37,10 +52,10 @@ class NoiseTerm(ModelTerm):
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
         values, drift = self.values(stage.t, batch.states), None
-        kick = self._kick(values, batch.dW[self.noises])
+        kick = self._noise_increment(values, batch.dW[self.noises])
         diffusion = None if W is None else self._diffusion(values, W)
         if stage.correction and self.multiplicative:
-            # The correction calls the user's code again.
+            # Copy the values: the correction calls the user's code, which may overwrite them.
             drift = self._correction(stage.t, batch.states, np.array(values), stage.correction)
             drift /= math.sqrt(stage.dt)
         return Contribution(drift, kick, diffusion)
@@ -52,19 +67,23 @@ class NoiseTerm(ModelTerm):
         )
 
     def _record(self, arrays: Sequence[Matrix] = (), code: Any = None, g: Any = None) -> Record:
+        """Return the term's data for the model's fingerprint. `code` is the user's function.
+
+        `g` is the wrapper of that function, and is recorded only if it is a `Structure`.
+        """
         structure = g if isinstance(g, Structure) else None
         return Record(f"{self.kind} {self.count}", arrays, code, structure)
 
     @abstractmethod
     def column(self, values: Array, q: int) -> Array:
-        """b_q of each particle, d×n. q counts this term's own noises."""
+        """Return b_q for each particle, d×n. q counts from this term's first Brownian motion."""
 
     @abstractmethod
-    def _kick(self, values: Array, dW: Array) -> Array:
-        """b ΔW of each particle, d×n."""
+    def _noise_increment(self, values: Array, dW: Array) -> Array:
+        """Return b ΔW for each particle, as a new d×n array. `dW` holds only this term's rows."""
 
     def _diffusion(self, values: Array, W: Array) -> Array:
-        """W b bᵀ summed over the particles, k×d, as Σ_q (W b_q) b_qᵀ."""
+        """Return W b bᵀ = Σ_q (W b_q) b_qᵀ, summed over the particles, for a k×d matrix W."""
         total = np.zeros_like(W)
         for q in range(self.count):
             b = self.column(values, q)
@@ -72,7 +91,7 @@ class NoiseTerm(ModelTerm):
         return total
 
     def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
-        """Db_q[v] for each particle and its column v of V, by a central difference."""
+        """Return Db_q[v] for each particle and its column v of V, by a central difference."""
         reach = np.abs(V).max(axis=0)
         reach[reach == 0] = 1.0
         h = _difference_step(np.abs(X * V).max(axis=0) / reach, reach) / reach
@@ -80,7 +99,10 @@ class NoiseTerm(ModelTerm):
         return (ahead - self.column(self.values(t, X - h * V), q)) / (2 * h)
 
     def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
-        """Σ_q Db_q[P b_q], d×n: the term between Itô's and Stratonovich's calculus."""
+        """Return Σ_q Db_q[P b_q], d×n, the drift that converts Stratonovich's form to Itô's.
+
+        P includes a factor √dt, which the caller divides out.
+        """
         total = np.zeros(X.shape)
         for q in range(self.count):
             total += self._derivative(t, X, q, P(self.column(values, q)))
@@ -88,6 +110,7 @@ class NoiseTerm(ModelTerm):
 
 
 def noise_term(given: Any, place: Place) -> NoiseTerm:
+    """Return the term for a noise that the user gave. Raise InputError if it is no `Noise`."""
     if not isinstance(given, Noise):
         raise InputError(
             f"{place.name} is a {type(given).__name__}: declare its kind, as AdditiveNoise(B), "
@@ -97,20 +120,26 @@ def noise_term(given: Any, place: Place) -> NoiseTerm:
         return given._term(place)
 
 
-def like(block: Array, B: Matrix, dW: Array) -> Array:
-    """B ΔW in the memory order of `block`, since NumPy is slow on arrays of mixed order."""
+def dot_like(block: Array, B: Matrix, dW: Array) -> Array:
+    """Return B ΔW in the memory order of `block`, as NumPy is slow on arrays of mixed order."""
     if isinstance(B, np.ndarray) and block.flags.f_contiguous:
         return (dW.T @ B.T).T
     return B @ dW
 
 
 def entrywise_slope(g: Callable[[Array], Array], x: Array, reach: Array) -> Array:
-    """dg/dx by central differences, with a step that scales with each entry."""
+    """Return dg/dx for an entrywise g, by central differences with a step for each entry.
+
+    `reach` is about how far one time step moves each entry. Where it is 0, the result is 0.
+    """
     h = _difference_step(np.abs(x), reach)
     ahead = np.array(g(x + h))
     return np.divide(ahead - g(x - h), 2 * h, out=np.zeros(x.shape), where=h > 0)
 
 
 def _difference_step(size: Array, reach: Array) -> Array:
-    """For a state of this size that a time step moves by `reach`, on which scale b is smooth."""
-    return np.minimum(_CENTRAL_STEP * np.maximum(size, reach), _LONGEST_STEP * reach)
+    """Return the finite-difference step for a state of magnitude `size`.
+
+    One time step moves the state by about `reach`, and b is taken to be smooth on that scale.
+    """
+    return np.minimum(_STEP_OVER_SIZE * np.maximum(size, reach), _MAX_STEP_OVER_REACH * reach)

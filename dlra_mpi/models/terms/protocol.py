@@ -1,8 +1,17 @@
-"""What the steps know of a term of f dt + b dW. Everything here is local.
+"""The interface between the time steps and a term, which is one summand of f dt + b dW.
 
-A term has one method for each path: `evaluate` for particles in full, `blocks` for the thin path
-and `pieces` for the sampled one. Each gets a `Batch`, and reads its own rows of ΔW. The user's code
-may return the same work array in every call, so a result that must outlive the next is copied.
+The ensemble is X = UᵀY, where U is k×d and a column y of Y holds the coordinates of a particle.
+There are m Brownian motions, and each noise term uses its own rows of their increments ΔW. A step
+is X⁺ = S X + L⁻¹(f dt + b ΔW), where S and L come from the model's linear part. It evaluates the
+increment by one of three paths, and a term has a method for each. The tiled path forms the
+particles in full, a few at a time, and calls `evaluate`. The thin path calls `blocks`, which gives
+an affine term as products of low-rank factors. The sampled path calls `pieces`, and fits low-rank
+factors to the values at a few points.
+
+The user's code may return the same work array from every call, so a result that is needed after the
+next call must be copied.
+
+Nothing here communicates between MPI processes.
 """
 
 from abc import ABC, abstractmethod
@@ -24,36 +33,45 @@ Other = TypeVar("Other")
 
 @dataclass(frozen=True)
 class Batch(Generic[States]):
-    """n particles as a term gets them, with a column for each."""
+    """The n particles on which a term is evaluated, with one column for each particle.
+
+    Their states may be given as readings, which are the linear maps of the state that a term's
+    function receives.
+    """
 
     states: States  # X (d×n), the coordinates y (k×n), or a list of readings (each points×n)
-    dW: Array  # all their Brownian increments, m×n
-    indices: range | Indices  # their numbers in the ensemble
+    dW: Array  # the increments of all m Brownian motions, m×n
+    indices: range | Indices  # the indices of the particles in the ensemble
 
     def at(self, states: Other) -> "Batch[Other]":
-        """The same particles, in other states or in another representation."""
+        """Return a batch of the same particles, with other states or another representation."""
         return Batch(states, self.dW, self.indices)
 
     def part(self: "Batch[Array]", span: slice) -> "Batch[Array]":
         return Batch(self.states[:, span], self.dW[:, span], self.indices[span])
 
 
-OnRows = Callable[[Batch[list[Array]]], Array]  # from the readings at some points to the values
+# A function that maps the readings at some points to a term's values at those points
+OnRows = Callable[[Batch[list[Array]]], Array]
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a term stands in its model."""
+    """What a term needs to know of its model, including its own name and its rows of ΔW."""
 
-    name: str  # "drift" or "noise", with an index in a sum
+    name: str  # "drift" or "noise", with an index if the model has several
     dimension: int
-    components: dict[str, int]
-    first_noise: int = 0
+    components: dict[str, int]  # the number of unknowns in each named component
+    first_noise: int = 0  # the first row of ΔW that drives this term
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The time at which terms are evaluated, the step's length, and the drift that noise adds."""
+    """The time t at which terms are evaluated, the step length, and the drift correction.
+
+    The correction is the drift that a state-dependent noise adds, such as the one that converts a
+    Stratonovich equation to Itô form.
+    """
 
     t: float
     dt: float
@@ -65,14 +83,14 @@ class Stage:
 
 @dataclass(frozen=True)
 class Contribution:
-    """Of a term, or of a sum of them, on a d×n block. A part that it lacks is None."""
+    """The value of a term, or of a sum of terms, for n particles. An absent part is None."""
 
-    drift: Array | None = None  # a; it may be the user's own array
-    kick: Array | None = None  # b ΔW; a new array
-    diffusion: Array | None = None  # W b bᵀ, summed over the particles
+    drift: Array | None = None  # the drift a, d×n; it may be the user's work array
+    kick: Array | None = None  # the noise increment b ΔW, d×n; always a new array
+    diffusion: Array | None = None  # W b bᵀ for a given k×d matrix W, summed over the particles
 
     def increment(self, dt: float) -> Array | None:
-        """a dt + b ΔW. It overwrites the kick."""
+        """Return a dt + b ΔW. The result may overwrite `kick`."""
         if self.drift is None:
             return self.kick
         if self.kick is None:
@@ -83,36 +101,52 @@ class Contribution:
 
 @dataclass(frozen=True)
 class Block:
-    """A part of a particle's increment, before L⁻¹, of the form Fᵀ z(y, ΔW)."""
+    """A part of a particle's increment, before L⁻¹ is applied, of the form Fᵀ z(y, ΔW).
 
-    size: int  # p
-    # Rows of F. If it is constant, all; else the images of some of the p rows of U with its
-    # offset, which are given whole, and with a 1 for the offset and a 0 for the others.
+    F is p×d and is shared by all particles. Unless F is constant, each of its rows is the image of
+    a row of U under a linear map, and a last row may be the image of the ensemble's offset (a
+    d-vector that is added to every particle) under the corresponding affine map.
+    """
+
+    size: int  # p, the number of rows of F
+    # `vectors(rows, ones)` maps any rows of [U; offset], each with all d entries, to the matching
+    # rows of F. `ones` is 1 for the offset and 0 for a row of U. If F is constant, the arguments
+    # are ignored and all of F is returned.
     vectors: Callable[[Array, Array], Matrix]
-    z: Callable[[Batch[Array]], Array]  # p×n, from the coordinates y
+    z: Callable[[Batch[Array]], Array]  # maps the coordinates y of n particles to z, p×n
     spread: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
-    constant: str | None = None  # its name, if F is the same in every step and z is a part of ΔW
+    # If F is the same in every step and z is some rows of ΔW, the name under which L⁻¹F is cached
+    constant: str | None = None
 
     def whole(self, basis: Basis) -> Matrix:
-        """F, p×d."""
+        """Return all of F, p×d, from a basis that is replicated on every process."""
         rows = basis.U if self.constant else basis.with_offset(self.size)
         return self.vectors(rows, 1.0 * (np.arange(len(rows)) == len(basis.U)))
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A part of a particle's increment, before L⁻¹, that is entrywise between its operators."""
+    """A part of a particle's increment, before L⁻¹, that is entrywise between linear operators.
+
+    `on_rows` and `spread` take the indices of some points, and return a function of the readings at
+    those points.
+    """
 
     structure: Structure
-    on_rows: Callable[[Any], OnRows]  # its values at these points, before `structure.then`
-    spread: Callable[[Any], OnRows] | None = None  # for noise, Σ value valueᵀ with ΔW averaged out
-    noises: int = 0
-    factor: float = 1.0  # that its values still lack; they may then be the user's own array
+    on_rows: Callable[[Any], OnRows]  # gives the values before `structure.then` is applied
+    # For a noise, gives Σ v vᵀ over the particles, where v is the values, with ΔW averaged out.
+    spread: Callable[[Any], OnRows] | None = None
+    noises: int = 0  # the number of Brownian motions that drive the piece
+    # The caller multiplies the values by this factor, so they can be the user's array, uncopied.
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
 class Record:
-    """What a model's fingerprint takes from a term, beside its values."""
+    """What a model's fingerprint takes from a term, besides the term's values.
+
+    The fingerprint is stored with a run, to check that the same model resumes it.
+    """
 
     kind: str = ""
     arrays: Sequence[Matrix] = ()
@@ -121,35 +155,43 @@ class Record:
 
 
 class ModelTerm(ABC):
+    """One summand of f dt + b dW, checked against the model and ready to be evaluated."""
+
     name: str
-    noises = slice(0, 0)  # its rows of ΔW
-    affine = False  # in X: it has `blocks`, and calls none of the user's functions
-    multiplicative = False  # it is a noise that depends on X
-    depth = 1  # the d-vectors that `evaluate` holds for each particle
-    structure: Structure | None = None  # if it has `pieces`
-    entrywise = ""  # what the user declared to be entrywise, if `values` is
+    noises = slice(0, 0)  # the rows of ΔW that drive the term
+    affine = False  # whether the term is affine in X: it has `blocks`, and calls no user function
+    multiplicative = False  # whether the term is a noise that depends on X
+    depth = 1  # the number of d-vectors that `evaluate` holds for each particle
+    structure: Structure | None = None  # set if the term has `pieces`
+    # If the user declared `values` to be entrywise, the name of that function for error messages
+    entrywise = ""
 
     @abstractmethod
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
-        """For a d×n block. The diffusion is wanted if there is a W, k×d."""
+        """Evaluate the term on d×n states. If a k×d matrix W is given, also compute W b bᵀ."""
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
+        """Return the increment of an affine term as a sum of low-rank products."""
         return []
 
     def pieces(self, stage: Stage) -> list[Piece]:
+        """Return the increment of a term that has a `structure` as a sum of pieces."""
         return []
 
     def why_not_sampled(self, correction: Correction) -> str | None:
-        """With the fix, for a term that has neither blocks nor pieces."""
+        """Return why the sampled path cannot take this term and what to change, or else None."""
         return None
 
     @abstractmethod
     def values(self, t: float, X: Array) -> Array:
-        """What the term is computed from, with the particles along the last axis."""
+        """Return the array from which the term is computed, with particles along the last axis.
+
+        This is the result of the user's function, if the term has one.
+        """
 
     @abstractmethod
     def scaled(self, scale: Array) -> Self:
-        """The term of the model for X / scale."""
+        """Return the corresponding term of the equation for X / scale."""
 
     def record(self) -> Record:
         return Record()
@@ -158,9 +200,11 @@ class ModelTerm(ABC):
 def evaluate(
     terms: Sequence[ModelTerm], stage: Stage, batch: Batch[Array], W: Array | None = None
 ) -> Contribution:
-    """Of the sum of the terms."""
+    """Evaluate the sum of the terms. The arguments are those of `ModelTerm.evaluate`."""
     total = last = Contribution()
-    for term in reversed(terms):  # the drifts come last, so that a lone one is never copied
+    # A drift may be the user's work array, so it is copied before another term is evaluated. In
+    # reverse order the drift terms come last, so a single drift is never copied.
+    for term in reversed(terms):
         if total.drift is not None and total.drift is last.drift:
             total = replace(total, drift=np.array(total.drift))
         last = term.evaluate(stage, batch, W)
@@ -173,6 +217,7 @@ def evaluate(
 
 
 def _sum(own: Array | None, other: Array | None) -> Array | None:
+    """Add `other` to `own` in place. None stands for 0."""
     if own is None or other is None:
         return other if own is None else own
     return np.add(own, other, out=own)

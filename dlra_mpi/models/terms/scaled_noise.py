@@ -1,4 +1,11 @@
-"""Noise of fixed shapes, times an entrywise function of the state."""
+"""Noise whose columns are fixed vectors B[:, q], multiplied by an entrywise function g(t, x).
+
+Row i of b ΔW then depends on x[i] alone, so it can be evaluated at only a few `rows`. P is the
+operator in the drift correction Σ_q Db_q[P b_q], where Db_q[v] is the derivative of column q of b
+along v. P includes a factor √dt (see `Correction`).
+
+Nothing here communicates between MPI processes.
+"""
 
 import math
 from typing import Any, Self
@@ -12,14 +19,15 @@ from ..calls import Function, require_callable
 from ..operators import rows_divided
 from .calculus import Correction
 from .functions import Structure
-from .noise import Noise, NoiseTerm, entrywise_slope, like
+from .noise import Noise, NoiseTerm, dot_like, entrywise_slope
 from .protocol import Batch, OnRows, Piece, Place, Record, Stage
 from .structured import Pointwise, Term, as_entrywise
 
 
 class ScaledNoise(Noise):
-    """b_q = g(t, x) * B[:, q], with g entrywise. Make g a `Pointwise` to give it fields.
+    """Noise whose column q is b_q = g(t, x) * B[:, q], where g works entry by entry.
 
+    To pass g coefficients that vary in space, make it a `Pointwise` with `fields`. The optional
     `derivative(t, x)` is dg/dx, entry by entry.
     """
 
@@ -43,6 +51,11 @@ class ScaledNoise(Noise):
 
 
 class EntrywiseNoise(NoiseTerm):
+    """A `ScaledNoise` as the time steps evaluate it. Its `values` are g(t, X), one to a column.
+
+    `slope` is the user's dg/dx, or None to use central differences.
+    """
+
     entrywise = "g of the ScaledNoise"
     structure: Structure
 
@@ -54,11 +67,12 @@ class EntrywiseNoise(NoiseTerm):
         self.row_norms = np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
 
     def pieces(self, stage: Stage) -> list[Piece]:
+        """Return b ΔW, and any drift correction times dt, as entrywise parts of the increment."""
         g, t, dt = self.structure, stage.t, stage.dt
 
         def kick(rows: Any) -> OnRows:
             B = self.B[rows]
-            return lambda x: g.at(t, x.states, rows) * like(x.states[0], B, x.dW[self.noises])
+            return lambda x: g.at(t, x.states, rows) * dot_like(x.states[0], B, x.dW[self.noises])
 
         def spread(rows: Any) -> OnRows:
             B = dense(self.B[rows])
@@ -73,7 +87,7 @@ class EntrywiseNoise(NoiseTerm):
         def correction(rows: Any) -> OnRows:
             def increment(batch: Batch[list[Array]]) -> Array:
                 x = batch.states
-                found = self._on_diagonal(t, x[0], g.at(t, x, rows), stage.correction, rows)
+                found = self._diagonal_correction(t, x[0], g.at(t, x, rows), stage.correction, rows)
                 return math.sqrt(dt) * found
 
             return increment
@@ -109,14 +123,14 @@ class EntrywiseNoise(NoiseTerm):
     def column(self, values: Array, q: int) -> Array:
         return values * dense(self.B[:, [q]])
 
-    def _kick(self, values: Array, dW: Array) -> Array:
-        total = like(values, self.B, dW)
+    def _noise_increment(self, values: Array, dW: Array) -> Array:
+        total = dot_like(values, self.B, dW)
         total *= values
         return total
 
     def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
         if P.is_diagonal:
-            return self._on_diagonal(t, X, values, P, slice(None))
+            return self._diagonal_correction(t, X, values, P, slice(None))
         total, squares = np.zeros((2, *X.shape))
         for q in range(self.count):
             B_q = dense(self.B[:, [q]])
@@ -125,14 +139,14 @@ class EntrywiseNoise(NoiseTerm):
             squares += moved * moved
         return self._slope_at(t, X, np.sqrt(squares), slice(None)) * total
 
-    def _on_diagonal(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
-        """The correction at these rows, where P is diagonal."""
+    def _diagonal_correction(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
+        """Return the drift correction at `rows` for a diagonal P: g′_i P_ii g_i Σ_q B_iq²."""
         norms = self.row_norms[rows]
         moved = g * (P.diagonal[rows, None] * norms)
         return self._slope_at(t, x, np.abs(moved), rows) * moved * norms
 
     def _slope_at(self, t: float, x: Array, reach: Array, rows: Any) -> Array:
-        """dg/dx, where a step moves each entry by about `reach`."""
+        """Return dg/dx at `rows`. `reach` is about how far one time step moves each entry."""
         if self.slope is not None:
             return self.slope.at(t, [x], rows)
         return entrywise_slope(lambda x: self.structure.at(t, [x], rows), x, reach)

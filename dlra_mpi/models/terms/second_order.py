@@ -1,6 +1,15 @@
-"""Noises at weak order 2: the kick is Φ, all that a noise does to X in a step by itself. Local.
+"""The noise terms of a step of weak order 2.
 
-Φ holds the drift of Stratonovich's calculus too. It needs ΔW alone only if the noises commute.
+Such a step replaces b ΔW by Φ, the increment that the noise alone would cause over the step. For a
+Stratonovich equation Φ includes the drift of the conversion to Itô form. Φ can be computed from ΔW,
+without Lévy areas, only if the noises commute.
+
+E is the mass matrix, b_q is column q of b, and Db_q[v] is its derivative along v. A linear noise
+has b_q(x) = N_q x + B[:, q], and a scaled noise has b_q(x) = g(x) B[:, q], entry by entry. The
+drift correction P is true only for a Stratonovich equation, and also serves to apply E⁻¹. An
+argument `ones` multiplies the constant part B: it is 1 for a state, and 0 for a direction.
+
+Nothing here communicates between MPI processes.
 """
 
 import itertools
@@ -22,16 +31,23 @@ from ..linear.part import LinearPart
 from ..operators import trial_columns
 from .calculus import Correction
 from .linear_noise import AffineNoise
-from .noise import NoiseTerm, like
+from .noise import NoiseTerm, dot_like
 from .protocol import Batch, Block, Contribution, OnRows, Piece, Stage
 from .scaled_noise import EntrywiseNoise
 
-_COMMUTES = 1e-8  # of the products; an iterative solve with E leaves less
-_MOST_THIN = 8  # linear noises; Φ has a block for each pair of them
+# Noises count as commuting if their commutator is at most this fraction of the products in it. The
+# error of an iterative solve with E is smaller.
+_COMMUTATOR_RTOL = 1e-8
+# Φ is kept as low-rank products for at most this many Brownian motions of linear noise, because it
+# needs a product for each pair of them. With more, the particles are evaluated in full.
+_MOST_LOW_RANK_NOISES = 8
 
 
 def at_second_order(noises: Sequence[NoiseTerm]) -> list[NoiseTerm]:
-    """For noises that `why_first_order` accepts."""
+    """Return terms that evaluate Φ. `why_first_order` must have accepted the noises.
+
+    Additive noises stay as they are, and all state-dependent linear noises become one term.
+    """
     found = [
         _Platen(b.kind, b.place, b.structure, b.slope, b.B) if isinstance(b, EntrywiseNoise) else b
         for b in noises
@@ -41,11 +57,12 @@ def at_second_order(noises: Sequence[NoiseTerm]) -> list[NoiseTerm]:
 
 
 def _linear(noises: Sequence[NoiseTerm]) -> list[AffineNoise]:
+    """Return the linear noises that depend on the state."""
     return [b for b in noises if isinstance(b, AffineNoise) and b.multiplicative]
 
 
 def why_first_order(noises: Sequence[NoiseTerm], linear: LinearPart) -> str | None:
-    """With the fix, if these noises have no step of order 2."""
+    """Return why these noises allow no step of order 2 and what to change, or else None."""
     affine = [b for b in noises if isinstance(b, AffineNoise)]
     scaled = [b for b in noises if isinstance(b, EntrywiseNoise)]
     known: list[AffineNoise | EntrywiseNoise] = [*affine, *scaled]
@@ -61,12 +78,12 @@ def why_first_order(noises: Sequence[NoiseTerm], linear: LinearPart) -> str | No
             "commute with no other noise. Lump the mass matrix"
         )
     for b, other in itertools.product(scaled, known):
-        if other is not b and (_touched(b) & _touched(other)).any():
+        if other is not b and (_involved_unknowns(b) & _involved_unknowns(other)).any():
             return (
                 f"the {b.name} is a ScaledNoise, and does not commute with the {other.name} "
                 f"({other.kind}), as they share unknowns. Make them one ScaledNoise"
             )
-    if _linear(noises) and (gap := _commutator(affine, linear)) > _COMMUTES:
+    if _linear(noises) and (gap := _commutator(affine, linear)) > _COMMUTATOR_RTOL:
         return (
             "the LinearNoise does not commute: N_q E⁻¹ b_r and N_r E⁻¹ b_q differ by "
             f"{gap:.2g} of their size, with additive noises counted. Use noises that commute"
@@ -74,8 +91,8 @@ def why_first_order(noises: Sequence[NoiseTerm], linear: LinearPart) -> str | No
     return None
 
 
-def _touched(noise: AffineNoise | EntrywiseNoise) -> Array:
-    """The unknowns that it moves or reads."""
+def _involved_unknowns(noise: AffineNoise | EntrywiseNoise) -> Array:
+    """Return a mask of the unknowns that the noise changes or depends on."""
     sums = [] if noise.B is None else [abs(noise.B).sum(axis=1)]
     for N in noise.N if isinstance(noise, AffineNoise) else ():
         sums += [abs(N).sum(axis=0), abs(N).sum(axis=1)]
@@ -83,11 +100,16 @@ def _touched(noise: AffineNoise | EntrywiseNoise) -> Array:
 
 
 def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
-    """That of two random mixes of the noises, over their products, in the units of the scale."""
+    """Return the relative amount by which the affine noises fail to commute.
+
+    For two random combinations a and b of the columns, this compares E⁻¹Da[E⁻¹b] with E⁻¹Db[E⁻¹a].
+    The norms are those of X / scale, so that the units of the unknowns do not matter.
+    """
     d, mixed = linear.dimension, _Milstein(noises)
-    through = Correction(replace(linear, way="given"), 1.0, 1.0).through_mass  # by its own fill
+    # With way="given", the solver method for E is chosen from the fill-in of E's own factors.
+    through = Correction(replace(linear, way="given"), 1.0, 1.0).through_mass
     scale = times_scale(np.ones(d), linear.scale)[:, None]
-    # A state without the constant parts, and those alone
+    # Column 0 tests the matrices N_q alone, on a random state. Column 1 tests the constant parts.
     X, ones = scale * trial_columns(d, 2) * [1.0, 0.0], np.array([0.0, 1.0])
     a, b = trial_columns(mixed.count, 2).T[:, :, None]
 
@@ -95,21 +117,24 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
         return through(mixed.along(weights, X, ones))
 
     ab, ba = image(a, image(b, X, ones), 0.0), image(b, image(a, X, ones), 0.0)
-    # Where the products are 0, the round-off of their factors is left.
+    # Products that should be 0 still hold round-off in proportion to their factors. The divisor
+    # includes the size of the factors, so that this round-off stays below the tolerance.
     first, second = (np.linalg.norm(image(w, X, ones) / scale, axis=0) for w in (a, b))
     factors = (first[0] * second + second[0] * first) / math.sqrt(d)
     gaps, sizes = (np.linalg.norm(part / scale, axis=0) for part in (ab - ba, abs(ab) + abs(ba)))
     return float(
-        np.max(gaps / np.maximum(sizes + SUMMED_ROUND_OFF / _COMMUTES * factors, UNDERFLOW))
+        np.max(gaps / np.maximum(sizes + SUMMED_ROUND_OFF / _COMMUTATOR_RTOL * factors, UNDERFLOW))
     )
 
 
 class _Milstein(AffineNoise):
-    """Linear noises as one. With ξ = Σ ΔW_q b_q, and c = ½ Σ Db_q[E⁻¹ b_q], Itô's Φ(X) is
+    """All the given linear noises as one term, with Milstein's scheme.
 
-        ξ + ½ Dξ[E⁻¹ ξ] − c dt,
+    With ξ = Σ ΔW_q b_q and c = ½ Σ Db_q[E⁻¹ b_q], an Itô equation has
 
-    and Stratonovich's is Φ(X + E⁻¹ c dt) + c(X + ½ E⁻¹ c dt) dt.
+        Φ(X) = ξ + ½ Dξ[E⁻¹ ξ] − c dt.
+
+    In terms of that Φ, a Stratonovich equation has Φ(X + E⁻¹ c dt) + c(X + ½ E⁻¹ c dt) dt.
     """
 
     def __init__(self, noises: Sequence[AffineNoise]) -> None:
@@ -119,45 +144,52 @@ class _Milstein(AffineNoise):
             parts = (sp.csr_array((d, b.count) if b.B is None else b.B) for b in noises)
             B = sp.hstack(list(parts), format="csr")
         super().__init__(noises[0].kind, noises[0].place, N, B)
-        # The rows of ΔW that drive it. Other noises may lie between them, so they are no slice.
+        # The rows of ΔW that drive this term. Other noises' rows may lie between, so no slice fits.
         self._own = np.concatenate([np.arange(b.noises.start, b.noises.stop) for b in noises])
-        self.affine = self.count <= _MOST_THIN
+        self.affine = self.count <= _MOST_LOW_RANK_NOISES
 
     def along(self, weights: Array, X: Array, ones: Any) -> Array:
-        """Σ weights_q b_q(X), with `ones` times the constant parts. Weights are m×n, or m×1."""
+        """Return Σ_q weights[q] b_q(X). `weights` is m×n for n states, or m×1 for all alike."""
         total = np.zeros(X.shape)
         for N, weight in zip(self.N, weights, strict=True):
             total += (N @ X) * weight
         return total if self.B is None else total + (self.B @ weights) * ones
 
     def _b(self, q: int, X: Array, ones: Any) -> Array:
+        """Return b_q for each column of X."""
         return self._image(q, X.T, ones).T
 
     def _Db(self, q: int, r: int, P: Correction, X: Array, ones: Any) -> Array:
+        """Return Db_q[E⁻¹ b_r] for each column of X."""
         return self.N[q] @ P.through_mass(self._b(r, X, ones))
 
     def _c(self, P: Correction, X: Array, ones: Any) -> Array:
-        """c dt."""
+        """Return c dt, the Stratonovich drift over one step, for each column of X."""
         return sum((self._Db(q, q, P, X, ones) for q in range(self.count)), np.zeros(1)) * P.dt / 2
 
-    def _ahead(self, P: Correction, X: Array, ones: Any, share: float = 1.0) -> Array:
+    def _after_drift(self, P: Correction, X: Array, ones: Any, share: float = 1.0) -> Array:
+        """Return X + share · E⁻¹ c dt for a Stratonovich equation, and X for an Itô equation."""
         return X + share * P.through_mass(self._c(P, X, ones)) if P else X
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
         P, X, dW = stage.correction, batch.states, batch.dW[self._own]
-        ahead = self._ahead(P, X, 1.0)
+        ahead = self._after_drift(P, X, 1.0)
         kick = self.along(dW, ahead, 1.0)
         kick += self.along(dW, P.through_mass(kick), 0.0) / 2 - self._c(P, ahead, 1.0)
         return Contribution(kick=kick + self._c(P, (X + ahead) / 2, 1.0) if P else kick)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        P, size, own = stage.correction, self._size(state), self._own
+        """Return Φ as low-rank products: one for each ΔW_q, and one for each pair q ≤ r.
+
+        A Stratonovich equation has one more, for c dt. With too many noises the list is empty.
+        """
+        P, size, own = stage.correction, self._block_size(state), self._own
 
         def block(
             image: Callable[..., Array], weight: Callable[..., Any], share: float = 1.0
         ) -> Block:
             def vectors(rows: Array, ones: Array) -> Array:
-                return image(self._ahead(P, rows.T, ones, share), ones).T
+                return image(self._after_drift(P, rows.T, ones, share), ones).T
 
             return Block(size, vectors, lambda y: with_ones(y.states, size) * weight(y.dW[own]))
 
@@ -174,24 +206,30 @@ class _Milstein(AffineNoise):
 
 
 class _Platen(EntrywiseNoise):
-    """Each row feels one number ξ = (B ΔW)_i, of variance σ² dt, so scalar schemes apply.
+    """A scaled noise at order 2, by a scheme for scalar equations in each row.
 
-    Itô's Φ is Platen's, ¼ (g₊ + g₋ + 2g) ξ + ¼ (g₊ − g₋) (ξ² − σ² dt) / (σ √dt), with
-    g± = g(x ± E⁻¹ g σ √dt). Stratonovich's is a Runge-Kutta step of order 4 along E dx = g dξ.
+    This is possible because row i is driven by a single number, ξ = (B ΔW)_i, of variance σ² dt. An
+    Itô equation takes Platen's scheme, with g± = g(x ± E⁻¹ g σ √dt):
+
+        Φ = ¼ (g₊ + g₋ + 2g) ξ + ¼ (g₊ − g₋) (ξ² − σ² dt) / (σ √dt).
+
+    A Stratonovich equation takes a Runge-Kutta step of order 4 along E dx = g dξ.
     """
 
     def why_not_sampled(self, correction: Correction) -> str | None:
-        """The scheme evaluates g after a noise increment, as a Stratonovich correction does."""
+        """Apply the limits of a Stratonovich correction, since this scheme also applies E⁻¹."""
         return super().why_not_sampled(replace(correction, full=1.0))
 
-    def _flow(self, stage: Stage, rows: Any) -> OnRows:
+    def _phi_at(self, stage: Stage, rows: Any) -> OnRows:
+        """Return the function that computes Φ at `rows` from the states at those rows."""
         B, P = self.B[rows], stage.correction
-        # σ keeps its sign for a lone noise, which a full mass matrix may mix across the rows.
+        # `reach` is σ √dt. For a single Brownian motion σ keeps the sign of B, because a full mass
+        # matrix may mix the rows.
         reach = math.sqrt(stage.dt) * (dense(B) if self.count == 1 else self.row_norms[rows])
 
         def phi(batch: Batch[list[Array]]) -> Array:
             (x,), dW = batch.states, batch.dW
-            xi, g = like(x, B, dW[self.noises]), np.array(self.structure.at(stage.t, [x], rows))
+            xi, g = dot_like(x, B, dW[self.noises]), np.array(self.structure.at(stage.t, [x], rows))
 
             def after(kick: Array) -> Array:
                 return self.structure.at(stage.t, [x + P.through_mass(kick, rows)], rows)
@@ -209,7 +247,7 @@ class _Platen(EntrywiseNoise):
         return phi
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
-        return Contribution(kick=self._flow(stage, slice(None))(batch.at([batch.states])))
+        return Contribution(kick=self._phi_at(stage, slice(None))(batch.at([batch.states])))
 
     def pieces(self, stage: Stage) -> list[Piece]:
-        return [Piece(self.structure, partial(self._flow, stage), noises=self.count)]
+        return [Piece(self.structure, partial(self._phi_at, stage), noises=self.count)]

@@ -1,4 +1,10 @@
-"""`Term`, `Stencil` and `Pointwise`: functions of the state that declare their structure."""
+"""`Term`, `Stencil` and `Pointwise`: functions of the state that declare their structure.
+
+Each wraps a function that works entry by entry on readings, which are linear maps of the state x of
+d unknowns. Knowing this, a step can evaluate the function at only a few points.
+
+Nothing here communicates between MPI processes.
+"""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -54,22 +60,29 @@ class Term:
         self._reads = [self._held(f"reads[{j}]", item) for j, item in enumerate(reads)]
         self._then = then if isinstance(then, str | None) else held("then", then)
         self._fields = [checks.floats(f"fields[{j}]", c) for j, c in enumerate(fields)]
-        self._fitted: dict[int, tuple[dict[str, int], Structure]] = {}  # by dimension
+        # For each dimension, the components of the last model and the structure built for it
+        self._fitted: dict[int, tuple[dict[str, int], Structure]] = {}
 
     def _held(self, setting: str, item: Any) -> Any:
+        """Return an item of `reads` in the form that is stored until the dimension is known."""
         return item if isinstance(item, numbers.Integral | str) else held(setting, item)
 
     def __call__(self, t: float, X: Array) -> Array:
-        """For a d×n block. Names are those of the last model of this size that it was part of."""
+        """Evaluate the term on states X with d rows and a column for each particle.
+
+        Component names refer to the last model of dimension d in which this term was used.
+        """
         components = self._fitted[len(X)][0] if len(X) in self._fitted else {}
         return self._structure(len(X), components)(t, X)
 
     def _structure(self, d: int, components: dict[str, int]) -> Structure:
+        """Return the term's `Structure` for a model. Its operators are cached for each d."""
         if d not in self._fitted or list(self._fitted[d][0].items()) != list(components.items()):
-            self._fitted[d] = dict(components), self._fit(d, components)
+            self._fitted[d] = dict(components), self._build_structure(d, components)
         return replace(self._fitted[d][1], function=self.function)
 
-    def _fit(self, d: int, components: dict[str, int]) -> Structure:
+    def _build_structure(self, d: int, components: dict[str, int]) -> Structure:
+        """Build the operators for a model with d unknowns, and check that their shapes agree."""
         reads = [self._read(f"reads[{j}]", L, d, components) for j, L in enumerate(self._reads)]
         n, sizes = reads[0].shape[0], [read.shape[0] for read in reads]
         if set(sizes) != {n}:
@@ -94,6 +107,7 @@ class Term:
         return Structure(f"a {type(self).__name__}", self.function, reads, then, fields)
 
     def _read(self, setting: str, item: Any, d: int, components: dict[str, int]) -> Operator:
+        """Return the operator for one item of `reads`. `setting` names it in error messages."""
         if isinstance(item, str):
             return Restriction(component_span(setting, item, components), d)
         if not isinstance(item, numbers.Integral):
@@ -144,12 +158,16 @@ class Pointwise(Stencil):
 
 
 def fitted(title: str, function: Function, place: Place) -> StateFunction:
+    """Wrap a user's function for the model: as a `Structure` if it is a `Term`, else as `Plain`."""
     if isinstance(function, Term):
         return function._structure(place.dimension, place.components)
     return Plain(title, function)
 
 
 def as_entrywise(title: str, function: Function, dimension: int) -> Structure:
-    """For a function that is entrywise by its role, whether or not it is a `Pointwise`."""
+    """Return the `Structure` of a function that must be entrywise, such as g of a `ScaledNoise`.
+
+    The user need not have declared the function to be `Pointwise`.
+    """
     term = function if isinstance(function, Pointwise) else Pointwise(function)
     return replace(term._structure(dimension, {}), title=title)
