@@ -1,4 +1,7 @@
-"""What a run takes over from the earlier legs that it continues, beside their particles."""
+"""What a continued run inherits from the earlier runs, besides their particles.
+
+A `case` is the dictionary of settings that is stored with a run.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,21 +12,26 @@ from ..base.summary import Summary
 
 @dataclass(frozen=True)
 class History:
-    time: float = 0.0  # at which the last leg ended
-    legs: list[list[Any]] = field(default_factory=list)  # the seed and the start of each
-    elapsed: float = 0.0  # the model time that they spent in low rank
-    discarded: float = 0.0
-    error: float | None = None  # of the rank, as last measured
+    """A summary of the chain of earlier runs. It is stored in the case under these field names."""
+
+    time: float = 0.0  # the model time at which the last of the earlier runs ended
+    legs: list[list[Any]] = field(default_factory=list)  # [seed, start time] of each earlier run
+    elapsed: float = 0.0  # the model time that the earlier runs spent in low rank
+    discarded: float = 0.0  # the share of the variance that their truncations removed
+    error: float | None = None  # the error due to the low rank, as last measured
     minority: float | None = None  # the share of the variance in a feature that few particles had
 
     @classmethod
     def before(cls, case: dict[str, Any]) -> "History":
-        """That of the run which recorded this case."""
+        """Return the history that the run with this case inherited."""
         return cls(**case.get("initial", {}).get("earlier", {}))
 
     @classmethod
     def after(cls, case: dict[str, Any], summary: Summary, full_order: bool) -> "History":
-        """That of a run which continues this one, from the time of the summary."""
+        """Return the history that the run with this case passes on, at the time of `summary`.
+
+        A run in full order adds no low-rank time or error, and passes on what it inherited.
+        """
         before, start, time = cls.before(case), start_of(case), summary["time"]
         legs = [*before.legs, [case["ensemble"]["seed"], start]]
         if full_order:
@@ -32,10 +40,10 @@ class History:
         return cls(time, legs, elapsed, summary["discarded"], summary.get("error"), minority)
 
     def repeats(self, start: float) -> int:
-        """How many of the legs began at this time."""
+        """Return how many of the earlier runs began at the time `start`."""
         return sum(time_key(earlier) == time_key(start) for _, earlier in self.legs)
 
 
 def start_of(case: dict[str, Any]) -> float:
-    """Older runs record none."""
+    """Return the start time of a run, which is 0 if an older version stored none."""
     return float(case["time"].get("start", 0.0))

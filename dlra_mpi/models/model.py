@@ -1,4 +1,9 @@
-"""An SDE as a run holds it: a linear part, a list of terms and a start. All local."""
+"""`Model`, the checked form of the user's `SDE` that a run works with.
+
+It consists of a linear part, an initial state, and terms, which are the summands of f dt + b dW.
+
+Nothing here communicates between MPI processes.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,7 +22,7 @@ from .terms.second_order import at_second_order
 
 @dataclass(frozen=True)
 class Model:
-    """E dX = A X dt + Σ terms."""
+    """The equation E dX = A X dt + f dt + b dW, where `linear` holds E and A."""
 
     dimension: int
     linear: LinearPart
@@ -27,12 +32,13 @@ class Model:
     calculus: str
     grid: Grid
     components: dict[str, int]
-    scale: Array | None
-    coordinates: Array | None = None  # n×p
-    cells: Indices | None = None  # of a mesh: the unknowns of each triangle or tetrahedron
+    scale: Array | None  # the typical size of each unknown
+    coordinates: Array | None = None  # the positions of n points in p space dimensions, n×p
+    cells: Indices | None = None  # for a mesh, the unknowns of each triangle or tetrahedron
 
     @classmethod
     def of(cls, sde: SDE) -> "Model":
+        """Check the user's SDE, and build its model."""
         sde = checked(sde)
         d = sde.dimension
         linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
@@ -54,7 +60,7 @@ class Model:
 
     @property
     def noises(self) -> int:
-        """m, the number of Brownian motions."""
+        """The number m of Brownian motions."""
         return sum(term.count for term in self.noise_terms)
 
     @property
@@ -64,22 +70,26 @@ class Model:
 
     @property
     def depth(self) -> int:
-        """The d-vectors that the evaluation of a particle holds."""
+        """The largest number of d-vectors that the evaluation of a term holds for one particle."""
         return max((term.depth for term in self.terms), default=1)
 
     def correction(
         self, dt: float, full: float = 0.0, outside: float = 0.0, U: Array | None = None
     ) -> Correction:
-        """The one that gives the Itô drift, with these weights added."""
+        """Return the drift correction that converts the equation to Itô form (0 if it is Itô's).
+
+        A low-rank formulation may add the weights `full` and `outside`. The second applies to the
+        part of the noise that is orthogonal to the basis U. See `Correction`.
+        """
         to_ito = 0.5 if self.calculus == "stratonovich" else 0.0
         return Correction(self.linear, dt, to_ito + full, outside, U)
 
     def at_order(self, order: int) -> "Model":
-        """With the noises as a step of this order evaluates them."""
+        """Return the model with the noise terms that a step of this weak order evaluates."""
         return self if order == 1 else replace(self, noise_terms=at_second_order(self.noise_terms))
 
     def scaled(self) -> "Model":
-        """The model of Z = X / scale, which low rank solves so that it need know no units.
+        """Return the model of Z = X / scale, so that the low-rank method need not know any units.
 
         With D = diag(scale): D⁻¹E D dZ = (D⁻¹A D Z + D⁻¹f(t, D Z)) dt + D⁻¹b(t, D Z) dW.
         """
