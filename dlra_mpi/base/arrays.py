@@ -1,4 +1,9 @@
-"""Array types, and the partition of an index range."""
+"""Array types, partitions of an index range, and a few fast array operations.
+
+A tile is a block of columns, usually particles, that is small enough to fit the cache.
+
+Nothing here communicates between MPI processes.
+"""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -7,13 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.blas import daxpy, dgemm
 
-Array: TypeAlias = NDArray[Any]  # always float64, which the stubs lose track of in products
+Array: TypeAlias = NDArray[Any]  # always float64, but NumPy's type stubs lose that in products
 Indices: TypeAlias = NDArray[np.int64]
 Matrix: TypeAlias = Any  # an Array, or a scipy.sparse CSR array
 
 
 def share(total: int, parts: int, part: int) -> slice:
-    """The contiguous share of range(total) that `part` owns. Early parts get the extra items."""
+    """Return the contiguous slice of range(total) that part number `part` of `parts` owns.
+
+    If the division leaves a remainder, the first parts get one more item each.
+    """
     size, extra = divmod(total, parts)
     start = part * size + min(part, extra)
     return slice(start, start + size + (part < extra))
@@ -30,13 +38,17 @@ def tiles(total: int, width: int) -> Iterator[slice]:
 
 
 def tile_width(height: int, entries: int = 1 << 17, least: int = 1) -> int:
-    """The columns of a tile of this height that hold about `entries` numbers."""
+    """Return how many columns a tile with `height` rows needs to hold about `entries` numbers.
+
+    The default is 1 MB. The width is capped at 4096 columns, and then raised to `least`.
+    """
     width = max(least, min(4096, entries // max(height, 1)))
-    return width if width < 128 else width - width % 32  # whole registers for BLAS
+    # Round a wide tile down to a multiple of 32, so that BLAS works on full vector registers.
+    return width if width < 128 else width - width % 32
 
 
 def empty_aligned(shape: tuple[int, int]) -> Array:
-    """An empty array that starts at a line of the cache."""
+    """Return an uninitialised array that starts at the boundary of a 64-byte cache line."""
     memory = np.empty(shape[0] * shape[1] + 7)
     return memory[-memory.ctypes.data % 64 // 8 :][: shape[0] * shape[1]].reshape(shape)
 
@@ -46,12 +58,13 @@ def dense(matrix: Matrix) -> Array:
 
 
 def apply(matrix: Matrix, vectors: Array) -> Array:
-    """`matrix @ v` for each row v of `vectors`, as rows."""
+    """Return `matrix @ v` for each row v of `vectors`, as rows."""
     if isinstance(matrix, np.ndarray):
         return vectors @ matrix.T
     if matrix.shape[1] < 2048:
         return (matrix @ vectors.T).T
-    # Long vectors: scipy would transpose the whole block twice, which costs more than the product.
+    # Take long vectors one at a time. SciPy would transpose the whole block twice, which costs more
+    # than the product.
     result = np.empty((len(vectors), matrix.shape[0]))
     for row, vector in zip(result, vectors, strict=True):
         row[:] = matrix @ vector
@@ -59,7 +72,7 @@ def apply(matrix: Matrix, vectors: Array) -> Array:
 
 
 def add_product(total: Array, A: Array, B: Array) -> None:
-    """total += A @ B, with no temporary array where the layouts allow."""
+    """Compute total += A @ B, with no temporary array if the memory layouts allow."""
     if total.size and B.size and total.flags.c_contiguous and B.flags.c_contiguous:
         dgemm(1.0, B.T, A.T, 1.0, total.T, overwrite_c=True)
     else:
@@ -67,8 +80,9 @@ def add_product(total: Array, A: Array, B: Array) -> None:
 
 
 def add_multiple(total: Array, factor: float, other: Array) -> None:
-    """total += factor · other, in one pass where the layouts allow."""
+    """Compute total += factor · other, in one pass if the memory layouts allow."""
     alike = total.shape == other.shape and total.strides == other.strides
+    # A small array does not repay the overhead of the BLAS call, and BLAS counts in 32 bits.
     if alike and total.flags.forc and 1024 < total.size < 2**31:
         daxpy(other.ravel("K"), total.ravel("K"), a=factor)
     else:

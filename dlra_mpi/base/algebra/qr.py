@@ -1,4 +1,8 @@
-"""Parallel QR of p long vectors, of which every process holds a slab."""
+"""Parallel QR of p vectors of length d ≫ p, and local factorisations of small matrices.
+
+The vectors are the rows of a p×d array A. Each MPI process holds a slab of A, that is, its share of
+the d columns. The Gramian is A Aᵀ, and its trace is called the square sum of A.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,21 +18,25 @@ from ..parallel.team import Split, Team
 from ..round_off import HALF_PRECISION
 from .wide import forward_solve, gramian
 
-Test = Callable[[Array], bool]
+Test = Callable[[Array], bool]  # a test of a Gramian
 
-# A pass of Cholesky QR loses cond² · eps of orthogonality: up to this condition it is the last.
-_ONE_PASS = 8.0
-_MOST_PASSES = 4
-# Added to a scaled Gramian whose smallest eigenvalues are round-off, so that it has a factor.
-_SHIFT = 1e-13
-SHIFT_RESOLUTION = 30 * _SHIFT
+# A pass of Cholesky QR leaves an error of cond² · eps in the orthogonality. No further pass is
+# needed if the normalised vectors have at most this condition number.
+_LAST_PASS_CONDITION = 8.0
+_MOST_CHOLESKY_PASSES = 4  # vectors that are still ill-conditioned after so many passes go to TSQR
+# The relative shift of the diagonal of a normalised Gramian. It gives the Gramian a Cholesky factor
+# even if its smallest eigenvalues are round-off.
+_GRAMIAN_SHIFT = 1e-13
+# The smallest share of the square sum that one shifted pass resolves, with a margin over the shift
+SHIFT_RESOLUTION = 30 * _GRAMIAN_SHIFT
 
 
 @dataclass(frozen=True)
 class QR:
-    """Aᵀ = Vᵀ R with orthonormal rows V = mix @ base; R is triangular with a diagonal ≥ 0.
+    """The factorisation Aᵀ = Vᵀ R, where V = mix @ base has orthonormal rows.
 
-    V stays factored, so that a later rotation of it costs one product with the long vectors.
+    R is upper triangular with a diagonal ≥ 0. `mix` is small, and `base` is a slab of long vectors.
+    V stays factored, so that a later rotation of V costs only one product with the long vectors.
     """
 
     R: Array
@@ -36,13 +44,13 @@ class QR:
     base: Array
 
     def rows(self, rotation: Array | None = None) -> Array:
-        """The slab of `rotation @ V`. Local."""
+        """Return the slab of `rotation @ V`, or of V if there is no rotation. Local."""
         return (self.mix if rotation is None else rotation @ self.mix) @ self.base
 
 
 @dataclass(frozen=True)
 class ShiftedFactors:
-    """Aᵀ = Vᵀ R, where A is `base` and R comes from one pass of shifted Cholesky QR.
+    """Aᵀ = Vᵀ R, where `base` is the slab of A and R comes from one pass of shifted Cholesky QR.
 
     The product is exact, but V is not orthonormal: a direction that has less than about
     `SHIFT_RESOLUTION` of the square sum of A is too short in V. So a truncation of R overstates
@@ -53,7 +61,7 @@ class ShiftedFactors:
     base: Array
 
     def rows(self, rotation: Array | None = None) -> Array:
-        """The slab of `rotation @ V`. Local."""
+        """Return the slab of `rotation @ V`, or of V if there is no rotation. Local."""
         rotation = np.eye(len(self.R)) if rotation is None else rotation
         return la.blas.dtrsm(1.0, self.R, rotation.T).T @ self.base
 
@@ -62,14 +70,15 @@ Factorisation = QR | ShiftedFactors
 
 
 def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1) -> QR:
-    """Factorise the p×d array whose slab this is. Collective.
+    """Return the QR factorisation of the p×d array A, given this process's slab. Collective.
 
-    V has min(p, d) rows. Here d does not count the entries that are 0 in all vectors, provided
-    that `least` others remain. Those entries are then exactly 0 in V too, so that a boundary value
-    of 0 cannot turn negative.
+    V has min(p, d) rows. Here d does not count the columns of A that are entirely 0, provided that
+    at least `least` other columns remain. Those columns are then exactly 0 in V too, so that a
+    boundary value of 0 cannot turn negative. `overwrite` allows the slab to be destroyed.
 
-    Shifted Cholesky QR, repeated until the vectors are orthonormal, runs at the speed of matrix
-    products. Vectors that stay dependent go to TSQR, which is slower and takes any input.
+    The method is shifted Cholesky QR, repeated until the vectors are orthonormal, which runs at the
+    speed of matrix products. Vectors that stay dependent go to tall-skinny QR (TSQR), which is
+    slower but takes any input.
     """
     return cast(QR, factorise(team, slab, None, overwrite, least))
 
@@ -77,11 +86,15 @@ def parallel_qr(team: Team, slab: Array, overwrite: bool = False, least: int = 1
 def factorise(
     team: Team, slab: Array, one_pass: Test | None, overwrite: bool = False, least: int = 1
 ) -> Factorisation:
-    """`parallel_qr`, but stop after the first pass if the Gramian passes the test `one_pass`."""
+    """Factorise like `parallel_qr`, with the option of stopping after one pass. Collective.
+
+    If `one_pass` is given and is true for the Gramian of A, the result is normally the cheaper
+    `ShiftedFactors`, whose V is not orthonormal.
+    """
     with team.clock("qr"):
         R = np.eye(len(slab))
-        for attempt in range(1, _MOST_PASSES + 1):
-            decision = partial(_cholesky, one_pass if attempt == 1 else None)
+        for attempt in range(1, _MOST_CHOLESKY_PASSES + 1):
+            decision = partial(_cholesky_pass, one_pass if attempt == 1 else None)
             if (found := team.ask_sum(decision, gramian(slab), slab.shape[1])()) is None:
                 break
             factor, inverse, is_shifted = found
@@ -95,30 +108,39 @@ def factorise(
         return QR(stable.R @ R, stable.mix, stable.base)
 
 
-def _cholesky(
+def _cholesky_pass(
     one_pass: Test | None, gram: Array, dimension: Array
 ) -> tuple[Array, Array | None, bool] | None:
-    """One pass: R, its inverse if no pass follows, and whether `one_pass` held. None on failure."""
+    """Compute the factor R of one pass of Cholesky QR from the Gramian.
+
+    Return R, its inverse if this is the last pass towards an orthonormal V (or else None), and
+    whether `one_pass` accepted the Gramian. Return None if Cholesky QR cannot be used.
+    """
     norms = np.sqrt(np.diag(gram))
+    # More vectors than entries are dependent. A norm below 1e-140 has a square near underflow.
     if len(gram) > dimension or norms.min() < 1e-140:
         return None
     scaled = gram / np.outer(norms, norms)
     if one_pass is not None and one_pass(gram):
-        factor, failed = la.lapack.dpotrf(scaled + _SHIFT * np.eye(len(gram)))
+        factor, failed = la.lapack.dpotrf(scaled + _GRAMIAN_SHIFT * np.eye(len(gram)))
         if not failed:
             return factor * norms, None, True
     spectrum = np.linalg.eigvalsh(scaled)
     least, most = spectrum[0], spectrum[-1]
-    shift = max(0.0, _SHIFT * most - least)
+    shift = max(0.0, _GRAMIAN_SHIFT * most - least)
     factor, failed = la.lapack.dpotrf(scaled + shift * np.eye(len(gram)))
     if failed:
         return None
-    last = most <= _ONE_PASS**2 * least
+    last = most <= _LAST_PASS_CONDITION**2 * least
     return factor * norms, la.lapack.dtrtri(factor)[0] / norms[:, None] if last else None, False
 
 
 def _merge_triangles(first: Array, second: Array) -> tuple[Array, Split]:
-    """R of the two stacked, and how a mix of its rows becomes a mix of the rows of each."""
+    """Return the R factor of two stacked triangles, and a function for the way back down.
+
+    That function turns coefficients of the rows of the merged V into coefficients of the rows of
+    the V of each triangle.
+    """
     merged = local_qr(np.vstack([first, second]).T)
 
     def split(mix: Array) -> tuple[Array, Array]:
@@ -129,7 +151,7 @@ def _merge_triangles(first: Array, second: Array) -> tuple[Array, Split]:
 
 
 def _tsqr(team: Team, slab: Array, least: int) -> QR:
-    """Householder QR of each slab, and then of their triangles in pairs, up a tree."""
+    """Factorise each slab by Householder QR, and merge the R factors up a tree. Collective."""
     used = np.asarray(slab.any(axis=0))
     if team.sum(np.count_nonzero(used))[0] < least:
         used[:] = True
@@ -138,7 +160,8 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
         local = local_qr(slab)
         base = local.base
     else:
-        # With the largest entries first, a tiny one such as sin(π) mostly keeps its digits.
+        # Some columns are 0 or tiny. Leave out the unused ones, and put the largest first: a tiny
+        # entry such as sin(π) then mostly keeps its relative accuracy.
         order = np.flatnonzero(used)[np.argsort(-sizes[used], kind="stable")]
         local = local_qr(slab[:, order])
         base = np.zeros((len(local.base), len(used)))
@@ -149,23 +172,26 @@ def _tsqr(team: Team, slab: Array, least: int) -> QR:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The singular values of p long vectors, from one Gramian, with the largest first.
+    """The singular values and left singular vectors of A, from its Gramian, largest first.
 
-    A direction with the share s of the square sum is orthonormal only to eps / s.
+    A direction that has the share s of the square sum is orthonormal only to within eps / s.
     """
 
     values: Array
-    shares: Array
-    axes: Array
+    shares: Array  # the squared singular values, divided by their sum
+    axes: Array  # the left singular vectors, as rows
 
     def directions(self, slab: Array, least: float) -> Array:
-        """The slab of those with over this share. Local, and the same choice on every process."""
+        """Return the slab of the right singular vectors whose share exceeds `least`. Local.
+
+        Every process selects the same vectors.
+        """
         kept = self.shares > least
         return (self.axes[kept] / self.values[kept, None]) @ slab
 
 
 def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
-    """Collective."""
+    """Start a deferred reduction for the `Spectrum` of A. Call the result to get it. Collective."""
 
     def decompose(gram: Array) -> Spectrum:
         axes, values = eigen_axes(gram)
@@ -176,11 +202,11 @@ def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
 
 
 def local_qr(vectors: Array) -> QR:
-    """Householder QR of vectors that this process holds whole. Local."""
+    """Return the Householder QR of vectors (rows) that this process holds in full. Local."""
     if vectors.size == 0:
         return QR(np.zeros((0, len(vectors))), np.zeros((0, 0)), vectors[:0])
-    # The recursive form is made of matrix products, and twice as fast as scipy.linalg.qr on
-    # long vectors. It leaves Q = I − W T Wᵀ, with W below the diagonal.
+    # LAPACK's recursive QR is made of matrix products, and is twice as fast as scipy.linalg.qr on
+    # long vectors. It returns Q = I − W T Wᵀ, with W stored below the diagonal of R.
     size = min(vectors.shape)
     packed, T, _ = la.lapack.dgeqrt(size, vectors.T)
     R, W = np.triu(packed[:size]), packed[:, :size]
@@ -192,27 +218,35 @@ def local_qr(vectors: Array) -> QR:
 
 
 def triangular_factor(matrix: Array) -> Array:
-    """A small R with RᵀR = matrixᵀ matrix. Local."""
+    """Return a small upper triangular R with RᵀR = matrixᵀ matrix. Local."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def principal_axes(matrix: Array) -> tuple[Array, Array]:
-    """All left singular vectors as rows, with signs fixed, and as many singular values. Local."""
+    """Return all left singular vectors, as rows, and a singular value for each. Local.
+
+    Each vector's entry of largest magnitude is made positive, so that the signs are reproducible.
+    """
     return singular_triples(matrix)[:2]
 
 
 def eigen_axes(gram: Array) -> tuple[Array, Array]:
-    """`principal_axes` of a matrix from its Gramian, so down to √eps of the largest. Local."""
+    """Return the left singular vectors (rows) and singular values, given the Gramian. Local.
+
+    The order and signs are those of `principal_axes`. Singular values below √eps times the largest
+    are not resolved.
+    """
     squares, axes = np.linalg.eigh(gram)
     return (axes.T * _signs(axes))[::-1], np.sqrt(np.maximum(squares[::-1], 0.0))
 
 
 def _signs(axes: Array) -> Array:
+    """Return the sign of the entry of largest magnitude in each column, as a column vector."""
     return np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])[:, None]
 
 
 def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
-    """As `principal_axes`, and the right singular vectors as rows. Local."""
+    """Return the results of `principal_axes`, then the right singular vectors as rows. Local."""
     rows, width = matrix.shape
     if width < rows:
         matrix = np.hstack([matrix, np.zeros((rows, rows - width))])
