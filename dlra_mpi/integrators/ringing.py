@@ -1,9 +1,13 @@
-"""Notice when the trapezoidal rule would let stiff modes ring.
+"""Detect when stiff modes would ring (oscillate spuriously) under the trapezoidal rule.
 
-A mode with λ dt ≫ 1 should reach its equilibrium with the forcing within a step. Under the
-trapezoidal rule its distance from there changes sign in every step instead, and hardly decays.
-Such a distance comes from a rough start or from a jump in the forcing. So a few particles are
-examined at the start and after each jump, and the next steps are `Damped` if they would ring.
+A mode that decays at a rate λ with λ dt ≫ 1 should reach its equilibrium with the forcing within a
+step. Under the trapezoidal rule its distance from the equilibrium changes sign in every step
+instead, and hardly decays. Such a distance comes from a rough initial state or from a jump in the
+forcing. So a few particles are examined at the start and after each jump, and if they would ring,
+the next steps use the `Damped` rule.
+
+The spread is the square root of the trace of the covariance. Shadows are a few particles that are
+also integrated in full order. Some of them take half steps too, to measure the time-step error.
 """
 
 from collections.abc import Callable
@@ -25,33 +29,42 @@ from .shadows import choose, spread_or_size
 from .stiff_modes import StiffModes, filtered
 
 T = TypeVar("T")
-Reader = Callable[[Indices], Array]  # gives chosen particles, d×n, on every process
-_Bend = tuple[float, bool]  # a second difference of the drift, and whether it was constant before
+Reader = Callable[[Indices], Array]  # returns the particles of these indices, d×n, on every process
+# The size of the drift's second difference in time, and whether the drift was constant before
+_Bend = tuple[float, bool]
 
-_DAMPED_STEPS = 2  # since a step of order 2 feels a jump twice
-# Particles to examine → up to how many unknowns. The first process holds eight copies of them.
-_PARTICLES = {8: 1 << 14, 4: 1 << 18, 2: np.inf}
-_JUMP = 8.0  # times the drift's usual second difference; a sine reaches 7 near its zeros
-# Ringing is reported once it is so many times the error of the step that the shadows show, and
-# the move of the equilibrium in a step, by which a stiff mode may lag without ringing.
-_CLEAR = 2.0
-_GRAVE = 0.1  # of the spread: more ringing is named as the cause even if the shadows show it too
+_DAMPED_STEPS = 2  # after each detection, since a jump enters two steps of a formula of order 2
+# Maps a number of particles to examine to the largest dimension d for which it is used. The root
+# process holds eight copies of these particles, so a larger d gets fewer.
+_D_LIMITS = {8: 1 << 14, 4: 1 << 18, 2: np.inf}
+# A second difference of the drift is a jump if it is this many times the usual one. A smooth sine
+# reaches 7 near its zeros.
+_JUMP_RATIO = 8.0
+# Ringing is reported only if it is this many times both the time-step error that the shadows
+# measure and the change of the equilibrium in a step. A stiff mode may lag by that change without
+# ringing.
+_REPORT_RATIO = 2.0
+# × the spread: larger ringing is reported as the cause even if the shadows' error includes it
+_SEVERE_RINGING = 0.1
 
 
 @dataclass(frozen=True)
 class Ringing:
-    """What a run remembers of it from step to step."""
+    """What a run remembers about ringing from step to step."""
 
-    steps: int = 0  # that are still to be damped
-    decays: bool = False  # whether those modes should decay; else they are fast oscillations
-    damped: bool = False  # whether the ensemble's last step was
+    steps: int = 0  # the number of steps that are still to be damped
+    decays: bool = False  # whether the stiff modes found should decay; else they oscillate fast
+    damped: bool = False  # whether the ensemble's last step was damped
     ignored: bool = False  # whether modes that should decay were ever left to ring
-    read_at: tuple[float, ...] = ()  # the last two times at which the drift was read
-    bends: tuple[float, ...] = ()  # the sizes of its last four second differences in time
+    read_at: tuple[float, ...] = ()  # the last two times at which `JumpWatch` evaluated the drift
+    bends: tuple[float, ...] = ()  # the sizes of the drift's last four second differences in time
 
 
 def examined(step: Step, state: Ensemble, before: Ringing, read: Reader | None = None) -> Ringing:
-    """With the next steps to be damped, if this state would ring. Collective."""
+    """Return `before`, with the next steps marked for damping if `state` would ring. Collective.
+
+    If `read` is given, it supplies the particles to examine in place of `state`.
+    """
     sample = _sample(step, state, read)
     with step.team.clock("solves"):
         found = step.team.decide(_or_none, StiffModes(step, *sample).out_of_equilibrium)
@@ -59,10 +72,11 @@ def examined(step: Step, state: Ensemble, before: Ringing, read: Reader | None =
 
 
 def stiff_errors(step: Step, now: float, state: Ensemble, known: float) -> tuple[float, float]:
-    """What half steps may miss in the state at the time `now`. Collective.
+    """Return two errors in stiff modes that the shadows' half steps may miss. Collective.
 
-    That is its ringing, and the spread that the noise sustains in its stiff modes. Both are over
-    the ensemble's spread, and are 0 where the `known` error of the step covers them.
+    They are the ringing of `state`, which belongs to the time `now`, and the spread that the noise
+    sustains in its stiff modes. Both are relative to the ensemble's spread, and are 0 if `known`,
+    the measured error of the time step, accounts for them.
     """
     sample = _sample(step, state, None)
 
@@ -70,19 +84,22 @@ def stiff_errors(step: Step, now: float, state: Ensemble, known: float) -> tuple
         modes = StiffModes(
             step, *sample, spread_or_size(*state.variance_and_size(step.model.scale))
         )
-        found, ringing = modes.out_of_equilibrium(min(_CLEAR * known, _GRAVE)), 0.0
+        found, ringing = modes.out_of_equilibrium(min(_REPORT_RATIO * known, _SEVERE_RINGING)), 0.0
         if found and found.decays:
-            # A forcing need not be defined at the end of the run itself.
+            # Stop just short of `now`, as a forcing need not be defined at the end of the run.
             lag = modes.change_of_equilibrium(found.filters, now - step.dt / 1e6)
-            ringing = found.size * (found.size > _CLEAR * lag)
+            ringing = found.size * (found.size > _REPORT_RATIO * lag)
         return ringing, modes.sustained_spread(known)
 
     return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
 def _sample(step: Step, state: Ensemble, read: Reader | None) -> tuple[Array, Indices, int]:
-    """Particles as rows, their indices, and how many are a fair sample. The rest lie far out."""
-    count = min(step.particles, max(n for n in _PARTICLES if step.model.dimension <= _PARTICLES[n]))
+    """Return the particles to examine as rows, their indices, and the size of the fair sample.
+
+    The fair sample comes first. Any further rows are particles far from the mean.
+    """
+    count = min(step.particles, max(n for n in _D_LIMITS if step.model.dimension <= _D_LIMITS[n]))
     chosen = choose(step.model, step.particles, count, step.seed)
     if step.model.initial.gaussian() is None:  # a few particles may be rough, and the others not
         chosen = np.append(chosen, np.setdiff1d(farthest(step, state, max(1, count // 4)), chosen))
@@ -91,18 +108,23 @@ def _sample(step: Step, state: Ensemble, read: Reader | None) -> tuple[Array, In
 
 
 class JumpWatch:
-    """Finds jumps of the forcing, by reading the drift on one fixed state at every step's time."""
+    """Finds jumps of the forcing by evaluating the drift on one fixed state at each step's time."""
 
     def __init__(self, damps: bool) -> None:
-        self._damps = damps  # the user allows damped steps
-        self._asked: dict[tuple[float, float], Answer[_Bend | None]] = {}  # by a step's t and dt
-        self._state: Array | None = None  # only the first process has it, and the readings
-        self._readings: dict[float, Array] = {}
+        self._damps = damps  # whether the user allows damped steps
+        # The deferred result of `_bend` for the next step, keyed by that step's t and dt
+        self._pending: dict[tuple[float, float], Answer[_Bend | None]] = {}
+        # The fixed state, and the drift on it at recent times. Only the root process has them.
+        self._state: Array | None = None
+        self._drift_at: dict[float, Array] = {}
 
     def updated(
         self, step: Step, following: float | None, state: Ensemble, ringing: Ringing
     ) -> Ringing:
-        """Decide whether this step is damped. A next step starts at `following`. Collective."""
+        """Return `ringing`, updated to say whether this step is damped. Collective.
+
+        `following` is the time at which the next step starts, or None if there is none.
+        """
         if step.model.drifts:
             jumped, ringing = self._jumped(step, following, ringing)
             ringing = examined(step, state, ringing) if jumped else ringing
@@ -113,40 +135,45 @@ class JumpWatch:
     def _jumped(
         self, step: Step, following: float | None, ringing: Ringing
     ) -> tuple[bool, Ringing]:
-        """Whether the forcing has just jumped, and `ringing` with the new reading. Collective."""
+        """Return whether the forcing has just jumped, and the updated `ringing`. Collective."""
         times = (*ringing.read_at, step.t)
-        asked = self._asked.pop((step.t, step.dt), None) or self._ask(step, times)
+        asked = self._pending.pop((step.t, step.dt), None) or self._defer(step, times)
         bend, was_constant = asked() or (0.0, False)
-        # The next step's question goes along with this step's messages, and so costs none.
+        # Defer the next step's test here, so that it travels with this step's messages for free.
         if following is not None:
-            self._asked = {(following, step.dt): self._ask(step, (*times[-2:], following))}
-        # One jump makes two large second differences, so the second smallest of four is usual.
+            self._pending = {(following, step.dt): self._defer(step, (*times[-2:], following))}
+        # One jump makes two large second differences, so take the second smallest of the last four
+        # as the usual size.
         bends = ringing.bends
         usual = 0.0 if was_constant or not bends else sorted(bends)[len(bends) // 3]
         bends = (*bends[-3:], bend) if ringing.read_at else ()
-        return bend > _JUMP * usual, replace(ringing, read_at=times[-2:], bends=bends)
+        return bend > _JUMP_RATIO * usual, replace(ringing, read_at=times[-2:], bends=bends)
 
-    def _ask(self, step: Step, times: tuple[float, ...]) -> Answer[_Bend | None]:
+    def _defer(self, step: Step, times: tuple[float, ...]) -> Answer[_Bend | None]:
+        """Have the root process compute `_bend`, as part of the next batch of reductions."""
         return step.team.ask(0, max, lambda _: _or_none(self._bend, step, times))
 
     def _bend(self, step: Step, times: tuple[float, ...]) -> _Bend:
-        """The size of the drift's difference over these times, in the stiff modes. Local.
+        """Measure the drift's second difference δ over three `times`, in the stiff modes. Local.
 
-        It is that of the response L⁻¹ f dt, so that a large forcing of slow modes hides nothing.
+        The size is the norm of the step's response L⁻¹ δ dt, with L = E − ½ dt A, after filtering
+        out the slow modes, so that a large forcing of those hides no jump. Two times give a first
+        difference. Also returns whether the drift was the same at the first two times.
         """
-        model, known = step.model, self._readings
+        model, known = step.model, self._drift_at
         if self._state is None:
             self._state = trial_states(model)[:, :1].copy()
         state = self._state
-        self._readings = {
+        self._drift_at = {
             t: known[t] if t in known else sum(f.values(t, state) for f in model.drifts) + 0 * state
             for t in times
         }
-        values = [self._readings[t] for t in times]
+        values = [self._drift_at[t] for t in times]
         is_constant = [np.array_equal(*pair) for pair in pairwise(values)]
         if all(is_constant):
             return 0.0, True
         bend = np.nan_to_num(np.diff(values, len(values) - 1, axis=0)[0], posinf=0, neginf=0)
+        # Ignore differences that are only round-off of the drift's values.
         bend *= np.abs(bend) > SUMMED_ROUND_OFF * np.abs(values[-1])
         response = filtered(step.rule, step.rule.solve(step.dt * bend.T))
         size = np.linalg.norm(over_scale(response, model.scale))
@@ -154,7 +181,10 @@ class JumpWatch:
 
 
 def _or_none(task: Callable[..., T], *arguments: Any) -> T | None:
-    """If the model fails on these particles, the run meets that too, and reports it better."""
+    """Return the task's result, or None if it raises.
+
+    If the model fails on these particles, the run itself will fail too, with a better message.
+    """
     try:
         with np.errstate(all="ignore"):
             return task(*arguments)
