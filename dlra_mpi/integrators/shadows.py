@@ -1,7 +1,9 @@
-"""Shadows: a few particles, followed in full order on the same Brownian paths.
+"""Shadows: a few particles that are also integrated in full order, on the same Brownian paths.
 
-Their distance from their low-rank selves is the error of the rank. Every second one is also
-followed in half steps, and its distance from those gives the error of the time step.
+The distance between the shadows and the same particles in low rank measures the error of the low
+rank. Every second shadow also has a copy that takes half steps, and the distance from that copy
+measures the error of the time step. Both errors are root mean squares, relative to the spread (the
+square root of the trace of the covariance). The shadows are divided among the MPI processes.
 """
 
 import math
@@ -29,30 +31,34 @@ from ..models.model import Model
 from ..models.terms.protocol import Batch
 from .full_order import full_step, full_tile, move
 
-# A step's error over its distance from two half steps. That is 0.7 in stiff modes, 1.15 for
-# additive noise, √2 at strong order ½, and 2 for the error of a drift.
+# The error of a step, divided by its distance from two half steps. The true ratio is 0.7 in stiff
+# modes, 1.15 for additive noise, √2 at strong order ½, and 2 for the error of a drift.
 STEP_FACTOR = math.sqrt(2)
-_ONE_IN = 8  # shadows may follow an unusual particle
-_TIMED = 3  # steps of a tile, to time full order
-_FAR = 0.5  # an error from which on the run's own spread cannot be trusted
+# At most one in this many shadows follows an unusual particle, so that most stay a fair sample.
+_UNUSUAL_ONE_IN = 8
+_TIMING_STEPS = 3  # steps over which the time of full order is averaged; more would slow the run
+# × the spread: with a larger error the low-rank ensemble's spread cannot be trusted
+_UNTRUSTED_ERROR = 0.5
 
 
 @dataclass(frozen=True)
 class Shadows:
-    """This process's share of the shadows, one to a row, and what they last showed."""
+    """This process's share of the shadows, and the errors that were last measured."""
 
-    members: Indices = field(default_factory=lambda: np.zeros(0, np.int64))  # of all processes
-    rows: Array | None = None  # None if nothing is measured
-    halves: Array | None = None  # every second one, in half steps
-    memories: tuple[Memory, Memory] = (Memory(), Memory())  # the stepper's, for those two
-    since: float = 0.0  # the time at which they set out
-    late: bool = False  # whether there were steps before then, whose error they do not know
+    # The indices in the ensemble of the shadows of all processes
+    members: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    rows: Array | None = None  # this process's shadows, one to a row; None if nothing is measured
+    halves: Array | None = None  # the copies of every second shadow that take half steps
+    memories: tuple[Memory, Memory] = (Memory(), Memory())  # earlier drifts of `rows` and `halves`
+    since: float = 0.0  # the time at which the shadows started
+    late: bool = False  # whether there were steps before `since`, whose error is not measured
     note: str = ""  # why `rows` or `halves` is missing
-    error: float | None = None
-    step_error: float | None = None
-    relative_spread: float = 1.0  # the spread over the size of the mean
-    squares: Array = field(default_factory=lambda: np.zeros(0))  # the error's, by component
-    weights: Array | None = None  # the share of the ensemble that each stands for, if they differ
+    error: float | None = None  # the relative error of the low rank
+    step_error: float | None = None  # the relative error of the time step
+    relative_spread: float = 1.0  # the spread divided by the norm of the mean, but at most 1
+    # The absolute mean square error of the low rank, for each component of the model
+    squares: Array = field(default_factory=lambda: np.zeros(0))
+    weights: Array | None = None  # the share of the ensemble that each stands for; None if equal
 
     def without_memory(self) -> "Shadows":
         return replace(self, memories=(Memory(), Memory()))
@@ -68,28 +74,34 @@ class Shadows:
 
 
 def halved(span: slice) -> slice:
-    """The place among all half-step shadows of those that belong to this range of shadows."""
+    """Convert a range of shadows to the range of their half-step copies among all such copies."""
     return slice((span.start + 1) // 2, (span.stop + 1) // 2)
 
 
 def with_halves(team: Team, count: int) -> slice:
-    """The places, among this process's shadows, of those that also take half steps."""
+    """Return the places, among this process's shadows, of those that have a half-step copy."""
     return slice(team.share(count).start % 2, None, 2)
 
 
 def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
-    """The first particles of a Gaussian start are a fair sample. A user's own may be in order."""
+    """Return the indices of a fair sample of `count` particles.
+
+    With a Gaussian initial law the first particles will do. Particles that the user supplies may be
+    sorted, so they are sampled at random.
+    """
     if model.initial.gaussian() is not None:
         return np.arange(count)
     return np.sort(shuffled(seed, Purpose.SHADOWS, 0, particles, count))
 
 
 def with_unusual(members: Indices, unusual: dict[int, float]) -> tuple[Indices, Array | None]:
-    """Give a few places to these particles, which stand for these shares of the ensemble.
+    """Replace a few of `members` by unusual particles, and return the members and their weights.
 
-    They take odd places, so that the shadows in half steps stay a fair sample.
+    `unusual` maps a particle's index to the share of the ensemble that it stands for. These
+    particles take odd places, which have no half-step copy, so that the copies stay a fair sample.
+    The weights are None if nothing was replaced.
     """
-    new = [index for index in unusual if index not in members][: len(members) // _ONE_IN]
+    new = [index for index in unusual if index not in members][: len(members) // _UNUSUAL_ONE_IN]
     if not new:
         return members, None
     members, places = members.copy(), 1 + 2 * np.arange(len(new))
@@ -102,7 +114,10 @@ def with_unusual(members: Indices, unusual: dict[int, float]) -> tuple[Indices, 
 def set_out(
     team: Team, members: Indices, dimension: int, read: Callable[[Indices], Array]
 ) -> Shadows:
-    """`read` is collective, and gives chosen particles, d×n, on every process. Collective."""
+    """Create shadows, and their half-step copies, for the particles `members`. Collective.
+
+    `read` is collective, and returns the particles of given indices, d×n, on every process.
+    """
     count, mine = len(members), team.share(len(members))
     rows = np.empty((length(mine), dimension))
     for span in tiles(count, tile_width(dimension, LARGE_TILE)):
@@ -113,9 +128,11 @@ def set_out(
 
 
 def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows) -> Shadows:
-    """Take the step, and its two halves, in place, and measure the new state. Collective.
+    """Advance the shadows in place, and measure the errors of `state`. Collective.
 
-    A shadow that fails ends the measurement, and not the run.
+    `state` is the ensemble after the step. The half-step copies use the linear operators
+    `half_rule`, and are not advanced if that is None. A shadow that fails ends the measurement, but
+    not the run.
     """
     team, count, half = step.team, shadows.count, step.dt / 2
     members = step.pick(_compared(state), shadows.members)
@@ -127,9 +144,9 @@ def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows
         bridge = Normals(
             step.seed, Purpose.HALVES, step.index, len(own.dW), count, (half / 2) ** 0.5
         )
-        bent, own = bridge.span(halved(team.share(count))), own.part(with_halves(team, count))
+        offset, own = bridge.span(halved(team.share(count))), own.part(with_halves(team, count))
         halfway = model_time(step.t, step.dt, 1, 2)
-        for t, dW in ((step.t, own.dW / 2 + bent), (halfway, own.dW / 2 - bent)):
+        for t, dW in ((step.t, own.dW / 2 + offset), (halfway, own.dW / 2 - offset)):
             if not faults[1]:
                 short = replace(step, rule=half_rule, t=t, dt=half)
                 of_halves, faults[1] = _move(short, shadows.halves, of_halves, replace(own, dW=dW))
@@ -145,19 +162,20 @@ def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows
 
 
 def _compared(state: Ensemble) -> Array:
-    """The coordinates that shadows are compared with: Y, or no rows at all in full order."""
+    """Return the coordinates to compare the shadows with: Y, or zero rows in full order."""
     return state.columns[: state.rank * state.low_rank]
 
 
 def remeasured(
     team: Team, model: Model, state: Ensemble, particles: int, shadows: Shadows
 ) -> Shadows:
-    """Measure the errors of a state that no step has just made. Collective."""
+    """Measure the errors of `state` without a step, as at the start of a run. Collective."""
     Y = team.pick(_compared(state), particles, shadows.members)
     return measured(team, model, state, Y, shadows)
 
 
 def without_halves(shadows: Shadows, why: str) -> Shadows:
+    """Drop the half-step copies and the time-step error, and note the reason `why`."""
     memories = (shadows.memories[0], Memory())
     return replace(shadows, halves=None, memories=memories, step_error=None, note=why)
 
@@ -165,10 +183,14 @@ def without_halves(shadows: Shadows, why: str) -> Shadows:
 def _move(
     step: Step, rows: Array | None, memory: Memory, batch: Batch[Array]
 ) -> tuple[Memory, str]:
-    """Also returns what went wrong, if anything. The rows are then 0, to spoil no sum. Local."""
+    """Advance `rows` in place. Return the stepper's new memory, and the fault or "". Local.
+
+    After a fault the rows are set to 0, so that they spoil no sum over the processes.
+    """
     assert rows is not None
     try:
         memory = move(step, rows, memory, batch.at(rows.T).part)
+        # The test also fails for NaN, and for values whose squares are about to overflow.
         fault = "" if np.vdot(rows, rows) < 1e300 else "they became non-finite"
     except Exception as error:
         fault = f"the model raised {describe(error)}"
@@ -178,9 +200,10 @@ def _move(
 
 
 def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shadows) -> Shadows:
-    """The shadows with their errors against this state, over its spread. Collective.
+    """Return the shadows with the errors of `state` filled in. Collective.
 
-    In low rank Y is theirs in that state. If the model has a scale, the norm takes that out.
+    In low rank, Y holds the coordinates in `state` of the particles that have shadows. If the model
+    has a scale, the norms are those of X / scale.
     """
     rows, count = shadows.rows, shadows.count
     assert rows is not None
@@ -206,15 +229,16 @@ def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shado
         )
 
     square, step_square, squares, variance, size = team.ask_sum(sizes, total, step_total, squares)()
-    if _is_far(square, variance, count):  # all are the leader's numbers
-        variance = float(_own_variances(team, rows, shadows.shares).sum())
-    yardstick = spread_or_size(variance, size)
-    step_error = STEP_FACTOR * math.sqrt(step_square) / yardstick
+    # These numbers come from the root process, so all processes take the same branch.
+    if _is_far(square, variance, count):
+        variance = float(_shadow_variances(team, rows, shadows.shares).sum())
+    reference = spread_or_size(variance, size)
+    step_error = STEP_FACTOR * math.sqrt(step_square) / reference
     return replace(
         shadows,
-        error=math.sqrt(square) / yardstick if state.low_rank else None,
+        error=math.sqrt(square) / reference if state.low_rank else None,
         step_error=None if shadows.halves is None else step_error,
-        relative_spread=yardstick / max(yardstick, math.sqrt(size)),
+        relative_spread=reference / max(reference, math.sqrt(size)),
         squares=squares,
     )
 
@@ -222,13 +246,14 @@ def measured(team: Team, model: Model, state: Ensemble, Y: Array, shadows: Shado
 def by_component(
     team: Team, model: Model, shadows: Shadows, mean: Array, variance: Array, scale: Array | None
 ) -> dict[str, tuple[float, float]]:
-    """Each component's error over its own spread, and the spread of one of its unknowns.
+    """Return each component's error relative to its own spread, and its spread per unknown.
 
-    The arguments are those of X / scale, and the spread is in the units of X. Collective.
+    `mean` and `variance` are those of each unknown of X / scale. The spread per unknown is in the
+    units of X. Collective.
     """
     assert shadows.rows is not None
     parts, found = model.components, {}
-    own = _own_variances(team, shadows.rows, shadows.shares)
+    own = _shadow_variances(team, shadows.rows, shadows.shares)
     units = times_scale(np.ones(len(mean)), scale)
     sums = np.array([component_sums(v, parts) for v in (variance, own, mean**2, units)]).T
     for name, square, (of_run, of_own, size, unit) in zip(
@@ -240,19 +265,26 @@ def by_component(
 
 
 def _is_far(square: float, variance: float, count: int) -> bool:
-    """Whether the run is so wrong that the shadows know the spread better."""
-    return count > 1 and square > _FAR**2 * variance
+    """Return whether the mean square error `square` is too large to trust the run's `variance`.
+
+    The variance is then estimated from the `count` shadows instead, which takes at least two.
+    """
+    return count > 1 and square > _UNTRUSTED_ERROR**2 * variance
 
 
 def spread_or_size(variance: float, squared_mean: float) -> float:
-    """What an error is relative to: the spread, or the size of a state that has none."""
+    """Return the reference norm for relative errors.
+
+    That is the spread. If the spread is only round-off of the mean, it is the norm of the mean, or
+    1 if that is 0.
+    """
     return (
         math.sqrt(variance if variance > SUMMED_ROUND_OFF**2 * squared_mean else squared_mean)
         or 1.0
     )
 
 
-def _own_variances(team: Team, rows: Array, shares: Array) -> Array:
+def _shadow_variances(team: Team, rows: Array, shares: Array) -> Array:
     """The unbiased estimate of each unknown's variance from the shadows alone. Collective."""
     mine = shares[team.share(len(shares))]
     (mean,) = team.sum(mine @ rows)
@@ -261,9 +293,11 @@ def _own_variances(team: Team, rows: Array, shares: Array) -> Array:
 
 
 def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
-    """The time that full order takes for one particle in this step. Local.
+    """Measure the seconds that this step takes for one particle in full order. Local.
 
-    A few shadows would show the overhead of the calls, so copies of them fill a tile.
+    With only a few shadows the overhead of the calls would dominate, so copies of them fill a tile
+    (a block of particles that fits the cache). Returns None if this process has no shadows, or if
+    the step fails.
     """
     if shadows.rows is None or not len(shadows.rows):
         return None
@@ -271,8 +305,8 @@ def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
     rows = shadows.rows[np.arange(count) % len(shadows.rows)]
     state, memory, started = FullState(rows, rows[0].copy(), rows[0]), Memory(), working_time()
     try:
-        for _ in range(_TIMED):
+        for _ in range(_TIMING_STEPS):
             state, memory = full_step(replace(step, team=Team(), particles=count), state, memory)
-    except Exception:  # the run meets it too, if it matters
+    except Exception:  # if the failure matters, the run itself will report it
         return None
-    return (working_time() - started) / (_TIMED * count)
+    return (working_time() - started) / (_TIMING_STEPS * count)
