@@ -1,4 +1,11 @@
-"""One face for every method: make the first state, and take steps with their shadows."""
+"""The common interface of all methods: make the first state of a run, and advance it.
+
+The integrator also steps the shadows, a few particles that are integrated in full order as well,
+and adjusts the truncation budget by the error that they measure. A rule is the pair of operators S
+and L in X⁺ = S X + L⁻¹(f dt + b ΔW) for one step length. Under the trapezoidal rule stiff modes may
+ring (oscillate spuriously), and a few steps are then damped. The spread is the square root of the
+trace of the covariance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,10 +43,11 @@ Maps = list[ParticleMap | None]
 
 
 class Integrator:
-    """Steps of a run from t = `begins` to `ends`. Every method is collective unless marked.
+    """Takes the steps of a run from t = `begins` to `ends`.
 
-    A step of length dt is taken as `substeps` parts. `room` is the memory, in bytes, that this
-    process has for solvers.
+    A step of length dt is divided into `substeps` equal parts. `room` is the free memory, in bytes,
+    that this process has for solvers. Every method is collective (all MPI processes must call it)
+    unless it is marked as local.
     """
 
     def __init__(
@@ -62,26 +70,29 @@ class Integrator:
         history = model.initial.history(measures=method.shadows > 0)
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
         self.begins, self.ends = begins, ends
-        # A leg shares its tolerance with those before it, as the end of one long run would.
+        # A continued run shares its tolerance with the earlier runs, as if all were one long run.
         times = (begins - history.elapsed, ends)
         kind = (method.projects_drift(model), not self.model.nonlinear)
         self._budget = RunBudget(method.tolerance or 0.0, *times, *kind)
         self.substeps = substeps
-        # Runs that go on from each other's particles may each be only a step or two long.
+        # A run that starts from given particles or at t ≠ 0 may be one of a chain of very short
+        # runs. At order 2 it starts with Heun's step, as many Euler steps would lose the order.
         self._continues = begins != 0 or model.initial.particles is not None
-        self.stands_for = particles  # a trial with few particles takes the path of the many
-        self._sketches: dict[float, Array | None] = {}  # of the gains, by the length of the step
+        # The ensemble size that decides whether to sample. A trial run with few particles sets it
+        # to the size of the real run, so that both evaluate the increment in the same way.
+        self.stands_for = particles
+        self._sketches: dict[float, Array | None] = {}  # the results of `_gains`, by step length
         self._may_ring = method.linear == "trapezoidal" and model.linear.A is not None
         self._watch = JumpWatch(method.damps)
         keep_freed_memory()
 
     @property
     def model(self) -> Model:
-        """The one that is stepped. Local."""
+        """The model that is stepped, which in low rank is the model for X / scale. Local."""
         return self.rules.model
 
     def prepare(self, lengths: Sequence[float]) -> None:
-        """Make the linear rules for steps of these lengths, and for the halves of the first."""
+        """Make the rules for these step lengths, and the shadows' half-step rule for the first."""
         for dt in lengths:
             self.rules.of(dt / self.substeps)
         if lengths and self.method.shadows:
@@ -89,6 +100,7 @@ class Integrator:
                 self.rules.half(lengths[0] / self.substeps)
 
     def _step(self, index: int, t: float, dt: float, part: int = 0) -> Step:
+        """Return substep number `part` of step number `index`, which goes from t to t + dt."""
         parts = self.substeps
         rule, reused = self.rules.of(dt / parts)
         where = (index * parts + part, model_time(t, dt, part, parts) if part else t, dt / parts)
@@ -96,12 +108,14 @@ class Integrator:
         return Step(*run, *where, reused, parts, order, predicts=self._continues)
 
     def start(self, dt: float) -> RunState:
+        """Return the first state of the run, with its shadows. dt is the first step's length."""
         team, initial = self.team, self.model.initial
         earlier = initial.start if isinstance(initial.start, EarlierState) else None
         if earlier:
             earlier.require(team)
         state, unusual = self._first_state(dt)
-        if self._may_ring:  # on the particles as given, so that every formulation decides alike
+        if self._may_ring:
+            # Examine the particles before any truncation, so that all formulations decide alike.
             first = self._step(0, self.begins, dt)
             ringing = examined(first, state.ensemble, state.ringing, self._first_particles)
             state = replace(state, ringing=ringing)
@@ -114,7 +128,8 @@ class Integrator:
         with team.clock("shadows"):
             found = carried_shadows(team, earlier, self.scale)
             if earlier.history.error is None:
-                # They have met no low rank, so a gap is round-off, which chaos may have amplified.
+                # The shadows have seen no low-rank step, so they differ from their particles only
+                # by round-off, which chaos may have amplified. Reset them to the particles.
                 anew = shadows.set_out(
                     team, found.members, earlier.dimension, self._first_particles
                 )
@@ -123,7 +138,10 @@ class Integrator:
         return replace(state, feedback=replace(state.feedback, error=state.shadows.error or 0.0))
 
     def _first_state(self, dt: float) -> tuple[RunState, dict[int, float]]:
-        """Without shadows, and with the unusual particles that deserve one."""
+        """Return the first state without shadows, and the unusual particles that need a shadow.
+
+        Each such particle's index is mapped to the share of the ensemble that it stands for.
+        """
         if self.method.full_order:
             return RunState(full_start(self.team, self.model, self.particles, self.seed)), {}
         step, budget, feedback = self._step(0, self.begins, dt), StepBudget(), Feedback()
@@ -133,6 +151,7 @@ class Integrator:
         return RunState(first.state, feedback=feedback, minority=first.minority), first.witnesses
 
     def _first_particles(self, chosen: Indices) -> Array:
+        """Return the initial particles `chosen`, d×n and not truncated, on every process."""
         mine = self.team.share(self.particles)
 
         def read() -> Array:
@@ -146,10 +165,11 @@ class Integrator:
         return self.team.sum(self.team.each(read))[0]
 
     def resume(self, state: RunState, t: float) -> RunState:
-        """Measure a stored state. One that has never had shadows gets them from its particles."""
+        """Measure the errors of a stored state, first giving it shadows if it never had any."""
         if state.shadows.count or not self.method.shadows:
             return self._measured(state)
-        state = state.without_memory()  # new shadows have none
+        # New shadows have no previous drift. Drop the ensemble's too, so that both restart alike.
+        state = state.without_memory()
         late = t != self.begins or bool(self.model.initial.earlier)
         read = partial(state.ensemble.pick, self.team, self.particles)
         return self._with_shadows(state, read, t, late, {})
@@ -157,6 +177,11 @@ class Integrator:
     def _with_shadows(
         self, state: RunState, read: Reader, t: float, late: bool, unusual: dict[int, float]
     ) -> RunState:
+        """Start new shadows at the time t, from the particles that `read` returns.
+
+        `late` says that steps were taken before t, whose error the shadows cannot measure.
+        `unusual` is as `_first_state` returns it.
+        """
         with self.team.clock("shadows"):
             members = shadows.choose(self.model, self.particles, self.method.shadows, self.seed)
             members, weights = shadows.with_unusual(members, unusual)
@@ -179,10 +204,11 @@ class Integrator:
         following: float | None = None,
         maps: Maps | None = None,
     ) -> RunState:
-        """The next state. It may take over the particles' memory from this one.
+        """Take step number `index`, from t to t + dt, and return the new state.
 
-        `following` is the t of the next step, if there is one. Knowing it saves a message.
-        If a list is given as `maps`, what each substep did to a particle is appended to it.
+        The arrays of `state` may be overwritten. `following` is the time at which the next step
+        starts, if there is one; knowing it saves an MPI message. If `maps` is a list, the map that
+        each substep applied to the particles is appended to it.
         """
         sampled = self.method.evaluation == "sampled"
         check_independence(
@@ -206,20 +232,25 @@ class Integrator:
     def _damped(
         self, step: Step, following: float | None, state: RunState
     ) -> tuple[Step, RunState]:
-        """Give the step the rule that the stiff modes need now, and prepare the state for it."""
+        """Return the step, with a damped rule if stiff modes would ring, and the state for it."""
         ringing = self._watch.updated(step, following, state.ensemble, state.ringing)
         if ringing.damped:
             state = state.counted({"damped": 1})
             step = replace(step, rule=Damped(step.rule, self.model.linear.E), reused=Reused())
         if ringing.damped != state.ringing.damped:
-            # In low rank the memory holds drifts with L⁻¹ applied, and L has just changed.
+            # Restart the stepper: in low rank it keeps earlier drifts with L⁻¹ applied, and L has
+            # just changed.
             step, state = replace(step, predicts=True), state.without_memory()
         return step, replace(state, ringing=ringing)
 
     def spot_checks(
         self, state: RunState, now: float, index: int, t: float, dt: float
     ) -> SpotChecks:
-        """Try an earlier step on the state of the time `now`, for faults that shadows miss."""
+        """Look for time-step errors that the shadows miss, in outliers and in stiff modes.
+
+        `state` belongs to the time `now`. It is tested with the last substep of an earlier step,
+        which `index`, t and dt describe.
+        """
         step, checks = self._step(index, t, dt, self.substeps - 1), SpotChecks()
         known = 0.0 if state.ringing.ignored else state.shadows.step_error
         with self.team.clock("shadows"):
@@ -252,6 +283,7 @@ class Integrator:
         return state.counted(paths.counts(step))
 
     def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
+        """Return the truncation budget of the step, for a tolerance or for a fixed rank."""
         ensemble, method = state.ensemble, self.method
         if not isinstance(ensemble, State) or method.scheme is None:
             return StepBudget()
@@ -262,43 +294,53 @@ class Integrator:
         if ensemble.rank < method.rank_limit or is_complete:
             return self._budget.lossless(step.dt)
         if not (method.scheme.adapts or is_sampled):
-            return StepBudget()  # the step has no test, so a message is saved
+            return StepBudget()  # this step never reads its budget, so save the MPI message
         return self._budget.for_fixed_rank(self.team, step.dt, method.order, ensemble.moments)
 
     def _gains(self, step: Step) -> Array | None:
+        """Return the cached `gain_sketch`, which estimates how much S amplifies each direction.
+
+        It is None without a tolerance, or if S amplifies nothing.
+        """
         if self.method.tolerance is not None and step.dt not in self._sketches:
             self._sketches[step.dt] = gain_sketch(step, (self.ends - self._budget.origin) / step.dt)
         return self._sketches.get(step.dt)
 
     def _follow(self, step: Step, state: RunState) -> RunState:
-        """Bring the shadows level with the ensemble, and steer by what they show."""
+        """Advance the shadows, and adjust the truncation budget by the error that they measure."""
         found = state.shadows
         rule = None if found.halves is None else self.rules.half(step.dt)
         if isinstance(rule, str):
             found, rule = shadows.without_halves(found, rule), None
         if rule is not None and state.ringing.steps:
-            # Undamped half steps would ring too, and agree with the whole ones every second step.
+            # Undamped half steps would ring too, and would agree with the whole steps after every
+            # second step, which would hide the error.
             rule = Damped(rule, self.model.linear.E)
         state = replace(state, shadows=shadows.follow(step, rule, state.ensemble, found))
         error = state.shadows.error
         if self.method.tolerance is None or error is None:
             return replace(state, feedback=Feedback())
-        # What this run did before it had shadows may have used the tolerance up.
+        # Do not relax the budget if this run took steps before it had shadows: their unmeasured
+        # error may have used up the tolerance.
         relaxes = not (found.late and found.since > self.begins)
-        # In a linear model the gains have charged each loss for its growth already.
+        # In a linear model the truncation has already weighted each loss by its amplification
+        # (`_gains`), so the controller must not infer that amplification a second time.
         is_foreseen = self._budget.linear and self._gains(step) is not None
         measured = (error, 0.0 if is_foreseen else state.ensemble.discarded)
         feedback = self._budget.adjusted(state.feedback, step.t, step.dt, *measured, relaxes)
         return replace(state, feedback=feedback)
 
     def minority_share(self, state: RunState) -> float | None:
-        """Of the variance, for a run that goes on from this one. Local."""
+        """Return `state.minority` as a share of the total variance, for a continued run. Local.
+
+        `state.minority` is the variance of the faintest feature that only a few particles have.
+        """
         if state.minority is None or not state.ensemble.low_rank:
             return None
         return state.minority / max(state.minority, state.ensemble.variance_and_size(None)[0])
 
     def component_errors(self, state: RunState) -> dict[str, tuple[float, float]]:
-        """For each component its error over its own spread, and the spread of one unknown."""
+        """Return each component's error relative to its own spread, and its spread per unknown."""
         if state.shadows.error is None or not self.model.components:
             return {}
         with self.team.clock("shadows"):
@@ -306,6 +348,6 @@ class Integrator:
             return shadows.by_component(self.team, self.model, state.shadows, *moments, self.scale)
 
     def full_order_seconds(self, state: RunState, index: int, t: float, dt: float) -> float | None:
-        """What this step would take in full order for each particle, on one core. Local."""
+        """Measure the seconds per particle of this step in full order, on one core. Local."""
         found = shadows.full_order_seconds(self._step(index, t, dt), state.shadows)
         return found and self.substeps * found

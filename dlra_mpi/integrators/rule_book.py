@@ -1,4 +1,9 @@
-"""The linear rules of a run: one for each length of step, and one for half steps. Collective."""
+"""Make and cache the linear rules of a run: one for each step length, and one for half steps.
+
+A rule is the pair of operators S and L in the step X⁺ = S X + L⁻¹(f dt + b ΔW). Half steps are
+taken by some of the shadows, the particles that are also integrated in full order to measure the
+error. Every method is collective (all MPI processes must call it) unless it is marked as local.
+"""
 
 from dataclasses import replace
 
@@ -13,31 +18,36 @@ from .method import Method
 from .paths import can_stay_thin
 from .shadows import halved
 
-_SURE_TO_SOLVE = 16  # processes; a step has about so many vectors to solve, or more
+# The number of processes that set up their solvers in advance. A low-rank step deals out about this
+# many right-hand sides or more. A further process without a shadow waits until its first solve.
+_SURE_TO_SOLVE = 16
 _NO_ROOM = "a second factorisation, for the half steps, does not fit in memory"
 
 
 class RuleBook:
-    """`room` is the memory, in bytes, that this process has for solvers.
+    """The rules of a run. `room` is the free memory, in bytes, that this process has for solvers.
 
-    The first rule settles how the linear part is solved, and `model` is then the one to step.
-    With `linear_solver="auto"`, a rule that cannot be made in that way is made in the other.
+    Making the first rule settles the solver method (direct or iterative). The attribute `model`
+    records that choice, and is the model that the steps must use. With `linear_solver="auto"`, the
+    other solver method is tried if a rule cannot be made with the first.
     """
 
     def __init__(self, team: Team, model: Model, method: Method, room: float) -> None:
         self._team, self.model, self._method, self._room = team, model, method, room
         self._least_room = min(team.collect(room))
-        self._ways = team.decide(model.linear.ways, method.linear_solver, self._least_room)
+        # The solver methods that have not failed yet, in the order in which they are tried
+        self._candidates = team.decide(model.linear.ways, method.linear_solver, self._least_room)
         self._rules: dict[float, tuple[Rule, Reused]] = {}
-        self._halves: dict[float, Rule | str] = {}  # or why there is none
+        self._halves: dict[float, Rule | str] = {}  # a string says why there is no rule
 
     @property
     def description(self) -> str:
-        """Of the solver, unless it is a factorisation. Local."""
+        """A description of the solver for the user; empty for a factorisation. Local."""
         solvers = (rule.solver for rule, _ in self._rules.values() if rule.solver is not None)
         return next((solver.description for solver in solvers), "")
 
     def of(self, dt: float) -> tuple[Rule, Reused]:
+        """Return the rule for steps of length dt, and the cache that such steps share."""
         if dt not in self._rules:
             with self._team.clock("solves"):
                 rule = self._make_on_all(dt)
@@ -50,7 +60,7 @@ class RuleBook:
         return self._rules[dt]
 
     def _verify(self) -> None:
-        """The rules that were there before the newest."""
+        """Raise InputError if making the newest rule has corrupted an earlier rule's solver."""
         rules = [*(rule for rule, _ in self._rules.values()), *self._halves.values()]
 
         def check() -> None:
@@ -64,7 +74,10 @@ class RuleBook:
         return make_rule(self._method.linear, self.model.linear, dt)
 
     def _make_on_all(self, dt: float) -> Rule:
-        """In the first way that works on every process. A way that has failed is dropped."""
+        """Make the rule with the first solver method that works on every process.
+
+        A solver method that fails is not tried again for later rules.
+        """
 
         def attempt() -> Rule | str:
             try:
@@ -76,9 +89,10 @@ class RuleBook:
         faults: list[str] = []
         method = self._method
         idle = not method.full_order and self._team.index >= max(_SURE_TO_SOLVE, method.shadows)
-        while self._ways:
+        while self._candidates:
             if faults or not self._rules:
-                way, *others = self._ways
+                way, *others = self._candidates
+                # An iterative solver may fall back on a factorisation only if that is a candidate.
                 room = self._least_room if "direct" in others else 0.0
                 linear = replace(self.model.linear, way=way, deferred=idle, room=room)
                 self.model = replace(self.model, linear=linear)
@@ -86,32 +100,34 @@ class RuleBook:
             if fault := self._team.first_reason(rule if isinstance(rule, str) else None):
                 faults.append(fault)
                 rule = fault  # frees the solver, where this process got one
-                self._ways = self._ways[1:]
+                self._candidates = self._candidates[1:]
             elif isinstance(rule, Rule):
                 return rule
         raise InputError(". Nor did the other way work: ".join(faults))
 
     def _check_transpose(self, rule: Rule) -> None:
-        team, row = self._team, self._method.formulation
-        if row.full_order or rule.solver is None:
+        """Record whether the rule can solve with Lᵀ, and raise InputError if it must but cannot."""
+        team, formulation = self._team, self._method.formulation
+        if formulation.full_order or rule.solver is None:
             return
         why = team.first_reason(team.each(rule.solver.why_no_transpose))
-        if why and (row.tiled or not can_stay_thin(self.model)):
+        if why and (formulation.tiled or not can_stay_thin(self.model)):
             raise InputError(f"exact evaluation in low rank needs the transposed solve, but {why}")
         rule.transposes = why is None
 
     def half(self, dt: float) -> Rule | str:
-        """For steps of half this length, or why there is none.
+        """Return the rule for steps of length dt / 2, or the reason why there is none.
 
-        Only one is kept, as a short last step must not double their memory again.
+        Only the latest such rule is kept, so that a short last step does not double their memory.
         """
-        team, of_step = self._team, self.of(dt)[0]
+        team, full_rule = self._team, self.of(dt)[0]
 
         def make() -> Rule | str:
-            if of_step.nbytes * (len(self._rules) + 2) > self._room:  # one more to work in
+            # Count the existing rules, the new rule, and as much as one more for workspace.
+            if full_rule.nbytes * (len(self._rules) + 2) > self._room:
                 return _NO_ROOM
             if not length(halved(team.share(self._method.shadows))):
-                return of_step  # this process has no use for it
+                return full_rule  # a placeholder: no shadow of this process takes half steps
             try:
                 return self._make(dt / 2)
             except MemoryError:

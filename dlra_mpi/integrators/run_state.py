@@ -1,4 +1,8 @@
-"""Everything that the next step of a run depends on, and so everything that a snapshot keeps."""
+"""Everything that the next step of a run depends on, and so everything that a snapshot keeps.
+
+Shadows are a few particles that are also integrated in full order, to measure the error. The
+stepper's memory holds the drifts of earlier steps, which a multistep formula needs.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -13,22 +17,28 @@ from .shadows import Shadows
 
 @dataclass(frozen=True)
 class RunState:
-    """In low rank, the ensemble, its memory and its shadows hold X / scale."""
+    """The state of a run between two steps.
+
+    In low rank, the ensemble, its memory and its shadows hold X / scale, with the model's scale.
+    """
 
     ensemble: Ensemble
-    memory: Memory = field(default_factory=Memory)  # the stepper's, for the ensemble
+    memory: Memory = field(default_factory=Memory)  # the stepper's memory for the ensemble
     shadows: Shadows = field(default_factory=Shadows)  # particles that also run in full order
-    feedback: Feedback = field(default_factory=Feedback)  # the controller of the error budget
-    minority: float | None = None  # the variance of the faintest feature that few particles have
+    feedback: Feedback = field(default_factory=Feedback)  # controls the truncation budget
+    # The variance of the faintest feature that only a few of the initial particles have, if any
+    minority: float | None = None
     ringing: Ringing = field(default_factory=Ringing)  # whether stiff modes need damped steps
-    # The steps so far by their path, which `paths.py` reads, and the damped ones
+    # How many steps so far were damped, and how many used each method of evaluating the increment.
+    # `paths.py` reads the latter counts to decide whether to try sampling.
     counts: Counter[str] = field(default_factory=Counter)
 
     def counted(self, more: Mapping[str, int]) -> "RunState":
+        """Return this state with `more` added to its counts."""
         counts = self.counts.copy()
         counts.update(more)
         return replace(self, counts=counts)
 
     def without_memory(self) -> "RunState":
-        """Restart the stepper, for the ensemble and its shadows alike, so that they agree."""
+        """Drop the earlier drifts of the ensemble and the shadows, so that both restart alike."""
         return replace(self, memory=Memory(), shadows=self.shadows.without_memory())
