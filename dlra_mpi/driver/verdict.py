@@ -17,7 +17,7 @@ from ..base.round_off import SUMMED_ROUND_OFF
 from ..base.summary import Summary
 from ..evaluation.budget import COMPONENT_LIMIT, DOUBTFUL_ERROR, FIXED_RANK_LIMIT
 from ..integrators.formulations import FORMULATIONS
-from ..integrators.schemes import SCHEMES
+from ..integrators.method import SCHEMES
 from ..models.history import History
 
 # The relative error of the time step above which a computed path has little to do with the true one

@@ -20,10 +20,9 @@ from ..evaluation.selection import BATCH
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced, Expectations, Sweep
 from .closing import close
-from .method import Method
+from .method import SINGULAR, Method
 from .multistep import low_rank_step
 from .plan import Plan, Stepped
-from .schemes import SINGULAR
 from .spectrum import Whitening, whitening
 
 

@@ -10,9 +10,8 @@ from . import printed
 from .family import family_step
 from .full_order import full_step
 from .heun import heun_step
-from .method import Formulation
+from .method import AUGMENTED, FORWARD, HEUN, SPLITTING, STAGGERED, Formulation
 from .plan import Plan, Stepped
-from .schemes import AUGMENTED, FORWARD, HEUN, SPLITTING, STAGGERED
 
 _FIXED_RANK = (STAGGERED, FORWARD)
 _ALL = (*_FIXED_RANK, SPLITTING, AUGMENTED)

@@ -27,8 +27,8 @@ from ..evaluation.tiled.probes import probe_random
 from ..evaluation.tiled.sweep import quadrature_of
 from .closing import close
 from .family import family_step
+from .method import SPLITTING
 from .plan import Plan, Stepped
-from .schemes import SPLITTING
 from .spectrum import whitening
 
 # The largest angle, in radians, by which a stage rotates a direction of the basis. A direction

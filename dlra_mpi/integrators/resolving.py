@@ -14,14 +14,15 @@ from ..models.model import Model
 from ..models.terms.second_order import why_first_order
 from .formulations import FORMULATIONS
 from .method import (
+    AUGMENTED,
     DEFAULT_MAX_RANK,
     DEFAULT_SHADOWS,
+    SCHEMES,
     Formulation,
     Method,
     Scheme,
 )
 from .paths import why_not_sampled
-from .schemes import AUGMENTED, SCHEMES
 from .steppers import STEPPERS
 
 

@@ -26,9 +26,8 @@ from ..models.initial import start_normals
 from .earlier_state import EarlierState
 from .fill import first_direction
 from .mean_row import Rows, with_mean
-from .method import Method
+from .method import SINGULAR, Method
 from .minorities import find_minorities, witnesses
-from .schemes import SINGULAR
 from .spectrum import compound, emptiness, round_off, truncate, whitening
 
 # The number of directions that an adaptive rank first seeks in given particles. It is doubled as

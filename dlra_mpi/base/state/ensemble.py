@@ -10,11 +10,13 @@ its truncation knows no units. A full-order ensemble holds X itself.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..algebra.qr import local_qr, principal_axes, triangular_factor
+from ..algebra.tall import tall_product
 from ..algebra.wide import Stack, add_powers
 from ..arrays import Array, squared_norms, tile_width, tiles
 from ..costs import L2_TILE, SHORTEST_ROW
@@ -226,6 +228,14 @@ class Basis:
     def rebuild(self, Y: Array) -> Array:
         """The d×n particles that have the coordinates Y."""
         return add_offset((self.U.T @ Y).T, self.offset).T
+
+    def rebuild_tile(self, Y: Array) -> Array:
+        """The same for one of many narrow Y, which repay a transposed copy of U."""
+        return add_offset(tall_product(self._transposed, np.ascontiguousarray(Y)).T, self.offset).T
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return np.ascontiguousarray(self.U.T)
 
     def with_offset(self, rows: int) -> Array:
         """U, and if `rows` is k + 1, the offset as a last row, which is 0 if there is none."""

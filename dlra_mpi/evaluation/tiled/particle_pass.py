@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from ...base.algebra.tall import Reader, tall_product
 from ...base.algebra.wide import Stack
 from ...base.arrays import Array, length, tile_width, tiles
 from ...base.costs import LARGEST_PASS_TILE, NARROWEST_PASS, PASS_TILE
@@ -22,7 +23,6 @@ from ...models.terms.protocol import Contribution, Stage, evaluate
 from ..request import Wanted
 from ..step import Step
 from ..sweep import Cross
-from .tall import Former, Reader, tall_product
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def particle_pass(
     advanced = np.zeros((len(W), Y.shape[1]))
     advanced[:k] = Y if target.nudge is None else Y + target.nudge
     height = None if nonlinear else sum(block.size for block in blocks) + k
-    form, read = Former(basis), Reader(W)
+    read = Reader(W)
     for span in particle_tiles(step, height):
         batch, new = step.batch(state.Y, span), advanced[:, span]
         parts = [(sums, block.z(batch)) for sums, block in zip(of_blocks, blocks, strict=True)]
@@ -108,7 +108,7 @@ def particle_pass(
             new += WF @ z
         found = Contribution()
         if nonlinear:
-            formed = batch.at(form(batch.states))
+            formed = batch.at(basis.rebuild_tile(batch.states))
             found = evaluate(nonlinear, stage, formed, W[:k] if wanted.diffusion else None)
         if diffusion is not None and found.diffusion is not None:
             diffusion += found.diffusion

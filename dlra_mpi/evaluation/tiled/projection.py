@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ...base.algebra.tall import Reader
 from ...base.arrays import Array
 from ...base.state.ensemble import State
 from ...models.terms.protocol import evaluate
@@ -18,7 +19,6 @@ from ..step import Step
 from ..sweep import Factor
 from .particle_pass import particle_tiles
 from .probes import grow_basis, probe, until_spanned
-from .tall import Former, Reader
 
 
 def projected_factor(step: Step, state: State, request: Request) -> Factor:
@@ -30,14 +30,14 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
         """Return the products of every particle's increment with the rows of V and of `sketch`."""
         W = step.adjoint(np.vstack([V, sketch]))
         projected = [W @ block.whole(basis).T for block in blocks]
-        Z, form, read = np.zeros((len(W), state.Y.shape[1])), Former(basis), Reader(W)
+        Z, read = np.zeros((len(W), state.Y.shape[1])), Reader(W)
         height = None if nonlinear else len(W) + max(block.size for block in blocks)
         for span in particle_tiles(step, height):
             batch = step.batch(state.Y, span)
             for WF, block in zip(projected, blocks, strict=True):
                 Z[:, span] += WF @ block.z(batch)
             if nonlinear:
-                found = evaluate(nonlinear, stage, batch.at(form(batch.states)))
+                found = evaluate(nonlinear, stage, batch.at(basis.rebuild_tile(batch.states)))
                 for part, factor in ((found.drift, stage.dt), (found.kick, 1.0)):
                     if part is not None:
                         Z[:, span] += factor * read(part)

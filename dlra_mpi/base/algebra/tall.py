@@ -8,9 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...base.arrays import Array
-from ...base.state.ensemble import Basis
-from ...base.state.units import add_offset
+from ..arrays import Array
 
 _ROWS_PER_GROUP = 256  # rows in one BLAS call; see the module docstring
 
@@ -28,21 +26,6 @@ def tall_product(tall: Array, small: Array) -> Array:
     for part, out in zip(_split_rows(tall), _split_rows(result), strict=True):
         np.matmul(part, small, out=out)
     return result
-
-
-class Former:
-    """Forms a tile of particles X = UᵀY + offset from their coordinates Y."""
-
-    def __init__(self, basis: Basis) -> None:
-        self._U, self._offset = basis.U, basis.offset
-
-    @cached_property
-    def _columns(self) -> Array:
-        # Copied on first use, because a model with only affine terms never forms X.
-        return np.ascontiguousarray(self._U.T)
-
-    def __call__(self, Y: Array) -> Array:
-        return add_offset(tall_product(self._columns, np.ascontiguousarray(Y)).T, self._offset).T
 
 
 class Reader:
