@@ -33,7 +33,7 @@ class Factor:
     Z: Array  # p×n, for this process's n particles
     typical: Array  # a value near E[Z], the same on every process
     source: Source | None  # gives Z for any particle; None if that needs the particle in full
-    spread: Matrix | None = None  # for a noise, E[z zᵀ] with ΔW averaged out; None for a drift
+    covariance: Matrix | None = None  # for a noise, E[z zᵀ] with ΔW averaged out; None for a drift
     independent: bool = False  # whether Z is independent of Y, as for additive noise
     solved: bool = True  # whether L⁻¹ has been applied to F
     lost: float = 0.0  # the measured mean square of the part of the increment that Fᵀ Z misses

@@ -1,6 +1,6 @@
 """The records that describe a numerical method: its formulation, scheme and other settings.
 
-`formulations.py` and `schemes.py` list the choices, and `resolving.py` checks their combination.
+`formulations.py` lists the formulations, and `resolving.py` checks their combination.
 
 The SDE is dX = a dt + b dW in d unknowns, and the ensemble is X = UᵀY. Ỹ is Y after the step's
 increment. E[·] is the mean over the particles, C = E[Y Yᵀ] the Gramian, and Q = I − UᵀU. Db_q[v] is

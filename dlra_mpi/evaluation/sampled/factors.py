@@ -85,5 +85,5 @@ def _with_nan_on_error(piece: Piece) -> Piece:
 
         return bound
 
-    spread = piece.spread and guarded(piece.spread, 0)
-    return replace(piece, on_rows=guarded(piece.on_rows, 1), spread=spread)
+    covariance = piece.covariance and guarded(piece.covariance, 0)
+    return replace(piece, on_rows=guarded(piece.on_rows, 1), covariance=covariance)

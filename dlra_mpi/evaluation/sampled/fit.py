@@ -104,7 +104,7 @@ class Fitter:
             least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
             negligible = min(least / (typical or 1) / max(size, len(sample)), _LARGEST_CUT)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
-            coefficients, spread = self._coefficients(fit, diffusion)
+            coefficients, covariance = self._coefficients(fit, diffusion)
             # Extreme particles that are in the sample cannot test the fit. To make up for them,
             # test more of the particles with the largest residuals.
             count = BATCH * (1 + 2 * quick)
@@ -124,7 +124,7 @@ class Fitter:
                 then = piece.structure.then
                 slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
                 source = _interpolant(piece.factor * solver, values, fit.readings)
-                return Factor(slab, coefficients[:-2], usual, source, spread, solved=bool(then))
+                return Factor(slab, coefficients[:-2], usual, source, covariance, solved=bool(then))
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
@@ -160,15 +160,15 @@ class Fitter:
         """
         step, Y, piece = self._step, self._state.Y, self._piece
         values = piece.on_rows(fit.points)
-        spread = piece.spread(fit.points) if piece.spread and diffusion else None
+        covariance = piece.covariance(fit.points) if piece.covariance and diffusion else None
         solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
         for span in tiles(Y.shape[1], tile_width(len(fit.points), L2_TILE, NARROWEST_FIT)):
             batch = _read(fit.readings, step.batch(Y, span))
             np.matmul(solver, values(batch), out=Z[:, span])
-            if spread is not None:
-                products += spread(batch)
-        if piece.spread is None:
+            if covariance is not None:
+                products += covariance(batch)
+        if piece.covariance is None:
             return Z, None
         products = self._team.sum(products)[0] / step.particles if diffusion else products
         return Z, fit.solver[:-2] @ products @ fit.solver[:-2].T

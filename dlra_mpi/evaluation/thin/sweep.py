@@ -45,7 +45,7 @@ def solved(step: Step, state: State, block: Block) -> Factor:
         slab = team.to_slab(step.solve(images), block.size)
     at_mean = Batch(state.moments.mean[:, None], np.zeros((step.model.noises, 1)), range(1))
     Z, typical = block.z(step.batch(state.Y)), block.z(at_mean)[:, 0]
-    return Factor(slab, Z, typical, block.z, block.spread, bool(block.constant))
+    return Factor(slab, Z, typical, block.z, block.covariance, bool(block.constant))
 
 
 def thin_sweep(
@@ -98,7 +98,7 @@ def thin_sweep(
         outside = R[k:] @ (moments.root if state.has_offset else moments.gramian_root)
         U[k:, k:] = step.team.decide(principal_axes, outside)[0][: len(U) - k]
     in_increment = np.arange(stack.height) >= k
-    in_drift = by_row(False, lambda factor: factor.spread is None)
+    in_drift = by_row(False, lambda factor: factor.covariance is None)
     mix, increment = U @ R, R * in_increment
     test = moments.mapped(mix if wanted.advanced else mix * ~in_increment)
 
@@ -108,10 +108,11 @@ def thin_sweep(
 
     diffusion = None
     if wanted.diffusion:
-        spreads = (
-            np.zeros((len(f.Z),) * 2) if f.spread is None else dense(f.spread) for f in factors
+        covariances = (
+            np.zeros((len(f.Z),) * 2) if f.covariance is None else dense(f.covariance)
+            for f in factors
         )
-        diffusion = mix @ la.block_diag(np.zeros((k, k)), *spreads) @ R.T
+        diffusion = mix @ la.block_diag(np.zeros((k, k)), *covariances) @ R.T
 
     nodes = moments.gramian_root
     quadrature = Quadrature((increment @ nodes).T, mix @ nodes, np.eye(1, nodes.shape[1])[0])

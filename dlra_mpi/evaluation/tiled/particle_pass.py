@@ -93,7 +93,7 @@ def particle_pass(
     blocks = step.blocks(stage, state)
     projected = [W @ block.whole(basis).T for block in blocks]
     sums_of = partial(_Sums, k, wanted=wanted, mean=state.has_offset)
-    of_blocks = [sums_of(block.size, is_noise=block.spread is not None) for block in blocks]
+    of_blocks = [sums_of(block.size, is_noise=block.covariance is not None) for block in blocks]
     of_drift, of_noise = sums_of(d, is_noise=False), sums_of(d, is_noise=True)
     diffusion = np.zeros((k, d)) if wanted.diffusion else None
 
@@ -135,8 +135,8 @@ def particle_pass(
     for block, WF, sums in zip(blocks, projected, of_blocks, strict=True):
         F = block.whole(basis)
         totals[int(sums.apart)] += sums.total.T @ F
-        if diffusion is not None and block.spread is not None:
-            diffusion += length(step.mine) * (WF[:k] @ block.spread) @ F
+        if diffusion is not None and block.covariance is not None:
+            diffusion += length(step.mine) * (WF[:k] @ block.covariance) @ F
     return _assemble(step, wanted, state.has_offset, advanced, shift, totals, diffusion)
 
 

@@ -85,11 +85,13 @@ class AffineNoise(NoiseTerm):
         """
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
-            spread = _identity(self.count, stage.dt)
-            return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], spread, self.name)]
+            covariance = _identity(self.count, stage.dt)
+            return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], covariance, self.name)]
         size, root = self._block_size(state), state.moments.gramian_root
         root = root if size == state.rank else np.vstack([root, np.eye(1, root.shape[1])])
-        spread = stage.dt * root @ root.T  # E[z zᵀ] for z = y ΔW_q, or [y; 1] ΔW_q with an offset
+        covariance = (
+            stage.dt * root @ root.T
+        )  # E[z zᵀ] for z = y ΔW_q, or [y; 1] ΔW_q with an offset
 
         def correction(rows: Array, ones: Array) -> Array:
             images = (apply(N, P(self._image(q, rows, ones).T).T) for q, N in enumerate(self.N))
@@ -99,7 +101,7 @@ class AffineNoise(NoiseTerm):
             def z(batch: Batch[Array]) -> Array:
                 return with_ones(batch.states, size) * batch.dW[own.start + q]
 
-            return Block(size, partial(self._image, q), z, spread)
+            return Block(size, partial(self._image, q), z, covariance)
 
         drifts = [drift_block(stage, size, correction)] if P else []
         return [*drifts, *map(kick, range(self.count))]

@@ -114,7 +114,7 @@ class Block:
     # are ignored and all of F is returned.
     vectors: Callable[[Array, Array], Matrix]
     z: Callable[[Batch[Array]], Array]  # maps the coordinates y of n particles to z, p×n
-    spread: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
+    covariance: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
     # If F is the same in every step and z is some rows of ΔW, the name under which L⁻¹F is cached
     constant: str | None = None
 
@@ -128,14 +128,14 @@ class Block:
 class Piece:
     """A part of a particle's increment, before L⁻¹, that is entrywise between linear operators.
 
-    `on_rows` and `spread` take the indices of some points, and return a function of the readings at
+    `on_rows` and `covariance` take the indices of some points, and return a function of the readings at
     those points.
     """
 
     structure: Structure
     on_rows: Callable[[Any], OnRows]  # gives the values before `structure.then` is applied
     # For a noise, gives Σ v vᵀ over the particles, where v is the values, with ΔW averaged out.
-    spread: Callable[[Any], OnRows] | None = None
+    covariance: Callable[[Any], OnRows] | None = None
     noises: int = 0  # the number of Brownian motions that drive the piece
     # The caller multiplies the values by this factor, so they can be the user's array, uncopied.
     factor: float = 1.0

@@ -74,7 +74,7 @@ class EntrywiseNoise(NoiseTerm):
             B = self.B[rows]
             return lambda x: g.at(t, x.states, rows) * dot_like(x.states[0], B, x.dW[self.noises])
 
-        def spread(rows: Any) -> OnRows:
+        def covariance(rows: Any) -> OnRows:
             B = dense(self.B[rows])
             products = dt * B @ B.T
 
@@ -93,7 +93,7 @@ class EntrywiseNoise(NoiseTerm):
             return increment
 
         drifts = [Piece(g, correction)] if stage.correction else []
-        return [Piece(g, kick, spread, self.count), *drifts]
+        return [Piece(g, kick, covariance, self.count), *drifts]
 
     def why_not_sampled(self, correction: Correction) -> str | None:
         if correction.outside:
