@@ -21,14 +21,12 @@ from ..base import checks
 from ..base.memory import size_text
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
+from ..base.round_off import SUMMED_ROUND_OFF
 from ..driver.summary import aligned, summary_lines
 from ..storage import layout
 from .case_inputs import read_outputs
 from .console import say, warn, writing
 from .user_code import load_function
-
-# If the best relative error possible at a rank is below this, it is round-off and is shown as 0.
-_SMALLEST_SHOWN_ERROR = 1e-13
 
 
 def info(options: Namespace, comm: Any) -> int:
@@ -115,7 +113,7 @@ def compare(options: Namespace, comm: Any) -> int:
     def with_best(name: str) -> str:
         """Format an error, with the smallest error that any approximation of this rank has."""
         best = found[f"best_{name}"]
-        least = f"{best:.3e}" if best > _SMALLEST_SHOWN_ERROR else "0"
+        least = f"{best:.3e}" if best > SUMMED_ROUND_OFF else "0"
         return f"{found[name]:.3e} (the least that rank {found['rank']} allows: {least})"
 
     lines = {

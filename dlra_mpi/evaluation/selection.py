@@ -23,7 +23,7 @@ from .step import Step
 
 T = TypeVar("T")
 
-BATCH = 8  # the number of probes (particles evaluated at all points) that are taken together
+PROBE_BATCH = 8  # the number of probes (particles evaluated at all points) that are taken together
 NO_ROWS = np.zeros(0, np.int64)
 # Candidate points drawn for each basis vector. They all miss a vector with a probability of e^−16.
 _CANDIDATES_PER_VECTOR = 16

@@ -16,7 +16,7 @@ from ..base.arrays import Array, squared_norms
 from ..base.errors import RunError
 from ..base.state.ensemble import State
 from ..evaluation.request import Growth, Request, Wanted
-from ..evaluation.selection import BATCH
+from ..evaluation.selection import PROBE_BATCH
 from ..evaluation.step import Step
 from ..evaluation.sweep import Advanced, Expectations, Sweep
 from .closing import close
@@ -54,8 +54,8 @@ def request_for(step: Step, state: State, plan: Plan) -> Request:
     # After a singular Gramian, U has fewer rows than the limit allows. The free rows are filled
     # from the increments, which puts b in the span of U, so no correction for Q b is needed.
     has_room = state.rank < limit
-    # An adaptive scheme may exceed the limit by a half, or by BATCH rows, until it truncates.
-    grow_to = limit + max(BATCH, limit // 2) if scheme.adapts else limit * has_room
+    # An adaptive scheme may exceed the limit by a half, or by PROBE_BATCH rows, until it truncates.
+    grow_to = limit + max(PROBE_BATCH, limit // 2) if scheme.adapts else limit * has_room
     diffusion = not scheme.samples_noise and row.theta != 0
     outside = row.outside * (step.model.multiplicative and not has_room)
     return Request(

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from ..base.algebra.wide import images
 from ..base.arrays import Array, Matrix, length, tile_width, tiles
 from ..base.keyed import Purpose, generator
+from ..base.round_off import SUMMED_ROUND_OFF
 
 # The assumed cost of an operator given as a function, in nanoseconds per entry of the vector. It is
 # about that of a forward and an inverse FFT.
 _FUNCTION_NS_PER_ENTRY = 15.0
-# Two tolerances for the relative `transpose_gap` of operators that are given as functions.
-_ROUND_OFF_GAP = 1e-13  # a gap up to this is round-off
-NEARLY = 1e-7  # a gap up to this may be the error of an iteration inside the function
+# A relative `transpose_gap` up to this may be the error of an iteration inside a user's function.
+NEARLY = 1e-7
 
 
 class Operator(ABC):
@@ -141,7 +141,7 @@ class FunctionOperator(Operator):
 
     def transposed(self) -> Operator | None:
         asymmetry = transpose_gap(self, self)
-        if asymmetry <= _ROUND_OFF_GAP:
+        if asymmetry <= SUMMED_ROUND_OFF:
             return self
         return self._transpose() or (self if asymmetry <= NEARLY else None)
 

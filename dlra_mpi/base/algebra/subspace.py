@@ -14,11 +14,9 @@ from ..arrays import Array, length, tile_width, tiles
 from ..compiled.access import without_kernels
 from ..keyed import Normals, Purpose
 from ..parallel.team import Team
+from ..round_off import SAFE_ROUND_OFF
 from .qr import QR, parallel_qr, principal_axes
 
-# Directions of the sketch whose singular value is below this fraction of the largest are
-# dropped, because they are mostly round-off.
-_MIN_SINGULAR_RATIO = 1e-12
 # Power iterations after the sketch. Each improves the subspace, and reads all particles again.
 _POWER_STEPS = 2
 
@@ -70,7 +68,7 @@ class Cloud:
         sketch = Normals(seed, Purpose.SKETCH, 0, size, self.particles)
         qr = self._weighted_qr(size, lambda span, X: sketch.span(span))
         axes, values = team.decide(principal_axes, qr.R)
-        V = team.join(qr.rows(axes[values > _MIN_SINGULAR_RATIO * values[0]]), d)
+        V = team.join(qr.rows(axes[values > SAFE_ROUND_OFF * values[0]]), d)
         # A sketch that is rank-deficient, or has d rows, already spans the ensemble.
         for _ in range(_POWER_STEPS if len(V) == size < d else 0):
             V = self._power_step(V)

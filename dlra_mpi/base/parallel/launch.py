@@ -9,16 +9,16 @@ from typing import Any
 
 from ..errors import InputError
 
-# The variables in which launchers give the number of processes (_SIZES) and the rank (_INDICES).
+# The variables in which launchers give the number of processes (_SIZE_VARIABLES) and the rank (_INDEX_VARIABLES).
 # SLURM_NTASKS is left out: it is set in the batch script too, so it does not indicate a launch.
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
-_INDICES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
+_INDEX_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def launched() -> tuple[str, int] | None:
     """Return the name and value of the launcher's process count, or None unless it exceeds 1."""
-    for name in _SIZES:
+    for name in _SIZE_VARIABLES:
         value = os.environ.get(name, "")
         if value.isdigit():
             # The first match is the innermost launcher. Inside a SLURM job, mpiexec starts its
@@ -31,7 +31,7 @@ def speaks() -> bool:
     """Whether this process should print messages before MPI has started: it is rank 0, or alone."""
     if launched() is None:
         return True
-    return next((os.environ[name] for name in _INDICES if name in os.environ), "0") == "0"
+    return next((os.environ[name] for name in _INDEX_VARIABLES if name in os.environ), "0") == "0"
 
 
 def let_the_first_speak() -> None:

@@ -28,7 +28,7 @@ from ..budget import Limits, StepBudget
 from ..chosen import Chosen
 from ..particle_map import Source
 from ..residuals import largest_residuals
-from ..selection import BATCH, ask_interpolation_points
+from ..selection import PROBE_BATCH, ask_interpolation_points
 from ..step import Step
 from ..sweep import Factor
 from ..unusual import extremes
@@ -66,7 +66,7 @@ def _sample_size(state: State, piece: Piece) -> int:
 
 def random_count(state: State, piece: Piece) -> int:
     """Return how many random particles a fit may need for its sample and all its tests. Local."""
-    return _sample_size(state, piece) + _MAX_FIT_ATTEMPTS * BATCH
+    return _sample_size(state, piece) + _MAX_FIT_ATTEMPTS * PROBE_BATCH
 
 
 class Fitter:
@@ -96,7 +96,7 @@ class Fitter:
         if guard.ahead:
             used += unusual().without(used)
         sample = probes.values(used)
-        thresholds = probes.ask_limits(sample[:BATCH], budget)
+        thresholds = probes.ask_limits(sample[:PROBE_BATCH], budget)
 
         for attempt in range(_MAX_FIT_ATTEMPTS):
             spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
@@ -107,11 +107,11 @@ class Fitter:
             coefficients, covariance = self._coefficients(fit, diffusion)
             # Extreme particles that are in the sample cannot test the fit. To make up for them,
             # test more of the particles with the largest residuals.
-            count = BATCH * (1 + 2 * quick)
+            count = PROBE_BATCH * (1 + 2 * quick)
             residual, worst = largest_residuals(step, Y, coefficients[-2:], count)()
             if not np.isfinite(residual):
                 return None
-            fresh = random[size + attempt * BATCH :][:BATCH].without(used)
+            fresh = random[size + attempt * PROBE_BATCH :][:PROBE_BATCH].without(used)
             tested = fresh + (unusual() + worst).distinct().without(used + fresh)
             if not len(tested):  # the sample holds the whole ensemble, or all particles are alike
                 tested = used

@@ -26,7 +26,7 @@ from ...models.operators import Extension
 from ...models.terms.protocol import Piece
 from ..budget import Limits, StepBudget
 from ..chosen import Chosen
-from ..selection import BATCH
+from ..selection import PROBE_BATCH
 from ..step import Step
 from .readings import Readings
 
@@ -75,7 +75,9 @@ class Prober:
             for span, tile in self._tiles(particles):
                 errors += squared_gaps(tile, Z.T @ F[:, span])
             return errors
-        for span in tiles(len(particles), max(BATCH, LARGE_TILE * self._team.size // self._n)):
+        for span in tiles(
+            len(particles), max(PROBE_BATCH, LARGE_TILE * self._team.size // self._n)
+        ):
             values = self.values(particles[span])
             add_product(values, -Z[:, span].T, F)
             errors[span] = self._squares(values)

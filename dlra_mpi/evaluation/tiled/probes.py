@@ -22,7 +22,7 @@ from ..chosen import Chosen
 from ..frame import Frame
 from ..request import Growth
 from ..residuals import largest_residuals, sketch_outside
-from ..selection import BATCH, interpolation_points, random_particles
+from ..selection import PROBE_BATCH, interpolation_points, random_particles
 from ..step import Step
 from ..unusual import extremes
 
@@ -55,8 +55,8 @@ def probe(step: Step, basis: Basis, stage: Stage, particles: Chosen) -> Probes:
 
 
 def probe_random(step: Step, state: State, basis: Basis, stage: Stage) -> Probes:
-    """Compute the increments of `BATCH` random particles. Collective."""
-    return probe(step, basis, stage, step.pick(state.Y, random_particles(step, BATCH)))
+    """Compute the increments of `PROBE_BATCH` random particles. Collective."""
+    return probe(step, basis, stage, step.pick(state.Y, random_particles(step, PROBE_BATCH)))
 
 
 def grow_basis(
@@ -69,8 +69,8 @@ def grow_basis(
     That batch is independent of V unless the growth stopped before the test passed. Collective.
     """
     team, frame, limit = step.team, Frame(step.team), growth.limit
-    order = random_particles(step, 4 * limit + 2 * BATCH)
-    used = size = BATCH
+    order = random_particles(step, 4 * limit + 2 * PROBE_BATCH)
+    used = size = PROBE_BATCH
     probes = probe(step, basis, stage, step.pick(state.Y, order[:used]))
     scatter = probes.increments - probes.increments.mean(axis=0)
     (fresh,) = team.sum(np.vdot(scatter, scatter) / len(scatter))
@@ -117,7 +117,7 @@ def until_spanned(
     Returns the final V, the last result of `visit`, the mean squared residual, and the probes with
     the largest residuals. Collective.
     """
-    size = BATCH
+    size = PROBE_BATCH
     while True:
         result, sketched = visit(V, sketch_outside(step, V))
         missed, suspects = largest_residuals(step, state.Y, sketched, size)()

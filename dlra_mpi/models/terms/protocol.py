@@ -128,8 +128,8 @@ class Block:
 class Piece:
     """A part of a particle's increment, before L⁻¹, that is entrywise between linear operators.
 
-    `on_rows` and `covariance` take the indices of some points, and return a function of the readings at
-    those points.
+    `on_rows` and `covariance` take the indices of some points, and return a function of the
+    readings at those points.
     """
 
     structure: Structure
