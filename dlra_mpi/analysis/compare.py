@@ -1,9 +1,11 @@
 """Measure the errors of one stored run against a reference run.
 
 A snapshot holds the d×M ensemble X (a column is a particle) either in full order or as the factors
-of X = offset + UᵀY. The errors are computed from the factors where possible. The spread is the
-square root of the trace of the covariance. `first` and its snapshot `a` are the run under test;
-`second` and `b` are the reference. All MPI processes must call `compare` together.
+of X = offset + UᵀY, where U has k rows. The errors are computed from the factors where possible.
+The spread is the square root of the trace of the covariance. `first` and its snapshot `a` are the
+run under test; `second` and `b` are the reference. A run's `case` is its dictionary of settings.
+
+A function marked collective must be called by all MPI processes.
 """
 
 import copy
@@ -47,7 +49,8 @@ def compare(
     `comm`. They are compared at `time`, by default the last time at which both have a snapshot.
 
     pathwise_error and mean_error are relative to the reference's spread, the square root of the
-    trace of its covariance; covariance_error is relative in the Frobenius norm.
+    trace of its covariance, or to the norm of its mean if it has no spread; covariance_error is
+    relative in the Frobenius norm.
     best_pathwise_error and best_covariance_error are the smallest errors that any approximation
     of the run's rank could have. pathwise_error is None unless the runs share their noise and
     still have their particles, and `note` then says why. If a run has a `scale` (typical sizes of
@@ -82,7 +85,8 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
     team = a._team
     R = parallel_qr(team, np.vstack([Va, Vb, mean])[:, team.share(a.dimension)]).R
     Ga, Gb = R[:, : len(Va)] @ Ga, R[:, len(Va) : -1] @ Gb
-    # The variance of a full-order reference that lies beyond its leading subspace Vb.
+    # The rows Vb of a large full-order reference span only its leading subspace. This is the
+    # variance that they miss.
     unresolved = spread**2 - float(np.vdot(Gb, Gb))
     if len(Vb) == b.rank or unresolved < 1e-13 * spread**2:  # round-off of the subtraction
         unresolved = 0.0
@@ -108,7 +112,7 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
         "scaled": a._scale is not None or b._scale is not None,
         "note": note,
     }
-    return team.decide(lambda: errors)
+    return team.decide(lambda: errors)  # every process gets the numbers of process 0
 
 
 def _last_common_time(first: Run, second: Run) -> float:
@@ -148,6 +152,8 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
             f"the runs do not share their noise: they differ in {', '.join(differing)}. Sampling "
             f"alone gives errors of about {(1 / a.size + 1 / b.size) ** 0.5:.1e}"
         )
+    # Noise is drawn by step number. A run that was extended after a shortened last step takes its
+    # later steps at other times, which `time_shift` records.
     if a.step != b.step or len({time_key(s._stored.record["time_shift"]) for s in (a, b)}) > 1:
         return "the runs do not share their noise: one was extended after a short last step"
     if not (a.has_particles and b.has_particles):

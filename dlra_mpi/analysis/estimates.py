@@ -32,8 +32,9 @@ def quantiles_of(values: Array, q: Array) -> Estimate:
     """Estimate the quantiles at the levels `q` of each row of `values`, as levels × rows.
 
     A column of `values` is a particle, and the rows are sorted in place. The standard error is half
-    the gap between the quantiles at q ± √(q (1 − q) / size). It is infinite for a level beyond the
-    sample, unless the row has several values and they agree to round-off.
+    the gap between the quantiles at q ± √(q (1 − q) / size), or more far out in a tail. It is
+    infinite for a level that is `beyond_sample`, unless the row has several values and they agree
+    to round-off.
     """
     size = values.shape[1]
     dq = np.sqrt(q * (1 - q) / size)  # the binomial standard error of each level

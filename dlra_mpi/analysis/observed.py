@@ -1,6 +1,7 @@
 """The statistics of the outputs that a run records at every step.
 
 The setting `observe` names r linear outputs C X of the ensemble X, whose M columns are particles.
+A function marked collective must be called by all MPI processes.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,10 @@ class Observed:
     """
 
     def __init__(self, case: dict[str, Any], series: Array, read: Callable[[str], Array]) -> None:
-        """`series` has a row for each time. `read("minimum")` and so on return the r×M arrays."""
+        """`case` holds the run's settings, and `series` its recorded numbers, a row for each time.
+
+        `read("minimum")` and so on return the r×M arrays.
+        """
         self.names: list[str] = list(case["output"]["observe"])
         self.times: Array = columns_of(series)["time"]
         self.mean, self.variance, self.variance_error = observed_of(series).values()

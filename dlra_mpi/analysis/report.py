@@ -2,6 +2,9 @@
 
 The snapshot holds the d×M ensemble X. A column of X is a particle, and a row is an unknown, also
 called an entry. A component is a named range of unknowns, such as one field of a PDE system.
+An `Estimate` is a value with its Monte Carlo standard error.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 import csv
@@ -47,7 +50,7 @@ class Wishes:
     """The statistics that the user asked for with the options of `dlra analyze`.
 
     entries     the unknowns that get statistics of their own; None means all
-    modes       how many eigenvectors of the covariance to report
+    modes       how many eigenvectors of the covariance matrix to report
     quantiles   the levels of the quantiles
     thresholds  the values c for which to estimate P(X > c)
     covariance  the unknowns whose covariance matrix to report
@@ -168,10 +171,12 @@ def _columns(name: str, estimate: Estimate) -> Table:
 
 
 def _add_entries(report: Report, snapshot: Snapshot, entries: Any, wishes: Wishes) -> None:
-    """Add the table of the chosen entries: mean, variance, quantiles and exceedance."""
+    """Add the table of the chosen entries: mean, variance, quantiles and P(X > c)."""
     mean = Estimate(snapshot.mean[entries], snapshot.standard_error[entries])
     table = {"entry": entries, **_columns("mean", mean), "variance": snapshot.variance[entries]}
     report.tables["entries"] = table
+    # The particles may have been removed to save space. Quantiles, a default, are then skipped.
+    # Thresholds are an explicit request, so with them `variances` below raises an error.
     if not snapshot.has_particles and not len(wishes.thresholds):
         lost = "quantiles" + " and no modes" * snapshot._full
         report.notes.append(f"this snapshot no longer has its particles, so there are no {lost}")
@@ -293,7 +298,7 @@ def write_report(report: Report, folder: Path) -> list[Path]:
 
 def _csv(table: Table) -> bytes:
     def cell(value: Any) -> Any:
-        # A spreadsheet would run text that starts with =, + and so on as a formula, so quote it.
+        # A spreadsheet would run text that starts with =, + and so on as a formula, so prefix a '.
         return f"'{value}" if isinstance(value, str) and value[:1] in "=+-@\t\r" else value
 
     text = io.StringIO()

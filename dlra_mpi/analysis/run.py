@@ -2,6 +2,8 @@
 
 A snapshot is the stored ensemble X at one time; a column of X is a particle. A `Team` is the group
 of MPI processes that read together, and `Team()` is this process alone.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 import copy
@@ -28,14 +30,15 @@ from .snapshot import Snapshot
 
 
 class Run(Continuable):
-    """A stored run: a sequence of snapshots, with the case and the time series.
+    """A stored run: a sequence of snapshots, with the settings and the time series.
 
     A `Run` shows the folder as it was when opened, and does not see later snapshots.
 
     status    finished, stopped, failed, running, or interrupted if its job was killed
     case      the settings with their defaults filled in, as a dictionary for each section
-    summary   the figures that `dlra info` prints
-    series    step, time, rank, discarded, total_variance, error and step_error, at every step
+    summary   the numbers that `dlra info` prints
+    series    at every step: step, time, rank, total_variance, discarded (the share of the variance
+              truncated so far), error (due to the low rank) and step_error (due to the time step)
     steps     the step number of each snapshot
     times     the time of each snapshot
     observed  the outputs of the setting `observe` up to the last snapshot, or None without any
@@ -68,6 +71,7 @@ class Run(Continuable):
             return None
 
         read = partial(self._read_over_time, self.steps.index(step))
+        # Column 0 of the series is the step number.
         return Observed(self._case, self._series[self._series[:, 0] <= step], read)
 
     def _read_over_time(self, place: int, name: str) -> Array:
@@ -113,8 +117,8 @@ class Run(Continuable):
     def paths(self, particles: Any, entries: Any = None) -> tuple[Array, Array]:
         """Return the sample paths of the chosen particles at the chosen entries. Collective.
 
-        The result is the times of the snapshots that still have their particles, and the values of
-        X at those times, as times × entries × particles.
+        An entry is a row of X. The result is the times of the snapshots whose particles have not
+        been removed to save space, and X at those times, as times × entries × particles.
         """
         found = {s.time: s.particles(particles, entries) for s in self if s.has_particles}
         return np.array(list(found)), np.array(list(found.values()))

@@ -1,4 +1,7 @@
-"""Statistics of particle values that are held in memory, divided among the MPI processes."""
+"""Statistics of particle values that are held in memory, divided among the MPI processes.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
+"""
 
 from typing import Any
 
@@ -13,7 +16,7 @@ class Sample(Statistics):
     Each process passes the columns of its own particles as `values`. The constructor is collective.
     """
 
-    _full = True
+    _full = True  # the values are held as they are, not as low-rank factors
     _mean: Array
 
     def __init__(self, team: Team, values: Array, size: int) -> None:

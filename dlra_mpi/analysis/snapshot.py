@@ -2,7 +2,9 @@
 
 The state is the d×M ensemble X, whose columns are particles. The file holds either the factors of
 X = offset + UᵀY, or X itself for a full-order run. The particles (Y or X) may have been removed to
-save space; the mean and the variance remain.
+save space; the mean and the variance remain. An unknown is a row of X.
+
+A function marked collective must be called by all MPI processes.
 """
 
 from functools import cached_property
@@ -20,7 +22,7 @@ from .statistics import Statistics
 
 
 class Snapshot(Statistics, Continuable):
-    """The ensemble at one time, read from disk on demand. X is never held in memory as a whole.
+    """The ensemble at one time, read from disk on demand, a block of particles at a time.
 
     The statistical methods are collective if the run was opened with a communicator. Reading an
     attribute never communicates.
@@ -38,8 +40,8 @@ class Snapshot(Statistics, Continuable):
         self.has_particles: bool = self._stored.has_particles
         self.components: dict[str, int] = dict(case["model"].get("components", {}))
         self.rank: int = self.dimension if self._full else self._stored.shapes["U"][0]
-        # The measured errors of the low rank and of the time step, as on a `Result`. Files of
-        # format version 1 have neither, which gives None.
+        # The errors due to the low rank and to the time step, relative to the square root of the
+        # total variance. They are None if the run did not measure them, or in file format 1.
         self.error: float | None = self._stored.record["summary"].get("error")
         self.step_error: float | None = self._stored.record["summary"].get("step_error")
 
@@ -74,7 +76,8 @@ class Snapshot(Statistics, Continuable):
     def _cells(self) -> Indices | None:
         """The unknowns at the corners of each triangle or tetrahedron, or None without a mesh.
 
-        If several components live on the mesh, the indices refer to the first of them.
+        If several components (named ranges of unknowns) live on the mesh, the indices refer to the
+        first of them.
         """
         return self._stored.array("cells") if self._stored.has_cells else None
 
@@ -93,10 +96,12 @@ class Snapshot(Statistics, Continuable):
 
     @cached_property
     def _scale(self) -> Array | None:
+        """The typical size of each unknown, if the run was given such sizes."""
         return self._stored.scale()
 
     @property
     def _Y_root(self) -> Array:
+        """A small matrix G such that Y has the covariance G Gᵀ."""
         return self._stored.array("checkpoint/Y_root")
 
     def _check(self) -> None:
@@ -111,7 +116,7 @@ class Snapshot(Statistics, Continuable):
         return self._stored.block(rows, particles)
 
     def _leading_modes(self, count: int) -> tuple[Array, Array]:
-        """Return eigenvalues and eigenvectors of the covariance, as `modes` does. Collective.
+        """Return the covariance's eigenvalues and eigenvectors (modes, as columns). Collective.
 
         A low-rank snapshot gives all its modes, whatever `count` is. A full-order snapshot gives
         the leading `count`, or none if its particles have been removed.

@@ -3,7 +3,9 @@
 The ensemble is the d×M matrix X. A column is a particle, and a row is an unknown, also called an
 entry. X is stored either in full order or in low rank, as X = offset + UᵀY with U k×d and Y k×M.
 Each MPI process reads only its own particles, in blocks of limited size. C is an r×d matrix, which
-selects entries or defines linear outputs C X.
+selects entries or defines linear outputs C X. An `Estimate` is a value with its standard error.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 from abc import ABC, abstractmethod
@@ -31,17 +33,18 @@ _MAX_LOST_VARIANCE = 1e-14
 
 
 class Statistics(ABC):
-    """The statistical methods that a `Result` and a `Snapshot` share.
+    """The statistics of a run's final state in memory (`Result`) or a stored state (`Snapshot`).
 
     An argument `entries` chooses unknowns. It is an index, a slice, a component's name, a part of a
-    component as in "v[3:9]", or a list of indices and names. None means all unknowns.
+    component as in "v[3:9]", or a list of indices and names. None means all unknowns. A component
+    is a named range of unknowns.
     """
 
     dimension: int
     size: int  # M, the number of particles
     rank: int  # the number of values that are stored for each particle: d in full order, else k
-    components: dict[str, int]
-    _team: Team
+    components: dict[str, int]  # each component's number of unknowns, in order
+    _team: Team  # the MPI processes that share the particles
     # Subclasses provide the following as attributes or as properties, so they are declared for the
     # type checker only. `_mean` is a private copy, because the user may change `mean` in place.
     # `_full` says that X is stored in full order. `_scale` holds typical sizes of the unknowns,
@@ -120,6 +123,7 @@ class Statistics(ABC):
             return found
 
         found = self._team.each(own)
+        # Each process has left the other processes' columns 0, so a sum assembles the result.
         return found if self._team.size == 1 else self._team.sum(found)[0]
 
     def _by_rows(self, entries: Any, count: int, statistic: Callable[[Array], Any]) -> Array:
@@ -152,8 +156,8 @@ class Statistics(ABC):
         """Estimate quantiles over the particles, as levels × entries. Collective.
 
         The values are those of `numpy.quantile`. The error at level q is half the gap between the
-        quantiles at q ± √(q (1 − q) / M). It is infinite for a level within 1 / M of 0 or 1, beyond
-        which no particle is expected.
+        quantiles at q ± √(q (1 − q) / M), or more far out in a tail. For an entry that varies, it
+        is infinite at a level within 1 / M of 0 or 1, beyond which no particle is expected.
         """
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
@@ -252,8 +256,8 @@ class Statistics(ABC):
             return together[..., 0]
 
         # The sums are taken of the values minus the first particle's, to avoid cancellation in the
-        # variance. The trial takes 3 particles, or 4 if d = 3, so that a function which wrongly
-        # returns one value for each unknown fails the check of its shape.
+        # variance. `first_value` gets 3 particles, or 4 if d = 3, so that a function which
+        # wrongly returns one value for each unknown fails the check of its shape.
         shift = self._team.decide(
             first_value, self.particles(slice(4 if self.dimension == 3 else 3))
         )
@@ -266,6 +270,7 @@ class Statistics(ABC):
         The modes are the eigenvectors, as columns, each with its largest entry positive.
         """
         count = None if count is None else checks.integer("count", count)
+        # Allow a subspace well above `count`, so that its leading `count` modes are accurate.
         V, root = self._covariance_root(None if count is None else 4 * count + 32)
         if not len(V):
             return np.zeros(0), np.zeros((self.dimension, 0))
@@ -286,9 +291,9 @@ class Statistics(ABC):
     def _covariance_root(self, most: int | None = None, scale: Any = 1.0) -> tuple[Array, Array]:
         """Return rows V and a small G such that X / scale has the covariance Vᵀ G Gᵀ V. Collective.
 
-        In full order V is orthonormal: the identity if d ≤ 1024, and else a basis of the leading
-        subspace, which may miss some variance. That basis has at most `most` rows, or as many as
-        fit a BLOCK (up to 1024) if that is more.
+        In low rank V is U / scale. In full order V is orthonormal: the identity if d ≤ 1024, and
+        else a basis of the leading subspace, which may miss some variance. That basis has at most
+        `most` rows, or as many as fit a BLOCK (up to 1024) if that is more.
         """
         if not self._full:
             return self._U / scale, self._Y_root

@@ -57,9 +57,9 @@ class CellMap:
 def cell_map(places: Array, axes: Indices, cells: Indices, through: int) -> CellMap | None:
     """Return the triangles to draw for a mesh, or None if the mesh has no area to show.
 
-    `axes` lists the coordinates that vary between the nodes. A mesh of tetrahedra is cut by the
-    plane z = const through the node with the index `through`, or through its middle if that plane
-    only cuts a tip.
+    `axes` lists the columns of `places` that vary, and a row of `cells` holds a cell's node
+    indices. A mesh of tetrahedra is cut by the plane z = const through the node with the index
+    `through`, or at the median height of the cells if that plane only cuts a tip.
     """
     if cells.shape[1] == 3:
         found = _surface(places, axes, cells)
@@ -129,6 +129,7 @@ def _quartered(coarse: CellMap) -> CellMap:
     ends = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2)
     finer = sp.vstack([sp.eye_array(count), _along_edges(ends, np.full(len(ends), 0.5), count)])
     nodes = np.hstack([corners, count + np.arange(len(ends)).reshape(-1, 3)])
+    # Three corners and three midpoints make a six-node triangle; the table lists its quarters.
     triangles = nodes[:, SIMPLICES["triangle6"]].reshape(-1, 3)
     weights = finer.tocsr() @ coarse.weights
     return replace(coarse, places=finer @ coarse.places, triangles=triangles, weights=weights)

@@ -1,8 +1,11 @@
-"""Gather the numbers that the figures of `dlra plot` show. All MPI processes must take part.
+"""Gather the numbers that the figures of `dlra plot` show.
 
 A snapshot holds the d×M ensemble X. A column of X is a particle, and a row is an unknown, also
 called an entry. A component is a named range of unknowns, such as one field of a PDE system.
 Observed outputs are linear functions of X that the run recorded at every step.
+An `Estimate` is a value with its Monte Carlo standard error.
+
+A function marked collective must be called by all MPI processes.
 """
 
 from collections.abc import Iterator
@@ -86,13 +89,13 @@ class PlotData:
     spectrum: Array  # the leading eigenvalues of the covariance
     total_variance: float
     entries: list[TimeCourse]
-    path_times: Array  # the times of the snapshots that still have their particles
+    path_times: Array  # the times of the snapshots whose particles were not removed to save space
     paths: Array  # path_times × entries × particles
     bands: Array  # quantiles, as path_times × LEVELS × entries
     outputs: list[TimeCourse]
-    series: dict[str, Any]
-    tolerance: float | None
-    notes: list[str]
+    series: dict[str, Any]  # the time, the rank and the measured errors, at every step
+    tolerance: float | None  # the run's target for the error due to the low rank
+    notes: list[str]  # messages for the user on what the figures leave out
 
 
 def gather(run: Run, snapshot: Snapshot, entries: Any) -> PlotData:
@@ -219,6 +222,7 @@ def _bin_summary(row: Array, bins: int) -> list[float]:
     ends, left, shares = (row.min(), row.max()), np.ones(len(row), bool), []
     for end in ends:
         there = left & (np.abs(row - end) <= 1e-11 * np.abs(ends).max())
+        # The + 1 discounts the one particle that always lies at an end.
         there &= there.sum() > _MIN_ATOM_FRACTION * len(row) + 1 or there.all()
         left &= ~there
         shares.append(there.mean())

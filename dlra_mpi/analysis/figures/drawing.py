@@ -1,7 +1,8 @@
-"""Draw the standard figures of `dlra plot` with matplotlib, from the gathered `PlotData`.
+"""Draw the standard figures of `dlra plot` with matplotlib, from the numbers of `data.py`.
 
 An entry is one unknown of the state, and a particle is one member of the ensemble. The spread is
-the square root of the trace of the covariance. Nothing here communicates between MPI processes.
+the square root of the trace of the covariance. An observed output is a linear function of the state
+that the run recorded at every step. Nothing here communicates between MPI processes.
 """
 
 import math
@@ -82,6 +83,7 @@ def _paths(figure: Any, data: PlotData) -> None:
             band(axes, data.path_times, data.bands[:, :, place].T)
             lines = axes.plot(data.path_times, data.paths[:, place], ".-", c="0.3", lw=0.6, ms=2)
             lines[0].set_label("particles")
+        # Snapshots without particles have no quantiles, but do have a standard deviation.
         if len(data.path_times) < len(course.times):
             _draw_deviation(axes, course)
         axes.plot(course.times, course.mean, c="C1", lw=2, label="mean")
@@ -180,7 +182,7 @@ def _rank(figure: Any, data: PlotData) -> None:
     # If the low-rank error was not always measured, the discarded variance is the best substitute.
     if np.isnan(series["error"]).any():
         curves["√(discarded share)"] = np.sqrt(series["discarded"])
-    sampling = data.size**-0.5
+    sampling = data.size**-0.5  # the Monte Carlo error of the mean of `size` particles
     for place, (label, errors) in enumerate(curves.items()):
         if (errors > 0).any():
             lower.plot(time, np.where(errors > 0, errors, np.nan), c=f"C{place}", label=label)

@@ -1,7 +1,8 @@
 """Draw the figures of whole fields: their distribution at one time, and their leading modes.
 
-A field is one component of the state, drawn along a line or as a colour map. A mode is an
-eigenvector of the covariance. Nothing here communicates between MPI processes.
+A field is a named range of the state's unknowns, or the whole state under the name "X". It is drawn
+along a `Line`, or as a colour map on a mesh's cells (`CellMap`) or on points (`Plane`). A mode is
+an eigenvector of the covariance. Nothing here communicates between MPI processes.
 """
 
 from itertools import accumulate

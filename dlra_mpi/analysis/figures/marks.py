@@ -12,7 +12,7 @@ def as_text(text: str) -> str:
 
 
 def band(axes: Any, x: Array, quantiles: Array) -> None:
-    """Draw the median and two shaded bands. `quantiles` has a row for each level in LEVELS."""
+    """Draw the median and two shaded bands. `quantiles` has a row for each of the five LEVELS."""
     for low, alpha in ((0, 0.18), (1, 0.4)):
         label = f"{LEVELS[low]:.0%} to {LEVELS[-1 - low]:.0%}"
         edges = quantiles[low], quantiles[-1 - low]

@@ -1,7 +1,8 @@
 """Decide from a field's coordinates where its values are drawn: along a line, or on a 2-D map.
 
-A field is one component of the state, with one unknown at each of its points. `places` are
-coordinates, with a row for each point. Nothing here communicates between MPI processes.
+A field is a range of the state's unknowns, one at each of its points. `places` are coordinates in
+space, with a row for each point. A map is a `CellMap` if it is drawn on the cells of a mesh, and
+else a `Plane`. Nothing here communicates between MPI processes.
 """
 
 from dataclasses import dataclass
@@ -69,6 +70,7 @@ class Plane:
 
     @cached_property
     def _cells(self) -> Any:
+        """The Delaunay tetrahedra of `around`, or None if there are none."""
         return None if self.around is None else _delaunay(self.around)
 
     @cached_property
@@ -113,7 +115,7 @@ class Plane:
         """
         if len(self.places) > _MAX_TRIANGULATED and len(self.triangles):
             return np.zeros(0, np.int64)
-        every = self.places @ [1, 1j]
+        every = self.places @ [1, 1j]  # as x + iy, so that `isin` can match repeated points
         return np.flatnonzero(~np.isin(every, every[self.triangles]))
 
 
@@ -131,8 +133,8 @@ def space_of(
 ) -> Space:
     """Choose the line or the map on which to draw the unknowns `span` of the state.
 
-    `places` are their coordinates, `grid` is the model's (rows, columns), and `cells` is their
-    mesh; each may be None. A 3-D field is sliced through the point with the index `through`.
+    `places` are their coordinates, `grid` is the shape (rows, columns) of the state as a 2-D array,
+    and `cells` is their mesh; each may be None. A 3-D field is sliced through `places[through]`.
     """
     n = length(span)
     every = np.arange(n)
