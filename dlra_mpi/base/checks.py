@@ -45,17 +45,18 @@ def _is_real(value: Any) -> bool:
 
 @contextmanager
 def naming(setting: str) -> Iterator[None]:
-    """Prefix `setting` to an InputError raised in the block, such as one from `values_of`."""
+    """Prefix `setting` to an InputError raised in the `with` block."""
     try:
         yield
     except InputError as error:
+        # A GapError's text names the missing values, and so reads as "<setting> has ...".
         link = " has" if isinstance(error, GapError) else ":"
         raise InputError(f"{setting}{link} {error}") from None
 
 
 @contextmanager
 def within(name: str) -> Iterator[None]:
-    """Prefix `name` to an InputError raised in the block, if `name` has an index, as in drift[1].
+    """Prefix `name` to an InputError of the `with` block, if `name` has an index, as in drift[1].
 
     This shows which term (summand) of the drift or the noise is at fault. A lone term has no index
     in its name, and needs no prefix.
@@ -73,7 +74,7 @@ def floats(setting: str, value: Any, copy: bool = True) -> Matrix:
 
     Integers are converted because they could overflow in products. The result is a copy, so that a
     later change to the user's array cannot change the model. With `copy=False`, a dense result may
-    share memory with `value`.
+    share memory with `value`. A NetCDF or HDF5 array is read and unpacked by `values_of`.
     """
     try:
         with naming(setting):

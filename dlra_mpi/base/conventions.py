@@ -1,7 +1,8 @@
 """Read stored arrays according to the NetCDF and CF (Climate and Forecast) conventions.
 
 Packed arrays, which stand for stored * scale_factor + add_offset, are unpacked. Gaps are errors:
-these are entries that equal a fill value, lie outside the valid range or are masked.
+these are entries that equal a fill value, lie outside the valid range or are masked. A NetCDF
+variable that declares no fill value has a default one, which depends on its type.
 
 The same rules are applied to input files and to arrays of h5py, netCDF4, h5netcdf, SciPy and
 xarray. No single library can do this: xarray ignores valid ranges and default fill values, and
@@ -131,7 +132,7 @@ def _xarray_values(array: Any, key: Any) -> Array:
     # The array seems to be computed rather than read from a file. xarray keeps attributes through
     # arithmetic, so the packing and the valid range may no longer hold.
     if values.dtype.kind == "f":
-        if stale := [name for name in PACKING[:2] if name in attributes]:
+        if stale := [name for name in PACKING[:2] if name in attributes]:  # scale and offset
             _warn(
                 f"an array of floats has the attribute {stale[0]}, and is taken as unpacked "
                 "already. If it is, drop its attrs; if not, pass the integers as they are stored"
@@ -156,7 +157,8 @@ def _check_unpacked(
     raw, fits = repacked(values, packing, stored)
     ranges = {name: attributes[name] for name in RANGES if name in attributes}
     has_default_fill = "_FillValue" not in applied  # xarray turns a declared _FillValue into NaN
-    if fits.all():
+    if fits.all():  # `fits` marks the values that this packing can have produced
+        # Called only to raise at a gap. The first file's valid range need not hold for the others.
         unpacked(raw, packing if joined else packing | ranges, has_default_fill)
     if joined or not fits.all():
         # Check only slices in which all values fit the first file's packing. Each file contributes

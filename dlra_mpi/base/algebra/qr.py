@@ -1,7 +1,10 @@
 """Parallel QR of p vectors of length d ≫ p, and local factorisations of small matrices.
 
 The vectors are the rows of a p×d array A. Each MPI process holds a slab of A, that is, its share of
-the d columns. The Gramian is A Aᵀ, and its trace is called the square sum of A.
+the d columns. The Gramian is A Aᵀ, and its trace is called the square sum of A. V is the
+transpose of the usual factor Q, and eps is the machine precision.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 from collections.abc import Callable
@@ -95,6 +98,7 @@ def factorise(
         R = np.eye(len(slab))
         for attempt in range(1, _MOST_CHOLESKY_PASSES + 1):
             decision = partial(_cholesky_pass, one_pass if attempt == 1 else None)
+            # Sum the slabs' Gramians and widths. Process 0 factorises, and all get its result.
             if (found := team.ask_sum(decision, gramian(slab), slab.shape[1])()) is None:
                 break
             factor, inverse, is_shifted = found
@@ -111,7 +115,7 @@ def factorise(
 def _cholesky_pass(
     one_pass: Test | None, gram: Array, dimension: Array
 ) -> tuple[Array, Array | None, bool] | None:
-    """Compute the factor R of one pass of Cholesky QR from the Gramian.
+    """Compute the factor R of one pass of Cholesky QR from the Gramian. `dimension` is d.
 
     Return R, its inverse if this is the last pass towards an orthonormal V (or else None), and
     whether `one_pass` accepted the Gramian. Return None if Cholesky QR cannot be used.
@@ -136,7 +140,7 @@ def _cholesky_pass(
 
 
 def _merge_triangles(first: Array, second: Array) -> tuple[Array, Split]:
-    """Return the R factor of two stacked triangles, and a function for the way back down.
+    """Return the R factor of two stacked triangles, and a function for the descent of the tree.
 
     That function turns coefficients of the rows of the merged V into coefficients of the rows of
     the V of each triangle.
@@ -151,7 +155,10 @@ def _merge_triangles(first: Array, second: Array) -> tuple[Array, Split]:
 
 
 def _tsqr(team: Team, slab: Array, least: int) -> QR:
-    """Factorise each slab by Householder QR, and merge the R factors up a tree. Collective."""
+    """Factorise each slab by Householder QR, and merge the R factors up a tree. Collective.
+
+    Columns that are entirely 0 are left out, unless fewer than `least` would remain in all of A.
+    """
     used = np.asarray(slab.any(axis=0))
     if team.sum(np.count_nonzero(used))[0] < least:
         used[:] = True
@@ -191,7 +198,10 @@ class Spectrum:
 
 
 def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:
-    """Start a deferred reduction for the `Spectrum` of A. Call the result to get it. Collective."""
+    """Return a callable that gives the `Spectrum` of A. Collective, as is calling the result.
+
+    The sum over the processes waits for that call, so that it can share a message with other sums.
+    """
 
     def decompose(gram: Array) -> Spectrum:
         axes, values = eigen_axes(gram)
@@ -248,7 +258,7 @@ def _signs(axes: Array) -> Array:
 def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the results of `principal_axes`, then the right singular vectors as rows. Local."""
     rows, width = matrix.shape
-    if width < rows:
+    if width < rows:  # pad with zeros, so that the thin SVD gives all left singular vectors
         matrix = np.hstack([matrix, np.zeros((rows, rows - width))])
     try:
         left, values, right = la.svd(matrix, full_matrices=False, check_finite=False)

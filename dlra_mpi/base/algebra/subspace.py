@@ -29,7 +29,7 @@ class Cloud:
     processes must call it.
     """
 
-    team: Team
+    team: Team  # the MPI processes that share the particles
     source: Callable[[slice], Array]  # returns the d×n particles in a range of global indices
     particles: int  # the number of particles on all processes together
     centre: Array
@@ -58,6 +58,7 @@ class Cloud:
             size = min(size, most)
             V = self._leading(seed, size)
             lost, variance = self._lost_and_kept(V)
+            # Process 0 decides for all, as round-off could make the processes disagree and hang.
             if size == most or len(V) < size or self.team.decide(bool, lost <= share * variance):
                 return V, lost
             size *= 2

@@ -1,8 +1,8 @@
 """Products of wide arrays, which have few rows and many columns.
 
 Most functions use a compiled (numba) kernel if the arrays are large enough, and NumPy otherwise.
-The NumPy code works on tiles: blocks of columns that fit the cache. Nothing here communicates
-between MPI processes.
+A block is an array of rows, and a stack is several blocks on top of each other. A tile is a range
+of columns that fits the cache. Nothing here communicates between MPI processes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ def _kernels(
     """Return the module of kernels called `name` if it suits these blocks, and otherwise None.
 
     `height` is the number of rows that the kernel handles at once, and `wide` is the least number
-    of columns. The rows of every block must be contiguous in memory.
+    of columns. A block whose rows are not contiguous in memory does not suit.
     """
     if blocks[0].shape[1] < wide or not 0 < height <= _MAX_ROWS:
         return None
@@ -48,6 +48,7 @@ def inner(A: Array, B: Array) -> Array:
     """Return A Bᵀ, the inner products of the rows of A with the rows of B."""
     height = len(A) + len(B)
     if compiled := _kernels((A, B), height):
+        # The kernel gives rows of the Gramian of [A; B; ones]. A Bᵀ lies in the columns of B.
         found = compiled.products(np.zeros(height), len(A), len(A), *_four_blocks([A, B]))
         return found[:, len(A) : -1]
     return A @ B.T
@@ -79,6 +80,7 @@ def forward_solve(lower: Array, B: Array, overwrite: bool = False) -> Array:
     """Return lower⁻¹ B for a lower triangular matrix. With `overwrite`, B may be overwritten."""
     if compiled := _kernels([B], len(B)):
         out, groups = B if overwrite else np.empty(B.shape), np.arange(len(B)) // 4
+        # The kernel solves four rows at a time. Its first argument eliminates the earlier groups.
         compiled.substitute(np.eye(len(B)) - lower * (groups[:, None] > groups), lower, B, out)
         return out
     return dtrsm(1.0, lower.T, B.T, side=1, overwrite_b=overwrite).T if B.size else B
@@ -167,7 +169,7 @@ class Stack:
             found = compiled.products(
                 np.ascontiguousarray(shift), self.height, 0, *_four_blocks(self.blocks)
             )
-            upper = found[:, :-1]
+            upper = found[:, :-1]  # the upper triangle of Σ y yᵀ; the last column is Σ y
             return found[:, -1], np.where(np.tri(self.height, dtype=bool), upper.T, upper)
         first, second = np.zeros(self.height), np.zeros((self.height, self.height))
         for _, tile in self._tiles(shift):

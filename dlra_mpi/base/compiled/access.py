@@ -1,8 +1,8 @@
 """Load the compiled (numba) kernels on demand, and fall back to NumPy if that fails.
 
 Every caller also has NumPy code, which it uses for small arrays. A caller chooses between the two
-by the array sizes alone, so that a run is reproducible to the last bit. Nothing here communicates
-between MPI processes.
+by the arrays' sizes and layouts, not by timing, so that a run is reproducible to the last bit.
+Nothing here communicates between MPI processes.
 """
 
 import importlib

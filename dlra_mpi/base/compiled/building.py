@@ -3,6 +3,7 @@
 `kernel` compiles a function or loads it from the cache on disk. The SIMD operations (`load`,
 `store`, `repeat`, `greater` and `fused`) act on short vectors of `LANES` doubles, which stay in the
 processor's vector registers. They can be called only from compiled code, and check no bounds.
+Callers omit their first argument, `typing`, which numba supplies; `emit` writes their LLVM code.
 """
 
 import hashlib

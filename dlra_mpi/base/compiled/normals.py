@@ -1,8 +1,8 @@
 """A faster kernel for NumPy's standard normal numbers, which reproduces them to the last bit.
 
 It implements NumPy's SFC64 bit generator and ziggurat sampler, but takes the sign of a number from
-a table, to avoid an unpredictable branch. The ziggurat's tables come from numba. `keyed.py` checks
-the numbers against NumPy's before it uses the kernel.
+a table, to avoid an unpredictable branch. The ziggurat's tables come from numba. The caller,
+`base/keyed.py`, checks the numbers against NumPy's before it uses the kernel.
 """
 
 import math
@@ -51,7 +51,7 @@ def draw(words: Any, out: Any) -> None:
                 word, state = _word(state)
                 layer, size = word & _BITS(255), (word >> _BITS(9)) & _BITS(2**52 - 1)
                 x = np.int64(size) * _WIDTHS[word & _BITS(511)]
-                if size < _INNER[layer]:
+                if size < _INNER[layer]:  # in the part of the layer that lies under the density
                     break
                 u, state = _uniform(state)
                 if layer:
@@ -65,6 +65,7 @@ def draw(words: Any, out: Any) -> None:
                     if -2 * math.log1p(-v) > beyond * beyond:
                         break
                     u, state = _uniform(state)
+                # In the tail NumPy takes the sign from bit 8 of `size`, not of `word`.
                 x = (-1.0 if size & _BITS(256) else 1.0) * (ziggurat_nor_r + beyond)
                 break
             out[row, column] = x

@@ -4,6 +4,8 @@ Each kernel reads its input once. Most copy it into a tile, a buffer of a few hu
 fits the cache, and work on the tile with SIMD vectors of `LANES` doubles. The arguments B0 to B3
 are blocks of rows that act as one stacked array; a block may be empty. Their `shift` has one entry
 for each stacked row, and is subtracted from every column. No bounds are checked.
+
+Of the SIMD operations, `fused(a, b, c)` is a b + c, and `repeat(x)` has x in every lane.
 """
 
 from typing import Any
@@ -163,7 +165,7 @@ def reach(directions: Any, Y: Any, best: Any, who: Any) -> None:
                         greater(fused(values, repeat(-1.0), zero), low),
                     )
                 for side, sign, most in ((i + row, 1.0, high), (i + row + rows, -1.0, low)):
-                    store(result, 4, 0, most)
+                    store(result, 4, 0, most)  # row 4 is scratch space, for reading the lanes
                     beaten = False
                     for lane in range(LANES):
                         beaten |= result[4, lane] > best[side]

@@ -3,6 +3,7 @@
 A matrix is given in compressed form: `starts`, `others` and `entries` are SciPy's `indptr`,
 `indices` and `data`. The vectors are the rows of `vectors`. For a solve, up to `BATCH` of them are
 packed as the columns of a `block`, so that one SIMD operation handles a row of the block.
+Of the SIMD operations, `fused(a, b, c)` is a b + c, and `repeat(x)` has x in every lane.
 """
 
 from typing import Any

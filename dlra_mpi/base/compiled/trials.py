@@ -44,7 +44,7 @@ def products(module: Any) -> None:
 def normals(module: Any) -> None:
     """Check only that the kernel runs.
 
-    `keyed.py` compares its numbers with NumPy's, since a new NumPy may also cause a difference.
+    `base/keyed.py` compares its numbers with NumPy's, since a new NumPy may also make them differ.
     """
     module.draw(np.arange(1, 5, dtype=np.uint64), np.zeros((1, 2)))
 
