@@ -24,7 +24,7 @@ _MARGIN = 1.0
 
 
 def world_of_size(size: int) -> Any:
-    """Return COMM_WORLD if it has `size` processes, and otherwise None. Local.
+    """Return COMM_WORLD if it has `size` processes, and otherwise None. Sends no message.
 
     MPI is not started in a process that was run without an MPI launcher.
     """
@@ -60,7 +60,7 @@ def _hear_reports(comm: Any, name: Any, own: bool) -> bool:
     """On process 0, collect the reports, and send the verdict to the processes that still wait.
 
     `own` says whether process 0 holds its own part. A report is the sender's deadline, whether it
-    holds its own part, and the name of its object. Returns the verdict.
+    holds its own part, and the name of its object. Returns whether all hold their own part.
     """
     from mpi4py import MPI
 

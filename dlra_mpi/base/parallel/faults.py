@@ -1,4 +1,7 @@
-"""Report errors, and end all MPI processes when one fails, so that none waits for ever."""
+"""Report errors, and end all MPI processes when one fails, so that none waits for ever.
+
+A function marked collective must be called by all processes.
+"""
 
 import os
 import sys

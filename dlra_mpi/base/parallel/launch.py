@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 
-# The variables in which launchers give the number of processes (_SIZE_VARIABLES) and the rank (_INDEX_VARIABLES).
+# The variables in which launchers give the number of processes, and this process's rank (index).
 # SLURM_NTASKS is left out: it is set in the batch script too, so it does not indicate a launch.
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
@@ -17,7 +17,7 @@ _INDEX_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROC
 
 
 def launched() -> tuple[str, int] | None:
-    """Return the name and value of the launcher's process count, or None unless it exceeds 1."""
+    """Return the launcher's variable for the process count and its value, if that exceeds 1."""
     for name in _SIZE_VARIABLES:
         value = os.environ.get(name, "")
         if value.isdigit():
@@ -81,7 +81,7 @@ def _in_mpi_launch() -> bool:
     The interactive shell of a SLURM job also has the variables of its job step. A command typed
     there runs alone, and starting MPI in it would wait for the step's other tasks.
     """
-    task = os.environ.get("SLURM_TASK_PID")
+    task = os.environ.get("SLURM_TASK_PID")  # the process that srun itself started
     if task == str(os.getppid()) and os.isatty(0):
         return False
     sign = launched()

@@ -40,6 +40,7 @@ def join(comm: Any, slab: Array, dimension: int, piece: int) -> Array:
             for own, row in zip(slab[:, first : first + counts[comm.rank]], whole, strict=True):
                 comm.Allgatherv(np.ascontiguousarray(own), (row[part], counts))
         return whole
+    # Short rows are gathered in batches, through a buffer of about 2 MB.
     for batch in tiles(len(slab), max(1, min(piece, 1 << 18) // dimension)):
         counts = [length(batch) * length(span) for span in spans]
         received = np.empty(sum(counts))

@@ -1,4 +1,7 @@
-"""Fit this process to its node: find its cores, limit its BLAS threads, and tune the allocator."""
+"""Fit this process to its node: find its cores, limit its BLAS threads, and tune the allocator.
+
+A `Team` is the MPI processes of a run. A function marked collective must be called by all of them.
+"""
 
 import os
 from collections.abc import Iterator
@@ -64,8 +67,9 @@ def chosen_threads(library: str) -> tuple[str, int] | None:
 def thread_share(team: Team) -> int:
     """Return this process's number of BLAS threads, if the user has not chosen one. Collective.
 
-    The number is 1, unless SLURM has granted more cores per task. BLAS threads wait for each other
-    in every product, so any other work on their cores makes them many times slower than one thread.
+    The number is 1, unless SLURM has granted more cores per task, and never exceeds this process's
+    share of the cores that it may use. BLAS threads wait for each other in every product, so any
+    other work on their cores makes them many times slower than one thread.
     """
     mine = my_cores()
     rivals = sum(1 for cores in neighbours(team) if cores & mine)
@@ -90,7 +94,7 @@ def capped_threads(team: Team) -> Iterator[None]:
         for pool in pools.info():
             # The wheels of NumPy and SciPy each bring their own BLAS. The idle threads of one spin
             # on the cores that the other needs, which costs a factor of ten, so SciPy's BLAS gets
-            # a single thread.
+            # a single thread, unless the user chose a number.
             limit = 1 if Path(pool["filepath"]).parent.name == "scipy.libs" else share
             if chosen := chosen_threads(pool["internal_api"]):
                 limit = chosen[1]

@@ -2,6 +2,7 @@
 
 mpi4py sends a pickle as one message, which fails at 2 GiB with an MPI library before version 4.
 Here a message has at most `piece` bytes. A pickle within that limit still takes only one message.
+A function marked collective must be called by all processes.
 """
 
 import pickle

@@ -51,8 +51,10 @@ class Question:
 class Summands:
     """Arrays to sum over the processes, with a record of where a non-finite value came from.
 
-    `when` is the number of the first exchange in which a process sent an infinity or a NaN, or ∞ if
-    none did. `guilty` holds the ranks of the processes that sent one in that exchange.
+    An exchange is a collective sum or redistribution of arrays. Each process numbers the exchanges
+    in `Team._note_sent`, and the numbers agree because all make the same calls. `when` is the first
+    exchange in which a process sent an infinity or a NaN, or ∞ if none did. `guilty` holds the
+    ranks that sent one then; a later sender may only have passed it on.
     """
 
     arrays: Sequence[Array]

@@ -1,6 +1,7 @@
 """The MPI processes of a run, and every message between them.
 
 A method is collective, which means that all processes must call it, unless it is marked local.
+A local function sends no MPI message.
 
 Round-off can differ between processes, and a branch that they take differently hangs the job.
 There are four ways to reach one outcome on all of them:
@@ -13,7 +14,8 @@ There are four ways to reach one outcome on all of them:
 The functions given to these must be local. A collective call inside one raises `CollectiveInside`,
 on a single process too, so that a serial test finds what would hang a parallel run.
 
-The other methods move arrays. `layouts.py` defines their layouts: whole, slab and vectors.
+The other methods sum or move data. A 2-D array is whole (replicated on every process), or split by
+columns (a process's share is its slab), or split by rows (its vectors); see `layouts.py`.
 """
 
 import itertools
@@ -68,8 +70,9 @@ class Team:
         self.clock = Clock()
         self.seconds_alone = 0.0  # the time that the root process has worked while others waited
         self.log: list[tuple[str, int]] | None = None  # set to a list to record (kind, bytes)
-        # An exchange spreads a non-finite value, so the process that sent one first is its source.
-        # `_first_spoilt` is the number of the first exchange in which this process sent one.
+        # An exchange is a sum or redistribution of arrays; `_note_sent` numbers them alike on all
+        # processes. It spreads a non-finite value, so the process that sent one first is the
+        # source. `_first_spoilt` is the first exchange in which this process sent one.
         self._exchanges, self._first_spoilt = 0, math.inf
         self._open: list[Question] = []  # the deferred reductions that are not yet carried out
         self._in_local_code = False
@@ -133,7 +136,10 @@ class Team:
             self._in_local_code = False
 
     def sum(self, *parts: Any) -> list[Array]:
-        """Sum each part over the processes, all in one Allreduce. The sums must be finite."""
+        """Sum each part over the processes, in one Allreduce for each `PIECE` numbers.
+
+        If a sum is not finite, all processes raise `NotFiniteError`.
+        """
         arrays = [np.asarray(part, dtype=np.float64) for part in parts]
         packed = np.concatenate([array.ravel() for array in arrays])
         with self._message("allreduce", packed.nbytes):
@@ -364,7 +370,10 @@ def _attempt(task: Callable[..., T], *arguments: Any) -> tuple[Any, BaseExceptio
 
 
 def _portable(error: BaseException | None) -> BaseException | None:
-    """Return a copy of the error that can be pickled, and that carries the user's traceback."""
+    """Return a copy of the error that can be pickled, and that carries the user's traceback.
+
+    An error that does not survive pickling is replaced by a `RunError` with its message.
+    """
     if error is None:
         return None
     try:

@@ -1,1 +1,1 @@
-"""The ensemble between two steps: its factors or its particles, and their moments."""
+"""The ensemble between two steps: its particles, in low rank or in full, and their moments."""

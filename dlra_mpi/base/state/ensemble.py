@@ -1,10 +1,14 @@
 """The M particles of a run at one time, in low rank (`State`) or in full order (`FullState`).
 
-Each MPI process holds n of the particles. In low rank it also holds a slab of the basis U, that is,
-its share of the d columns. A method that takes a `Team` is collective unless it is marked local.
+X is d×M, with a column of d unknowns for each particle. In low rank X = offset + UᵀY, where the k
+rows of U are an orthonormal basis, and Y holds the particles' coordinates in that basis.
+
+Each MPI process holds n of the particles. In low rank it also holds a slab of U, that is, its share
+of the d columns. A method that takes a `Team` (the processes) must be called by all of them, unless
+it is marked local, which means that it sends no message. An argument `particles` is M.
 
 `scale` is the model's optional unit for each unknown. A low-rank ensemble holds X / scale, so that
-its truncation knows no units. A full-order ensemble holds X itself.
+its truncation does not depend on units. A full-order ensemble holds X itself.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +30,9 @@ from .moments import Moments, measure
 from .readout import Readout
 from .units import add_offset, over_scale, times_scale
 
-# Tiles of the particles minus their mean, as rows; the variance of each column; a typical variance
+# Three things: the particles minus their mean, as rows, in cache-sized blocks with their ranges;
+# the variance of each column of those blocks; and a reference variance, against which a column
+# counts as weak (their sum in low rank, their mean in full order).
 Deviations = tuple[Iterator[tuple[slice, Array]], Array, float]
 
 
@@ -68,13 +74,17 @@ class Ensemble(ABC):
 
     @abstractmethod
     def deviations(self, team: Team, scale: Array | None) -> Deviations:
-        """This process's particles of X / scale minus the mean, in orthonormal coordinates."""
+        """This process's particles of X / scale minus the mean.
+
+        In low rank they are given along the principal axes of the covariance.
+        """
 
     @abstractmethod
     def outputs(self, team: Team, whole: Readout, of_slab: Readout) -> tuple[Array, Array, Array]:
-        """C x for this process's particles, and estimates of the mean and the spread of C x.
+        """The outputs C x of this process's particles, and their mean and standard deviation.
 
-        `whole` applies C, and `of_slab` applies this process's share of the columns of C.
+        `whole` applies the output matrix C, and `of_slab` this process's share of its columns. In
+        full order the standard deviation is only an upper bound.
         """
 
     def in_model_units(self, team: Team, scale: Array | None) -> Self:
@@ -82,7 +92,7 @@ class Ensemble(ABC):
         return self
 
     def padded(self, team: Team, rank: int, seed: int) -> Self:
-        """The same particles, with random orthonormal rows added to U until it has `rank`."""
+        """The same particles, with random orthonormal rows added to U until it has `rank` rows."""
         return self
 
 
@@ -140,7 +150,7 @@ class State(Ensemble):
         return Basis(team.join(self.U, self.dimension), self.offset)
 
     def with_empty_rows(self, rows: Array) -> Self:
-        """Append this slab to U, with the coordinates 0, so that X does not change."""
+        """Append the slab `rows` to U, with the coordinates 0, so that X does not change."""
 
         def longer(array: Array) -> Array:
             return np.concatenate([array, np.zeros((len(rows), *array.shape[1:]))])
@@ -230,7 +240,7 @@ class Basis:
         return add_offset((self.U.T @ Y).T, self.offset).T
 
     def rebuild_tile(self, Y: Array) -> Array:
-        """The same for one of many narrow Y, which repay a transposed copy of U."""
+        """Like `rebuild`, but faster for many calls with few columns: it caches a copy of Uᵀ."""
         return add_offset(tall_product(self._transposed, np.ascontiguousarray(Y)).T, self.offset).T
 
     @cached_property
@@ -256,7 +266,7 @@ class FullState(Ensemble):
 
     @classmethod
     def of(cls, team: Team, rows: Array, particles: int) -> Self:
-        """Measure the moments of the particles whose share these rows are."""
+        """Build the state from this process's `rows`, and measure the moments over all."""
         sums = PowerSums(rows.shape[1])
         for span in tiles(len(rows), tile_width(rows.shape[1])):
             sums.add(rows[span])
@@ -303,8 +313,8 @@ class FullState(Ensemble):
 class PowerSums:
     """The mean and the variance of particles that arrive as rows, a few at a time.
 
-    Each process takes its powers about its own first particle. About any other point, such as the
-    last step's mean, round-off would pass for a variance where the particles have next to none.
+    Each process sums x − c and (x − c)², where c is its own first particle. With another c, such as
+    the last step's mean, round-off would pass for a variance where the particles have next to none.
     """
 
     def __init__(self, dimension: int) -> None:

@@ -1,9 +1,13 @@
 """The mean and covariance of particles that are distributed over the MPI processes.
 
-Y is the k×M array of coordinates, with one column for each particle. Each process holds its columns
-as a `Stack` of row blocks. In the arguments, `total` is M, and `first` and `second` are the sums
-Σ y and Σ y yᵀ for y = column − shift. If the covariance is ill-conditioned, a second pass over the
-particles keeps its small eigenvalues accurate.
+Y is a k×M array with k numbers for each of M particles, such as their coefficients in the low-rank
+basis. Each process holds some of the columns, as a `Stack`: a list of arrays that act as their
+`np.vstack` without being copied. In the arguments, `total` is M, and `first` and `second` are the
+sums Σ y and Σ y yᵀ for y = column − shift.
+
+The covariance is handled as D C D, where the diagonal D holds the root mean square of each row of
+Y − shift. If the scaled covariance C has tiny eigenvalues, a second pass over the particles keeps
+them accurate. A function marked collective must be called by all processes.
 """
 
 from collections.abc import Callable
@@ -17,9 +21,8 @@ from ..algebra.wide import Stack
 from ..arrays import Array
 from ..parallel.team import Team
 
-# A Gramian resolves singular values only down to sqrt(eps) of the largest. If the covariance,
-# scaled by `_scaled`, has an eigenvalue below this, a second pass over whitened coordinates
-# recovers the lost digits.
+# The sums give the eigenvalues of C with an absolute error of about eps. If one is below this
+# limit, a second pass recovers the lost digits. It whitens Y: maps it to a covariance near I.
 _MIN_ONE_PASS_EIGENVALUE = 1e-7
 # Whitening divides by the roots of those eigenvalues. Smaller eigenvalues than this are mostly
 # round-off, and may be 0, so they are raised to this value first.
@@ -28,7 +31,7 @@ _WHITENING_FLOOR = 1e-14
 
 @dataclass(frozen=True)
 class Moments:
-    """The moments over all particles: E[Y] = mean and Cov[Y] = root rootᵀ, where root is k×r."""
+    """The moments over all particles: E[Y] = mean and Cov[Y] = root rootᵀ; root has k rows."""
 
     mean: Array
     root: Array
@@ -78,8 +81,8 @@ def ask_moments(
     that it can share a message with others. All processes must call both this function and the
     returned one.
 
-    If `refine` is false on the root process (process 0), there is no second pass, and directions
-    whose singular value is below √eps of the largest are not resolved.
+    If `refine` is false on the root process (process 0), there is no second pass. Directions whose
+    standard deviation is below about √eps in the scaled covariance C are then dropped.
     """
 
     answer = team.ask_sum(partial(_decompose, total, shift, refine), first, second)
@@ -117,7 +120,7 @@ def _decompose(
 def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array, ...]) -> Moments:
     """Return the moments from the result of `_decompose`, by a second pass if needed. Collective.
 
-    The second pass measures the whitened coordinates, whose covariance is well-conditioned, and
+    The second pass measures the whitened columns, whose covariance is well-conditioned, and
     maps their moments back with `colouring`, the inverse of the whitening.
     """
     if isinstance(found, Moments):
@@ -139,12 +142,14 @@ def _refined(team: Team, stack: Stack, total: int, found: Moments | tuple[Array,
 def _scaled(mean: Array, gramian: Array) -> tuple[Array, Array]:
     """Return the diagonal of D and the matrix C in covariance = D C D.
 
-    D holds the root mean square of each row of Y − shift, since the rows may differ widely in size.
+    `mean` and `gramian` are E[y] and E[y yᵀ]. The scaling lets the rows differ widely in size.
     """
     scale = np.sqrt(np.diag(gramian))
     divisor = np.where(scale > 0, scale, 1.0)
     scaled = (gramian - np.outer(mean, mean)) / divisor[:, None] / divisor
-    constant = scale == 0  # such a row equals its shift, so its covariances are only round-off
+    # A row that equals its shift in every particle has no variance. It gets a row of the identity
+    # in C, since an eigenvalue 0 would force a needless second pass. Its 0 in D cancels that 1.
+    constant = scale == 0
     scaled[constant] = scaled[:, constant] = 0.0
     scaled[constant, constant] = 1.0
     return scale, scaled

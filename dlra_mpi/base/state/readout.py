@@ -1,6 +1,6 @@
-"""Apply an r×d output matrix C, reading only the unknowns that C uses. Nothing here communicates.
+"""Apply an r×d output matrix C, reading only those of the d unknowns that C uses.
 
-For a few sensors the work then does not grow with d.
+For a few sensors the work then does not grow with d. Nothing here sends an MPI message.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ class Readout:
         self._C = C[:, used] if is_sparse else C
 
     def __call__(self, rows: Array) -> Array:
-        """C x for each row x, as the columns of an r×n array."""
+        """C x for each of the n rows x, as the columns of an r×n array."""
         values = np.empty((self._C.shape[0], len(rows)))
         for span in tiles(len(rows), tile_width(self._C.shape[1])):
             values[:, span] = apply(self._C, rows[span][:, self._used]).T

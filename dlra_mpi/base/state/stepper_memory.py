@@ -11,10 +11,10 @@ UNKNOWN, PARTICLE = "unknown", "particle"
 
 @dataclass(frozen=True)
 class Memory:
-    """Named arrays, which only the stepper that made them interprets. Others store or drop them.
+    """Named arrays, which only the time-stepping method that made them interprets.
 
-    `axes` names the axes of each array. Of a matrix, a process holds its share of the columns,
-    so the last axis is UNKNOWN or PARTICLE. A vector is the same on every process.
+    `axes` names the axes of each array. A matrix is split over the MPI processes by columns, so
+    its last axis is UNKNOWN or PARTICLE. A vector is the same on every process.
     """
 
     dt: float | None = None  # the arrays serve only a step of this length
@@ -22,7 +22,7 @@ class Memory:
     axes: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def repeated(self, copies: int) -> "Memory":
-        """The memory of an ensemble that consists of so many copies of this one."""
+        """The memory of an ensemble that repeats this one's particles `copies` times."""
         names = (name for name, axes in self.axes.items() if axes[-1] == PARTICLE)
         return replace(
             self, arrays=self.arrays | {n: np.tile(self.arrays[n], copies) for n in names}

@@ -1,7 +1,9 @@
-"""Apply a model's scale, or an ensemble's offset, to long vectors. Nothing here communicates.
+"""Apply a model's scale, or an ensemble's offset, to vectors of unknowns. No MPI message is sent.
 
-Both are optional d-vectors. If one is None, the vectors are returned as they are, without a copy.
-The vectors are rows, and `part` says which of the d unknowns their columns hold.
+The scale is a unit for each of the d unknowns of the state X. The offset is a vector that all
+particles share: X / scale = offset + UᵀY, with the basis U and the coordinates Y. If the scale or
+the offset is None, the vectors are returned as they are, without a copy. The vectors are rows, and
+`part` says which of the d unknowns their columns hold.
 """
 
 import numpy as np
