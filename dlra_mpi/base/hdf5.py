@@ -49,6 +49,7 @@ def require_sources(dataset: h5py.Dataset, key: tuple[slice, ...] = (), depth: i
     for place in range(plist.get_virtual_count()):
         file_name, name = plist.get_virtual_filename(place), plist.get_virtual_dsetname(place)
         target = plist.get_virtual_vspace(place)
+        # "%b" in a name stands for an unbounded series of sources, and "%%" for a plain "%".
         if "%b" in file_name + name or _is_unlimited(target):
             raise InputError(
                 "it is a virtual dataset without bounds, whose sources cannot be checked: write it "
@@ -58,7 +59,7 @@ def require_sources(dataset: h5py.Dataset, key: tuple[slice, ...] = (), depth: i
             last < span.start or first >= span.stop
             for span, first, last in zip(spans, *target.get_select_bounds(), strict=True)
         ):
-            continue
+            continue  # this source fills nothing in `dataset[key]`
         wanted = plist.get_virtual_srcspace(place)
         _require_source(dataset, file_name, name.replace("%%", "%"), wanted, target, depth)
         _subtract(uncovered, target)

@@ -30,7 +30,7 @@ class Purpose(enum.IntEnum):
     PROBES = 2  # the choice of probes: particles that are evaluated at all points for one step
     ROWS = 3  # the choice of the points at which a sampled step evaluates the model
     SKETCH = 4  # the random sketch that starts the low-rank factorisation of an ensemble
-    FILL = 5  # extra basis vectors that fill up the rank, with coordinates of 0
+    FILL = 5  # extra basis vectors that fill up the rank, and have the coefficients 0
     MODEL_CHECK = 6  # test vectors for checking a model
     RESIDUALS = 7  # the directions onto which every particle's residual is projected
     BRIDGE = 8  # the Brownian bridge that splits a step into substeps
@@ -59,7 +59,7 @@ def keyed_seed(seed: int, start: float, repeats: int) -> int:
 
     A run that continues an earlier run must not draw the same noise again, so the start time is
     hashed into the seed. So is `repeats`, the number of earlier runs in the chain that also began
-    at `start`.
+    at `start`. A first run from time 0 keeps `seed`.
     """
     if start == 0 and not repeats:
         return seed
@@ -122,10 +122,10 @@ class Normals:
         self._total = total
         self._scale = scale
         self._block = max(1, min(8192, 32768 // max(count, 1)))
-        self._held: tuple[int, Array] | None = None
+        self._held: tuple[int, Array] | None = None  # the block drawn last, and its numbers
 
     def _rows(self, block: int) -> Array:
-        """Return the unscaled numbers of a block, one row per particle. The last block is kept."""
+        """Return the unscaled numbers of a block, one row per particle."""
         if self._held is None or self._held[0] != block:
             size = min(self._block, self._total - block * self._block)
             random = generator(*self._key, block, *self._more)
@@ -174,6 +174,8 @@ class Increments:
             within = parts // pieces  # substeps in each of the step's `pieces` subintervals
             piece = part // within
             first = piece - piece % prime
+            # The bridge adds this subinterval's own draw, minus the mean draw of the `prime`
+            # subintervals with the same parent. The sum is shared equally among its substeps.
             for other in range(first, first + prime):
                 weight = ((other == piece) - 1 / prime) * math.sqrt(within * dt) / within
                 key = (pieces, other)

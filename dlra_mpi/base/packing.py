@@ -54,7 +54,7 @@ def unpacked(raw: Any, attributes: Mapping[str, Any], netcdf: bool) -> Array:
     come from NetCDF. If it is False, the default fill value marks a gap only in floats.
     """
     raw = np.asarray(raw)
-    if raw.dtype.kind not in "iuf":
+    if raw.dtype.kind not in "iuf":  # only integers and real floats can be packed
         return raw
     given = {name: attributes[name] for name in _ATTRIBUTE_NAMES if name in attributes}
     stored = raw.dtype.newbyteorder("=")

@@ -9,5 +9,5 @@ SUMMED_ROUND_OFF = 1e-13  # of a value that has gone through many steps, or thro
 # For a test that must not fire on round-off, where a missed signal of this size does no harm
 SAFE_ROUND_OFF = 1e-12
 SOLVER_ROUND_OFF = 1e-10  # of the solution of a linear system, which may come from an iteration
-HALF_PRECISION = 1e-8  # about √eps: what lies below it has lost half of its digits
+HALF_PRECISION = 1e-8  # about √eps (not float16): a value below it has lost half its digits
 UNDERFLOW = 1e-300  # an absolute floor that keeps a divisor from being 0
