@@ -224,4 +224,5 @@ def load_case(
         )
     description = {"model": model_description, "initial": case["initial"]}
     settings = replace(settings, description=description, inputs=inputs.hashes)
+    # `returned=False`: no Python caller receives the result, so less has to be kept in memory.
     return model, replace(settings, output=stored, returned=False)

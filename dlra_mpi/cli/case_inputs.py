@@ -42,7 +42,7 @@ class CaseInputs:
 
     def __init__(self, base: Path, warn: Callable[[str], None]) -> None:
         self.base, self.warn = base, warn
-        self.hashes: Fingerprint = {}
+        self.hashes: Fingerprint = {}  # by the name of the input; `part` makes an entry
 
     def read(
         self, name: str, spec: Any, shape: str, *usual: str, size: int | None = None
@@ -59,7 +59,7 @@ class CaseInputs:
     def record_hash(self, name: str, matrix: Matrix) -> Matrix:
         """Record a hash of the matrix for the setting `name`, and return the matrix.
 
-        Only the non-zero values are hashed, so the same data in another format has the same hash.
+        Only the non-zero values are hashed, so that dense and sparse storage give the same hash.
         """
         entries = matrix.data if sp.issparse(matrix) else matrix.ravel()
         digest = hashlib.sha256(entries[entries != 0].tobytes())
@@ -85,7 +85,7 @@ def read_outputs(spec: str, base: Path, dimension: int, warn: Callable[[str], No
 
 
 def file_hash(path: Path) -> str:
-    """Hash 256 evenly spaced chunks of a file, which cover it up to `_MAX_BYTES`."""
+    """Hash 256 evenly spaced chunks of a file: all of it, if it has at most `_MAX_BYTES`."""
     size, digest = path.stat().st_size, hashlib.sha256()
     with open(path, "rb") as file:
         for i in range(256):

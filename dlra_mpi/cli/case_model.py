@@ -1,7 +1,7 @@
 """Build the SDE from the `[model]` section of a case file.
 
-The SDE is a built-in example, the result of a Python function of the user, or the linear system E
-dX = A X dt + B dW with matrices from files. Nothing here communicates between MPI processes.
+The SDE is a built-in example, the result of a Python function of the user, or the linear system
+E dX = A X dt + B dW with matrices from files. Nothing here communicates between MPI processes.
 """
 
 import copy
@@ -98,7 +98,10 @@ def build_sde(
 
 
 def _label(inputs: CaseInputs, sde: SDE, model: dict[str, Any]) -> None:
-    """Set the SDE's components, scale and coordinates, where `[model]` gives them."""
+    """Set the SDE's components, scale and coordinates, where `[model]` gives them.
+
+    These are the named groups of its unknowns, their units, and their positions in space.
+    """
     scale = model.get("scale")
     if isinstance(scale, str):
         scale = inputs.read("model.scale", scale, "vector", "scale", size=sde.dimension)
@@ -161,7 +164,7 @@ def _from_matrices(inputs: CaseInputs, model: dict[str, Any]) -> SDE:
     elif "B" not in found:
         raise InputError("model.B is missing: give the d×m matrix of the noise beside model.A")
     A, B = (np.atleast_2d(found[key]) if found[key].ndim == 0 else found[key] for key in "AB")
-    if B.shape == (1, A.shape[0]):
+    if B.shape == (1, A.shape[0]):  # a single noise vector, stored as a row
         B = B.T
     sources = ", ".join(f"model.{k} = {model[k]!r}" for k in ("file", *"ABE") if k in model)
     with checks.naming(sources):

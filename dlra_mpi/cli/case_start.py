@@ -1,7 +1,7 @@
 """Build the initial condition from the `[initial]` section of a case file.
 
 It is a snapshot of an earlier run (`run`), particles from a file (`ensemble`), or a Gaussian
-(`state`, with `covariance` or `factor`). Nothing here communicates between MPI processes.
+(`state`, with `covariance` or `factor`, a root of it). Nothing here sends an MPI message.
 """
 
 import re
@@ -58,7 +58,7 @@ def start_of_case(inputs: CaseInputs, initial: dict[str, Any], sde: SDE) -> Star
     if "state" not in parts and not isinstance(sde.initial, Gaussian):
         raise InputError("initial.state is missing: the model's own start has no mean to use")
     factor = parts.get("factor")
-    if getattr(factor, "shape", None) == (1, sde.dimension):
+    if getattr(factor, "shape", None) == (1, sde.dimension):  # a single column, stored as a row
         factor = factor.T  # type: ignore[union-attr]
     given = ", ".join(f"initial.{key} = {value!r:.60}" for key, value in initial.items())
     with checks.naming(given):
@@ -131,6 +131,7 @@ def initial_for_resume(initial: dict[str, Any], base: Path, folder: Path) -> dic
     If that run continues an earlier run (`initial.run`), `at` defaults to the time of the snapshot
     from which it started. The earlier run may have gained later snapshots in the meantime.
     """
+    # `legs` lists the earlier runs, so it is empty if there is nothing to continue.
     if type(initial.get("run")) not in (str, int) or not (history := _history(folder)).legs:
         return initial
     source = beside(base, str(initial["run"]))
@@ -145,7 +146,7 @@ def initial_for_resume(initial: dict[str, Any], base: Path, folder: Path) -> dic
 
 def _history(folder: Path) -> History:
     """Return what the run in `folder` records about the earlier runs that it continues."""
-    # Try run.h5 alone first, because `recovered_index` opens every snapshot.
+    # Try the run's index file, run.h5, first, because `recovered_index` opens every snapshot.
     for read in (read_index, recovered_index):
         with suppress(InputError):  # reported later, if the resume needs the file
             if holds_run(folder) and (index := read(folder)):

@@ -28,14 +28,14 @@ from .console import say, warn
 
 
 def check(options: Namespace, comm: Any) -> int:
-    """Run `dlra check` and return its exit status. Collective."""
+    """Run `dlra check` and return its exit status. Collective: all MPI processes must call it."""
     team = Team(comm)
     tell = partial(warn, team)
     given = options.processes
     processes = team.size if given is None else checks.integer("--processes", given)
     model, settings = team.each(load_case, options.case, options.set, tell, options.output)
     with case_names(), np.errstate(over="ignore", invalid="ignore"):
-        if given is None:
+        if given is None:  # with --processes the estimate is for another job, so do not refuse
             check_memory(team, model, settings)
         team.decide(check_folders, model, settings)
         assert settings.output is not None
@@ -98,7 +98,8 @@ def _estimates(
     count = 1 + max(planned, math.ceil(seconds / output.interval))
     size = snapshot_size(model, settings, trial.rank)
     particles = particles_size(model, settings, trial.rank)
-    # With `output.keep_particles`, the older snapshots are stored without their particles.
+    # With `output.keep_particles`, the older snapshots lose their particles. That happens only
+    # after a new one is written, so at the peak one more snapshot has them.
     disk = count * size - max(0, count - (output.keep_particles or count) - 1) * particles
     rank = f"{trial.rank}"
     if settings.method.tolerance is not None:

@@ -83,9 +83,9 @@ def _threads(team: Team) -> str:
 
 
 def _compiled_code(team: Team) -> str:
-    """Report on the compiled kernels. A warning from any process replaces the root's report.
+    """Report on the compiled kernels. A different warning from any process replaces the report.
 
-    The root process (process 0) goes first, so that the others can load what it has compiled.
+    The root process (process 0) makes the report first, so the others can load what it compiled.
     """
     first = team.decide(kernel_report)
     own = team.each(kernel_report)

@@ -16,7 +16,7 @@ from .parser import make_parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `dlra` with these arguments (default: `sys.argv`), and return the exit status."""
-    request = StopRequest()
+    request = StopRequest()  # records a signal that asks the run to stop
     comm: Any = None
     # True once this process is known to work without other MPI processes. It then reports its own
     # errors, whatever process number the environment variables of a batch job give it.
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             comm = launch.world()
             request.listen()  # starting MPI may have replaced a signal handler
         elif options.command in ("run", "info", "init"):  # one process does all the work
-            if launch.is_spare():
+            if launch.is_spare():  # one of the other processes of an MPI launch
                 return 0
             alone = True
         elif options.command != "doctor":
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        return 130
+        return 130  # the shell's status for Ctrl-C
     except Exception as error:
         if alone or (launch.speaks() if comm is None else comm.Get_rank() == 0):
             sys.stderr.write(report(error))

@@ -15,7 +15,7 @@ from .console import say, warn
 def run(options: Namespace, comm: Any) -> int:
     """Return the exit status: 0, or `STOPPED` if the run stopped early and can be resumed.
 
-    With `--print-output`, only print the output folder. Collective.
+    With `--print-output`, only print the output folder. Collective: all MPI processes must call it.
     """
     team = Team(comm)
     if options.print_output:

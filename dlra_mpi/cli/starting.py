@@ -13,7 +13,7 @@ from ..driver.summary import aligned
 from ..models.examples import EXAMPLES
 from .console import say, writing
 
-# For each example: the end time, the time step, the particles, and the steps between snapshots.
+# For each example: the end time, the time step, the particle count, and the steps per snapshot.
 _EXAMPLE_SETTINGS = {
     "allen-cahn": (2.0, 0.01, 8192, 5),
     "allen-cahn-2d": (1.0, 0.01, 8192, 10),
