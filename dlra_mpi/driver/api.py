@@ -1,4 +1,7 @@
-"""`solve`, the function that starts a run from Python."""
+"""`solve`, the function that starts a run from Python.
+
+A collective function must be called by all MPI processes; a local one sends no message.
+"""
 
 import logging
 import os
@@ -95,6 +98,7 @@ def solve(
         # Freeing is collective. That is safe, as an error that gets here is raised on all
         # processes.
         private.Free()
+    # The duplicate is freed, so the statistics of the result use the caller's communicator.
     result = replace(result, _team=Team(comm))
     if comm.Get_rank() == 0 and result._index.summary["stepping"]["seconds"] > _LONG_RUN_SECONDS:
         for line in result._index.summary["advice"]:  # the script may never print the summary

@@ -37,7 +37,7 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
         return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     # `long` counts the d-vectors that a process holds, and `wide` the numbers for each of its
     # particles. Both depend on how a step evaluates the increment: from a sample of the particles,
-    # as thin factors if the model is affine, or else for all particles, a block at a time.
+    # as low-rank factors if the model is affine, or else for all particles, a few at a time.
     if method.evaluation == "sampled" or (
         method.evaluation == "auto"
         and can_sample(model, method)
@@ -94,9 +94,9 @@ def _shadow_vectors(count: int) -> int:
 
 
 def particles_size(model: Model, settings: Settings, rank: int) -> int:
-    """Estimate the bytes that `keep_particles` removes from a snapshot.
+    """Estimate the bytes of the particles and shadows, which an old snapshot may lose.
 
-    In full order, `rank` must be d.
+    The setting `keep_particles` says how many snapshots keep them. In full order, `rank` must be d.
     """
     kept = _kept_drift_rows(model, settings, rank)
     vectors = _copies(model, settings) * _shadow_vectors(settings.method.shadows)

@@ -3,6 +3,9 @@
 A job is one invocation of a run, from the start or from a snapshot. A shadow is a particle that is
 also integrated in full order, to measure the error. Spot checks look for errors of the time step
 that the shadows may miss, such as an instability in a few particles.
+
+An `Index` holds a run's settings, time series and summary. A collective function must be called by
+all MPI processes; a local one sends no message.
 """
 
 from collections.abc import Callable

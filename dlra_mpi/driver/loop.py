@@ -1,8 +1,9 @@
 """The time loop: prepare a run, take its steps, write its snapshots and build its result.
 
-All MPI processes must call each function and method here, unless it is marked as local. A
-fingerprint is a few hashes and random projections of the model, by which a change is detected. A
-shadow is a particle that is also integrated in full order, to measure the error.
+All MPI processes must call each function and method here, unless it is marked as local, which means
+that it sends no message. A fingerprint is a few hashes and random projections of the model, by
+which a change is detected. A shadow is a particle that is also integrated in full order, to measure
+the error.
 """
 
 import secrets
@@ -95,7 +96,7 @@ class Job:
     state: RunState
     schedule: Schedule
     integrator: Integrator
-    index: Index
+    index: Index  # the run's settings, fingerprint, time series, summary and status
 
     def __init__(
         self, team: Team, model: Model, settings: Settings, warn: Callable[[str], None]
@@ -119,7 +120,7 @@ class Job:
             stored = self.folder.inspect(output.resume, output.overwrite)
         if stored is not None:
             settings = self.settings = as_stored(settings, stored)
-        spare = check_memory(team, model, settings)
+        spare = check_memory(team, model, settings)  # the free bytes per process
         prints = check_model(team, model, settings)
         method, self.ledger.advice = team.decide(check_structure, model, settings)
         seed = settings.seed
@@ -162,6 +163,7 @@ class Job:
         self._chosen = self.schedule.steps_at(t for t in times if t not in passed)
         if passed and self.folder is not None:
             steps = self.team.decide(layout.snapshot_steps, self.folder.path)
+            # The times of the snapshots; columns 0 and 1 of the series are the step and the time.
             stored = self.index.series[np.isin(self.index.series[:, 0], steps), 1]
             if missed := [time_key(t) for t in passed if not self.schedule.is_at(t, stored).any()]:
                 self.ledger.warn(
@@ -203,11 +205,12 @@ class Job:
             while True:
                 due = self.step % every == 0 or self.step == steps or self.step in self._chosen
                 if pacer is not None and self.step < steps:
+                    # `late` says that a snapshot is due by the wall clock.
                     late, stop = pacer.check(
                         snapshot_size(self.model, self.settings, self.state.ensemble.rank)
                     )
                     due = due or late or stop is not None
-                if due and self.ledger.rows:
+                if due and self.ledger.rows:  # a state that was just resumed has no new row
                     self._record(pacer)
                 if stop is not None or self.step == steps:
                     break
@@ -270,9 +273,9 @@ class Job:
         )
 
     def _record(self, pacer: Pacer | None) -> None:
-        """Move the new rows into the series, and write a snapshot if the run is stored."""
+        """Check the step's stability, extend the series, and write a snapshot of a stored run."""
         if self.step:
-            # Check the last step's stability on the current state, for faults the shadows miss.
+            # Try the last step on the current state, to find faults that the shadows miss.
             last, schedule = self.step - 1, self.schedule
             if last and schedule.length(last) < schedule.dt:
                 last -= 1  # use a full-length step, as a shortened one may hide an instability

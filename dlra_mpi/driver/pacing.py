@@ -1,7 +1,8 @@
 """Decide from the wall clock and from signals when to write a snapshot and when to stop.
 
 Clocks and signals differ between MPI processes, so their findings are summed over the processes,
-and all take the same decision.
+and all take the same decision. A job is one invocation of a run. A collective function must be
+called by all MPI processes; a local one sends no message.
 """
 
 import signal

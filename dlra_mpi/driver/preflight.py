@@ -1,6 +1,7 @@
 """Checks of a run's memory, model and folders, made before any output is changed.
 
-A fingerprint is a few hashes and random projections of the model, by which models are compared.
+A fingerprint is a few hashes and random projections of the model, by which models are compared. A
+collective function must be called by all MPI processes; a local one sends no message.
 """
 
 from dataclasses import replace
@@ -47,9 +48,10 @@ def check_memory(team: Team, model: Model, settings: Settings) -> float:
 
 
 def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
-    """Call the model's functions on trial states, and return the model's fingerprint.
+    """Call the model's functions on a few states near the start, and return its fingerprint.
 
-    Raises InputError if the processes differ in their model or settings. Collective.
+    The fingerprint also covers the observed outputs and the input files. Raises InputError if the
+    processes differ in their model or settings. Collective.
     """
 
     def examine() -> Fingerprint:
@@ -90,14 +92,14 @@ def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]
     """Return the method that this model allows, and advice on making the run faster. Local.
 
     Sampled evaluation calls the model's functions on a subset of the unknowns. If a function fails
-    on a subset, the returned method evaluates exactly. If a drift acts entry by entry but is not
-    declared `Pointwise`, the advice is to declare it.
+    on a subset, the returned method evaluates exactly, unless the user asked for "sampled". If a
+    drift acts entry by entry but is not declared `Pointwise`, the advice is to declare it.
     """
     method, t = settings.method, settings.start
     if method.full_order or method.evaluation == "sampled":
         return method, []
-    # `plain` lists the drifts with no declared structure, and `declared` is the model with those
-    # drifts taken as entrywise.
+    # `plain` lists the drifts that were given as bare functions, and `declared` is the model with
+    # those drifts taken as entrywise.
     X, (declared, plain) = trial_states(model), as_if_pointwise(model)
     if plain:
         if can_sample(declared, method) and all(is_entrywise(f, X, t) for f in plain):

@@ -1,8 +1,9 @@
 """`Result`, the final state that `solve` returns, and the exception `Stopped`.
 
-The ensemble X has d unknowns and M particles, of which this process holds n. In low rank, X =
-offset + UᵀY with the rank k. The spread is the square root of the trace of the covariance. A shadow
-is a particle that is also integrated in full order, to measure the error.
+The ensemble X has d unknowns and M particles, of which this process holds n. In low rank,
+X = offset + UᵀY with the rank k. The spread is the square root of the trace of the covariance. A
+shadow is a particle that is also integrated in full order, to measure the error. A collective
+function must be called by all MPI processes.
 """
 
 from dataclasses import dataclass, field, replace
@@ -38,8 +39,8 @@ STOPPED = 75  # the exit status of a run that can be resumed: EX_TEMPFAIL of sys
 class Result(Statistics, Continuable):
     """The last state of a run. All attributes but `Y` and `shard` are the same on every process.
 
-    It has the same statistical methods as a `Snapshot`, and all processes must call them together.
-    Reading an attribute never communicates.
+    It has the same statistical methods as a stored `Snapshot`, and all processes must call them
+    together. Reading an attribute never communicates.
 
     A pickled Result holds the particles of one process only. All its attributes can be read, and in
     low rank `modes` works too. The other statistics raise InputError unless every process has
@@ -60,18 +61,19 @@ class Result(Statistics, Continuable):
     component_errors: dict[str, float]  # each component's `error`, relative to its own spread
     speed_up: float | None  # the estimated time in full order, divided by this run's time
     discarded: float  # the share of the variance that the truncations dropped
-    U: Array | None  # k×d; U, Y and offset are None in full order
+    # U, Y and offset are None in full order.
+    U: Array | None  # k×d; the rows are orthonormal unless the model has a scale
     Y: Array | None  # k×n, the particles of this process: X[:, shard] = offset + Uᵀ Y
-    offset: Array | None
+    offset: Array | None  # length d; added to every particle
     shard: slice  # the global indices of this process's particles
     series: dict[str, Any]  # step, time, rank, discarded, total_variance, error and step_error
     warnings: list[str]
     directory: Path | None
     dimension: int = field(kw_only=True)
     size: int = field(kw_only=True)  # M
-    components: dict[str, int] = field(kw_only=True)
+    components: dict[str, int] = field(kw_only=True)  # the size of each named group of unknowns
     observed: Observed | None = field(kw_only=True)
-    _mean: Array = field(kw_only=True)
+    _mean: Array = field(kw_only=True)  # a copy of `mean` that the caller does not modify
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
     _state: Ensemble = field(kw_only=True)

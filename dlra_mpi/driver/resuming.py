@@ -62,7 +62,8 @@ def as_stored(settings: Settings, stored: Index) -> Settings:
     given values rounded to single precision.
     """
     for name in ("start", "step"):
-        # Earlier releases stored np.float32(0.01) as 0.0099999998, not as 0.01.
+        # Earlier releases stored np.float32(0.01) as 0.0099999998, not as 0.01. The bound
+        # 1e38 is about the largest number in single precision.
         then = stored.case["time"].get(name, 0.0)
         if abs(then) < 1e38 and np.float32(getattr(settings, name)).item() == then:
             settings = replace(settings, **{name: then})
@@ -96,7 +97,7 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
     Returns a warning if changed libraries prevent an exact comparison, and "" otherwise.
     """
     after = _flat(case)
-    # The shadow count is checked later, as only the snapshot shows whether the run has shadows.
+    # The exempt keys take their new values, so that they never count as changed.
     before = _OLD_DEFAULTS | _flat(stored.case) | {key: after[key] for key in _EXEMPT_KEYS}
     changes = [
         f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
@@ -107,7 +108,7 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
     then = "stratonovich" if stored.fingerprint["calculus"]["text"] == "stratonovich" else "ito"
     if then != model.calculus:
         changes.append(f"the model's calculus changed: the run took it as {then!r}")
-    old = stored.fingerprint | {"calculus": prints["calculus"]}
+    old = stored.fingerprint | {"calculus": prints["calculus"]}  # it was compared just above
     return _compare(model, old, prints, stored.versions, changes)
 
 
@@ -172,6 +173,7 @@ def _compare(
             f"{f' ({moves})' * bool(moves)}. The run stays a fair sample, but leaves the paths of "
             "an unbroken one, and its model could be compared only in part"
         )
+    # Warn of the parts that agree only with the allowances for other library versions.
     if doubted := changed_parts(old, new, Leeway(single=leeway.single)):
         return (
             f"{moves}, so the model's {' and '.join(doubted)} could not be compared exactly. The "

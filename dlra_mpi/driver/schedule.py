@@ -44,9 +44,9 @@ class Schedule:
         eps = _eps(shift, end, dt)
         if end < time - eps * dt:
             raise bad("end", end, f"the run has reached t = {time:.15g}; give at least that")
-        if end <= time + eps * dt and step > 0:
+        if end <= time + eps * dt and step > 0:  # the run is at its end already
             return cls(time, dt, step, shift)
-        if abs(time - (step * dt + shift)) > eps * dt:
+        if abs(time - (step * dt + shift)) > eps * dt:  # the run ended with a short step
             shift = time_after(time, dt, -step)
         return cls(end, dt, max(step + 1, math.ceil((end - shift) / dt - eps)), shift)
 

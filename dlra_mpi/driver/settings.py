@@ -60,7 +60,7 @@ class Settings:
     substeps: int = 1
     start: float = 0.0
     output: Output | None = None  # None if the run is not stored
-    outputs: Outputs | None = None  # the linear outputs C X to observe at every step
+    outputs: Outputs | None = None  # the linear functions of the state to observe at every step
     returned: bool = True  # whether the result goes to a Python caller; false for `dlra run`
     # Set only for a case file: its [model] and [initial] sections, and the hashes of the files that
     # those sections name.
@@ -140,7 +140,7 @@ def resolve_settings(
 
 
 def _checked_times(start: Any, end: Any, step: Any) -> tuple[float, float, float]:
-    start = checks.real("start", start) + 0.0
+    start = checks.real("start", start) + 0.0  # adding 0 turns −0.0 into 0.0
     end = checks.real("end", end) if start else checks.positive("end", end)
     step = checks.positive("step", step)
     if end <= start + 1e-9 * step * bool(start):

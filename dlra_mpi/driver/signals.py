@@ -52,4 +52,5 @@ class StopRequest:
                 # A launcher may send SIGUSR1 twice. If it has come once, ignore it instead of
                 # restoring the default action, which would kill the job while it stops.
                 again = number == self.signal == signal.SIGUSR1 and handler == signal.SIG_DFL
+                # A handler that was not installed from Python is None, and cannot be restored.
                 signal.signal(number, signal.SIG_IGN if again else handler or signal.SIG_DFL)

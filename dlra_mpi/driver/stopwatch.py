@@ -1,4 +1,8 @@
-"""Time the steps of a run, and estimate how long they would have taken in full order."""
+"""Time the steps of a run, and estimate how long they would have taken in full order.
+
+In full order all unknowns of every particle are integrated, with no low-rank approximation. A
+collective function must be called by all MPI processes; a local one sends no message.
+"""
 
 import statistics
 
@@ -20,7 +24,7 @@ class Stopwatch:
     def __init__(self, seconds: float = 0.0, full_order: float = 0.0) -> None:
         self._seconds, self._earlier = seconds, full_order
         self._steps = 0
-        self._samples: list[float] = []  # estimates of the seconds of one step in full order
+        self._samples: list[float] = []  # this process's estimated seconds for a full-order step
 
     def advance(
         self, integrator: Integrator, state: RunState, index: int, schedule: Schedule

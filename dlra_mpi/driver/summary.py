@@ -1,8 +1,9 @@
 """Compute the figures in a run's summary, and format the summary as text.
 
 `case` is the run's settings, as {section: {key: value}}. A shadow is a particle that is also
-integrated in full order, to measure the error. Errors are relative to the spread, the square root
-of the trace of the covariance. Nothing here communicates between MPI processes.
+integrated in full order, to measure the error. A component is a named group of unknowns. Errors are
+relative to the spread, the square root of the trace of the covariance. Nothing here communicates
+between MPI processes.
 """
 
 import math
@@ -23,10 +24,10 @@ def figures(case: dict[str, Any], series: Array) -> Summary:
     """Return the summary's entries that follow from the time series, as of its last row."""
     columns, particles = columns_of(series), case["ensemble"]["particles"]
     last = cast(Summary, {n: None if np.isnan(c[-1]) else c[-1].item() for n, c in columns.items()})
-    # Eleven rows span the last ten steps, over which `explodes` tests the growth of the variance.
+    # Eleven rows span the last ten steps, over which "explodes" tests the growth of the variance.
     variances, errors = columns["total_variance"][-11:], np.nan_to_num(columns["error"])
     below = np.flatnonzero(errors <= error_limit(case["method"]))
-    above_from = below[-1] + 1 if len(below) else 0
+    above_from = below[-1] + 1 if len(below) else 0  # from this row on, the error is too large
     # The share of the variance that was discarded by the earlier runs which this one continues
     before = History.before(case).discarded * (not is_full_order(case["method"]))
     return last | {

@@ -56,9 +56,10 @@ def measure_step(
 
 
 def try_run(model: Model, settings: Settings, spare: float) -> Trial:
-    """Run a small ensemble until its rank settles, and estimate the cost of the full run's step.
+    """Run a small ensemble to find its rank, and estimate the cost of the full run's step.
 
-    A step is timed at two ensemble sizes, and its cost is extrapolated linearly to M particles.
+    In low rank it steps until it reaches a fixed rank, the last step or `_SETTLING_SECONDS`. A step
+    is then timed. If M is larger, so is a step with more particles, to extrapolate linearly to M.
     `spare` is the free memory in bytes that the linear solvers may use.
     """
     method, M, d = settings.method, settings.particles, model.dimension
@@ -88,7 +89,7 @@ def try_run(model: Model, settings: Settings, spare: float) -> Trial:
     t, ensemble = schedule.time(step), state.ensemble
     cost = measure_step(small, copy.deepcopy(state), step, t, dt)
     # The larger ensemble has 2¹⁵ particles if the cost of a particle does not grow with d, and else
-    # 2²⁴ entries of X, which bounds the time of the trial.
+    # 2²⁴ / d particles, which bounds the time of the trial.
     cheap = not method.full_order and (state.counts["sampled"] or not model.nonlinear)
     many = min(M, max(4 * few, 2**15 if cheap else 2**24 // d))
     if many > few:

@@ -4,9 +4,9 @@ A warning says that the result is less accurate than was asked. Advice says how 
 sooner, or which error to work on next.
 
 `case` is the run's settings, as {section: {key: value}}, and `found` is its summary. A shadow is a
-particle that is also integrated in full order, to measure the error. Errors are relative to the
-spread, the square root of the trace of the covariance. Nothing here communicates between MPI
-processes.
+particle that is also integrated in full order, to measure the error. A component is a named group
+of unknowns. Errors are relative to the spread, the square root of the trace of the covariance.
+Nothing here communicates between MPI processes.
 """
 
 import math
@@ -78,7 +78,7 @@ def _step_warnings(found: Summary, limit: float, damps: bool) -> list[str]:
     `limit` is the largest acceptable error. `damps` says whether the method already damps stiff
     modes after the start and after jumps.
     """
-    warnings, checks = [], found["spot_checks"]
+    warnings, checks = [], found["spot_checks"]  # tests for step errors that the shadows may miss
     if checks["unstable_particle"] is not None and checks["outlier_error"] > limit:
         warnings.append(
             "the time step is unstable, or far too long, in a few particles, such as number "
@@ -219,7 +219,8 @@ def advice(case: dict[str, Any], found: Summary) -> list[str]:
             f"{some_of(off, 3)}, as the tolerance is for the whole state. Lower it, or give those "
             "unknowns a smaller scale"
         )
-    # The time step draws advice if its error is gross, or over twice the largest of these.
+    # The time step draws advice if its error is gross, or over twice the largest of these. The
+    # first branch applies if that error is the spread in modes too stiff for the step to follow.
     others = (found["error"] or 0.0, found["sampling_error"], case["method"].get("tolerance", 0.0))
     error = found["step_error"] or 0.0
     if error > min(2 * max(others), _GROSS_ERROR) and found["spot_checks"]["stiff_spread"] == error:
