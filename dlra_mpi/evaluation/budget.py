@@ -4,8 +4,8 @@ The tolerance τ bounds the error of the low rank at the end of a run: the root 
 of the particles from their full-order paths, over the spread (the square root of the total
 variance). Every loss below is a mean square, given as a share of the total variance.
 
-1. `RunBudget` divides τ² among the N = T / dt steps. Noise that is lost is independent from step to
-   step, so its squares add up, and a step gets τ² / N. A drift that is lost is much the same in
+1. `RunBudget` divides τ² among the N steps of the run. Noise that is lost is independent from step
+   to step, so its squares add up, and a step gets τ² / N. A drift that is lost is much the same in
    every step, so its amplitudes add up, and a step gets τ² / N². The sum is τ² either way.
 2. The dynamics may damp or amplify a loss. So `RunBudget.adjusted` multiplies the step's share by a
    relaxation factor, which steers the error that the shadows measure towards 0.35 τ. Shadows are a
@@ -17,7 +17,8 @@ variance). Every loss below is a mean square, given as a share of the total vari
    only those whose loss the shadows would detect (`unusual.escapes_sample`).
 
 A path is a way to evaluate the increment: the sampled path fits it from a few particles, and the
-tiled path evaluates all of them. Only `RunBudget.for_fixed_rank` communicates between processes.
+tiled path evaluates all of them. Only `RunBudget.for_fixed_rank` communicates: it is collective, so
+all MPI processes must call it.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +40,7 @@ _FINAL_AIM = 0.35
 # grow: in a linear model it seldom outgrows the spread, and in a chaotic model it does.
 _EARLY_AIM_IF_LINEAR = 0.4
 _EARLY_AIM = 0.05
-_LOOK_AHEAD = 0.2  # × T: how far a rising error is extrapolated
+_LOOK_AHEAD = 0.2  # × the length of the run: how far a rising error is extrapolated
 _CONTROLLER_GAIN = 0.7  # the exponent of aim / error; below 1, so that the factor does not swing
 # Bounds on the ratio of the new factor to the old one. The factor may fall faster than it rises.
 _LEAST_CHANGE = 0.1
@@ -70,8 +71,8 @@ class Limits(NamedTuple):
     fit_mean: float = 0.05  # the mean residual of the random test particles
     fit_particle: float = 1.0  # the residual of any one test particle
     fit_cut: float = 1e-5  # a direction of the sample that the basis leaves out
-    # Replaces `fit_cut` if the sample includes the extreme particles, because such a sample has far
-    # more directions than are needed
+    # Replaces `fit_cut` in the second fit, and in a first fit whose sample includes the extreme
+    # particles, because such a sample has far more directions than are needed
     fit_coarse_cut: float = 0.03
     # The tiled path grows the basis from a few particles, and then checks it on all.
     pass_mean: float = 1.0  # the mean residual of all particles
@@ -125,7 +126,8 @@ class Feedback:
 class RunBudget:
     """The tolerance of a run, and the time from `origin` to `end` over which it is spent.
 
-    The methods take the step from t to t + dt. For a fixed rank only `for_fixed_rank` applies.
+    The methods take the step from t to t + dt. At a fixed rank a step's budget comes from
+    `for_fixed_rank` or `lossless`, which ignore the tolerance.
     """
 
     tolerance: float
@@ -158,6 +160,7 @@ class RunBudget:
         """The budget for the initial ensemble, and the first state of the controller.
 
         Shadows count the initial loss as an error, so if it is `measured` it must meet the aim.
+        Otherwise it gets τ² / N.
         """
         if not measured:
             return StepBudget(self._fraction(dt) * self.tolerance**2), Feedback()
@@ -175,6 +178,7 @@ class RunBudget:
     def for_fixed_rank(self, team: Team, dt: float, order: int, moments: Moments) -> StepBudget:
         """The budget at a fixed rank: τ² is the weakest direction's share of variance. Collective.
 
+        That share is clipped to at most the square of the default tolerance.
         A step of order 2 projects the drift separately, and so loses much the same in every step.
         """
 

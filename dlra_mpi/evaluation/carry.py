@@ -1,8 +1,9 @@
 """Propagate the basis through the linear part of a step, and orthonormalise it: S Uᵀ = Vᵀ R.
 
-A step takes the ensemble X = UᵀY, whose basis U is k×d, to S X + L⁻¹(f dt + b ΔW). A slab is one
-MPI process's share of the d columns of an array. The offset, if there is one, is a vector that is
-added to every particle and stored apart from U.
+A step takes the ensemble X = UᵀY, whose basis U is k×d, to S X + L⁻¹(f dt + b ΔW), where S and L
+discretise the model's linear part. A slab is one MPI process's share of the d columns of an array.
+The offset, if there is one, is a vector that is added to every particle and stored apart from U. A
+collective function must be called by all MPI processes.
 """
 
 from collections.abc import Sequence
@@ -49,6 +50,7 @@ def carry(
     kept = [slab[k + rows] for rows in keep]
     with team.clock("qr"):
         basis = factorise(team, slab, one_pass, least=k)
+        # Look for annihilated directions only if V is orthonormal and S is not the identity.
         if not isinstance(basis, QR) or not step.rule.propagates:
             return Carried(basis, basis.R, offset, kept)
         if (projector := team.decide(_annihilated, basis.R[:k, :k])) is None:

@@ -1,6 +1,7 @@
 """A few particles picked from the ensemble, with the data that is needed to evaluate them.
 
-Nothing here communicates between MPI processes.
+The ensemble is X = UᵀY, with a basis in the k rows of U. Nothing here communicates between MPI
+processes.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ class Chosen:
     """A list of n particles. Indexing selects some of them, and `+` concatenates two lists."""
 
     indices: Indices  # their global indices in the ensemble
-    Y: Array  # their coordinates in the basis, k×n
+    Y: Array  # their coordinates in the basis U, k×n
     # Their Brownian increments ΔW. If the model has too many Brownian motions to cache, this array
     # has no rows, and `Step.batch_of` draws the increments again.
     kept: Array

@@ -4,6 +4,9 @@ The tiled path, which evaluates every particle in full, stores slabs: each MPI p
 share of the d columns. The thin path, which knows the increment as a low-rank product, has a small
 basis that spans the whole step, and stores a vector as its few coordinates in that basis.
 The code that updates and truncates the basis is written once, for either frame.
+
+A collective method must be called by all processes of the frame's `team`; a local one sends no
+message.
 """
 
 from collections.abc import Callable
@@ -46,7 +49,7 @@ class Frame:
         return A - self.inner(A, U) @ U
 
     def products_with(self, slab: Array) -> Callable[[Array], Array]:
-        """Given the slab of W, return the map A ↦ A Wᵀ for vectors A in the frame.
+        """Given the slab of B, return the map A ↦ A Bᵀ for vectors A in the frame.
 
         All processes of the run call this, and the map is then used inside `run`.
         """
@@ -58,7 +61,7 @@ class Frame:
 
 
 class CoordinateFrame(Frame):
-    """Vectors as coordinates in `basis`.
+    """Vectors as coordinates in `basis`, the orthonormal or nearly orthonormal factor of a QR.
 
     The coordinates are small, so the root process works on them alone, and `team` has that one
     process. `everyone` is the team of all processes of the run.

@@ -1,7 +1,7 @@
-"""What one step does to a particle, as a map that applies to any block of particles.
+"""What one step does to a particle, as a map that applies to any set of particles.
 
 If the increment is a sum of low-rank factors (on the thin and sampled evaluation paths), a step
-takes the k coordinates y of a particle in the basis to
+takes the coordinates y of a particle in the old low-rank basis to its coordinates in the new basis,
 
     y⁺ = mix ([y; z₁; z₂; …] − shift) + mean,
 
@@ -22,7 +22,8 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..models.terms.protocol import Batch
 
-# A source computes some rows of [y; z₁; z₂; …] for a batch, with a column for each particle.
+# A source computes some rows of [y; z₁; z₂; …], with a column for each particle of a batch. A batch
+# holds the states and the Brownian increments of some particles.
 Source = Callable[[Batch[Array]], Array]
 
 

@@ -2,7 +2,7 @@
 
 The ensemble is X = UᵀY, with the basis in the rows of U. Δ is the increment f dt + b ΔW of a
 particle after the linear solve, and Ỹ = Y + U Δ are the advanced coordinates. E is the mean over
-the particles.
+the particles, and T is Y or Ỹ, as `Wanted.advanced` says.
 """
 
 from dataclasses import dataclass
@@ -43,6 +43,6 @@ class Growth:
 class Request:
     """When to evaluate the increment, which expectations to take, and how the basis may grow."""
 
-    stage: Stage
+    stage: Stage  # the time, the step length, and the correction to the drift
     wanted: Wanted
     growth: Growth

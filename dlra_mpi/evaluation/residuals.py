@@ -2,7 +2,7 @@
 
 The residual is the part of a particle's increment that a basis or a fit misses. The squares of the
 products add up, on average, to the squared norm of the residual. A slab is one MPI process's share
-of the d columns of an array. The public functions are collective.
+of the d columns of an array. All MPI processes must call the public functions.
 """
 
 import numpy as np
@@ -31,7 +31,8 @@ def largest_residuals(
 ) -> Answer[tuple[float, Chosen]]:
     """Start finding the mean squared residual and the `count` particles with the largest one.
 
-    Y and `sketched` hold the coordinates and the sketches of this process's particles as columns.
+    The columns of Y and `sketched` are this process's particles: their coordinates in the low-rank
+    basis, and their sketches. The reduction is deferred: call the returned object for its result.
     """
     # From each process: the sum of all its squares, the largest squares, and their particles
     Offer = tuple[float, Array, Chosen]
@@ -55,5 +56,5 @@ def _largest(values: Array, count: int) -> Indices:
     """
     few = values[:: max(1, len(values) // (64 * count))]
     bound = np.partition(few, -count)[-count] if len(few) > count else -np.inf
-    places = np.flatnonzero(~(values < bound))
+    places = np.flatnonzero(~(values < bound))  # unlike >=, this keeps NaN
     return places[np.argsort(-values[places], kind="stable")[:count]]

@@ -2,8 +2,9 @@
 
 The interpolation points of p orthonormal vectors are p entries whose values determine any vector in
 their span, as in DEIM. The leverage of a point is the sum of the squares of the p vectors there.
-The vectors are stored as slabs: each MPI process holds its share of the points. The ensemble is X =
-UᵀY, with the basis in the rows of U. Functions are collective unless marked local.
+The vectors are stored as slabs: each MPI process holds its share of the points. The ensemble is
+X = UᵀY, with the basis in the rows of U. All processes must call each function, unless it is marked
+local, which means that it sends no message.
 """
 
 import math
@@ -56,7 +57,7 @@ def ask_interpolation_points(
     more: float = 0.0,
     also: Indices = NO_ROWS,
 ) -> Answer[T]:
-    """Choose interpolation points among `total` points, as a deferred reduction.
+    """Start choosing interpolation points among `total` points. Call the result to finish.
 
     `slabs[0]` holds p orthonormal vectors, from which pivoting selects p points. To these are added
     `more` · p random points and the points in `also`. The result is `decision(points, columns)`,
@@ -95,7 +96,7 @@ def _pivots(columns: Array) -> Indices:
     if not columns.size:
         return NO_ROWS
     if p <= _MAX_VECTORS_FOR_QR:
-        return la.lapack.dgeqp3(columns, overwrite_a=True)[1][:p] - 1
+        return la.lapack.dgeqp3(columns, overwrite_a=True)[1][:p] - 1  # LAPACK counts from 1
     swaps = la.lapack.dgetrf(columns.T, overwrite_a=True)[1]
     order = np.arange(count, dtype=np.float64)[:, None]
     return la.lapack.dlaswp(order, swaps)[:p, 0].astype(np.int64)
@@ -107,8 +108,9 @@ def interpolation_points(
     """Return the interpolation points of U, and directions in which to seek extreme particles.
 
     The directions are the coordinate axes of Y and the columns of U at the points, as filtered by
-    `varying`. Points are chosen by their leverage in U, so a local feature that is in the basis
-    stays monitored. `more` and `also` are as in `ask_interpolation_points`.
+    `varying`. Such a column maps a particle's coordinates to its value at the point. Points are
+    chosen by their leverage in U, so a localised feature that is in the basis stays monitored.
+    `more` and `also` are as in `ask_interpolation_points`.
     """
 
     def directions(rows: Indices, columns: list[Array]) -> tuple[Indices, Array]:

@@ -5,6 +5,9 @@ each summand of f dt + b ΔW is a *term*. The ensemble is X = UᵀY, with a k×d
 Y for each particle. Each MPI process holds a range of the particles, and a *slab* of U: its share
 of the d columns. A linear solve needs all d entries of a vector, so for a solve the processes share
 out the rows instead.
+
+A collective method must be called by all processes; a local one sends no message. A method named
+`ask_…` defers its messages, and returns an object that is called to get the result.
 """
 
 import copy
@@ -69,7 +72,7 @@ class Step:
     predicts: bool = False
 
     def __post_init__(self) -> None:
-        model, A = self.model, self.rule.in_drift
+        model, A = self.model, self.rule.in_drift  # the linear part, if the rule leaves it to f
         self.mine, self.columns = map(self.team.share, (self.particles, model.dimension))
         self.drifts = model.drifts if A is None else [LinearDrift(A), *model.drifts]
         self.terms = [*self.drifts, *model.noise_terms]
@@ -93,7 +96,7 @@ class Step:
         return Increments(self.seed, self.index, self.substeps, count, self.particles, self.dt)
 
     def dW(self, span: slice | None = None) -> Array:
-        """Return the m×n Brownian increments of n of this process's particles, or of all. Local."""
+        """Return ΔW for this process's particles in `span`, or all, as columns. Local."""
         span, first = span or slice(0, length(self.mine)), self.mine.start
         if self._noises > _MAX_CACHED_NOISES:
             with self.team.clock("noise"):
@@ -156,8 +159,9 @@ class Step:
     def stage(self, full: float = 0.0, outside: float = 0.0, U: Array | None = None) -> Stage:
         """Return the stage (time and drift correction) at the start of the step. Local.
 
-        By default the drift is the Itô drift. `full` and `outside` add multiples of two terms of
-        `Correction`: the whole correction, and the one along the noise that is orthogonal to U.
+        By default the drift is the Itô drift. `full` adds that multiple of Σ Db_q[b_q], the sum of
+        the derivatives of the noise's columns b_q along themselves. `outside` does likewise, with
+        the derivatives along the part of b_q that is orthogonal to U. See `Correction`.
         """
         return Stage(self.t, self.dt, self.model.correction(self.dt, full, outside, U))
 
@@ -178,9 +182,10 @@ class Step:
         return [block for term in self.terms for block in term.blocks(stage, state)]
 
     def vectors(self, state: State, rows: int) -> Array:
-        """Return this process's share of the rows of `state.with_offset`, each of length d.
+        """Return this process's share of the rows of U, each with all d entries.
 
-        The result is cached for the latest state. Collective.
+        If `rows` is k + 1, the offset (a vector that is added to every particle) is a last row. The
+        result is cached for the latest state. Collective.
         """
         if rows not in self._vectors or self._vectors[rows][0] is not state:
             slab = state.with_offset(self.team, rows)
@@ -227,6 +232,7 @@ class Step:
             return
         order, back = self._solve_order(len(slab))
         vectors = team.to_vectors(slab[order], d)
+        # Of this process's rows, the first `carried` get S.
         carried = int(np.sum(np.arange(len(slab))[order][team.share(len(slab))] < count))
         with team.clock("solves"):
             for part, work in (
@@ -252,8 +258,9 @@ class Step:
         return order, np.argsort(order)
 
     def adjoint(self, slab: Array) -> Array:
-        """Return W = V L⁻¹, replicated on every process, given the slab of V. Collective.
+        """Return V L⁻¹, replicated on every process, given the slab of V. Collective.
 
-        W z is then the projection of L⁻¹ z on the basis V, so that no particle needs a solve.
+        Its product with z gives the coordinates of L⁻¹ z in the basis V, so that no particle needs
+        a solve.
         """
         return self.team.join(self.solve_slab(slab, transposed=True), self.model.dimension)

@@ -1,10 +1,10 @@
 """The results of a sweep: one evaluation of the increment for all particles.
 
 A step takes the ensemble X = UᵀY (U is k×d, and a column of Y is a particle) to S X + Δ, with Δ =
-L⁻¹(f dt + b ΔW). S and L discretise the linear part of the model. In the results S has been applied
-to the basis, and Ỹ = Y + U Δ are the advanced coordinates. T is either Y or Ỹ, as the scheme asks.
-E is the mean over the particles. An offset is a vector that is added to every particle and stored
-apart from U.
+L⁻¹(f dt + b ΔW). S and L discretise the linear part of the model. In the results U and Y are the
+factors of S X, b stands for L⁻¹ b, and Ỹ = Y + U Δ are the advanced coordinates. T is either Y or
+Ỹ, as the scheme asks. E is the mean over the particles. An offset is a vector that is added to
+every particle and stored apart from U.
 
 A slab is one MPI process's share of the d columns of an array. A frame says how vectors of length d
 are stored: as slabs, or as coordinates in a small basis.
@@ -27,7 +27,7 @@ from .selection import NO_ROWS
 
 @dataclass(frozen=True)
 class Factor:
-    """One summand of the increment, as a low-rank product Fᵀ Z."""
+    """One summand of the increment, as a low-rank product Fᵀ Z with a column z per particle."""
 
     slab: Array  # the slab of F, which is p×d
     Z: Array  # p×n, for this process's n particles
@@ -48,8 +48,8 @@ class Coordinates:
     """The coordinates Ỹ = mix @ stack. The product is not formed until the end of the step."""
 
     mix: Array
-    stack: Stack
-    of_stack: Moments
+    stack: Stack  # row blocks such as Y and each Z, which act as one array without being copied
+    of_stack: Moments  # the mean and covariance of the stack's columns
     sources: Sequence[Source] = ()  # give the rows of the stack for any particle, if all are known
     kept: Indices = field(default_factory=lambda: NO_ROWS)  # stack rows that the next step needs
 

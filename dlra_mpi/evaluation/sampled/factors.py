@@ -2,7 +2,8 @@
 
 A term is one summand of f dt + b dW. A piece is a part of a term that is an entrywise function
 between linear operators, and so can be evaluated at a subset of its points. Each piece gets its own
-fit, and an equal share of the step's error budget.
+fit, and an equal share of the step's error budget. A collective function must be called by all MPI
+processes; a local one sends no message.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from .fit import Fitter, random_count
 from .guard import guards
 from .readings import Readings
 
-# In each step, a term is tried on a subset of about this many points to check that it is entrywise.
+# If `forgiving`, each step tries a term on about this many points, to check that it is entrywise.
 _TRIAL_POINTS = 64
 
 
@@ -71,6 +72,7 @@ def _with_nan_on_error(piece: Piece) -> Piece:
     The next sum over the MPI processes then reports the failure to all of them.
     """
 
+    # `axis` gives the shape of the NaN: points×particles if it is 1, and points×points if it is 0.
     def guarded(on_rows: Callable[[Any], OnRows], axis: int) -> Callable[[Any], OnRows]:
         def bound(rows: Any) -> OnRows:
             values = on_rows(rows)

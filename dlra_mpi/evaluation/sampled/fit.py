@@ -7,8 +7,9 @@ particles at a few interpolation points give the coefficients Z, by least square
 the fit: random particles, extreme ones, and those with the largest least-squares residual. Probes
 that fail join the sample, and the fit is repeated.
 
-Y holds the particles' coordinates y in the basis of the state. A slab is one MPI process's share of
-the columns of an array. The methods of `Fitter` are collective.
+The ensemble is X = UᵀY, so a column y of Y holds a particle's coordinates in the basis U. A slab is
+one MPI process's share of the columns of an array. All processes must call the methods of `Fitter`;
+a function marked local sends no message.
 """
 
 from dataclasses import dataclass
@@ -84,7 +85,7 @@ class Fitter:
         self.grew = False
 
     def factor(self, random: Chosen, budget: StepBudget, diffusion: bool) -> Factor | None:
-        """Return the piece as a low-rank factor, or None if no attempt passes the test.
+        """Return the piece as a low-rank factor, or None if every fit fails or one is not finite.
 
         `random` holds the random particles for the sample and the tests. `diffusion` asks for
         E[z zᵀ] of a noise as well, where z is a column of Z.
@@ -102,6 +103,8 @@ class Fitter:
             spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
             quick = guard.ahead and attempt == 0
             least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
+            # Express the threshold `least` as a share of the sample's sum of squares. `typical` is
+            # the mean square of one particle's values.
             negligible = min(least / (typical or 1) / max(size, len(sample)), _LARGEST_CUT)
             fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
             coefficients, covariance = self._coefficients(fit, diffusion)
@@ -129,6 +132,7 @@ class Fitter:
             self.grew = True
             added = tested[failed[:size]]
             used, sample = used + added, np.vstack([sample, probes.values(added)])
+            # The next fit is tested on the most extreme particles that are not in the sample.
             unusual = extremes(step, Y, guard.directions, used.indices)
         return None
 
@@ -144,11 +148,13 @@ class Fitter:
             inverse = _left_inverse(part)
             random = generator(step.seed, Purpose.RESIDUALS, step.index)
             mix = random.standard_normal((2, len(points)))
+            # Weight the residual at each point by how strongly `then` passes that point on.
             if (weights := structure.weights) is not None:
                 mix *= weights[points] / (weights.max() or 1.0)
             return points, there, np.vstack([inverse, mix - mix @ part @ inverse])
 
         slabs = [F, *self._readings.slabs]
+        # If `then` uses only a few points, the fit includes them all.
         given = np.append(self._guard.points, structure.few_points)
         more = _QUICK_OVERSAMPLING if quick else _OVERSAMPLING
         return _Fit(F, *ask_interpolation_points(step, slabs, self._n, solver, more, given)())

@@ -2,7 +2,8 @@
 
 A term (a summand of f dt + b dW) applies an entrywise function to its readings, which are linear
 maps of the state. The term's guard consists of the points that every fit must include, and the
-extreme particles that the fit is tested on. Y holds the particles' coordinates in the basis.
+extreme particles that the fit is tested on. The ensemble is X = UᵀY, so Y holds the particles'
+coordinates in the basis U. A collective function must be called by all MPI processes.
 """
 
 from dataclasses import dataclass, replace
@@ -25,14 +26,15 @@ from .sources import source_points
 class Guard:
     points: Indices  # the points that every fit must include
     directions: Array  # rows in the space of Y, along which extreme particles are sought
-    unusual: Answer[Chosen]  # the extreme particles, as the result of a deferred reduction
+    unusual: Answer[Chosen]  # call it to get the extreme particles from a deferred reduction
     ahead: bool  # if True, they join the first sample; otherwise they test the first fit
 
 
 def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
     """Return a guard for each term, given the term's readings. Collective.
 
-    Terms whose points are the unknowns of the state share one choice of points and particles.
+    Terms whose points are the unknowns of the state share one choice of points and particles. Each
+    guard includes its term's `marked` points, at which a coefficient is far from its median.
     """
 
     def guard(points: Indices, directions: Array, ahead: bool) -> Guard:
@@ -53,7 +55,7 @@ def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
 
 
 def _with_sources(step: Step, state: State, guard: Guard, readings: Readings) -> Guard:
-    """Add the points at which the term's coefficient fields make it act as a local source."""
+    """Add the points at which the term's fields (given arrays) make it act as a local source."""
     if not readings.structure.fields:
         return guard
     y = with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]), state.rows)

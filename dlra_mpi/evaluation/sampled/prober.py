@@ -5,7 +5,8 @@ then perhaps a linear operator `then`. A probe is a particle that is evaluated a
 piece. Values v reach the state as L⁻¹ then v, where L = E − c A is the implicit operator of the
 step, E the mass matrix and A the linear part of the model.
 
-A slab is one MPI process's share of the points. Methods are collective unless marked local.
+A slab is one MPI process's share of the points. All processes must call each method, unless it is
+marked local, which means that it sends no message.
 """
 
 from collections.abc import Iterator
@@ -47,7 +48,7 @@ class Prober:
 
     @property
     def _keeps_norms(self) -> bool:
-        """Whether E⁻¹ then keeps norms unchanged, so that it need not be applied. Local."""
+        """Whether the product E⁻¹ `then` keeps norms, so that it need not be applied. Local."""
         return self._mass is None and self._then is None
 
     def _tiles(self, particles: Chosen) -> Iterator[tuple[slice, Array]]:
@@ -68,7 +69,8 @@ class Prober:
     def errors(self, particles: Chosen, Z: Array, F: Array) -> Array:
         """Return this process's summand of each particle's squared error in the fit Fᵀ Z.
 
-        The error is measured in the state, as in `_squares`.
+        F is the slab of the fit's basis, and Z has a column of coefficients for each particle. The
+        error is measured in the state, as in `_squares`.
         """
         errors = np.zeros(len(particles))
         if self._keeps_norms:
@@ -102,7 +104,8 @@ class Prober:
     def ask_limits(self, random: Array, budget: StepBudget) -> Answer[tuple[float, Limits]]:
         """Start computing the mean squared norm of the values, and the thresholds of the tests.
 
-        `random` is the slab of the values of a few random particles.
+        `random` is the slab of the values of a few random particles. Call the returned object to
+        get the two results.
         """
         mean, count = np.broadcast_to(random.mean(axis=0), random.shape), len(random)
         scatter = squared_gaps(random, mean) if self._keeps_norms else self._squares(random - mean)
@@ -117,6 +120,8 @@ class Prober:
             typical = float(values.sum()) / count
             # No test may ask for less error than round-off causes; the factor 100 is a margin.
             round_off = (100 * ROUND_OFF) ** 2 * max([typical, *rough])
+            # The variance of the state in the units of the values, which the step multiplies by
+            # `factor`, plus the variance of the values themselves.
             variance = (
                 self._state.moments.variance / self._piece.factor**2 + float(scatter.sum()) / count
             )

@@ -1,9 +1,10 @@
 """Apply the input operators of a nonlinear term to the basis, instead of to every particle.
 
 A term (a summand of f dt + b dW) applies an entrywise function to its readings, which are linear
-maps of the state. A particle is Uᵀy with k coordinates y, so its readings are combinations of the
-readings of the k rows of U. A slab is one MPI process's share of the points at which the function
-is evaluated. Everything here is collective.
+maps of the state. A particle is Uᵀy with k coordinates y, perhaps plus an offset that all particles
+share, so its readings are combinations of the readings of the k rows of U and of the offset. A slab
+is one MPI process's share of the points at which the function is evaluated. All processes must call
+everything here.
 """
 
 import numpy as np
@@ -20,7 +21,10 @@ from ..step import Step
 
 
 class Readings:
-    """For each reading of a term, the slab of its values on the basis and on any offset."""
+    """For each reading of a term, the slab of its values on the basis and on any offset.
+
+    `structure` describes the term: its function, and the operators `reads` that give the readings.
+    """
 
     def __init__(self, step: Step, state: State, structure: Structure) -> None:
         self._step, self._state, self.structure = step, state, structure
@@ -29,7 +33,7 @@ class Readings:
 
     def _slab(self, read: Operator) -> Array:
         step, state = self._step, self._state
-        if isinstance(read, Restriction) and read.shape[0] == state.dimension:
+        if isinstance(read, Restriction) and read.shape[0] == state.dimension:  # the identity
             return state.with_offset(step.team)
         return step.team.to_slab(read.of_rows(step.vectors(state, state.rows)), state.rows)
 

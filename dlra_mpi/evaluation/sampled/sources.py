@@ -8,6 +8,8 @@ particles reach. Neither the basis nor the field itself shows those points.
 So the function is evaluated on readings that are constant in space, at levels that cover the range
 of the ensemble. Its values then differ from point to point through the fields alone, and a source
 shows as a high leverage: the sum of the squares of an orthonormal basis of the values at a point.
+
+A collective function must be called by all MPI processes.
 """
 
 import numpy as np
@@ -36,8 +38,9 @@ _POINTS_PER_LEVERAGE = 32
 def source_points(step: Step, readings: Readings, y: Array) -> Indices:
     """Return a random selection of the points at which the function stands out. Collective.
 
-    The columns of y are the coordinates of the extreme particles, which set the range of the
-    levels. If the state has an offset, y has a last row of ones.
+    The columns of y are the extreme particles and the mean, as coordinates in the ensemble's basis.
+    They set the range of the levels. If the state has an offset (a vector that is added to every
+    particle), y has a last row of ones.
     """
     team, structure, mine = step.team, readings.structure, readings.mine
     levels = _levels(step, readings, y)

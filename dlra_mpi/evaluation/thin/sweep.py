@@ -1,10 +1,12 @@
 """Advance all particles by an increment that is known as a low-rank product, Δ = Fᵀ Z.
 
 The ensemble is X = UᵀY, where U is k×d and Y is k×M, and a step takes it to S X + Δ. S and L are
-the operators that discretise the linear part, and Δ = L⁻¹(f dt + b ΔW). One QR factorisation of
-[S Uᵀ, Fᵀ] and one Gramian of the stack [Y; Z] describe the whole step. Every expectation is then a
+the operators that discretise the linear part, and Δ = L⁻¹(f dt + b ΔW). One QR factorisation of [S
+Uᵀ, Fᵀ] and one Gramian of the stack [Y; Z] describe the whole step. Every expectation is then a
 product of small matrices, so this sweep over the particles costs O((d + M) k²). A slab is one MPI
-process's share of the d columns of an array.
+process's share of the d columns of an array. The offset, if there is one, is a vector that is added
+to every particle. A collective function must be called by all processes; a local one sends no
+message.
 """
 
 from collections.abc import Callable
@@ -32,6 +34,7 @@ from ..sweep import Advanced, Coordinates, Cross, Expectations, Factor, Offset, 
 def solved(step: Step, state: State, block: Block) -> Factor:
     """Turn the block of an affine term into a factor Fᵀ Z, with L⁻¹ applied to F. Collective.
 
+    A block gives F as a function of U, and a column of Z as a function of a particle.
     If F is constant, L⁻¹ is applied only once for all steps of the same length.
     """
     team, slabs = step.team, step.reused.solved
@@ -40,6 +43,7 @@ def solved(step: Step, state: State, block: Block) -> Factor:
             slabs[block.constant] = step.solve_whole(dense(block.vectors(state.U, np.zeros(0))))
         slab = slabs[block.constant]
     else:
+        # `ones` marks the row of the offset, the only one that gets the term's constant part.
         rows, ones = step.vectors(state, block.size), np.arange(block.size) == state.rank
         images = block.vectors(rows, 1.0 * ones[team.share(block.size)]) if len(rows) else rows
         slab = team.to_slab(step.solve(images), block.size)
@@ -56,7 +60,7 @@ def thin_sweep(
     `fitted` says that some of the factors are approximations, not exact.
     """
     k, wanted, growth = state.rank, request.wanted, request.growth
-    factors = sorted(factors, key=lambda factor: factor.solved)
+    factors = sorted(factors, key=lambda factor: factor.solved)  # `carry` wants the unsolved first
 
     def by_row(of_Y: Any, of_factor: Callable[[Factor], Any]) -> Array:
         """Return a value for each row of the stack: `of_Y` for Y, and `of_factor` for each Z."""
@@ -70,6 +74,7 @@ def thin_sweep(
     # as round-off.
     refine = not fitted or wanted.centred or growth.budget.share < SUMMED_ROUND_OFF
     asked = _ask_stack_moments(step, state, factors, stack, refine)
+    # `lasting` has the rows of the stack that a multistep method keeps, grouped by the drift's age.
     lags = by_row(0, lambda factor: factor.lag)
     lasting = [np.flatnonzero(lags == lag) for lag in range(1, lags.max() + 1)]
     weights = by_row(1.0, lambda factor: factor.weight)
@@ -114,6 +119,8 @@ def thin_sweep(
         )
         diffusion = mix @ la.block_diag(np.zeros((k, k)), *covariances) @ R.T
 
+    # The columns of a root of E[s sᵀ], for a column s of the stack, are exact quadrature nodes. The
+    # first is the mean, and the only node at which the constant 1 is not 0.
     nodes = moments.gramian_root
     quadrature = Quadrature((increment @ nodes).T, mix @ nodes, np.eye(1, nodes.shape[1])[0])
     offset = None
@@ -141,7 +148,7 @@ def _one_pass_suffices(gram: Array, moments: Moments, weights: Array, growth: Gr
     `gram` is the Gramian of the vectors [S Uᵀ, Fᵀ], and `moments` belongs to the stack [Y; Z].
     """
     root = weights[:, None] * moments.gramian_root
-    variance = np.vdot(root[:, 1:], gram @ root[:, 1:])
+    variance = np.vdot(root[:, 1:], gram @ root[:, 1:])  # column 0 is the mean
     return bool(
         growth.budget.truncation(variance) > SHIFT_RESOLUTION * np.diag(gram) @ squared_norms(root)
     )
@@ -165,5 +172,6 @@ def _ask_stack_moments(
     k, (sum_Z, ZZ) = state.rank, Stack([Z]).sums(shift[state.rank :])
     ZY = inner(Z, state.Y) - np.outer(sum_Z, known.mean)
     first = np.concatenate([np.zeros(k), sum_Z])
+    # The sums are added over the processes, so only the root process gives the known covariance.
     second = np.block([[team.is_root * M * known.root @ known.root.T, ZY.T], [ZY, ZZ]])
     return ask_moments(team, stack, M, shift, first, second, refine)
