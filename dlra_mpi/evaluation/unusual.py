@@ -3,7 +3,7 @@
 In a given direction, a particle's *score* is its squared distance from the mean, over the variance
 in that direction. The mean score is 1. A particle is unusual if it has a high score in some
 direction, and a direction is rare if its variance sits in few particles. Every safeguard against a
-rare event starts from one of the functions here. All are collective.
+rare event starts from one of the functions here. All MPI processes must call them.
 """
 
 from collections.abc import Iterable
@@ -34,8 +34,9 @@ _WEAK_DIRECTION = 1e-4
 def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
     """Start finding the particles with the highest score on either side of each direction.
 
-    Y holds the coordinates of this process's particles, and each row of `directions` is a vector in
-    those coordinates. The particles with the global indices `skip` are passed over.
+    Calling the returned `Answer` finishes the search. Y holds the coordinates of this process's
+    particles in the basis U of X = UᵀY, and each row of `directions` is a vector in those
+    coordinates. The particles with the global indices `skip` are passed over.
     """
     best, places = wide.farthest(directions, Y, step.local_places(skip))
     found = np.flatnonzero(places >= 0)
@@ -59,6 +60,7 @@ def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:
     are farthest from the mean.
     """
     distances = np.empty((2, length(step.mine)))
+    # The directions are the principal axes in low rank, and the unknowns in full order.
     tiled, variances, typical = ensemble.deviations(step.team, step.model.scale)
     to_scores = 1 / (variances + _WEAK_DIRECTION * typical + UNDERFLOW)
     for span, deviations in tiled:

@@ -2,9 +2,13 @@
 
 The pass works on one tile at a time: a block of particles that fits the cache. It forms the tile of
 X = UᵀY, evaluates the increment Δ = L⁻¹(f dt + b ΔW), and advances the coordinates to Ỹ = Y + V Δ
-in a k×d basis V. L is the implicit operator of the step. The expectations have the form E[T Δᵀ],
-where T is Y or Ỹ as the scheme asks. A slab is one MPI process's share of the d columns of an
-array.
+in a k×d basis V. L is the implicit operator of the step. The expectations are means over the
+particles of the form E[T Δᵀ], where T is Y or Ỹ as the scheme asks. A slab is one MPI process's
+share of the d columns of an array.
+
+A term is a summand of f dt + b ΔW. Affine terms come as *blocks*: low-rank products Fᵀ z, where all
+particles share F. A function marked local sends no MPI message; a collective one must be called by
+all processes.
 """
 
 from collections.abc import Iterator
@@ -85,10 +89,11 @@ def particle_pass(
     """Compute Ỹ = Y + V Δ and the wanted expectations, with Δ evaluated at `state`.
 
     `basis` is the basis of `state`, replicated on every process. X is formed only for the terms
-    that are not affine. Collective, with one Allreduce.
+    that are not affine. Collective.
     """
     V, Y, shift, dt = target.V, target.Y, target.shift, stage.dt
     k, d, nonlinear = len(V), step.model.dimension, step.nonlinear
+    # The matrix W = [V; sketch] L⁻¹ projects increments without a solve for each particle.
     W = step.adjoint(V if target.sketch is None else np.vstack([V, target.sketch]))
     blocks = step.blocks(stage, state)
     projected = [W @ block.whole(basis).T for block in blocks]
@@ -151,7 +156,8 @@ def _assemble(
 ) -> Passed:
     """Sum the results of the pass over the processes, and apply L⁻¹ to them. Collective.
 
-    `rows` holds Ỹ above the sketched increments. `mean` says whether E[Δ] is needed.
+    `rows` holds Ỹ above the increments' products with `Target.sketch`. `mean` says whether E[Δ] is
+    needed.
     """
     k, M = len(shift), step.particles
     Y, stack = rows[:k], Stack([rows[:k]])
@@ -162,6 +168,7 @@ def _assemble(
         *([] if diffusion is None else [diffusion]),
     )
     moments = from_sums(step.team, stack, M, shift, first, second)
+    # Centre T on its mean instead of `shift`, to get Cov[T, Δ]. If T is Y, `shift` is the mean.
     if wanted.advanced:
         crosses = crosses - first[:, None] / M * sums[: len(crosses), None]
     slab = step.solve_whole(np.vstack([crosses[0], *diffusions, *crosses[1:], sums]) / M)

@@ -3,7 +3,9 @@
 A probe is a particle whose increment Δ = L⁻¹(f dt + b ΔW) is computed at all d unknowns, where L is
 the implicit operator of the step. The residual is the part of Δ that is orthogonal to the basis V.
 Vectors of length d are stored as slabs: each MPI process holds its share of the d columns. The
-argument `basis` is the basis of the current state, replicated on every process.
+argument `basis` is U of the current state X = UᵀY, replicated on every process.
+
+A function marked collective must be called by all MPI processes.
 """
 
 from collections.abc import Callable
@@ -64,9 +66,10 @@ def grow_basis(
 ) -> tuple[Array, Probes, Limits]:
     """Extend the slab V by the increments of probes, until new probes have a small residual.
 
-    The thresholds come from the error budget, relative to the ensemble's total `variance` plus that
-    of the increments. Returns the new slab, the last batch of random probes, and the thresholds.
-    That batch is independent of V unless the growth stopped before the test passed. Collective.
+    V grows to at most `growth.limit` rows. The thresholds come from the error budget, relative to
+    the ensemble's total `variance` plus that of the increments. Returns the new slab, the last
+    batch of random probes, and the thresholds. That batch is independent of V unless the growth
+    stopped before the test passed. Collective.
     """
     team, frame, limit = step.team, Frame(step.team), growth.limit
     order = random_particles(step, 4 * limit + 2 * PROBE_BATCH)
@@ -78,7 +81,7 @@ def grow_basis(
     V = extended(frame, V, probes.increments, limit, limits.probe_cut)
 
     # A random batch misses an event in a few particles. Such an event starts in the extreme
-    # particles, so probe those too.
+    # particles (those farthest out along some direction), so probe those too.
     unusual = extremes(step, state.Y, interpolation_points(step, state, more=1)[1], order[:used])()
     if len(unusual) and len(V) < limit:
         increments = probe(step, basis, stage, unusual).increments
@@ -110,9 +113,10 @@ def until_spanned(
     """Repeat a pass over all particles, extending V, until the mean squared residual is small.
 
     Random probes can miss an event in a few particles, but a pass finds those particles, and their
-    increments from `probed` extend V up to `limit` rows. `visit` makes the pass. It takes the slabs
-    of V and of a few random vectors orthogonal to V, and returns its result and the products of
-    every increment with those vectors, from which the residuals are estimated.
+    increments from `probed` extend V. The passes also end once V cannot grow, as at `limit` rows.
+    `visit` makes the pass. It takes the slabs of V and of a few random vectors orthogonal to V, and
+    returns its result and the products of every increment with those vectors, from which the
+    residuals are estimated.
 
     Returns the final V, the last result of `visit`, the mean squared residual, and the probes with
     the largest residuals. Collective.
@@ -132,7 +136,8 @@ def until_spanned(
 def extended(frame: Frame, V: Array, increments: Array, limit: int, floor: float) -> Array:
     """Append the leading singular vectors of the residuals of `increments` to V. Collective.
 
-    Only those with a squared singular value above `floor` are added, up to `limit` rows in all.
+    Only those with a squared singular value above `floor`, and well above round-off, are added, up
+    to `limit` rows in all.
     """
     if len(V) >= limit:
         return V

@@ -1,8 +1,9 @@
 """Write the increment of any model as a low-rank product Vᵀ Z, by projecting every particle.
 
-The basis V is built from the increments of probes, a few particles that are evaluated at all
-points. Z holds the coordinates of every particle's increment in V. It is computed one tile at a
-time: a block of particles that fits the cache.
+The increment is L⁻¹(f dt + b ΔW), where L is the implicit operator of the step. The basis V is
+built from the increments of probes, a few particles that are evaluated at all points. Z holds the
+coordinates of every particle's increment in V. It is computed one tile at a time: a block of
+particles that fits the cache.
 """
 
 from functools import partial
@@ -22,8 +23,9 @@ from .probes import grow_basis, probe, until_spanned
 
 
 def projected_factor(step: Step, state: State, request: Request) -> Factor:
-    """Return one low-rank factor for the sum of all the step's terms. Collective."""
+    """Return Vᵀ Z for the sum of all the step's terms. All MPI processes must call this."""
     stage, growth, basis = request.stage, request.growth, state.whole(step.team)
+    # The affine terms come as blocks: low-rank products Fᵀ z, for which X need not be formed.
     blocks, nonlinear = step.blocks(stage, state), step.nonlinear
 
     def visit(V: Array, sketch: Array) -> tuple[Array, Array]:
@@ -50,4 +52,5 @@ def projected_factor(step: Step, state: State, request: Request) -> Factor:
     V, Z, missed, _ = until_spanned(step, state, probed, V, growth.limit, limits, visit)
     if not len(V):  # the increment is 0, so return one row with zero coefficients
         V, Z = state.U[:1], np.zeros((1, Z.shape[1]))
+    # The coordinates of the first probe's increment serve as a value near the mean of Z.
     return Factor(V, Z, Frame(step.team).inner(V, probes.increments[:1])[:, 0], None, lost=missed)

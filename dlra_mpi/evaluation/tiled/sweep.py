@@ -1,9 +1,12 @@
 """The sweep for any model: evaluate the increment Δ of every particle at all points.
 
 The particles are taken one tile at a time, a block that fits the cache. The basis U of X = UᵀY is
-first propagated by S, the linear part of the step: S Uᵀ = Vᵀ R. V is then extended by the
-increments of probes, a few particles whose Δ is formed explicitly. A slab is one MPI process's
-share of the d columns of an array.
+first propagated by S, the linear part of the step: S Uᵀ = Vᵀ R. If the basis may grow, V is then
+extended by the increments of probes, a few particles whose Δ is formed explicitly. A slab is one
+MPI process's share of the d columns of an array.
+
+The M particles advance to the coordinates R Y + V Δ. A function marked collective must be called by
+all MPI processes.
 """
 
 from collections.abc import Callable
@@ -77,7 +80,8 @@ def quadrature_of(
     """Build a quadrature for means over the ensemble from the probes. Collective.
 
     Each of the `worst` probes, which have the largest residuals, has the weight 1 / M of one
-    particle. The `random` probes share the remaining weight equally.
+    particle. The other `random` probes share the remaining weight equally. R maps the coordinates
+    in U to those in V.
     """
     M, Y, increments = step.particles, random.Y, random.increments
     shares = np.full(len(increments), 1 / len(increments))
