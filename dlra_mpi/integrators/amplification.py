@@ -2,9 +2,12 @@
 
 In a wave equation, for example, an error in the displacement becomes an error in the velocity a few
 steps later, larger by the wave's frequency. Let S be the d×d matrix by which the linear part
-E dX = A X dt advances the state in one step. The *gain* of a unit vector v is the mean of ‖Sⁿ v‖²
-over n = 1, 2, 4, …. It is estimated as ‖W v‖², where the *sketch* W has a few random rows. W is
-computed once for each step length, so the estimate needs no linear solve during a step.
+E dX = A X dt, with the mass matrix E, advances the state in one step. The *gain* of a unit vector v
+is the mean of ‖Sⁿ v‖² over n = 1, 2, 4, …. It is estimated as ‖W v‖², where the *sketch* W has a
+few random rows. W is computed once for each step length, so the estimate needs no linear solve
+during a step.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 import numpy as np
@@ -40,9 +43,10 @@ def gain_sketch(step: Step, steps: float) -> Array | None:
     mine = team.share(_GAIN_SKETCH_ROWS)
 
     def rows() -> Array | None:
-        """Return this process's rows Σ (Sᵀ)ⁿ gₙ, for Gaussian gₙ, or None if that fails.
+        """Return this process's rows of W, or None if that fails.
 
-        The sum over n = 1, 2, 4, … is evaluated by Horner's rule.
+        A row is a multiple of Σ (Sᵀ)ⁿ gₙ over n = 1, 2, 4, …, with Gaussian vectors gₙ. The sum is
+        evaluated by Horner's rule.
         """
         W = np.zeros((length(mine), d))
         try:

@@ -1,16 +1,17 @@
 """The end of a low-rank step: orthonormalise the updated basis, and truncate it.
 
 The ensemble is X = UᵀY, with one column for each particle. Ũ and Ỹ are the factors after their
-update. Ỹ arrives as `mix @ stack`, where the stack holds Y and the coefficients of the increment.
-The QR and the truncation change only the small matrix `mix`, so the step ends with a single product
-over the particles.
+update. Ỹ arrives as `mix @ stack`, where the stack has a column for each particle: Y above the
+coefficients of the increment, or Ỹ itself. The QR and the truncation change only the small matrix
+`mix`, so the step ends with a single product over the particles.
 
 A *frame* is how the step stores vectors of length d: as slabs (each process holds its share of the
 d columns), or as coordinates in a small basis. The *mean row* is a last row of U that holds the
-part of E[X] orthogonal to the other rows (`mean_row.py`). *Shadows* are particles that are also
-integrated in full order, to measure the error. While that error is small, the truncation budget is
-relaxed, and the further rows that it could then drop are called *optional*. *Gains* estimate how
-much the linear part amplifies a direction (`amplification.py`).
+part of E[X] orthogonal to the other rows (`mean_row.py`); an *offset* holds the mean apart from U
+instead. *Shadows* are particles that are also integrated in full order, to measure the error. While
+that error is small, the truncation budget is relaxed, and the further rows that it could then drop
+are called *optional*. *Gains* estimate how much the linear part amplifies a direction
+(`amplification.py`).
 
 All MPI processes must call `close`.
 """
@@ -48,8 +49,9 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
     """Return the next state, from the QR factorisation Ũᵀ = U⁺ᵀ R and Y⁺ = R Ỹ, truncated.
 
     An adaptive rank drops what the budget allows. A fixed rank drops the empty directions and any
-    beyond the rank. `turn` returns Ũ − U in the frame of `advanced`, or None if U does not change;
-    it is called inside `Frame.run`.
+    beyond the rank, but nothing if the rank is d or the scheme inverts E[Y Yᵀ]. `turn` returns
+    Ũ − U in the frame of `advanced`, or None if U does not change; it is called inside `Frame.run`,
+    and so perhaps on the root process alone.
     """
     team, frame, d, old = step.team, advanced.frame, step.model.dimension, advanced.Y
     has_mean_row = plan.method.has_mean_row
@@ -64,6 +66,7 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
             # step's fit of the nonlinear terms depend on the number of processes.
             R = qr.R[: len(rows.U) - int(qr.R[-1, -1] < cut.shortest_mean_row)]
             rows = Rows(qr.rows()[: len(R)], R @ rows.mix, rows.moments.mapped(R), rows.lost)
+    # Centre the stack if an offset or a mean row takes care of the mean.
     shift = old.of_stack.mean * (advanced.offset is not None or has_mean_row)
     with team.clock("evaluation"):
         Y = old.stack.times(rows.mix, shift, overwrite=True)
@@ -158,6 +161,7 @@ def _truncated(
     rows = Rows(axes @ U if qr is None else qr.rows(axes), axes @ mix, moments.mapped(axes))
     rows = rows if mean is None else with_mean(frame, rows, mean, method.rank_limit)
     rows, shortest = replace(rows, lost=lost + dropped + rows.lost), 0.0
+    # If a mean row was appended, find the norm below which it is round-off.
     if rows.is_principal and len(rows.U) > len(axes):
         shortest = emptiness(rows.moments) ** 0.5 / rows.moments.mean[-1]
     return _Truncated(rows, floor, range(needed, len(axes) * rows.is_principal), shortest)

@@ -1,8 +1,8 @@
 """Diagnose faults of the user's model that show only on the particles of a running ensemble.
 
 There are two: a term (a summand of f dt + b dW) that couples the particles, and a term that is not
-finite because an entry of the state has dropped to 0 or below. The public functions are collective:
-all MPI processes must call them.
+finite because an entry of the state has dropped to 0 or below. All MPI processes must call the
+public functions; the one marked local sends no message.
 """
 
 import time
@@ -29,7 +29,8 @@ def check_independence(
 
     Terms that are declared entrywise are also tested for coupling between unknowns where the run
     relies on that, as it does if the evaluation is `sampled`. Only some steps are checked, each on
-    two particles. `step` is the first substep of a step, and the run lasts from `start` to `end`.
+    two particles. A step may be divided into substeps, of which `step` is the first, and the run
+    lasts from `start` to `end`.
     """
     index = step.index // step.substeps
     # The last step is always checked. The extra half step allows for round-off in the times.

@@ -2,6 +2,8 @@
 
 *Shadows* are the few particles that are also integrated in full order, to measure the error. A
 *scale* has one positive number for each unknown; a low-rank run with a scale stores X / scale.
+
+A function marked collective must be called by all MPI processes.
 """
 
 from abc import abstractmethod
@@ -19,8 +21,8 @@ from .shadows import Shadows
 class EarlierState(EarlierRun):
     """Access to an earlier run's particles and shadows.
 
-    The particles are in the model's units. The arrays belong to the earlier run and must not be
-    modified.
+    The particles are X itself, not divided by a scale. The arrays belong to the earlier run and
+    must not be modified.
     """
 
     @abstractmethod

@@ -5,9 +5,9 @@
 Δ is the step's increment, â the formulation's drift and b the noise coefficient. E[·] is the mean
 over the particles, C = E[Y Yᵀ] the Gramian, C⁺ its pseudo-inverse, and Q = I − UᵀU. The formulation
 sets θ and â. The scheme decides whether the equation for U uses Y and C, or Ỹ and its Gramian C̃.
-In the code, `E` holds these expectations.
+In the code, `E` holds these expectations. A *sweep* advances Y and computes them.
 
-The functions here are collective over the MPI processes.
+All MPI processes must call `family_step`.
 """
 
 import numpy as np
@@ -52,7 +52,7 @@ def request_for(step: Step, state: State, plan: Plan) -> Request:
     scheme, row, limit = method.scheme, method.formulation, method.rank_limit
     assert scheme is not None
     # After a singular Gramian, U has fewer rows than the limit allows. The free rows are filled
-    # from the increments, which puts b in the span of U, so no correction for Q b is needed.
+    # from the increments, which puts b in the span of U, so the drift needs no correction for Q b.
     has_room = state.rank < limit
     # An adaptive scheme may exceed the limit by a half, or by PROBE_BATCH rows, until it truncates.
     grow_to = limit + max(PROBE_BATCH, limit // 2) if scheme.adapts else limit * has_room
@@ -68,7 +68,8 @@ def request_for(step: Step, state: State, plan: Plan) -> Request:
 def inverse_root(advanced: Advanced, method: Method, E: Expectations) -> Whitening:
     """Return K with KᵀK = C⁺, where C is the Gramian or covariance in the equation for U.
 
-    Raise an error if C is singular and the scheme needs its true inverse.
+    K has no rows if U spans every increment. Otherwise, raise an error if C is singular and the
+    scheme needs its true inverse.
     """
     frame, state = advanced.frame, advanced.start
     if E.complete:  # the right-hand side is 0, so C⁺ is not needed

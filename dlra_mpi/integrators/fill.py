@@ -11,10 +11,11 @@ from ..models.terms.protocol import Batch
 
 
 def first_direction(step: Step, state: State) -> State:
-    """Return the state of rank 0 with one unit row added to U, and zero coordinates. Collective.
+    """Return the state of rank 0 with one unit row added to U, and zero coordinates.
 
     The row is the direction of a trial increment L⁻¹ (f dt + b ΔW), so the dynamics are likely to
-    use it. If that increment is zero or not finite, the row is random.
+    use it. L is the implicit operator of the step. If that increment is zero or not finite, the row
+    is random. All MPI processes must call this.
     """
     team, d = step.team, step.model.dimension
 

@@ -1,7 +1,7 @@
-"""The table of the formulations, that is, the equations for U and Y that a user can choose.
+"""The table of the formulations, that is, the equations for X = UᵀY that a user can choose.
 
-Five of them share `family_step`, and differ only in the parameters given here, which
-`method.Formulation` explains.
+Each lists the schemes (discretisations in time) that it supports. Five formulations share
+`family_step`, and differ only in the parameters given here, which `method.Formulation` explains.
 """
 
 from ..base.state.ensemble import FullState

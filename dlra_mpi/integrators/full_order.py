@@ -7,6 +7,8 @@ of earlier steps that such a formula needs.
 The formulation `full-order` advances all particles in this way. A low-rank run does so for a few,
 to measure its error. The particles are the rows of an array with d columns. They are advanced in
 place, one *tile* (a block of n particles that fits the cache) at a time.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 from collections.abc import Callable
@@ -66,6 +68,7 @@ def move(
     with each tile after it has been advanced.
     """
     stepper, drifts = STEPPERS[step.order], step.only(step.drifts)
+    # Earlier drifts are of no use once the step length has changed.
     known = list(memory.arrays.values()) if memory.dt == step.dt else []
     names = [lagged("X", lag + 1) for lag in range(min(stepper.depth, len(known) + 1))]
     # A stored drift is as large as the ensemble, so the arrays of the old memory are reused.
@@ -80,6 +83,7 @@ def move(
             earlier = [array[:, span] for array in known]
             increment = stepper.formula(drifts.increment(step.stage(), batch), earlier, predict)
             _advance(step, rows[span], _total_increment(step, batch, increment))
+            # Store the oldest first, as a kept drift may be a view of a newer array.
             for array, drift in reversed(list(zip(arrays.values(), increment.kept, strict=False))):
                 array[:, span] = drift
         visit(rows[span])
@@ -96,8 +100,9 @@ def _advance(step: Step, rows: Array, increment: Array | None) -> Array:
 def _total_increment(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Array | None:
     """Return the multistep increment Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW), as a new d×n array.
 
-    Φ is the increment of the noise alone, evaluated at the predicted midpoint X½ of the step. The
-    result is None if the model has neither drift nor noise.
+    The formula chose the drifts fⱼ and their weights wⱼ. Φ is the increment of the noise alone,
+    evaluated at the predicted midpoint X½ of the step. The result is None if the model has neither
+    drift nor noise.
     """
     if step.model.multiplicative:
         predictor = None if increment.predictor is None else np.array(increment.predictor)

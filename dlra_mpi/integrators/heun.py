@@ -38,7 +38,7 @@ _MAX_ROTATION = 0.25
 
 
 def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
-    """Take one step of Heun's method, or a splitting step while U has fewer rows than the rank."""
+    """Take one step of Heun's method, or of the scheme `splitting` while U is below the rank."""
     method, row = plan.method, plan.method.formulation
     if state.rank < method.rank_limit:
         # The free rows are filled from the increments. The noise then lies in the span of U, and
@@ -52,13 +52,15 @@ def heun_step(step: Step, state: State, plan: Plan) -> Stepped:
         target = Target(U, Y, moments.mean)
         passed = particle_pass(at, point, point.whole(team), at.stage(row.full), wanted, target)
         white = team.decide(lambda: whitening(moments, centred=False))
-        K = white.K
+        K = white.K  # KᵀK is the pseudo-inverse of C; row j of K has the norm 1/σⱼ
         scales = np.linalg.norm(K, axis=1)
+        # Row j is the change of the principal direction j, before the cap.
         turns = scales[:, None] * frame.outside(white.of(passed.cross), U)
         angles = np.sqrt(frame.squared_norms(turns))
         return (K.T * (_MAX_ROTATION / np.maximum(angles, _MAX_ROTATION) / scales)) @ turns, passed
 
     with team.clock("evaluation"):
+        # First apply the step's linear part S to the basis: S Uᵀ = (new U)ᵀ R.
         carried = carry(step, state)
         U, Y = carried.basis.rows(), carried.R @ state.Y
         dU1, first = stage(step, state, U, Y, state.moments.mapped(carried.R))

@@ -4,7 +4,8 @@ The integrator also steps the shadows, a few particles that are integrated in fu
 and adjusts the truncation budget by the error that they measure. A rule is the pair of operators S
 and L in X⁺ = S X + L⁻¹(f dt + b ΔW) for one step length. Under the trapezoidal rule stiff modes may
 ring (oscillate spuriously), and a few steps are then damped. The spread is the square root of the
-trace of the covariance.
+trace of the covariance. The scale has a positive number for each unknown, and a component is a
+named range of unknowns.
 """
 
 from collections.abc import Sequence
@@ -46,8 +47,8 @@ class Integrator:
     """Takes the steps of a run from t = `begins` to `ends`.
 
     A step of length dt is divided into `substeps` equal parts. `room` is the free memory, in bytes,
-    that this process has for solvers. Every method is collective (all MPI processes must call it)
-    unless it is marked as local.
+    that this process has for solvers. All MPI processes must call every method, unless it is marked
+    as local (it sends no message). `team` is the group of those processes.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Integrator:
         self._may_sample = method.evaluation == "auto" and can_sample(stepped, method)
         self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
         history = model.initial.history(measures=method.shadows > 0)
+        # The seed is keyed by the start, so that a continued run draws new noise.
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
         self.begins, self.ends = begins, ends
         # A continued run shares its tolerance with the earlier runs, as if all were one long run.
@@ -78,8 +80,8 @@ class Integrator:
         # A run that starts from given particles or at t ≠ 0 may be one of a chain of very short
         # runs. At order 2 it starts with Heun's step, as many Euler steps would lose the order.
         self._continues = begins != 0 or model.initial.particles is not None
-        # The ensemble size that decides whether to sample. A trial run with few particles sets it
-        # to the size of the real run, so that both evaluate the increment in the same way.
+        # The ensemble size that decides whether to sample (fit the increment from a few particles).
+        # A small trial run sets it to the size of the real run, so that both decide alike.
         self.stands_for = particles
         self._sketches: dict[float, Array | None] = {}  # the results of `_gains`, by step length
         self._may_ring = method.linear == "trapezoidal" and model.linear.A is not None
@@ -92,7 +94,10 @@ class Integrator:
         return self.rules.model
 
     def prepare(self, lengths: Sequence[float]) -> None:
-        """Make the rules for these step lengths, and the shadows' half-step rule for the first."""
+        """Make the rules for these step lengths, and the shadows' half-step rule for the first.
+
+        Some shadows have a copy that takes half steps, to measure the error of the time step.
+        """
         for dt in lengths:
             self.rules.of(dt / self.substeps)
         if lengths and self.method.shadows:
@@ -232,7 +237,7 @@ class Integrator:
     def _damped(
         self, step: Step, following: float | None, state: RunState
     ) -> tuple[Step, RunState]:
-        """Return the step, with a damped rule if stiff modes would ring, and the state for it."""
+        """Return the step and its state, damped if modes would ring and damping is allowed."""
         ringing = self._watch.updated(step, following, state.ensemble, state.ringing)
         if ringing.damped:
             state = state.counted({"damped": 1})
@@ -300,7 +305,7 @@ class Integrator:
     def _gains(self, step: Step) -> Array | None:
         """Return the cached `gain_sketch`, which estimates how much S amplifies each direction.
 
-        It is None without a tolerance, or if S amplifies nothing.
+        It is None without a tolerance, if S amplifies nothing notably, or if it cannot be computed.
         """
         if self.method.tolerance is not None and step.dt not in self._sketches:
             self._sketches[step.dt] = gain_sketch(step, (self.ends - self._budget.origin) / step.dt)

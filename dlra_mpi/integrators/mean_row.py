@@ -5,8 +5,10 @@ share. So only X − E[X] is truncated, whose directions are all orthogonal to c
 that is orthogonal to the kept directions becomes the last row of U, the *mean row*. Every particle
 has the same coordinate in that row.
 
-A *frame* is how a step stores vectors of length d (`evaluation/frame.py`). The functions are
-collective over the MPI processes unless marked "Local."
+A *frame* is how a step stores vectors of length d (`evaluation/frame.py`). An *offset* is a vector
+that is added to every particle and stored apart from U. All MPI processes must call the functions,
+except `merged_row`, which is local (it sends no message), and `with_mean`, which only those that
+hold the frame call.
 """
 
 from dataclasses import dataclass, replace
@@ -53,7 +55,8 @@ def with_mean(frame: Frame, centred: Rows, mean: Array, limit: int) -> Rows:
     """Add `mean`, one row in the frame, to an ensemble of mean 0. Call this inside `Frame.run`.
 
     A mean row is appended unless the basis already spans the mean. If the rank then exceeds
-    `limit`, the weakest direction of X itself, mean included, is dropped.
+    `limit`, the weakest direction of X itself, mean included, is dropped. If the variance is only
+    round-off, the mean alone is kept.
     """
     U, mix, root = centred.U, centred.mix, centred.moments.root
     inside = frame.inner(mean, U)[0]

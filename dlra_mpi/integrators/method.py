@@ -73,13 +73,13 @@ class Method:
     formulation: Formulation
     linear: str  # the name of the time-stepping rule for the linear part
     scheme: Scheme | None = None  # None in full order, where the next four fields are unused too
-    evaluation: str = "exact"
+    evaluation: str = "exact"  # or "sampled" (nonlinear terms are fitted to a sample), or "auto"
     rank: int | None = None  # a fixed rank; if None, `tolerance` and `max_rank` are set
     tolerance: float | None = None
     max_rank: int | None = None
     shadows: int = 0
     linear_solver: str = "auto"
-    order: int = 1
+    order: int = 1  # the weak order in time
     damps: bool = False  # damp trapezoidal steps in which stiff modes would oscillate
 
     def as_case(self) -> dict[str, Any]:

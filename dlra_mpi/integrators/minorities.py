@@ -6,8 +6,8 @@ when a faint nucleus starts a reaction. One particle of the minority is therefor
 the other particles have no component in the direction, the truncation budget is also tightened to
 resolve it, however small its variance is beside the total.
 
-A particle's *score* in a direction is its squared deviation from the mean over the variance. The
-functions are collective over the MPI processes unless marked "Local."
+A particle's *score* in a direction is its squared deviation from the mean over the variance. All
+MPI processes must call the functions, except the one marked local.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ _MIN_MINORITY_SHARE = 1e-16
 class Minority:
     """A principal direction whose variance is concentrated in a few particles."""
 
-    axis: Array  # in the coordinates of the basis
+    axis: Array  # as coordinates in the basis U of the ensemble X = UᵀY
     variance: float
     particle: int  # the global index of the particle with the highest score
     weight: float  # 1 / that score: the share of the ensemble that the particle represents
@@ -45,9 +45,10 @@ class Minority:
 def find_minorities(
     step: Step, stack: Stack, of_stack: Moments, R: Array, floor: float
 ) -> list[Minority]:
-    """Return the minority directions of the coordinates `R @ stack`, by decreasing variance.
+    """Return the minority directions of the coordinates Y = R @ stack, by decreasing variance.
 
-    `of_stack` holds the moments of the stack. Directions with a variance up to `floor` are ignored.
+    The stack has a column for each of this process's particles, and `of_stack` holds its moments.
+    Directions with a variance up to `floor` are ignored.
     """
     team = step.team
     axes, values = team.decide(principal_axes, R @ of_stack.root)

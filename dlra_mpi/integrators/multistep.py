@@ -1,10 +1,11 @@
 """Take a step of a multistep formula (see `steppers.py`) in low rank.
 
-The ensemble is X = UᵀY, with d unknowns and M particles. The drift and the noise are factorised
-separately, each as Fᵀ Z with a few rows in F (p×d) and Z (p×M). So a drift can be kept for later
-steps, in the stepper's `Memory`, at a cost of O((d + M) p). The *lag* of a kept drift is its age in
-steps, as seen from the next step. A `Source` is a function that computes rows such as those of Z
-for any particle, from that particle's state at the start of the step.
+The ensemble is X = UᵀY, with d unknowns and M particles. A step is X⁺ = S X + L⁻¹(f dt + b ΔW),
+where S and L discretise the linear part. The drift and the noise are factorised separately, each as
+Fᵀ Z with a few rows in F (p×d) and Z (p×M). So a drift can be kept for later steps, in the
+stepper's `Memory`, at a cost of O((d + M) p). The *lag* of a kept drift is its age in steps, as
+seen from the next step. A `Source` is a function that computes rows such as those of Z for any
+particle, from that particle's state at the start of the step.
 
 All MPI processes must call `low_rank_step`.
 """
@@ -40,7 +41,10 @@ Intermediate = tuple[State, Source | None]
 def low_rank_step(
     step: Step, state: State, request: Request, plan: Plan, finish: Callable[[Sweep], Stepped]
 ) -> Stepped:
-    """Advance the particles by the run's formula, and let `finish` update the basis."""
+    """Advance the particles by the run's formula, and let `finish` update the basis.
+
+    At order 1, or if the increment is only additive noise, a plain Euler-Maruyama step is taken.
+    """
     formula, paths, growth = STEPPERS[step.order].formula, plan.paths, request.growth
     if formula is None or not (step.drifts or step.model.multiplicative):
         return finish(paths.sweep(step, state, request))
@@ -123,15 +127,16 @@ def _drifts_from(memory: Memory, rank: int) -> list[Drift]:
 def _midpoint(
     step: Step, start: Intermediate, predictor: Drift | None, budget: StepBudget
 ) -> Intermediate:
-    """Return the midpoint X½ = ½ (X + S X + L⁻¹ p dt), truncated within the budget.
+    """Return the midpoint X½ = ½ (X + S X + L⁻¹ g dt), truncated within the budget.
 
-    S and L are the operators of the linear part's step, and p is the drift `predictor`. Additive
-    noise does not depend on the state, so in that case X itself is returned.
+    g is the drift `predictor`, or 0. Additive noise does not depend on the state, so in that case X
+    itself is returned.
     """
     (state, source), drift = start, predictor or []
     if not step.model.multiplicative or not (drift or step.rule.propagates):
         return start
     team, k, rows = step.team, state.rank, state.with_offset(step.team)
+    # Form (I + S) [U; offset], in this process's columns. The factor ½ is applied further down.
     slab = np.array(rows)
     step.propagate(slab, len(slab))
     slab += rows

@@ -1,9 +1,9 @@
 """Record statistics of the user's r outputs C X at every step, and measure their error.
 
-The error is measured on the shadows, a few particles that are also integrated in full order. An
-output's gap is the root mean square distance between its values in low rank and on the shadows. An
-output's spread is its standard deviation over the particles. Every method is collective (all MPI
-processes must call it) unless it is marked as local.
+The error is measured on the shadows, a few particles that are also integrated in full order. C is a
+fixed r×d matrix. An output's gap is the root mean square distance between its values in low rank
+and on the shadows. An output's spread is its standard deviation over the particles. All MPI
+processes must call every method, unless it is marked as local (it sends no message).
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ class Observer:
         self._team, self._names, self._particles = team, outputs.names, particles
         self._start = self._time = start
         C = outputs.C if scale is None else outputs.C @ sp.diags_array(scale)
-        # One applies all of C, and the other this process's slab (its share of the d columns).
+        # The first applies all of C, and the second this process's share of its d columns.
         self._whole, self._of_slab = Readout(C), Readout(C[:, team.share(C.shape[1])])
 
     def begin(

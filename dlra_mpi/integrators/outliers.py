@@ -8,6 +8,8 @@ two half steps, and the move is the distance that the particle travels in the st
 
 The spread is the square root of the trace of the covariance. A rule holds the linear operators of a
 step of one length.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +30,7 @@ from ..models.terms.protocol import Batch
 from .full_order import move
 from .shadows import STEP_FACTOR, choose, spread_or_size
 
-_OUTLIER_COUNT = 4  # particles that are tested, for each of the two distances of `farthest`
+_OUTLIER_COUNT = 4  # particles tested, for each of the two measures of distance in `farthest`
 _PEERS = 5  # ordinary particles to compare the outliers with; their median gap is the typical gap
 # Entries of X that are tested at once, to limit the memory. For a very large d this also lowers the
 # two counts above.
@@ -69,6 +71,7 @@ def try_outliers(step: Step, half_rule: Rule, state: Ensemble) -> SpotChecks:
         gaps, moves = np.hstack(found)[:, : len(far)]
         gaps = gaps * (gaps > _UNUSUAL_GAP * np.median(np.hstack(found)[0, len(far) :]))
         spread = spread_or_size(*state.variance_and_size(model.scale))
+        # STEP_FACTOR converts a gap into the error of the whole step.
         error = STEP_FACTOR * np.linalg.norm(gaps) / step.particles**0.5 / spread
         worst = int(gaps.argmax())
         is_unstable = gaps[worst] > _UNRESOLVED_RATIO * moves[worst]
@@ -97,7 +100,8 @@ def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, indices: Indices) -> 
 def _squared_gaps_and_moves(step: Step, half_rule: Rule, batch: Batch[Array]) -> Array:
     """Return the squared gaps and moves for one choice of the Brownian increments. Local.
 
-    Each half step uses the increments of `batch`, and the whole step uses twice those.
+    Each half step uses the increments of `batch`, and the whole step uses twice those. The result
+    is zero if the model raises an error.
     """
     whole, X = replace(step, predicts=False), batch.states
     coarse, fine = np.array(X.T, order="C"), np.array(X.T, order="C")

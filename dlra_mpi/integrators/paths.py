@@ -8,8 +8,12 @@ with few rows in Δ = Fᵀ Z. The three paths are:
     sampled   thin factors are fitted to the nonlinear terms, from a few particles and points
     tiled     every particle is formed and evaluated in full, in blocks that fit the cache
 
+An increment that would need too many rows in F takes the tiled path too, if it can.
+
 The thin and sampled paths cost O((d + M) k²), and the tiled path O(d k M). The choice depends on
 sizes and on counts that are part of the run's state, never on timings, so a run is reproducible.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 from collections import Counter
@@ -72,6 +76,7 @@ def sampling_pays(model: Model, particles: int, rank: int) -> bool:
     # The number of particles in the sample to which a term is fitted, averaged over the terms
     size = 2 * rank + 4 + sum(length(term.noises) for term in terms) / len(terms)
     sampled, tiled = 0.0, d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
+    # A term's `structure` is its form as an entrywise function at n points, between linear maps.
     for structure in filter(None, (term.structure for term in terms)):
         n, operators = structure.points, sum(operator.cost for operator in structure.operators)
         squared = costs.FIT_PAIR + costs.FIT_POINT * n + costs.FIT_PARTICLE * particles
@@ -107,7 +112,7 @@ class Paths:
             if (factors := self._thin_factors(step, state, request)) is not None:
                 return thin_sweep(step, state, request, factors, self.approximate)
             # The tiled path projects Δ on the basis. That preserves a linear invariant of the model
-            # only if the mean is held as an offset, and not as a row of the basis.
+            # only if the mean is held apart from the basis, as an offset, and not as a row of it.
             start = mean_as_offset(step, state) if self.method.has_mean_row else state
             return tiled_sweep(step, start, request)
 
@@ -121,6 +126,7 @@ class Paths:
     def _thin_factors(self, step: Step, state: State, request: Request) -> list[Factor] | None:
         """Return the factors from the thin or sampled path, or None if the tiled path is needed."""
         fitted: list[Factor] = []
+        # The blocks are the exact thin factors of the affine terms, before L⁻¹.
         blocks = step.blocks(request.stage, state)
         vectors = sum(block.size for block in blocks)
         is_thin = vectors <= costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
@@ -144,9 +150,9 @@ class Paths:
     def counts(self, step: Step) -> dict[str, int]:
         """Return what the step adds to the run's counts, by their names in the summary. Local.
 
-        "sampled" counts the steps in which sampling succeeded, and "exact" those in which it
-        failed. "grew" counts the evaluations in which a fit had to be repeated with a larger
-        sample.
+        "sampled" counts the steps in which sampling succeeded, and "exact" those in which it gave
+        way to the tiled path. "grew" counts the evaluations in which a fit had to be repeated with
+        a larger sample.
         """
         if not (self.samples and step.nonlinear):
             return {}

@@ -1,4 +1,4 @@
-"""The input and the result of a formulation's step, as exchanged with the time loop."""
+"""The input and the result of a formulation's step, for the ensemble X = UᵀY."""
 
 from dataclasses import dataclass, field
 
@@ -19,11 +19,11 @@ class Plan:
     memory: Memory  # the drifts of earlier steps, for a multistep formula
     budget: StepBudget  # the share of the variance that the step may lose
     paths: Paths  # chooses how the increment is evaluated
-    # The particles that are also integrated in full order. Their measured error sets the budget's
-    # relaxation factor, which may therefore be spent only on directions whose loss they would show.
+    # The indices of the particles that are also integrated in full order. While their error is
+    # small, the budget is relaxed, but only for directions whose loss they would show.
     shadows: Indices
-    # This process's columns of `amplification.gain_sketch`, by which an adaptive rank weighs the
-    # loss of a direction; None if losses are not weighted.
+    # This process's columns of `amplification.gain_sketch`, which estimates how much the linear
+    # part amplifies a direction. An adaptive rank weighs losses by it; None if they are unweighted.
     gains: Array | None
 
 

@@ -35,7 +35,7 @@ WARNING = (
 
 
 def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
-    """Take one step of the printed system. Collective."""
+    """Take one step of the printed system. All MPI processes must call this."""
     team, frame, basis = step.team, Frame(step.team), state.whole(step.team)
     dU_of_means: list[Array] = []
 
@@ -47,10 +47,10 @@ def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
         """Compute the two terms with E[Y b_qᵀ]: return dY's, and append dU's to `dU_of_means`.
 
-        The noises are taken in turn, with two passes over the particles each, so that E[Y b_qᵀ], a
-        k×d array, is held for only one q at a time.
+        U has k rows of length d. The noises are taken in turn, with two passes over the particles
+        each, so that E[Y b_qᵀ], a k×d array, is held for only one q at a time.
         """
-        K = team.decide(lambda: whitening(moments, centred=False)).K
+        K = team.decide(lambda: whitening(moments, centred=False)).K  # KᵀK = C⁻¹
         inverse, dY, dU = K.T @ K, np.zeros_like(Y), np.zeros_like(U)
         for noise, q in ((b, q) for b in step.model.noise_terms for q in range(b.count)):
             Yb = np.zeros((len(Y), step.model.dimension))
@@ -67,9 +67,11 @@ def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
 
     with team.clock("evaluation"):
         request = request_for(step, state, plan)
+        # Advance Y, and collect in `E` the expectations for the first two terms of dU.
         advanced, E = tiled_sweep(step, state, request, terms_with_means)
     assert E.diffusion is not None
     white = inverse_root(advanced, plan.method, E)
     right = white.K.T @ white.of(E.cross) + plan.method.formulation.theta * E.diffusion
+    # The sweep calls `terms_with_means` again whenever it extends U, so take the last result.
     dU = frame.outside(right, advanced.U) + dU_of_means[-1]
     return close(step, advanced, lambda: dU, plan)

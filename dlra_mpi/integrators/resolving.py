@@ -1,6 +1,8 @@
 """Check the settings of `[method]` against each other and the model, and fill in the defaults.
 
-Nothing here communicates between MPI processes.
+A formulation is a set of equations for X = UᵀY, called `row` here as it is a row of the table
+`FORMULATIONS`. A scheme discretises those equations in time. Nothing here communicates between MPI
+processes.
 """
 
 from typing import Any

@@ -4,10 +4,13 @@ A mode that decays at a rate λ with λ dt ≫ 1 should reach its equilibrium wi
 step. Under the trapezoidal rule its distance from the equilibrium changes sign in every step
 instead, and hardly decays. Such a distance comes from a rough initial state or from a jump in the
 forcing. So a few particles are examined at the start and after each jump, and if they would ring,
-the next steps use the `Damped` rule.
+the next steps use the `Damped` rule, if the user allows that.
 
 The spread is the square root of the trace of the covariance. Shadows are a few particles that are
 also integrated in full order. Some of them take half steps too, to measure the time-step error.
+
+The linear part of the model is E dX = A X dt. A function marked local sends no MPI message; a
+collective one must be called by all processes.
 """
 
 from collections.abc import Callable
@@ -52,7 +55,7 @@ _SEVERE_RINGING = 0.1
 class Ringing:
     """What a run remembers about ringing from step to step."""
 
-    steps: int = 0  # the number of steps that are still to be damped
+    steps: int = 0  # how many more steps are to be damped, if `decays` and the user allows it
     decays: bool = False  # whether the stiff modes found should decay; else they oscillate fast
     damped: bool = False  # whether the ensemble's last step was damped
     ignored: bool = False  # whether modes that should decay were ever left to ring
@@ -63,7 +66,8 @@ class Ringing:
 def examined(step: Step, state: Ensemble, before: Ringing, read: Reader | None = None) -> Ringing:
     """Return `before`, with the next steps marked for damping if `state` would ring. Collective.
 
-    If `read` is given, it supplies the particles to examine in place of `state`.
+    Stiff modes that oscillate instead of decaying are recorded too, but are not damped. If `read`
+    is given, it supplies the particles to examine in place of `state`.
     """
     sample = _sample(step, state, read)
     with step.team.clock("solves"):
@@ -151,6 +155,7 @@ class JumpWatch:
 
     def _defer(self, step: Step, times: tuple[float, ...]) -> Answer[_Bend | None]:
         """Have the root process compute `_bend`, as part of the next batch of reductions."""
+        # The reduction of 0 is a dummy; only the function that follows it matters.
         return step.team.ask(0, max, lambda _: _or_none(self._bend, step, times))
 
     def _bend(self, step: Step, times: tuple[float, ...]) -> _Bend:

@@ -2,7 +2,8 @@
 
 A rule is the pair of operators S and L in the step X⁺ = S X + L⁻¹(f dt + b ΔW). Half steps are
 taken by some of the shadows, the particles that are also integrated in full order to measure the
-error. Every method is collective (all MPI processes must call it) unless it is marked as local.
+error. All MPI processes must call the public methods, unless one is marked as local (it sends no
+message).
 """
 
 from dataclasses import replace
@@ -18,8 +19,8 @@ from .method import Method
 from .paths import can_stay_thin
 from .shadows import halved
 
-# The number of processes that set up their solvers in advance. A low-rank step deals out about this
-# many right-hand sides or more. A further process without a shadow waits until its first solve.
+# In low rank, this many processes set up their solvers in advance, as a step shares out about this
+# many right-hand sides or more. Any other process without a shadow waits until its first solve.
 _SURE_TO_SOLVE = 16
 _NO_ROOM = "a second factorisation, for the half steps, does not fit in memory"
 
@@ -118,7 +119,8 @@ class RuleBook:
     def half(self, dt: float) -> Rule | str:
         """Return the rule for steps of length dt / 2, or the reason why there is none.
 
-        Only the latest such rule is kept, so that a short last step does not double their memory.
+        Only the latest such rule is kept, so that a short last step does not double the memory that
+        half steps take.
         """
         team, full_rule = self._team, self.of(dt)[0]
 

@@ -19,7 +19,8 @@ from .shadows import Shadows
 class RunState:
     """The state of a run between two steps.
 
-    In low rank, the ensemble, its memory and its shadows hold X / scale, with the model's scale.
+    In low rank, the ensemble, its memory and its shadows hold X / scale, where the model's scale
+    has a positive number for each unknown.
     """
 
     ensemble: Ensemble

@@ -4,6 +4,10 @@ The distance between the shadows and the same particles in low rank measures the
 rank. Every second shadow also has a copy that takes half steps, and the distance from that copy
 measures the error of the time step. Both errors are root mean squares, relative to the spread (the
 square root of the trace of the covariance). The shadows are divided among the MPI processes.
+
+In low rank the ensemble is X = UᵀY, with d unknowns. A component is a named range of unknowns, and
+a scale has a positive number for each unknown. A function marked local sends no MPI message; a
+collective one must be called by all processes.
 """
 
 import math
@@ -31,8 +35,8 @@ from ..models.model import Model
 from ..models.terms.protocol import Batch
 from .full_order import full_step, full_tile, move
 
-# The error of a step, divided by its distance from two half steps. The true ratio is 0.7 in stiff
-# modes, 1.15 for additive noise, √2 at strong order ½, and 2 for the error of a drift.
+# The assumed ratio of the error of a step to its distance from two half steps. The true ratio is
+# 0.7 in stiff modes, 1.15 for additive noise, √2 at strong order ½, and 2 for the error of a drift.
 STEP_FACTOR = math.sqrt(2)
 # At most one in this many shadows follows an unusual particle, so that most stay a fair sample.
 _UNUSUAL_ONE_IN = 8
@@ -150,6 +154,7 @@ def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows
             if not faults[1]:
                 short = replace(step, rule=half_rule, t=t, dt=half)
                 of_halves, faults[1] = _move(short, shadows.halves, of_halves, replace(own, dW=dW))
+    # Deferred, so that the faults travel with the sums of `measured`.
     failed = team.ask(faults, lambda a, b: [a[0] or b[0], a[1] or b[1]], list)
     shadows = measured(
         team, step.model, state, members.Y, replace(shadows, memories=(memory, of_halves))
@@ -162,7 +167,7 @@ def follow(step: Step, half_rule: Rule | None, state: Ensemble, shadows: Shadows
 
 
 def _compared(state: Ensemble) -> Array:
-    """Return the coordinates to compare the shadows with: Y, or zero rows in full order."""
+    """Return the coordinates to compare the shadows with: Y, or an empty array in full order."""
     return state.columns[: state.rank * state.low_rank]
 
 
@@ -248,8 +253,9 @@ def by_component(
 ) -> dict[str, tuple[float, float]]:
     """Return each component's error relative to its own spread, and its spread per unknown.
 
-    `mean` and `variance` are those of each unknown of X / scale. The spread per unknown is in the
-    units of X. Collective.
+    `mean` and `variance` are those of each unknown of X / scale. The spread per unknown is the
+    spread over the root of the component's size, times its mean scale, and so is in the units of X.
+    Collective.
     """
     assert shadows.rows is not None
     parts, found = model.components, {}

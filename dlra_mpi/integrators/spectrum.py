@@ -1,9 +1,10 @@
 """Truncation and the pseudo-inverse, both decided from the eigenvalues of the Gramian.
 
 The ensemble is X = offset + UᵀY, and the Gramian is C = E[Y Yᵀ], with E[·] the mean over the
-particles. The functions work on a root G with C = G Gᵀ, whose singular values are accurate to eps;
-those computed from C itself are accurate only to √eps. An argument named `offset` is the squared
-norm of the offset. Nothing here communicates between MPI processes.
+particles. The functions work on a root G = [E[Y], a root of the covariance] with C = G Gᵀ, whose
+singular values are accurate to eps; those computed from C itself are accurate only to √eps. An
+argument named `offset` is the squared norm of the offset. Nothing here communicates between MPI
+processes.
 """
 
 from dataclasses import dataclass
@@ -52,9 +53,10 @@ def truncate(
     to `floor` are always dropped, and count as 0. At least one vector is kept. Pass `rough` if the
     budget is far above the round-off of C: then C is decomposed in place of G, in half the time.
 
-    `sketched` has, for each row of U, its products with the rows of `amplification.gain_sketch`. If
-    it is given, each eigenvalue is multiplied by its `loss_weights` factor before the eigenvalues
-    are sorted and compared with the budget. The returned sum is unweighted.
+    `sketched` has, for each row of U, its products with the rows of `amplification.gain_sketch`,
+    which estimate how much the linear part of the model amplifies that row. If it is given, each
+    eigenvalue is multiplied by its `loss_weights` factor before the eigenvalues are sorted and
+    compared with the budget. The returned sum is unweighted.
     """
     root = moments.gramian_root
     axes, values = eigen_axes(root @ root.T) if rough else principal_axes(root)

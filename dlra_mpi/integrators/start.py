@@ -42,8 +42,9 @@ _MAX_EXACT_GAUSSIAN_COLUMNS = 256
 class _Factored:
     """The ensemble before truncation: X ≈ Qᵀ R stack, where `basis` is the QR factorisation Qᵀ R.
 
-    `shift` is a value near the mean of the stack's columns, which keeps their moments accurate.
-    `lost` is the mean squared error of the approximation.
+    `stack` has a column of coefficients for each of this process's particles. `shift` is a value
+    near the mean of the stack's columns, which keeps their moments accurate. `lost` is the mean
+    squared error of the approximation.
     """
 
     basis: QR
@@ -66,8 +67,8 @@ def low_rank_start(
 ) -> FirstState:
     """Factorise the initial ensemble. An adaptive rank may lose what the budget allows.
 
-    `gains` holds this process's columns of `amplification.gain_sketch`, by which that loss is
-    weighted.
+    `gains` holds this process's columns of `amplification.gain_sketch`, which weights the loss of a
+    direction by how much the linear part amplifies it.
     """
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
@@ -82,9 +83,11 @@ def low_rank_start(
     # Only directions well above round-off, 100 times in amplitude, are searched for minorities.
     minorities = find_minorities(step, found.stack, of_stack, R, 1e4 * floor) if is_given else []
     sizes = [feature.variance for feature in minorities if feature.distinct]
+    # A continued run inherits the earlier run's minority, as a share of the variance.
     sizes += [history.minority * moments.variance] if history.minority else []
     minority = min(sizes, default=None)
     mean = shift = None
+    # If the mean is kept exact, as an offset or as an extra row of U, truncate only X − mean.
     if method.formulation.offset or method.has_mean_row:
         mean = moments.mean[None]
         moments, shift = moments.centred(), of_stack.mean
@@ -123,7 +126,8 @@ def low_rank_start(
 def _from_gaussian(step: Step) -> _Factored | None:
     """Write a point or a Gaussian start exactly as X = [mean, F] [1; ξ], with standard normal ξ.
 
-    Return None for any other start, or if F has too many columns.
+    F is the factor of the covariance F Fᵀ. Return None for any other start, or if F has too many
+    columns.
     """
     team, model = step.team, step.model
     parts = model.initial.gaussian()
