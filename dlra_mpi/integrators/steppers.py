@@ -1,14 +1,14 @@
 """The time-stepping formulas, each written once for low rank and for full order.
 
-A step is X⁺ = S X + L⁻¹ Δ, where S and L come from the rule for the linear part. At order 1 it is
-Euler-Maruyama, with Δ = f(X) dt + b(X) ΔW. A multistep formula has
+A step of E dX = (A X + f) dt + b dW is X⁺ = S X + L⁻¹ Δ, where the operators S and L discretise E
+and A. At order 1 it is Euler-Maruyama, with Δ = f(X) dt + b(X) ΔW. A multistep formula has
 
     Δ = Σⱼ wⱼ fⱼ dt + Φ(X½, ΔW),   X½ = ½ (X + S X + L⁻¹ p dt),
 
 where the fⱼ are the drifts of this step and of earlier ones, Φ is what the noise alone would do
 in the step, and the drift p predicts the midpoint. A formula only chooses the weights wⱼ, p, and
 the drifts to keep. It never looks into a drift, which is an array in full order (`full_order.py`),
-and a list of thin factors in low rank (`multistep.py`).
+and a list of low-rank factors in low rank (`multistep.py`).
 """
 
 from collections.abc import Callable
@@ -60,5 +60,5 @@ STEPPERS = {1: Stepper(None), 2: Stepper(adams_bashforth, depth=1)}  # by the se
 
 
 def lagged(name: str, lag: int) -> str:
-    """Return the name in the stepper's memory of an array of the drift from `lag` steps ago."""
+    """Return the key under which the array `name` of the drift from `lag` steps ago is kept."""
     return name if lag == 1 else f"{name}{lag}"

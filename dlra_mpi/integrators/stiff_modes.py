@@ -8,7 +8,8 @@ equilibrium with the forcing. P is near 1 on the modes that the step resolves, s
 − P, called filters, leave only the stiff modes. Those ring: as S is near −1, their distance from
 equilibrium changes sign in every step.
 
-The spread is the square root of the trace of the covariance. Nothing here communicates between MPI
+The spread is the square root of the trace of the covariance. Norms are those of X / scale, if the
+model has a scale (a typical size for each unknown). Nothing here communicates between MPI
 processes.
 """
 
@@ -74,6 +75,7 @@ class StiffModes:
         self._given_spread = spread
         self._shares = np.where(np.arange(len(X)) < typical, 1 / typical, 1 / step.particles)
         self._units = over_scale(np.ones(X.shape[1]), step.model.scale) ** 2
+        # The particles as columns, with increments ΔW that are independent of the run's own
         random = generator(step.seed, Purpose.RINGING)
         self._batch = Batch(
             X.T, random.normal(0, step.dt**0.5, (step.model.noises, len(X))), indices
@@ -83,7 +85,7 @@ class StiffModes:
         """Return the particles' distance from equilibrium in the stiff modes.
 
         Returns None if the filters isolate no stiff part, if the distance is below `least` times
-        the spread, or if the noise accounts for it.
+        the spread or is negligible anyway, or if the noise accounts for it.
         """
         rule, spread = self._step.rule, self._spread
         # The second bound keeps the round-off of the solves from being taken for ringing.
@@ -131,9 +133,9 @@ class StiffModes:
     def sustained_spread(self, least: float) -> float:
         """Return the relative spread that the noise should give the stiff modes; 0 if ≤ `least`.
 
-        A stiff mode forgets its state within a step, so no single step can follow its path. The
-        result is therefore a lower bound on the pathwise error. A comparison with half steps misses
-        this error as long as the mode is stiff for the half steps too.
+        In the exact solution a stiff mode forgets its state within a step, so no single step can
+        follow its path. The result is therefore a lower bound on the pathwise error. A comparison
+        with half steps misses this error as long as the mode is stiff for the half steps too.
         """
         noise, found = self._noise, 0.0
         for _ in range(_NOISE_FILTERS):
@@ -159,7 +161,10 @@ class StiffModes:
         return scatter <= _CHANCE_FACTOR * stationary and not is_offset
 
     def _stationary(self, noise: Array) -> float:
-        """Return the stationary variance that the noise increments L⁻¹ b ΔW in `noise` sustain."""
+        """Return the stationary variance that the noise increments L⁻¹ b ΔW in `noise` sustain.
+
+        On a mode it is their variance times 1 / (1 − S²), which is about ¼ (P⁻¹ − 1) if P is small.
+        """
         return max(0.0, self._inner(noise, self._stiffness(noise)) / 4)
 
     def _inner(self, a: Array, b: Array) -> float:

@@ -22,7 +22,7 @@ class Damped(Rule):
     def __init__(self, trapezoidal: Rule, E: Matrix | None) -> None:
         super().__init__(trapezoidal.solver)
         self._inner, self._E = trapezoidal, E
-        self.propagates = True
+        self.propagates = True  # S is not the identity
         self.transposes, self.iterates = trapezoidal.transposes, trapezoidal.iterates
 
     def _times_mass(self, vectors: Array, transposed: bool = False) -> Array:
@@ -30,7 +30,10 @@ class Damped(Rule):
         return vectors if E is None else apply(E.T if transposed else E, vectors)
 
     def _horner(self, mass_times_state: Array | float, half: Array, transposed: bool) -> Array:
-        """Return S v + L⁻¹ Δ by Horner's scheme in P, given E v and `half` = ½ Δ."""
+        """Return S v + L⁻¹ Δ by Horner's scheme in P, given E v and `half` = ½ Δ.
+
+        `transposed` gives L⁻ᵀ Δ, and is used only with v = 0.
+        """
         found = self._inner.solve(-half - mass_times_state, transposed)
         for added in (half + 2 * mass_times_state, half, half):
             found = self._inner.solve(self._times_mass(found, transposed) + added, transposed)

@@ -1,6 +1,8 @@
 """Direct solvers: factorise a diagonal, tridiagonal, sparse or dense matrix once, and reuse it.
 
-Right-hand sides and solutions are stored as rows. A kernel is a routine compiled with numba.
+Right-hand sides and solutions are stored as rows. A kernel is a routine compiled with numba;
+`kernels(name)` is None if it is unavailable. `solver.py` describes the methods of a `Solver`, and
+`batch`, the fewest vectors in one call for which a solver reaches full speed.
 """
 
 from typing import Any
@@ -56,6 +58,7 @@ class _Tridiagonal(Solver):
         else:
             lower, middle, above, _, pivots = self._factors
             upper = above / middle[:-1]
+            # LAPACK's pivots are 1, 2, 3, … if it swapped no rows.
             if (np.diff(pivots) != 1).any() or pivots[0] != 1:
                 return self
         return _Chain(lower, middle, upper) if kernels("tridiagonal") else self
@@ -99,6 +102,7 @@ class _Triangles(Solver):
     """Solve with SuperLU's factors by a kernel, which reads them once for several vectors."""
 
     def __init__(self, lu: Any, symmetric: bool) -> None:
+        # An entry of the factors takes 12 bytes: 8 for its value and 4 for its index.
         self._symmetric, self.batch, self.nbytes = symmetric, kernels("sparse").BATCH, 12 * lu.nnz
         self._places = [order.astype(np.uint32) for order in (lu.perm_r, lu.perm_c)]
         self._factors = []
@@ -207,7 +211,10 @@ def factor_entries(matrix: Matrix) -> float:
 
 
 def factorise(matrix: Matrix) -> Solver:
-    """Return a direct solver, or raise SingularError if the matrix is numerically singular."""
+    """Return a direct solver.
+
+    Raises SingularError if the matrix is numerically singular, and NoRoomError if memory runs out.
+    """
     try:
         return _factorise(matrix)
     except MemoryError:

@@ -13,8 +13,8 @@ from ..operators import Operator, trial_columns
 from .solver import Solver
 
 # The largest accepted residual, relative to the right-hand side. It is strict because the solver's
-# error adds up over the steps. The run cannot measure that error either, as its full-order
-# reference particles use the same solver.
+# error adds up over the steps. The run cannot measure that error either, as the particles that
+# it integrates in full order for comparison use the same solver.
 _RTOL = 1e-7
 
 
@@ -35,6 +35,7 @@ class GivenSolver(Solver):
             )
 
     def verify(self) -> None:
+        """Test again, as the user's solvers for different c may wrongly share their factors."""
         if self._residual() is not None:
             raise InputError(
                 f"{self._name} no longer solves its system, since `solver` was called with another "

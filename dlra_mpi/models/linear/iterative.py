@@ -50,8 +50,8 @@ class IterativeSolver(Solver):
 
     On construction, plans are dropped from the front of the list until one passes a trial solve. If
     all remaining plans fail on a right-hand side, the solver that `last_resort` returns is used; if
-    that is None, RunError is raised. Every right-hand side starts with the first plan again, so
-    that a resumed run repeats an uninterrupted run to the last bit.
+    it returns None, RunError is raised. Every right-hand side starts with the first remaining plan,
+    so that a resumed run repeats an uninterrupted run to the last bit.
     """
 
     iterates = True
@@ -186,10 +186,13 @@ class IterativeSolver(Solver):
                 excess = left / np.linalg.norm(x) / _MAX_BACKWARD_ERROR
                 # A singular system can give a huge x, beside which any residual looks small.
                 solved = left <= _MAX_RESIDUAL * np.linalg.norm(self._weights * right)
+                # SciPy's status is 0 on convergence, positive at the iteration limit, and negative
+                # after a breakdown. Without convergence, the backward error must be far smaller.
                 if solved and excess <= (1 if status == 0 else 1e-3):
                     return x, len(done)
                 if status > 0 or not np.isfinite(excess):
                     break
+                # The next pass need only reduce the residual by what is missing, with a margin.
                 aim = float(np.clip(1e-3 / excess, _KRYLOV_RTOL, 0.1))
         return None
 

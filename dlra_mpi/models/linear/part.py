@@ -27,7 +27,8 @@ from .iterative import IterativeSolver, NoConvergenceError
 from .solver import Deferred, InUnits, SingularError, Solver
 
 SOLVERS = ("auto", "direct", "iterative")
-_ALWAYS_DIRECT = 10_000  # "auto" always factorises a system with at most this many unknowns
+# "auto" factorises a matrix with at most this many unknowns, unless the user gave a solver.
+_ALWAYS_DIRECT = 10_000
 # An iterative solver is faster than a direct one if the LU factors exceed both of these sizes.
 _MANY_ENTRIES = 2e7  # entries of the factors
 _MUCH_FILL = 60  # entries of the factors for each nonzero entry of the matrix
@@ -53,13 +54,18 @@ class LinearPart:
     def solver(self, c: float) -> Solver:
         """Return a solver for E − c A.
 
-        Raises SingularError, NoRoomError (out of memory) or NoConvergenceError.
+        Raises SingularError, NoRoomError (out of memory), NoConvergenceError, or InputError if the
+        user's solver is wrong. If `deferred`, the first solve raises these instead.
         """
         if self.deferred:
             return Deferred(lambda: self._solver(self._shifted(c), self.way, c))
         return self._solver(self._shifted(c), self.way, c)
 
     def _solver(self, system: Operator, way: str, c: float = 0.0) -> Solver:
+        """Return a solver for `system` by the method `way`. Only the user's solver needs c.
+
+        A diagonal matrix is inverted directly even if `way` is "iterative".
+        """
         matrix, scale = system.matrix, self.scale
         if way == "direct" or (way == "iterative" and matrix is not None and not bandwidth(matrix)):
             return factorise(matrix)
@@ -96,6 +102,7 @@ class LinearPart:
         return Deferred(self._mass_solver) if self.deferred else self._mass_solver()
 
     def _mass_solver(self) -> Solver:
+        # The user's solver is for E − c A, so E alone needs one of the other methods.
         way = _methods_by_fill([self.E], np.inf)[0] if self.way == "given" else self.way
         try:
             return self._solver(MatrixOperator(self.E), way)

@@ -28,8 +28,8 @@ class Rule:
         self.in_drift = in_drift  # A, if the caller must add A X to the drift f; else None
         self.solves = solver is not None  # whether L differs from I
         self.propagates = False  # whether S differs from I
-        self.batch = 1 if solver is None else solver.batch
-        # A `RuleBook` sets the next two, so that all MPI processes agree on them.
+        self.batch = 1 if solver is None else solver.batch  # vectors per call for full speed
+        # integrators/rule_book.py sets the next two, so that all MPI processes agree on them.
         self.transposes = True  # whether every process can apply L⁻ᵀ
         self.iterates = False  # whether the solver of the root process is iterative
         self.nbytes = 0  # the memory that a rule for another step length would add
@@ -73,6 +73,7 @@ class _Theta(Rule):
         if self._mass is not None:
             own, right = 0.0, images(self._mass, vectors)
             increments = right if increments is None else np.add(right, increments, out=right)
+        # v ← L⁻¹ (own · v + increments), minus the old v for θ = ½, where (1 − θ) / θ is 1.
         self.solver.update(vectors, own, increments, back=self._theta != 1)
 
     def propagate_transposed(self, vectors: Array) -> Array:
