@@ -40,9 +40,9 @@ def names_time_first(function: Any) -> bool:
 
 
 def read_only(block: Array) -> Array:
-    """Return a read-only view of a block of vectors, to be passed to the user's code.
+    """Return a read-only view of an array of particles, to be passed to the user's code.
 
-    Several terms (summands of f dt + b dW) read the same block, so none of them may change it.
+    Several terms (summands of f dt + b dW) read the same array, so none of them may change it.
     """
     view = block.view()
     view.flags.writeable = False

@@ -57,7 +57,7 @@ def points_and_cells(
     """Split a result of `as_coordinates` into its points and, for a mesh, its cells.
 
     The cells hold indices of unknowns: node i stands for entry i of the first component that has
-    one entry for each node.
+    one entry for each node, or for unknown i if there is no such component.
     """
     if not isinstance(coordinates, Mesh):
         return coordinates, None

@@ -17,7 +17,10 @@ _MAX_ROUNDING_ERRORS = 16
 
 
 def root(covariance: Matrix) -> Array:
-    """Return F with F Fᵀ = covariance, to the precision with which the entries were given."""
+    """Return F with F Fᵀ = covariance, to the precision with which the entries were given.
+
+    Raises InputError if the matrix is too large, asymmetric or indefinite.
+    """
     if covariance.shape[0] > COVARIANCE_LIMIT:
         raise InputError(
             f"covariance has shape {covariance.shape}: beyond {COVARIANCE_LIMIT} unknowns give "
@@ -43,6 +46,7 @@ def _cholesky(covariance: Array, variances: Array) -> Array | None:
     """Return the pivoted Cholesky factor, or None if it does not reproduce the covariance.
 
     Unlike eigenvectors, this factor has no signs or rotations that round-off could decide.
+    `variances` only sets the scaling of the rows and columns.
     """
     scales = _power_of_two_scales(variances)
     scaled = covariance / np.outer(scales, scales)
@@ -68,6 +72,7 @@ def _factor_of_rounded(covariance: Array) -> Array:
     if (np.abs(scaled - scaled.T) > np.maximum(_ATOL, errors + errors.T)).any():
         raise InputError("covariance is not symmetric: if it is a factor, pass it as `factor`")
     values, vectors = la.eigh((scaled + scaled.T) / 2)
+    # The most negative eigenvalue shows how large the positive ones from rounding can be.
     kept = values > max(-2 * values[0], 1e-13 * values[-1])
     cleaned = vectors[:, kept] * np.sqrt(values[kept])
     if np.abs(cleaned @ cleaned.T - scaled).max() > max(_ATOL, _MAX_ROUNDING_ERRORS * errors.max()):

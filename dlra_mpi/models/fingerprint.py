@@ -50,7 +50,7 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
         arrays["linear part A"] = [images := _images(A), _huge_rows_capped(images)]
     texts = {"dimension": str(model.dimension), "calculus": model.calculus}
     if not model.noise_terms:
-        texts["noise"] = "NoneType 0"
+        texts["noise"] = "NoneType 0"  # "<kind> <Brownian motions>", as stored runs have it
     if model.scale is not None:
         arrays["scale"] = [np.log(model.scale)]
     code = {}
@@ -59,8 +59,8 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
         texts[term.name], code[term.name] = record.kind, _source(record.code)
         values = [] if term.affine else [_or_nan(term.values, t, X) for t in times]
         arrays[term.name] = [*record.arrays, *values]
-        # Record the term's operators and fields separately: where its function is flat, its values
-        # do not reveal a change in them.
+        # A term may declare linear operators around its function, and fields (coefficient vectors).
+        # They are recorded separately: where the function is flat, its values hide their changes.
         if found := record.structure:
             arrays[term.name + _OPERATORS] = [*map(_images, found.operators), *found.fields]
     return {
@@ -70,7 +70,7 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
 
 
 def outputs_print(outputs: Outputs | None) -> Fingerprint:
-    """Return the fingerprint of the observed outputs C X, which is empty if there are none."""
+    """Return the fingerprint of the outputs C X that a run records; empty if there are none."""
     if outputs is None:
         return {}
     return {OBSERVED: part(str(len(outputs.names)), arrays=[_unit_rows(outputs.C), outputs.C])}
@@ -166,7 +166,7 @@ def _checksum(matrix: Matrix | None) -> list[float] | None:
 
 
 def _source(function: Any) -> str | None:
-    """Return the source code of a user's named function, or None if Python cannot find it."""
+    """Return a function's source code, or None for a lambda, a built-in example or no source."""
     if getattr(function, "__name__", "") == "<lambda>" or _is_built_in(function):
         return None
     try:
@@ -237,6 +237,8 @@ def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway())
     """Return the names of the parts that differ between two fingerprints by more than `leeway`."""
 
     def same_text(a: dict[str, Any], b: dict[str, Any]) -> bool:
+        # Code is the same if either of its hashes agrees. If the old entry has no "source", a hash
+        # from another Python version cannot be compared, so only the text before it is.
         if a["text"] == b["text"] or "source" not in b:
             return bool(a["text"] == b["text"])
         if "source" in a:
@@ -249,6 +251,7 @@ def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway())
         if name in (leeway.redrawn or ()):
             return True
         # Compare the random projections, or only the norms if the random numbers differ.
+        # Checksums of arrays that were not finite are None, and are skipped.
         at = 0 if leeway.redrawn is None else 1
         return all(
             abs(x[at] - y[at]) <= leeway.of(name, place, x[1]) * max(x[1], y[1])

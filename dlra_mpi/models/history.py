@@ -1,6 +1,7 @@
 """What a continued run inherits from the earlier runs, besides their particles.
 
-A `case` is the dictionary of settings that is stored with a run.
+A `case` is the dictionary of settings that is stored with a run, and a `Summary` holds the run's
+results at one time. A run in full order keeps every particle exactly, without a low-rank basis.
 """
 
 from dataclasses import dataclass, field, replace
@@ -40,7 +41,7 @@ class History:
         return cls(time, legs, elapsed, summary["discarded"], summary.get("error"), minority)
 
     def repeats(self, start: float) -> int:
-        """Return how many of the earlier runs began at the time `start`."""
+        """Return how many earlier runs began at the time `start`, so that new noise can differ."""
         return sum(time_key(earlier) == time_key(start) for _, earlier in self.legs)
 
 

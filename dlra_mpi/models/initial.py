@@ -117,7 +117,8 @@ class Ensemble(Start):
         def read(span: slice) -> Array:
             particles, key = self.particles, (slice(None), span)
             with checks.naming("the initial ensemble"):
-                # A `Particles` view detects missing values, and reports where they are, by itself.
+                # `values_of` checks for missing values. A `Particles` view (d×M, of an array of
+                # another shape) does that as it reads.
                 is_view = isinstance(particles, Particles)
                 block = particles[key] if is_view else values_of(particles, key)
             name = f"the initial ensemble, from particle {span.start} on,"
@@ -197,8 +198,8 @@ class Initial:
         """Return the times, seeds and error record that this run takes over from earlier runs.
 
         `measures` says whether this run has shadows: particles that are also integrated in full
-        order, to measure the error. If the earlier run left none, the new shadows start without
-        error, as they do from given particles, so the error record is reset.
+        order, to measure the error. If the earlier run passes on no shadows, the new ones start
+        without error, as they do from given particles, so the error record is reset.
         """
         if self.earlier is None:
             return History()
@@ -209,7 +210,7 @@ class Initial:
 
     @cached_property
     def example(self) -> Array:
-        """One typical initial state, d×1.
+        """The first initial particle for seed 0, or the mean of an earlier run, as a d×1 array.
 
         It is cached, because the file that it comes from may be deleted during the run.
         """
@@ -218,7 +219,7 @@ class Initial:
         return np.array(self.source(self.particles or 1, 0)(slice(0, 1)))
 
     def as_ensemble(self) -> "Initial":
-        """Replace an earlier run by just its particles, so that a trial run can take a few."""
+        """Replace an earlier run by just its particles, so that a short test run can take a few."""
         if self.earlier is None:
             return self
         count = self.earlier.particles
@@ -243,6 +244,7 @@ class Initial:
 
         first = draw(0)
         varies = np.ptp(first, axis=1).any()
+        # Several seeds are tried, as draws from a discrete distribution can agree by chance.
         repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
         if repeats or checks.differ(first, draw(0)):
             raise InputError(

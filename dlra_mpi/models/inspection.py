@@ -3,6 +3,8 @@
 A term is one summand of f dt + b dW. It is evaluated on a block X with d rows (the unknowns) and
 one column for each particle. It must treat each column independently, and if it is declared
 entrywise, each row too. `sampled` says whether the run evaluates terms on only some of the rows.
+`model.nonlinear` lists the terms that call the user's functions. `term.entrywise` is the name of a
+function that was declared entrywise, and is otherwise empty.
 
 Nothing here communicates between MPI processes.
 """
@@ -66,6 +68,7 @@ def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
         if differ(values[..., 1:], term.values(t, X[:, 1:])):
             raise InputError(_MIXES_COLUMNS.format(name=term.name))
         if term.entrywise:
+            # Take the odd rows from other particles. The values in the even rows must not change.
             mixed = X.copy()
             mixed[1::2] = X[1::2, ::-1]
             if differ(values[::2], term.values(t, mixed)[::2]):
@@ -95,9 +98,11 @@ def late_fault(model: Model, t: float, duration: float, pair: Array, sampled: bo
             a, b = np.array(term.values(t, pair)), term.values(t, other)
         except (Exception, SystemExit):  # if the error matters, the run itself will hit it
             continue
+        # Over the run, an error in a drift grows like the duration, and in a noise like its root.
         least = tolerated / (duration**0.5 if term.multiplicative else duration)
         if _differs(a[..., 0], b[..., 0], least):
             return _MIXES_COLUMNS.format(name=term.name)
+        # Only sampling and the Stratonovich correction rely on a term being entrywise.
         relied_on = sampled or (term.multiplicative and model.calculus == "stratonovich")
         declared = term.entrywise and len(first) > 1
         if declared and relied_on and _differs(a[::2, 0], b[::2, 1], least[::2]):
@@ -116,8 +121,8 @@ def _differs(a: Array, b: Array, least: Array) -> bool:
 def needs_all_rows(model: Model, X: Array, t: float, count: int | None = None) -> str | None:
     """Return the name of a term that cannot be evaluated on a subset of the rows, or None.
 
-    Only terms that declare a structure, such as `Pointwise`, are tested. The subset has about
-    `count` rows, or by default half of the rows.
+    Only terms that declare which rows they read, as `Pointwise` does, are tested. The subset has
+    about `count` rows, or by default half of the rows.
     """
     for term in model.terms:
         if term.structure is not None and not term.structure.works_on_rows(t, X, count):
@@ -133,7 +138,10 @@ def as_if_pointwise(model: Model) -> tuple[Model, list[ModelTerm]]:
 
 
 def is_entrywise(term: ModelTerm, X: Array, t: float) -> bool:
-    """Return whether, at time t, entry i of the term depends on x[i] and on no other entry."""
+    """Return whether, at time t, entry i of the term depends on x[i] and on no other entry.
+
+    The answer is no if the term has the same value on all columns of X, as that shows nothing.
+    """
     values, rows = np.array(term.values(t, X)), np.arange(len(X))
     # Keep the rows whose index has a given value in one bit, and take the others from another
     # state. Any two indices differ in some bit, so every pair of rows is tested.

@@ -41,6 +41,8 @@ def particle_axes(
     """Return the axes that could index the particles, because the other axes form a state.
 
     If the axis `names` single out one of them, as "member" would, only that axis is returned.
+    Raises InputError if no axis fits, or if there are fewer than two axes. Its message calls the
+    array "it", so the caller should name the array.
     """
     axes = [a for a in range(len(shape)) if is_state(shape[:a] + shape[a + 1 :], dimension, grid)]
     if len(shape) < 2 or not axes:
@@ -53,6 +55,8 @@ def particle_axes(
     named = [a for a, name in enumerate(names) if _PARTICLE_AXIS_NAME.fullmatch(name)]
     if len(named) == 1 and named[0] in axes:
         return named
+    # If all candidates have length 1, there is one particle whichever is taken. Return just one, as
+    # callers refuse an array of more than two axes that has several candidates.
     return axes[-1:] if all(shape[a] == 1 for a in axes) and len(shape) > 2 else axes
 
 

@@ -30,7 +30,7 @@ _FIRST_ORDER = re.compile(r"triangle|quad|tetra|pyramid|wedge|hexahedron")
 @dataclass(frozen=True)
 class Mesh:
     points: Array  # the positions of n nodes in p space dimensions, n×p
-    simplices: Indices | None  # the nodes of each triangle, or of each tetrahedron
+    simplices: Indices | None  # the nodes of each triangle or tetrahedron; None if there are none
 
     def without_unused_points(self) -> "Mesh":
         """Return the mesh without nodes that are in no cell, such as an arc's centre in Gmsh."""

@@ -30,8 +30,8 @@ class Model:
     noise_terms: list[NoiseTerm]
     initial: Initial
     calculus: str
-    grid: Grid
-    components: dict[str, int]
+    grid: Grid  # (rows, columns) if the unknowns fill a 2-D grid, else None
+    components: dict[str, int]  # the size of each named part of the state, in order
     scale: Array | None  # the typical size of each unknown
     coordinates: Array | None = None  # the positions of n points in p space dimensions, n×p
     cells: Indices | None = None  # for a mesh, the unknowns of each triangle or tetrahedron
@@ -78,8 +78,9 @@ class Model:
     ) -> Correction:
         """Return the drift correction that converts the equation to Itô form (0 if it is Itô's).
 
-        A low-rank formulation may add the weights `full` and `outside`. The second applies to the
-        part of the noise that is orthogonal to the basis U. See `Correction`.
+        It is ½ Σ_q Db_q[E⁻¹ b_q], where Db_q[v] is the derivative of column q of b along v. A
+        low-rank formulation, even of an Itô equation, may add `full` to the weight, and `outside`
+        for only the part of E⁻¹ b_q that is orthogonal to the rows of the k×d basis U.
         """
         to_ito = 0.5 if self.calculus == "stratonovich" else 0.0
         return Correction(self.linear, dt, to_ito + full, outside, U)

@@ -22,7 +22,7 @@ NEARLY = 1e-7
 
 
 class Operator(ABC):
-    """A linear map from d-vectors to n-vectors, applied to blocks in C or Fortran order."""
+    """A linear map from d-vectors to n-vectors. It takes arrays in C or Fortran order."""
 
     shape: tuple[int, int]
     matrix: Matrix = None  # the matrix of the map, or None if its entries are not known
@@ -122,7 +122,7 @@ class MatrixOperator(Operator):
 
 
 class FunctionOperator(Operator):
-    """An operator given as a function of a block of columns.
+    """An operator given as a function that maps each column of an array.
 
     `transpose` is called when the transposed operator is needed, and returns it or None.
     """
@@ -143,6 +143,7 @@ class FunctionOperator(Operator):
         asymmetry = transpose_gap(self, self)
         if asymmetry <= SUMMED_ROUND_OFF:
             return self
+        # Prefer the given transpose. Without one, a nearly symmetric map serves as its own.
         return self._transpose() or (self if asymmetry <= NEARLY else None)
 
 

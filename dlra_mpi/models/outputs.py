@@ -39,6 +39,7 @@ def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Output
     if len(np.unique(entries)) < len(entries):
         weights = "; write weights as a 1×d matrix" * (len(entries) == dimension)
         raise bad("observe", value, f"it names an entry twice: name each once{weights}")
+    # d integers, some of them negative, could be weights as well as indices from the end.
     if len(entries) == dimension and any(
         isinstance(i, numbers.Real) and i < 0 for i in np.ravel(value)
     ):

@@ -144,7 +144,10 @@ def _as_calculus(given: Any) -> str:
 
 
 def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) -> Matrix | None:
-    """Return a checked d×d matrix, given such a matrix or the vector of its diagonal."""
+    """Return a checked d×d matrix, given such a matrix or the vector of its diagonal.
+
+    Unless `copy` is true, a matrix that is already in standard form is shared with the caller.
+    """
     if value is None:
         return None
     matrix = checks.floats(setting, value, copy=False)  # a sparse matrix is copied even so

@@ -1,4 +1,7 @@
-"""Abstract base classes for the initial state of a run, including that of a continued run."""
+"""Abstract base classes for the initial state of a run, including that of a continued run.
+
+The state has d = `dimension` unknowns. A method marked local sends no MPI message.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -28,16 +31,17 @@ class Start(ABC):
 class EarlierRun(Start):
     """The state of an earlier run that this run continues.
 
-    Each MPI process can read only its own share of the particles.
+    An MPI process may be able to read only its own share of the particles.
     """
 
     dimension: int
     particles: int
-    components: dict[str, int]
+    components: dict[str, int]  # the size of each named part of the state, in order
     # The number of shadows, which are particles that are also integrated in full order to measure
-    # the error. It is 0 if none are left.
+    # the error. It is 0 if the earlier run had none, did not store them, or dropped them all
+    # because one became non-finite or made the model raise an error.
     shadow_count: int
-    history: History
+    history: History  # the times, seeds and errors of the runs so far
     folder: Path | None = None  # the folder that the state is read from, if it is stored
 
     def _check(self, dimension: int) -> None:
@@ -59,11 +63,18 @@ class EarlierRun(Start):
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array]:
-        """Return the ensemble's mean and variance for each unknown. Local."""
+        """Return the ensemble's mean and variance for each unknown. Local.
+
+        The earlier run has already computed them over the particles of all processes.
+        """
 
 
 class Continuable(ABC):
-    """What a run can continue from: a `Result`, a `Snapshot`, or a `Run` (its last snapshot)."""
+    """What a run can continue from.
+
+    That is a `Result` (a run's last state, in memory), a `Snapshot` (a state on disk), or a `Run`
+    (a folder of snapshots, of which the last is taken).
+    """
 
     @abstractmethod
     def _as_start(self) -> EarlierRun:

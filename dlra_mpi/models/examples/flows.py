@@ -111,6 +111,7 @@ def navier_stokes(points: int = 96, viscosity: float = 0.05, sigma: float = 0.1)
         n * n,
         linear=spectral(-nu * squares),
         solver=lambda c: spectral(1 / (1 + c * nu * squares)),
+        # `then` acts on the result of `advection`: it dealiases u·∇ω and gives the minus sign.
         drift=Term(advection, [spectral(s) for s in symbols], then=spectral(-1.0 * kept)),
         noise=AdditiveNoise(checks.real("sigma", sigma) * forced),
         initial=2 * np.sin(x) * np.sin(y) + np.cos(2 * x + y),

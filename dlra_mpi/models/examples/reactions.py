@@ -90,6 +90,7 @@ def allen_cahn_3d(
 
         It uses the discrete sine transform, which diagonalises the Laplacian Δ.
         """
+        # The eigenvalues of −ν Δ along one axis. Here x is the grid, whose point j is j / (n + 1).
         rates = 4 * diffusion * ((n + 1) * np.sin(np.pi * x / 2)) ** 2
         inverse = 1 / (1 + c * reduce(np.add.outer, [rates] * 3))
 

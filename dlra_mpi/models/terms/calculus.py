@@ -4,7 +4,7 @@ E is the mass matrix, b_q is column q of the noise b, and Db_q[v] is the derivat
 The conversion adds ½ Σ_q Db_q[E⁻¹ b_q]. Some low-rank formulations add variants of this drift that
 depend on the basis U, which is k×d with orthonormal rows.
 
-Nothing here communicates between MPI processes.
+Everything here is local: it sends no MPI message.
 """
 
 import math
@@ -22,7 +22,8 @@ from ..linear.part import LinearPart
 class Correction:
     """The operator P = (full · I + outside · Q) E⁻¹ in the drift Σ_q Db_q[P b_q]. Local.
 
-    Q = I − UᵀU projects on the orthogonal complement of the basis. The object is false if P is 0.
+    Q = I − UᵀU projects on the orthogonal complement of the basis. The conversion's factor ½ is
+    included in `full`. The object is false if P is 0.
     """
 
     linear: LinearPart
@@ -35,9 +36,10 @@ class Correction:
         return bool(self.full or self.outside)
 
     def __call__(self, columns: Array) -> Array:
-        """Return √dt P v for each column v. For v = b_q, b_q is differentiated along the result.
+        """Return √dt P v for each column v. With v = b_q, this is the direction for Db_q.
 
-        The factor √dt tells a finite difference how far one step moves a particle.
+        The factor √dt tells a finite difference how far one step moves a particle. The caller
+        divides it out of the drift.
         """
         v = self.through_mass(columns)
         moved = (self.full + self.outside) * v
@@ -64,6 +66,7 @@ class Correction:
         diagonal = (self.full + self.outside) * self.linear.mass_inverse_diagonal
         if self.outside and self.U is not None:
             solver = self.linear.mass_solver
+            # W = U E⁻¹, so that the sum below is the diagonal of UᵀU E⁻¹.
             W = self.U if solver is None else solver.solve(self.U, transposed=True)
             diagonal -= self.outside * np.einsum("ki,ki->i", self.U, W)
         return math.sqrt(self.dt) * diagonal

@@ -1,4 +1,8 @@
-"""Diagonal noise, b = diag(g(t, x)): each of the d unknowns has its own Brownian motion."""
+"""Diagonal noise, b = diag(g(t, x)): each of the d unknowns has its own Brownian motion.
+
+So the number m of Brownian motions is d. Arrays of n particles have a column for each. b_q is
+column q of b, and Db_q[v] is its derivative along v. `noise.py` describes the methods.
+"""
 
 import copy
 from typing import Self
@@ -39,6 +43,7 @@ class _DiagonalNoise(NoiseTerm):
         self._g = fitted("the noise's g", given.g, place)
         self._slope = None if slope is None else fitted("the noise's derivative", slope, place)
         if slope is not None or isinstance(given.g, Pointwise):
+            # Declares g entrywise. The text names g in error messages.
             self.entrywise = "g of the DiagonalNoise"
 
     def values(self, t: float, X: Array) -> Array:
@@ -62,10 +67,15 @@ class _DiagonalNoise(NoiseTerm):
         return values * dW
 
     def _diffusion(self, values: Array, W: Array) -> Array:
+        """Return W b bᵀ, summed over the particles. W is any matrix of d columns, not the noise."""
         return W * np.einsum("ij,ij->i", values, values)
 
     def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
-        """Return Σ_q Db_q[P b_q]. For an entrywise g, its entry i is g′_i P_ii g_i."""
+        """Return Σ_q Db_q[P b_q]. For an entrywise g, its entry i is g′_i P_ii g_i.
+
+        For the conversion to Itô form, P is ½ √dt E⁻¹ with the mass matrix E, and the caller
+        divides out the √dt.
+        """
         if not self.entrywise:
             return super()._correction(t, X, values, P)
         moved = values * P.diagonal[:, None]

@@ -1,6 +1,7 @@
 """The terms of the drift, that is, the summands of f in f dt + b dW.
 
-`protocol.py` describes their methods. Nothing here communicates between MPI processes.
+`protocol.py` describes their methods. The argument W of `evaluate` is a matrix that only noise
+terms use. Nothing here communicates between MPI processes.
 """
 
 import copy
@@ -21,7 +22,11 @@ from .structured import Pointwise, fitted
 
 
 class Drift(ModelTerm):
-    """A drift given by the user, as a plain function or as a `Term` that declares its structure."""
+    """A drift given by the user, as a plain function or as a `Term` that declares its structure.
+
+    A `Structure` is an entrywise function between linear operators. It lets a step sample the
+    drift, that is, evaluate it at only a few of the points at which that function acts.
+    """
 
     def __init__(self, given: Function, place: Place) -> None:
         require_callable(place.name, given)
@@ -29,6 +34,7 @@ class Drift(ModelTerm):
         with checks.within(place.name):
             self._set_function(fitted(f"the {place.name}", given, place))
         if self.structure is not None:
+            # The number of d-vectors that the values at the points take for one particle
             self.depth = math.ceil(self.structure.points / place.dimension)
         if isinstance(given, Pointwise):
             self.entrywise = f"the Pointwise {place.name}"
@@ -95,7 +101,9 @@ class LinearDrift(ModelTerm):
 def drift_block(stage: Stage, size: int, images: Callable[[Array, Array], Array]) -> Block:
     """Return the increment f dt of an affine drift f as a low-rank product.
 
-    The ensemble is UᵀY plus an optional offset vector. `size` is the number of rows of U, plus 1 if
-    the offset is included. `images` applies f to such rows, as `Block.vectors` describes.
+    The ensemble is UᵀY, with a k×d basis U, plus an optional offset vector. `size` is k, plus 1 if
+    the offset is included. `images(rows, ones)` applies the linear part of f to rows of U, for
+    which `ones` is 0, and all of f to the offset, for which it is 1. The increment is the images,
+    transposed, times dt Y, with a row of ones below Y for the offset.
     """
     return Block(size, images, lambda y: with_ones(y.states, size) * stage.dt)
