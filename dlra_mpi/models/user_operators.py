@@ -1,5 +1,6 @@
 """Convert the user's matrix, LinearOperator or function to an `Operator`, or say what is wrong.
 
+An `Operator` is a linear map of a block, which is a 2-D array with one vector in each column.
 Functions are tested on random vectors for their shape and for linearity. An argument `setting` is
 the name of the user's option, for error messages. Nothing here communicates between MPI processes.
 """
@@ -73,6 +74,7 @@ def as_operator(setting: str, value: Any, rows: int | None, columns: int) -> Ope
         return _of_function(setting, value, rows, columns)
 
     def transpose() -> Operator | None:
+        """Return the user's transpose, or None if it is missing or fails the tests."""
         with suppress(InputError):
             other = _of_scipy(setting, value.rmatvec, value.rmatmat, value.shape[::-1], False)
             return other if transpose_gap(operator, other) <= NEARLY else None
@@ -117,7 +119,7 @@ def _returns_matrix_for_scalar(function: Any, rows: int | None, columns: int) ->
 def _takes_blocks(operator: LinearOperator) -> bool:
     """Return whether the operator, and every operator it is composed of, has its own matmat.
 
-    Without one, SciPy passes d×1 columns to the user's matvec, which few are written to accept.
+    Without one, SciPy passes n×1 arrays to the user's matvec, which few are written to accept.
     """
     kind = type(operator)
     if kind._matmat is LinearOperator._matmat or kind.__name__.startswith(_TRANSPOSE_WRAPPERS):
@@ -183,6 +185,7 @@ def _checked_operator(setting: str, function: Any, rows: int | None, columns: in
     # a column must have the same image alone as in the block.
     gaps = (images @ [1, -3, -1e-3], images[:, 1] - checked(X[:, 1:2])[:, 0])
     gap, size = float(np.abs(gaps).max()), float(np.abs(images[:, :2]).max())
+    # Written with `not`, so that a NaN fails. The second bound allows for single precision.
     if not gap <= max(_LINEARITY_RTOL, 1e3 * float_round_off(images)) * size:
         raise _not_linear(setting, gap / (size or gap))
     return FunctionOperator(checked, (height, columns))

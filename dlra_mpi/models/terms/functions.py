@@ -3,7 +3,11 @@
 The function is either plain, or has a declared structure. In that case it works entry by entry on n
 points, such as grid or quadrature points, and receives readings: linear maps of the d unknowns to
 those points. It can then be evaluated at only a few of the points (the rows), and a low-rank fit
-gives the rest. The symbol ∘ is the entrywise product.
+gives the rest; this is called sampling. The symbol ∘ is the entrywise product. A term is one
+summand of f dt + b dW.
+
+If the model has a `scale`, one number for each unknown, a low-rank run integrates z = x / scale.
+The user's function still receives x.
 
 Nothing here communicates between MPI processes.
 """
@@ -76,15 +80,16 @@ class Structure:
 
     @cached_property
     def few_points(self) -> Indices:
-        """The points that `then` uses, if they are as few as a set of sensors; otherwise empty."""
+        """The points that `then` uses. Empty without `then`, or with over _SENSOR_CAP points."""
         read = np.arange(self.points) if self.weights is None else np.flatnonzero(self.weights)
         return read if self.then is not None and len(read) <= _SENSOR_CAP else np.zeros(0, np.int64)
 
     @cached_property
     def marked(self) -> Indices:
-        """A few points at which each coefficient is far from its median, as at a local source.
+        """A few points at which a coefficient is far from its median, as at a local source.
 
-        Every fit includes these points, because a sample could easily miss them.
+        The coefficients are `fields`, `units`, `factor` and `weights`. Every fit includes these
+        points, because a sample could easily miss them.
         """
         rows, factors = [np.zeros(0, np.int64)], (self.factor, self.weights)
         for c in (*self.fields, *self.units.values(), *(c for c in factors if c is not None)):
@@ -103,7 +108,7 @@ class Structure:
         values = self.function(t, *readings, *(read_only(c[rows]) for c in self.fields))
         try:
             values = checks.returned(f"the function of {self.title}", values, readings[0].shape)
-        except InputError as error:
+        except InputError as error:  # a wrong shape suggests a coefficient from a closure
             raise InputError(f"{error}, and pass it in `fields`") from None
         return values if self.factor is None else self.factor[rows] * values
 
@@ -136,7 +141,7 @@ class Structure:
     def works_on_rows(self, t: float, X: Array, count: int | None) -> bool:
         """Test whether evaluating a subset of the points agrees with evaluating all of them.
 
-        The subset has about `count` points, or half of the points if `count` is None.
+        The subset is every second point, thinned to about `count` points if `count` is given.
         """
         n = self.points
         rows = np.arange(n - 1, -1, -max(2, n // (count or n)))

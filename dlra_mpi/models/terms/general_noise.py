@@ -1,6 +1,8 @@
 """Noise with no structure, given by a function that returns the full d×m diffusion matrix b.
 
 There are d unknowns and m Brownian motions. Db_q[v] is the derivative of column q of b along v.
+If the model has a `scale`, one number for each unknown, a low-rank run integrates X / scale. `dW`
+holds Brownian increments, whereas `W` is a k×d matrix that projects on a basis of k vectors.
 """
 
 import copy
@@ -42,6 +44,7 @@ class _GeneralNoise(NoiseTerm):
 
     def __init__(self, given: GeneralNoise, place: Place) -> None:
         super().__init__(type(given).__name__, place, given.count)
+        # `depth` is the number of d-vectors that an evaluation holds for each particle.
         self.depth, self._b, self._user_derivative = given.count, given.b, given.derivative
         self._scale: Array | None = None  # d×1; set if the term acts on X / scale
 

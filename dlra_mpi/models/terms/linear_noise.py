@@ -1,8 +1,14 @@
 """Noise that is affine in the state: column q of b is b_q(x) = N_q x + B[:, q].
 
-For an ensemble X = UᵀY with k rows in U, the increment b ΔW is then a sum of low-rank products
-(`Block`), so X need not be formed. The ensemble may also have an offset, a d-vector added to every
-particle, which is treated as one more row of U with the coordinate 1.
+There are d unknowns. In an ensemble X = UᵀY, a column y of Y holds a particle's coordinates in the
+basis of U's rows. The increment b ΔW is a sum of blocks, so X need not be formed. A block is a
+product Fᵀz, where F is shared by all particles and the short vector z depends on y and ΔW. The
+ensemble may also have an offset, a d-vector added to every particle, which is treated as one more
+row of U with the coordinate 1.
+
+The operator P gives the drift correction Σ_q N_q P b_q. With the mass matrix E, it is ½ E⁻¹ for a
+Stratonovich equation and 0 for an Itô equation; some low-rank formulations add to it. In the code,
+`P(v)` returns √dt P v.
 
 Nothing here communicates between MPI processes.
 """
@@ -78,15 +84,16 @@ class AffineNoise(NoiseTerm):
         self.N, self.B, self.multiplicative = N, B, bool(N)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
-        """Return one constant block for additive noise, or else one for each Brownian motion.
+        """Return one block with F = Bᵀ for additive noise, or else one for each Brownian motion.
 
-        In the second case a block for the drift correction Σ_q N_q P b_q comes first, if P is not
-        0.
+        In the second case a block for the drift correction comes first, unless P is 0.
         """
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
             covariance = _identity(self.count, stage.dt)
             return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], covariance, self.name)]
+        # E[y yᵀ] = root rootᵀ. The first column of `root` is the mean of y, so the added row
+        # (1, 0, ..., 0) stands for the offset's coordinate 1.
         size, root = self._block_size(state), state.moments.gramian_root
         root = root if size == state.rank else np.vstack([root, np.eye(1, root.shape[1])])
         covariance = (
@@ -107,11 +114,14 @@ class AffineNoise(NoiseTerm):
         return [*drifts, *map(kick, range(self.count))]
 
     def _block_size(self, state: State) -> int:
-        """Return the number of rows in a block. A constant part B always needs the offset's row."""
+        """Return the number of rows of F. A constant part B always needs the offset's row."""
         return state.rows if self.B is None else state.rank + 1
 
     def _image(self, q: int, rows: Array, ones: Array) -> Array:
-        """Return N_q v + c B[:, q] as a row, for each row v of `rows` and entry c of `ones`."""
+        """Return N_q v + c B[:, q] as a row, for each row v of `rows` and entry c of `ones`.
+
+        c is 1 for the offset or a whole state, and 0 for a row of U.
+        """
         image = apply(self.N[q], rows)
         if self.B is not None:
             image += np.outer(ones, dense(self.B[:, [q]]))

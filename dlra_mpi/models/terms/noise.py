@@ -3,6 +3,12 @@
 Each kind has two classes: a `Noise`, which holds what the user gave, and a `NoiseTerm`, the summand
 of b dW that the time steps evaluate. There are d unknowns and m Brownian motions, and an array of n
 particles has a column for each. b_q is column q of b, and Db_q[v] is its derivative along v.
+ΔW and `dW` are the Brownian increments. The argument `W` is unrelated: it is a k×d matrix with
+which a low-rank step projects on its k basis vectors.
+
+The drift correction is Σ_q Db_q[P b_q]. The operator P holds the factor ½ of the conversion to Itô
+form: with the mass matrix E, it is ½ E⁻¹ for a Stratonovich equation and 0 for an Itô equation.
+Some low-rank formulations add to P. In the code, `P(v)` returns √dt P v.
 
 Nothing here communicates between MPI processes.
 """
@@ -40,8 +46,9 @@ class Noise(ABC):
 class NoiseTerm(ModelTerm):
     """A noise that is driven by `count` of the model's Brownian motions.
 
-    `values` calls the user's code once for n particles. The other methods take its result as their
-    argument `values`, to avoid calling that code again.
+    The method `values(t, X)` returns the array from which a subclass builds b for n particles: the
+    result of the user's function, or X itself for a linear noise. An argument named `values` is
+    that array, passed on to save a call. Only derivatives call the user's code again.
     """
 
     multiplicative = True
@@ -67,9 +74,10 @@ class NoiseTerm(ModelTerm):
         )
 
     def _record(self, arrays: Sequence[Matrix] = (), code: Any = None, g: Any = None) -> Record:
-        """Return the term's data for the model's fingerprint. `code` is the user's function.
+        """Return the term's part of the fingerprint, which detects a changed model on resuming.
 
-        `g` is the wrapper of that function, and is recorded only if it is a `Structure`.
+        `code` is the user's function and `g` its wrapper. `g` is recorded only if it is a
+        `Structure`: an entrywise function with the linear operators applied before and after it.
         """
         structure = g if isinstance(g, Structure) else None
         return Record(f"{self.kind} {self.count}", arrays, code, structure)
@@ -92,6 +100,8 @@ class NoiseTerm(ModelTerm):
 
     def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
         """Return Db_q[v] for each particle and its column v of V, by a central difference."""
+        # For each particle, `reach` is about how far one time step moves it. The size of its state
+        # is measured where v is large, by weighting the entries with |v|.
         reach = np.abs(V).max(axis=0)
         reach[reach == 0] = 1.0
         h = _difference_step(np.abs(X * V).max(axis=0) / reach, reach) / reach
@@ -99,9 +109,9 @@ class NoiseTerm(ModelTerm):
         return (ahead - self.column(self.values(t, X - h * V), q)) / (2 * h)
 
     def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
-        """Return Σ_q Db_q[P b_q], d×n, the drift that converts Stratonovich's form to Itô's.
+        """Return √dt Σ_q Db_q[P b_q], d×n. The caller divides by √dt to get the drift correction.
 
-        P includes a factor √dt, which the caller divides out.
+        With that factor, the direction of each derivative is about as long as one step's move.
         """
         total = np.zeros(X.shape)
         for q in range(self.count):
@@ -121,7 +131,10 @@ def noise_term(given: Any, place: Place) -> NoiseTerm:
 
 
 def dot_like(block: Array, B: Matrix, dW: Array) -> Array:
-    """Return B ΔW in the memory order of `block`, as NumPy is slow on arrays of mixed order."""
+    """Return B ΔW. For a dense B it is in column-major order if the array `block` is.
+
+    The caller combines the result with `block`, and NumPy is slow on arrays of mixed order.
+    """
     if isinstance(B, np.ndarray) and block.flags.f_contiguous:
         return (dW.T @ B.T).T
     return B @ dW

@@ -1,6 +1,9 @@
 """The interface between the time steps and a term, which is one summand of f dt + b dW.
 
-The ensemble is X = UᵀY, where U is k×d and a column y of Y holds the coordinates of a particle.
+The ensemble is X = UᵀY. The k rows of U are the basis, d is the number of unknowns, and a column y
+of Y holds the coordinates of a particle in that basis. An argument `W` is a k×d matrix with which
+a step projects on its basis, and is unrelated to the Brownian increments ΔW (`dW`).
+
 There are m Brownian motions, and each noise term uses its own rows of their increments ΔW. A step
 is X⁺ = S X + L⁻¹(f dt + b ΔW), where S and L come from the model's linear part. It evaluates the
 increment by one of three paths, and a term has a method for each. The tiled path forms the
@@ -85,12 +88,12 @@ class Stage:
 class Contribution:
     """The value of a term, or of a sum of terms, for n particles. An absent part is None."""
 
-    drift: Array | None = None  # the drift a, d×n; it may be the user's work array
+    drift: Array | None = None  # the drift f, with any correction, d×n; may be a user's work array
     kick: Array | None = None  # the noise increment b ΔW, d×n; always a new array
     diffusion: Array | None = None  # W b bᵀ for a given k×d matrix W, summed over the particles
 
     def increment(self, dt: float) -> Array | None:
-        """Return a dt + b ΔW. The result may overwrite `kick`."""
+        """Return f dt + b ΔW, or None if both are absent. The result may overwrite `kick`."""
         if self.drift is None:
             return self.kick
         if self.kick is None:
@@ -132,8 +135,8 @@ class Piece:
     readings at those points.
     """
 
-    structure: Structure
-    on_rows: Callable[[Any], OnRows]  # gives the values before `structure.then` is applied
+    structure: Structure  # the user's entrywise function, with the operators before and after it
+    on_rows: Callable[[Any], OnRows]  # gives the values at the points, before the last operator
     # For a noise, gives Σ v vᵀ over the particles, where v is the values, with ΔW averaged out.
     covariance: Callable[[Any], OnRows] | None = None
     noises: int = 0  # the number of Brownian motions that drive the piece
@@ -151,7 +154,7 @@ class Record:
     kind: str = ""
     arrays: Sequence[Matrix] = ()
     code: Any = None  # the user's function
-    structure: Structure | None = None
+    structure: Structure | None = None  # that function with its linear operators, if declared
 
 
 class ModelTerm(ABC):
@@ -191,7 +194,7 @@ class ModelTerm(ABC):
 
     @abstractmethod
     def scaled(self, scale: Array) -> Self:
-        """Return the corresponding term of the equation for X / scale."""
+        """Return this term in the equation for X / scale; `scale` has an entry for each unknown."""
 
     def record(self) -> Record:
         return Record()

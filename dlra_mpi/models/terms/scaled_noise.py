@@ -1,8 +1,13 @@
 """Noise whose columns are fixed vectors B[:, q], multiplied by an entrywise function g(t, x).
 
-Row i of b ΔW then depends on x[i] alone, so it can be evaluated at only a few `rows`. P is the
-operator in the drift correction Σ_q Db_q[P b_q], where Db_q[v] is the derivative of column q of b
-along v. P includes a factor √dt (see `Correction`).
+Row i of b ΔW then depends on x[i] alone, so it can be evaluated at only a few `rows`, which is
+called sampling. A piece is a part of a step's increment that can be evaluated in this way. A
+`Structure` wraps g for that: its method `at` gives the values at some rows.
+
+The drift correction is Σ_q Db_q[P b_q], where Db_q[v] is the derivative of column q of b along v.
+With the mass matrix E, P is ½ E⁻¹ for a Stratonovich equation and 0 for an Itô equation; some
+low-rank formulations add to it. In the code, `P(v)` and `P.diagonal` include a factor √dt, and so
+do the corrections that are computed from them.
 
 Nothing here communicates between MPI processes.
 """
@@ -96,7 +101,7 @@ class EntrywiseNoise(NoiseTerm):
         return [Piece(g, kick, covariance, self.count), *drifts]
 
     def why_not_sampled(self, correction: Correction) -> str | None:
-        if correction.outside:
+        if correction.outside:  # P then projects orthogonally to the basis, which mixes all rows
             return (
                 "this formulation needs every particle in full for a ScaledNoise. Use do, gramian, "
                 "mean-covariance or three-term"
@@ -140,7 +145,7 @@ class EntrywiseNoise(NoiseTerm):
         return self._slope_at(t, X, np.sqrt(squares), slice(None)) * total
 
     def _diagonal_correction(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
-        """Return the drift correction at `rows` for a diagonal P: g′_i P_ii g_i Σ_q B_iq²."""
+        """Return the correction at `rows` for a diagonal P: √dt g′_i P_ii g_i Σ_q B_iq²."""
         norms = self.row_norms[rows]
         moved = g * (P.diagonal[rows, None] * norms)
         return self._slope_at(t, x, np.abs(moved), rows) * moved * norms

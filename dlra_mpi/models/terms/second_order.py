@@ -5,9 +5,13 @@ Stratonovich equation Φ includes the drift of the conversion to Itô form. Φ c
 without Lévy areas, only if the noises commute.
 
 E is the mass matrix, b_q is column q of b, and Db_q[v] is its derivative along v. A linear noise
-has b_q(x) = N_q x + B[:, q], and a scaled noise has b_q(x) = g(x) B[:, q], entry by entry. The
-drift correction P is true only for a Stratonovich equation, and also serves to apply E⁻¹. An
-argument `ones` multiplies the constant part B: it is 1 for a state, and 0 for a direction.
+has b_q(x) = N_q x + B[:, q], and a scaled noise has b_q(x) = g(x) B[:, q], entry by entry. A term
+is one summand of b dW.
+
+P is the step's drift correction, but is not applied as such: `if P` tests for a Stratonovich
+equation, and `P.through_mass` applies E⁻¹. An argument `ones` multiplies the constant part B: it is
+1 for a state, and 0 for a direction. An argument `rows` selects some of the d unknowns, except in
+`blocks`, where it holds basis vectors.
 
 Nothing here communicates between MPI processes.
 """
@@ -103,7 +107,7 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
     """Return the relative amount by which the affine noises fail to commute.
 
     For two random combinations a and b of the columns, this compares E⁻¹Da[E⁻¹b] with E⁻¹Db[E⁻¹a].
-    The norms are those of X / scale, so that the units of the unknowns do not matter.
+    Each unknown is divided by the model's scale for it, if any, so that its units do not matter.
     """
     d, mixed = linear.dimension, _Milstein(noises)
     # With way="given", the solver method for E is chosen from the fill-in of E's own factors.
@@ -149,7 +153,7 @@ class _Milstein(AffineNoise):
         self.affine = self.count <= _MOST_LOW_RANK_NOISES
 
     def along(self, weights: Array, X: Array, ones: Any) -> Array:
-        """Return Σ_q weights[q] b_q(X). `weights` is m×n for n states, or m×1 for all alike."""
+        """Return Σ_q weights[q] b_q(X). `weights` has a column for each state, or one for all."""
         total = np.zeros(X.shape)
         for N, weight in zip(self.N, weights, strict=True):
             total += (N @ X) * weight
@@ -181,7 +185,8 @@ class _Milstein(AffineNoise):
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """Return Φ as low-rank products: one for each ΔW_q, and one for each pair q ≤ r.
 
-        A Stratonovich equation has one more, for c dt. With too many noises the list is empty.
+        A Stratonovich equation has one more, for c dt. With more than _MOST_LOW_RANK_NOISES
+        Brownian motions the list is empty, and `evaluate` is used instead.
         """
         P, size, own = stage.correction, self._block_size(state), self._own
 
@@ -217,7 +222,10 @@ class _Platen(EntrywiseNoise):
     """
 
     def why_not_sampled(self, correction: Correction) -> str | None:
-        """Apply the limits of a Stratonovich correction, since this scheme also applies E⁻¹."""
+        """Return why Φ cannot be evaluated at only a few rows, or else None.
+
+        Φ applies E⁻¹ even for an Itô equation, so `full=1.0` asks as if there were a correction.
+        """
         return super().why_not_sampled(replace(correction, full=1.0))
 
     def _phi_at(self, stage: Stage, rows: Any) -> OnRows:

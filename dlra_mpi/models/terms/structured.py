@@ -1,7 +1,9 @@
 """`Term`, `Stencil` and `Pointwise`: functions of the state that declare their structure.
 
 Each wraps a function that works entry by entry on readings, which are linear maps of the state x of
-d unknowns. Knowing this, a step can evaluate the function at only a few points.
+d unknowns. Knowing this, a step can evaluate the function at only a few points. Once d is known,
+a `Term` is turned into a `Structure`, which holds the function and its operators with checked
+shapes. A component is a named range of the unknowns; `components` maps the names to their sizes.
 
 Nothing here communicates between MPI processes.
 """
@@ -79,6 +81,7 @@ class Term:
         """Return the term's `Structure` for a model. Its operators are cached for each d."""
         if d not in self._fitted or list(self._fitted[d][0].items()) != list(components.items()):
             self._fitted[d] = dict(components), self._build_structure(d, components)
+        # The attribute `function` may have been replaced since the operators were cached.
         return replace(self._fitted[d][1], function=self.function)
 
     def _build_structure(self, d: int, components: dict[str, int]) -> Structure:
@@ -158,7 +161,10 @@ class Pointwise(Stencil):
 
 
 def fitted(title: str, function: Function, place: Place) -> StateFunction:
-    """Wrap a user's function for the model: as a `Structure` if it is a `Term`, else as `Plain`."""
+    """Wrap a user's function for the model: as a `Structure` if it is a `Term`, else as `Plain`.
+
+    `Plain` is a function of whole states with no structure; `title` names it in error messages.
+    """
     if isinstance(function, Term):
         return function._structure(place.dimension, place.components)
     return Plain(title, function)
