@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from ..base.errors import InputError
 
+# The names of the axes 0, 1 and 2, and then their geographic names, separated by spaces
 _AXIS_WORDS = (
     "x",
     "y",
@@ -28,6 +29,7 @@ _FILLER = re.compile(
     rf"{_POSITION_WORD}|nodes?|vertex|cells?|cent(er|re|roid)|mesh|grid|axis|nav|decimal|in"
     r"|[kcmunµμ]?m|met(er|re)s?|ft|deg(rees?)?|dd|rad|east|north|e|n"
 )
+# An axis given by its number, as in Points:0
 _NUMBERED = re.compile(rf"(?:{_POSITION_WORD})[ _:]([012])", re.IGNORECASE)
 # An axis letter, possibly joined to a filler word, as in xcoord or posy.
 _JOINED_AXIS = re.compile(rf"({_POSITION_WORD})?([xyz])({_POSITION_WORD})?")
@@ -62,8 +64,8 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
     """Return the indices in `names` of x, y and z, in that order, skipping any that is missing.
 
     Qualified names, such as x_utm and y_utm, count only as a pair, and only if there is no plain
-    name for x or y: x_velocity is not a coordinate beside x. Raises InputError if several names
-    could be the same coordinate.
+    name for x or y: x_velocity is not a coordinate beside x. Beside x and y, a single qualified
+    name may serve as z. Raises InputError if several names could be the same coordinate.
     """
     found: dict[tuple[int, int, str], list[int]] = {}
     for place, name in enumerate(names):
@@ -96,7 +98,7 @@ def coordinate_names(names: Sequence[str]) -> list[int]:
 
 
 def axes_mentioned(text: str) -> list[int]:
-    """Return the axes that a sentence mentions, in order. In prose, "long" is not longitude."""
+    """Return the axes in the order that a sentence names them. Here "long" is no longitude."""
     words = [word for word in _significant_words(text.lower()) if word != "long"]
     return [_AXES[word][0] for word in words if word in _AXES]
 

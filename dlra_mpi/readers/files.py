@@ -65,7 +65,7 @@ def naming_file(path: Path, variable: str = "") -> Iterator[None]:
     where = f"{path}, variable {variable}" if variable else str(path)
     try:
         yield
-    except GapError as error:
+    except GapError as error:  # some entries have no value
         raise InputError(f"{where}: it has {error}") from None
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
@@ -93,7 +93,10 @@ class DataFile:
         size: int | None = None,
         warn: Callable[[str], None] = warnings.warn,
     ) -> None:
-        """`shape` and `size` describe the array expected of a text table; see `Table`."""
+        """Open the file. `shape` and `size` help to read an ambiguous text table.
+
+        They are the kind of array expected, such as "vector", and the expected length of one side.
+        """
         self.path, self.variable = locate(spec, base)
         self.warn: Callable[[str], None] = lambda message: warn(f"{self.path}: {message}")
         self.table: Table | None = None
@@ -162,7 +165,7 @@ class DataFile:
         """Return the name of the variable to read.
 
         That is the variable given after "FILE:", else the only variable that is not a coordinate,
-        else the first of the `usual` names that the file has.
+        else the first of the `usual` names that the file has. Raises InputError if none applies.
         """
         if self.variable is not None:
             return self.require(self.variable)
@@ -185,7 +188,8 @@ class DataFile:
     def ensemble(self, name: str, axis: int) -> Matrix:
         """Return a variable as a d×M array, where `axis` is the stored axis of the particles.
 
-        If the format can be read in parts, the result is a view that reads from disk on demand.
+        If the format can be read in parts, the result is a view (`Particles`) that reads from disk
+        on demand. An array with more than two axes also gives a view, which flattens each particle.
         """
         variable = self.variables[name]
         if variable.block is None:
@@ -205,7 +209,8 @@ class DataFile:
 def locate(spec: str, base: Path) -> tuple[Path, str | None]:
     """Split "FILE:VARIABLE" into the path and the variable's name, which is None if absent.
 
-    Both parts may contain colons, so the split is made where the first part is an existing file.
+    Both parts may contain colons, so the split is made where the first part is an existing file,
+    or else at the last colon. A `spec` that exists as a whole is not split.
     """
     splits = [(spec[:i], spec[i + 1 :]) for i in range(len(spec) - 2, 0, -1) if spec[i] == ":"]
     if not splits or os.path.exists(beside(base, spec)):

@@ -134,6 +134,7 @@ class Labels:
         """Whether the table has exactly the expected width, so that no column can be labels."""
         if self.shape == "vector":  # a vector may be written as the 2-D array of its grid
             return width * height == self.size
+        # If the height equals `size` too, `size` may count the rows, so a column may be labels.
         return width == height if self.shape == "square" else width == self.size != height
 
     def _may_be_all_data(self, height: int) -> bool:
@@ -143,7 +144,7 @@ class Labels:
         return self.shape in ("any", "ensemble") and self.size in (None, height)
 
     def _marked_columns(self, rows: list[Row], heading: Row | None) -> int:
-        """Return the number of leading columns that are clearly labels."""
+        """Count the leading columns that are clearly labels. The last column is never counted."""
         names, width = heading.fields if heading else [], len(rows[0].fields)
         from_r = heading is not None and heading.quoted
         for place in range(width - 1):
@@ -185,7 +186,7 @@ class Labels:
 
 
 def _is_index(name: str, others: list[str], column: list[str], from_r: bool) -> bool:
-    """Whether a column's name and content leave no doubt that it holds row labels.
+    """Whether a column's name and content show that it holds row labels.
 
     `others` are the names of the columns to its right. `from_r` says that the heading is
     quoted, as R writes it.
@@ -291,7 +292,7 @@ def _are_row_numbers(fields: list[str], rest: Iterable[list[str]]) -> bool:
 def _row_doubt(rows: list[Row], shape: str) -> _Doubt | None:
     """Describe a first row of integers that may be a heading, or return None.
 
-    More rows are suspect in an ensemble, where a heading would pass for one more particle.
+    The test is stricter for an ensemble, where a heading would pass for one more particle.
     """
     first = rows[0].fields
     if not _all_integers(first) or not all(map(is_number, rows[1].fields + rows[-1].fields)):

@@ -18,6 +18,7 @@ def require_size(shape: tuple[int, ...], entries: int | None = None) -> None:
     size = "×".join(map(str, shape))
     if max(shape, default=0) > MAX_DIMENSION:
         raise InputError(f"its size is {size}, and the limit is {MAX_DIMENSION} rows or columns")
+    # An estimate in bytes, which is enough for the array and one copy of it
     needed = 16 * math.prod(shape) if entries is None else 32 * entries + 16 * max(shape)
     require_memory(
         f"its array of {size}" + ("" if entries is None else f" with {entries} entries"),

@@ -58,6 +58,7 @@ def is_version_4(head: bytes) -> bool:
 
 
 def open_version_4(path: Path) -> dict[str, Variable]:
+    """List the variables, after walking through their headers to detect a truncated file."""
     size, place = path.stat().st_size, 0
     with open(path, "rb") as file:
         while place < size:
@@ -73,6 +74,7 @@ def open_version_4(path: Path) -> dict[str, Variable]:
 
 
 def open_version_5(path: Path) -> dict[str, Variable]:
+    """List the variables, from the first bytes of each. They follow a file header of 128 bytes."""
     size, place, heads = path.stat().st_size, 128, []
     with open(path, "rb") as file:
         order = "<" if file.read(128)[126:] == b"IM" else ">"

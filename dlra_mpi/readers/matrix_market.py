@@ -41,6 +41,7 @@ def read_matrix_market(text: str) -> Matrix:
     entries = _entries(body, lines, width)
     if layout == "coordinate":
         _check_indices(entries, lines, (rows, columns), symmetry)
+    # Write the checked numbers as a standard file, with integer indices and exact values.
     size = f"{rows} {columns} {count}" if layout == "coordinate" else f"{rows} {columns}"
     row_format = " ".join(["%d"] * (width - (field != "pattern")) + ["%r"] * (field != "pattern"))
     body = "".join(row_format % tuple(entry) + "\n" for entry in entries.tolist())
@@ -94,6 +95,7 @@ def _entries(body: str, lines: list[tuple[int, str]], width: int) -> Array:
             return entries
     except ValueError:
         pass
+    # The fast reading failed, so find the line that is at fault.
     for number, line in lines:
         for field in line.split():
             if not NUMBER.fullmatch(field.replace(",", ".")):

@@ -15,7 +15,7 @@ from .variables import Variable, refused, verified
 
 
 def _npy_shape(stream: IO[bytes], size: int) -> tuple[int, ...]:
-    """Return the shape of an .npy stream of `size` bytes, unless pickled or cut off."""
+    """Return the shape of an .npy stream of `size` bytes. Raise if it is pickled or cut off."""
     major, _ = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0

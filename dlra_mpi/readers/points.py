@@ -184,7 +184,7 @@ def _x_as_points(file: DataFile, sizes: Collection[int]) -> tuple[str, int] | No
 
 
 def _of_axes(file: DataFile, names: list[str], sizes: Collection[int], grid: Grid) -> Array | None:
-    """Build the points from as many of the first axis variables in `names` as fit `sizes`."""
+    """Build the points from as many of the first `names` as fit `sizes`, or else return None."""
     # The file may have more axes than the model, such as depths when the unknowns are a field on
     # the surface.
     for count in range(len(names), 0, -1):
@@ -202,7 +202,11 @@ def _of_axes(file: DataFile, names: list[str], sizes: Collection[int], grid: Gri
 
 
 def _axis_variables(file: DataFile) -> list[str]:
-    """Return the variables named like x, y and z, preferring those outside any HDF5 group."""
+    """Return the variables named like x, y and z, preferring those outside any HDF5 group.
+
+    A depth or height with the shape of x is taken for data and left out, with a warning, unless
+    the file marks it as a coordinate.
+    """
     known = [name for name, variable in file.variables.items() if math.prod(variable.shape) > 1]
     with naming_file(file.path):
         top = [name for name in known if "/" not in name]
@@ -239,7 +243,8 @@ def _combined(file: DataFile, names: list[str], sizes: Collection[int], grid: Gr
 def _grid_order(file: DataFile, names: list[str], lengths: list[int], grid: Grid) -> list[int]:
     """Order the axes of a grid from slowest to fastest varying along the vector of unknowns.
 
-    The result holds indices into `names`. `lengths` are the numbers of values on these axes.
+    The result holds indices into `names`. `lengths` are the numbers of values on these axes. The
+    order comes from `grid`, else from the file's other arrays; else it is guessed, with a warning.
     """
     if grid and sorted(grid) == sorted(lengths) and grid[0] != grid[1]:
         return [lengths.index(length) for length in grid]

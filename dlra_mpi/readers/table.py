@@ -1,6 +1,7 @@
 """Read a text table of numbers. Ambiguous content gives a warning or an error.
 
-A heading is a line of column names. A title is any other line of text above the numbers.
+A heading is a line of column names. A title is any other line of text above the numbers. Labels
+are row numbers, names or coordinates that stand beside the data and are not part of it.
 """
 
 import re
@@ -42,7 +43,7 @@ class Table:
         # apply if two or more columns are then selected by name.
         self._comma_doubts: list[str] = []
         rows, self._separator = split_rows(text, shape, size, self._comma_doubts.append)
-        self._cells = len(rows[-1].fields)
+        self._cells = len(rows[-1].fields)  # the width, counting empty cells at the end of a row
         self._trimmed = all(len(row.fields) > 1 and not row.fields[-1] for row in rows[-2:])
         if self._trimmed:
             for row in rows:  # a separator ends every line, or a spreadsheet added empty columns

@@ -22,8 +22,8 @@ DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eEdD][+-]?\d+)?", re.ASCII)
 def decode(data: bytes) -> str:
     """Decode the bytes of a text file, and turn every line ending into \\n.
 
-    Bytes that are not UTF-8 are read as Latin-1. That is safe because numbers and case-file keys
-    are the same in every code page, and a wrongly decoded file name is reported as missing.
+    Bytes that are not UTF-8 are read as Latin-1. That is safe because numbers and the names of
+    settings are the same in every code page, and a wrongly decoded file name is reported missing.
     """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     head = data[:200]
