@@ -1,10 +1,14 @@
 """Convert the state of a run to the contents of a snapshot, and back, without changing a bit.
 
-A low-rank ensemble of particles with d unknowns is X = offset + UᵀY. If the model has a scale, the
-run integrates X / scale. A shadow is a particle that is also integrated in full order, to measure
-the error. Every second shadow is integrated in half steps as well. The stepper's memory is what a
-multistep method keeps from the previous step, such as the drift. A process's slab is its share of
-the d columns of an array.
+A low-rank ensemble of particles with d unknowns is X = offset + UᵀY. If the model has a scale (a
+number for each unknown), the run integrates X / scale. A shadow is a particle that is also
+integrated in full order, to measure the error. Every second shadow is integrated in half steps as
+well. The stepper's memory is what a multistep method keeps from the previous step, such as the
+drift. A process's slab is its share of the d columns of an array.
+
+A snapshot is the HDF5 file of one saved step. Its record is a JSON attribute, which includes the
+case (the run's settings). A shard is one process's columns of a dataset. A function marked
+collective must be called by all MPI processes, which form the `team`.
 """
 
 from collections import Counter
@@ -45,11 +49,11 @@ class Checkpoint:
     state: RunState
     step: int
     time: float
-    record: dict[str, Any]  # the case, the model's fingerprint, and the run's counters
+    record: dict[str, Any]  # the case, the run's counters, and data to recognise the model
     series: Array  # the rows of the time series since the previous snapshot
     # The minimum, maximum and time average of each observed output, for this process's particles
     over_time: Array | None = None
-    worst: Array | None = None  # `Observer.worst`, which tracks the outputs' largest errors
+    worst: Array | None = None  # the running data for each output's largest low-rank error
 
 
 def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
@@ -71,18 +75,18 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         record.update(
             rows_in_use=state.rank, discarded=state.discarded, has_offset=state.has_offset
         )
+        # Add unused rows up to the case's rank, if it has one. Loading keeps only `rows_in_use`.
         state = state.padded(team, case["method"].get("rank", 0), case["ensemble"]["seed"])
         offset = add_offset(np.zeros(d), state.offset)
         shards = [Shard("Y", state.Y, particles)]
         if scale is not None:
-            # Also store the factors of X / scale: dividing by the scale would not restore every
-            # bit.
+            # Also store the factors of X / scale, as dividing again would not restore every bit.
             shards.append(Shard("checkpoint/U", state.U, d))
             arrays["checkpoint/offset"] = offset
         shards.append(Shard("U", state.in_model_units(team, scale).U, d))
         arrays["offset"] = times_scale(offset, scale)
         arrays["checkpoint/Y_mean"] = state.moments.mean
-        arrays["checkpoint/Y_root"] = state.moments.root
+        arrays["checkpoint/Y_root"] = state.moments.root  # Cov[Y] = root rootᵀ
     if checkpoint.over_time is not None:
         pairs = zip(OVER_TIME, checkpoint.over_time, strict=True)
         shards += [Shard(OF_OUTPUTS + name, values, particles) for name, values in pairs]
@@ -102,9 +106,12 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         axes |= dict.fromkeys(datasets, OF_PARTICLES[name])
         for dataset, part in ({} if rows is None else {name: rows} | datasets).items():
             of_shadows.append(Shard(dataset, _shadow_slab(team, shadows.count, name, part), d))
+    # The members are the indices of the particles that have shadows.
     arrays["checkpoint/members"] = shadows.members.astype(np.float64)
     record["past_steps"] = [kept.dt for kept in (memory, *shadows.memories)]
     record["past_axes"] = [kept.axes for kept in (memory, *shadows.memories)]
+    # The controller of the truncation budget, the variance of the faintest feature that only a few
+    # initial particles have, and the state of the damping of step-to-step oscillations
     record["feedback"] = asdict(checkpoint.state.feedback)
     record["minority"] = checkpoint.state.minority
     record["ringing"] = asdict(checkpoint.state.ringing)
@@ -185,7 +192,7 @@ def load_factors(team: Team, stored: StoredSnapshot, in_model_units: bool) -> St
     offset, mean, root = team.each(lambda: [stored.array(name) for name in names])
     (height, particles), k = stored.shapes["Y"], record["rows_in_use"]
     U, Y = stored.columns(team, f"{group}U"), np.empty((height, length(team.share(particles))))
-    stored.verify(team, into=Y)
+    stored.verify(team, into=Y)  # fills Y while it tests the checksum
     rest = (Moments(mean[:k], root[:k]), offset if record["has_offset"] else None)
     return State(len(offset), U[:k], Y[:k], *rest, record["discarded"])
 

@@ -16,7 +16,11 @@ from .snapshot import StoredSnapshot, no_particles
 
 
 class StoredEarlierState(EarlierState):
-    """The state of an earlier run, read from a snapshot. `EarlierState` describes the methods."""
+    """The state of an earlier run, read from a snapshot: the HDF5 file of one saved step.
+
+    The ensemble is stored in full order as X, or as the factors of X = offset + UᵀY. A method that
+    takes a `team` must be called by all MPI processes. `EarlierState` describes the methods.
+    """
 
     def __init__(self, stored: StoredSnapshot) -> None:
         self._stored, record = stored, stored.record

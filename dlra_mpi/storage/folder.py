@@ -1,11 +1,13 @@
 """The output folder of a run, as used by the job that writes it.
 
-The folder holds snapshots (one file for each saved step) and the index, run.h5, which has the case,
-the status and the time series. A job is one invocation that starts or resumes the run.
+The folder holds snapshots (one file for each saved step) and the index, run.h5, which has the
+settings, the status and the time series. A job is one invocation that starts or resumes the run. A
+checkpoint is the state of the run in memory, as it is written to a snapshot or read from one.
 
 The public methods of `RunFolder` are collective (all MPI processes must call them) unless they are
-marked "Local". Changes to the folder, other than filling a snapshot, are normally made by the root
-process (process 0).
+marked "Local" (they send no MPI message). Changes to the folder, other than filling a snapshot, are
+normally made by the root process (process 0): `team.decide` runs a function there, and gives its
+result or its error to all processes.
 """
 
 import copy
@@ -119,7 +121,8 @@ class RunFolder:
     def newest_checkpoint(self) -> Checkpoint | None:
         """Load the newest snapshot that is undamaged and still holds its particles.
 
-        Returns None if there is no undamaged snapshot. Nothing on disk is changed.
+        Returns None if there is no undamaged snapshot, and raises InputError if all undamaged ones
+        lack their particles. Nothing on disk is changed.
         """
         team = self.team
         lacks_particles = False
@@ -164,7 +167,7 @@ class RunFolder:
                 if overwrite:
                     self._clear()
                 self._rewrites.write(self.path, index)
-            return self._lock.effective
+            return self._lock.effective  # false if the file system has no locks
 
         if not self.team.decide(prepare):
             self._warn(f"the file system of {self.path} has no locks: start only one job on it")
@@ -254,6 +257,7 @@ class RunFolder:
         """Record in run.h5 that the run failed, and why. Local.
 
         Any process may call this. A write error is ignored, because the disk may be what failed.
+        Nothing is written before `begin`, or if another job has taken over the folder.
         """
         if self._index is None or self._is_taken_over():
             return

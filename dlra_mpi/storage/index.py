@@ -4,8 +4,11 @@ The file is replaced as a whole at each update, so it can be read while the run 
 links to the snapshots, because the NetCDF library opens the target of every link, and fails if one
 cannot be opened.
 
-The spread is the square root of the trace of the covariance. Nothing here communicates between MPI
-processes.
+A snapshot is the file of one saved step. It holds the rows of the series since the snapshot before
+it, and a record (JSON) with the case. The observed outputs are quantities that the user asked to
+have evaluated at every step. The spread is the square root of the trace of the covariance.
+
+Nothing here communicates between MPI processes.
 """
 
 import io
@@ -161,6 +164,7 @@ def recovered_index(folder: Path) -> Index | None:
         index = read_index(folder) if (folder / layout.RUN_FILE).exists() else None
     except DamagedError:
         index = None
+    # The last step that the index covers
     known = -1 if index is None or not len(index.series) else index.series[-1, 0]
     foreign = []
     for step in layout.snapshot_steps(folder):

@@ -2,9 +2,13 @@
 
 A snapshot holds the ensemble as X, with a column for each particle, or in low rank as the factors
 of X = offset + UᵀY. A shard is one process's columns of a distributed array. The record is a JSON
-attribute with the settings and all else that a resume needs. A shadow is a particle that is also
-integrated in full order, to measure the error. The setting `keep_particles` removes the data of
-single particles from older snapshots.
+attribute with the settings (the case) and all else that a resume needs. A shadow is a particle that
+is also integrated in full order, to measure the error. The setting `keep_particles` removes the
+data of single particles from older snapshots.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
+`team.decide` runs a function on the root process (process 0) and shares its result or its error.
+`team.each` runs a function on every process, and raises on all if it fails on one.
 """
 
 import io
@@ -136,7 +140,7 @@ def _create(path: Path, contents: Contents, sums: dict[str, int]) -> dict[str, i
             offsets[shard.name] = dataset.id.get_offset()
         if "case" in contents.record:  # the test file of `dlra doctor` has no case
             _label(file, contents.record["case"], contents.axes)
-    reserve(path, path.stat().st_size)
+    reserve(path, path.stat().st_size)  # opening with "w" truncated the first reservation away
     return offsets
 
 
@@ -272,7 +276,7 @@ class StoredSnapshot:
             raise self._damaged(name)
 
     def block(self, rows: Any, columns: Any) -> Array:
-        """Read a part of Y, or of X in full order. Only `verify` tests the checksum."""
+        """Read a part of Y, or of X in full order, without testing the checksum (see `verify`)."""
 
         def part(dataset: h5py.Dataset) -> Array:
             if isinstance(rows, slice) or isinstance(columns, slice):

@@ -3,6 +3,8 @@
 A shard is one process's columns of such an array. The datasets are contiguous float64 in row-major
 order, and are allocated beforehand, so every process can compute the byte offsets of its own data.
 The module also computes the checksums of the arrays.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 import ctypes
@@ -47,9 +49,10 @@ class Shard:
         """Yield, round by round, the blocks that this process is to write. Collective.
 
         All processes have the same number of rounds, each of bounded size, and every block is
-        contiguous in the file. If a process's part of a row is short, the processes first exchange
-        their parts, so that each writes whole rows.
+        contiguous in the file. If a process's part of a row is short, and a whole row fits into one
+        message, the processes first exchange their parts, so that each writes whole rows.
         """
+        # PIECE is the most float64 values in one MPI message or write.
         size = max(1, messages.PIECE // 4)
         mine, widest = team.share(self.width), -(-self.width // team.size)
         if widest < _MIN_WRITE_LENGTH and self.width <= messages.PIECE:
@@ -83,6 +86,7 @@ def checksum(block: Array, first_column: int = 0, first_row: int = 0) -> int:
     across = weights(first_column, block.shape[1], 0x9E3779B97F4A7C16)
     down = weights(first_row, len(block), 0xC2B2AE3D27D4EB4E)
     total = 0
+    # Take about 1 MiB at a time, to keep the temporary arrays small.
     for rows in tiles(len(block), max(1, (1 << 17) // max(1, block.shape[1]))):
         bits = np.ascontiguousarray(block[rows], dtype="<f8").view("<u8")
         total += int(((bits ^ (bits >> np.uint64(32))) @ across) @ down[rows])

@@ -3,6 +3,8 @@
 They use POSIX calls, MPI-IO, or parallel HDF5. All write independently, never collectively. After a
 failed collective write some processes return while others wait for ever, whereas the failure of an
 independent write can be reported to all processes.
+
+A function marked local sends no MPI message; a collective one must be called by all processes.
 """
 
 import errno
@@ -77,6 +79,7 @@ class _PlainWriter:
             rest, start = rest[count:], start + count
 
     def close(self) -> None:
+        # `each` raises on all processes if the call fails on one.
         self._team.each(lambda: None if self._file is None else os.close(self._file))
 
 
