@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 
-# The variables in which launchers give the number of processes, and this process's rank (index).
+# The variables in which launchers give the number of processes, and the index of each.
 # SLURM_NTASKS is left out: it is set in the batch script too, so it does not indicate a launch.
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", _SLURM_SIZE)
