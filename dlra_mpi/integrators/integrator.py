@@ -308,7 +308,10 @@ class Integrator:
         It is None without a tolerance, if S amplifies nothing notably, or if it cannot be computed.
         """
         if self.method.tolerance is not None and step.dt not in self._sketches:
-            self._sketches[step.dt] = gain_sketch(step, (self.ends - self._budget.origin) / step.dt)
+            # The sketch serves all later steps, so it takes their rule even if this step is damped.
+            usual = replace(step, rule=self.rules.of(step.dt)[0])
+            steps = (self.ends - self._budget.origin) / step.dt
+            self._sketches[step.dt] = gain_sketch(usual, steps)
         return self._sketches.get(step.dt)
 
     def _follow(self, step: Step, state: RunState) -> RunState:

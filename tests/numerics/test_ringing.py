@@ -6,7 +6,7 @@ import reference as ref
 import scipy.linalg as la
 import scipy.sparse as sp
 from cases import against_full_order, case, final
-from hard_models import string
+from hard_models import string, transient
 from support import snapshots
 
 import dlra_mpi as dlra
@@ -213,3 +213,17 @@ def test_a_resume_repeats_the_damped_steps(here, kept):
     again = dlra.solve(switched(), output="out", seed=1, **settings)
     assert np.array_equal(again.particles(), whole.particles())
     assert again.step_error == whole.step_error
+
+
+def test_a_resume_into_a_damped_step_still_weighs_losses_by_their_gains(here):
+    """The gains come from the trapezoidal rule, whichever step first asks for them."""
+    base = transient()
+    A, B = sp.block_diag([base.linear, [[-1e6]]]), np.vstack([base.noise.additive, [0, 0]])
+    sde = dlra.SDE(41, linear=A, noise=dlra.AdditiveNoise(B), initial=np.eye(41)[40])
+    settings = {"end": 0.5, "step": 0.05, "particles": 200, "seed": 1, "every": 1, "resume": True}
+    whole = dlra.solve(sde, output="out", **settings)
+    assert "2 of 10 steps damped" in str(whole)
+    for path in (*snapshots("out")[2:], here / "out/run.h5"):
+        path.unlink()
+    again = dlra.solve(sde, output="out", **settings)
+    assert np.array_equal(again.particles(), whole.particles())
