@@ -118,7 +118,7 @@ def _total_increment(step: Step, batch: Batch[Array], increment: Increment[Drift
     return total
 
 
-def _predict(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> tuple[Drift, Drift]:
-    """Take a trial step on a copy of the tile, and return the drifts at its end and its start."""
+def _predict(step: Step, batch: Batch[Array], increment: Increment[Drift]) -> Drift:
+    """Take a trial step on a copy of the tile, and return the drift at its end."""
     end = _advance(step, np.array(batch.states.T), _total_increment(step, batch, increment))
-    return step.only(step.drifts).increment(step.last_stage(), batch.at(end.T)), increment.kept[0]
+    return step.only(step.drifts).increment(step.last_stage(), batch.at(end.T))

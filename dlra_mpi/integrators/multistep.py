@@ -63,30 +63,38 @@ def low_rank_step(
             )
         return [replace(factor, source=chained(factor.source, at[1])) for factor in found]
 
-    def take(increment: Increment[Drift], before: State) -> Stepped:
-        """Complete the step from `before`, with these weighted drifts and the midpoint noise."""
+    def sweep(increment: Increment[Drift], before: State) -> Sweep:
+        """Advance the particles of `before` by these weighted drifts and the midpoint noise."""
         with step.team.clock("evaluation"):
             middle = _midpoint(step, start, increment.predictor, growth.budget)
-            noise = factors(step.model.noise_terms, middle, request.stage.halfway())
-            swept = thin_sweep(
-                step, before, request, noise + _weighted(increment), paths.approximate
+            parts = factors(step.model.noise_terms, middle, request.stage.halfway())
+            return thin_sweep(
+                step, before, request, parts + _weighted(increment), paths.approximate
             )
+
+    def completed(swept: Sweep) -> Stepped:
         return replace(finish(swept), memory=_memory_of(step.dt, swept[0].kept))
 
-    def predict(increment: Increment[Drift]) -> tuple[Drift, Drift]:
-        """Take a trial step, and return the drifts at its end and at its start."""
-        trial = take(increment, replace(state, Y=state.Y.copy()))  # a step overwrites Y
+    def predict(increment: Increment[Drift]) -> Drift:
+        """Take a trial step, and return the drift at its end."""
+        trial = completed(sweep(increment, replace(state, Y=state.Y.copy())))  # it overwrites Y
         paths.forget()
         end, through = trial.ensemble, trial.particle_map
         assert isinstance(end, State)
+        # The trial has applied L⁻¹ to the drifts that it kept, which saves doing so again.
+        for drift, (kept,) in zip(
+            increment.kept, _drifts_from(trial.memory, end.rank), strict=True
+        ):
+            drift[:] = [replace(kept, source=chained(kept.source, through))]
         at_end = end, chained(rows_of_state(0, end.rank), through)
-        (kept,) = _drifts_from(trial.memory, end.rank)[0]
-        kept = replace(kept, source=chained(kept.source, through))
-        return factors(step.drifts, at_end, step.last_stage()), [kept]
+        return factors(step.drifts, at_end, step.last_stage())
 
     earlier = _drifts_from(plan.memory, state.rank) if plan.memory.dt == step.dt else []
-    drift = factors(step.drifts, start, request.stage)
-    return take(formula(drift, earlier, predict if step.predicts and drift else None), state)
+    trial_step = predict if step.predicts and step.drifts else None
+    # No name holds the factors, so their memory is free again before the basis is updated.
+    return completed(
+        sweep(formula(factors(step.drifts, start, request.stage), earlier, trial_step), state)
+    )
 
 
 def _weighted(increment: Increment[Drift]) -> list[Factor]:
