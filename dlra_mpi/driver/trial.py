@@ -95,7 +95,7 @@ def try_run(model: Model, settings: Settings, spare: float) -> Trial:
     if many > few:
         # Copies of the particles keep the moments unchanged, and cost as much as new particles.
         copies = max(2, many // few)
-        small.particles, columns = copies * few, np.tile(ensemble.columns, copies)
+        small.particles, columns = copies * few, np.hstack([ensemble.columns] * copies)
         ensemble = ensemble.with_columns(team, columns, small.particles)
         repeated = replace(state, ensemble=ensemble, memory=state.memory.repeated(copies))
         large = measure_step(small, repeated, step, t, dt)

@@ -24,6 +24,5 @@ class Memory:
     def repeated(self, copies: int) -> "Memory":
         """The memory of an ensemble that repeats this one's particles `copies` times."""
         names = (name for name, axes in self.axes.items() if axes[-1] == PARTICLE)
-        return replace(
-            self, arrays=self.arrays | {n: np.tile(self.arrays[n], copies) for n in names}
-        )
+        longer = {name: np.hstack([self.arrays[name]] * copies) for name in names}
+        return replace(self, arrays=self.arrays | longer)
