@@ -258,10 +258,11 @@ class Statistics(ABC):
         # The sums are taken of the values minus the first particle's, to avoid cancellation in the
         # variance. `first_value` gets 3 particles, or 4 if d = 3, so that a function which
         # wrongly returns one value for each unknown fails the check of its shape.
-        shift = self._team.decide(
-            first_value, self.particles(slice(4 if self.dimension == 3 else 3))
-        )
-        first, second = self._team.sum(self._team.each(sums))[0] / self.size
+        # A second team runs the user's function. On one process that function may then call this
+        # object's collective methods, which the team that runs it would refuse.
+        team = Team(self._team.comm)
+        shift = team.decide(first_value, self.particles(slice(4 if self.dimension == 3 else 3)))
+        first, second = team.sum(team.each(sums))[0] / self.size
         return Estimate(shift + first, np.sqrt(np.maximum(second - first**2, 0) / self.size))
 
     def modes(self, count: int | None = None) -> tuple[Array, Array]:

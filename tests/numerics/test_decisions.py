@@ -1,11 +1,13 @@
 """A collective call in code that only some processes run is an error on one process too."""
 
 import operator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
 import pytest
 
+import dlra_mpi as dlra
 from dlra_mpi.base.parallel.team import CollectiveInside, Team
 
 LOCAL_CODE = {
@@ -47,3 +49,17 @@ def test_a_decision_may_read_an_earlier_answer_but_not_wait_for_one():
     with pytest.raises(CollectiveInside):
         team.decide(first)
     assert team.ask_sum(lambda total: first() * total, 3.0)() == 6.0
+
+
+def test_a_users_function_may_read_the_result_whose_expectation_it_defines():
+    """On one process that cannot hang, so it is allowed."""
+    start = np.arange(6.0).reshape(2, 3)
+    result = dlra.solve(dlra.SDE(2, initial=start), end=1, step=1)
+    found = result.expectation(lambda X: (X - result.particles([0])).sum(axis=0))
+    assert found.value == pytest.approx(2.0)
+
+
+def test_a_decision_in_one_thread_does_not_bar_another_thread():
+    team = Team()
+    with ThreadPoolExecutor(1) as pool:
+        assert team.each(lambda: pool.submit(team.sum, 2.0).result()) == [2.0]

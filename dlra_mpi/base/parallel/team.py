@@ -25,6 +25,7 @@ import pickle
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from threading import get_ident
 from typing import Any, TypeVar
 
 import numpy as np
@@ -75,7 +76,7 @@ class Team:
         # source. `_first_spoilt` is the first exchange in which this process sent one.
         self._exchanges, self._first_spoilt = 0, math.inf
         self._open: list[Question] = []  # the deferred reductions that are not yet carried out
-        self._in_local_code = False
+        self._threads_in_local_code: set[int] = set()
 
     @property
     def place(self) -> tuple[int, int]:
@@ -120,7 +121,7 @@ class Team:
         return self.clock("communication")
 
     def _require_all_processes(self) -> None:
-        if self._in_local_code:
+        if get_ident() in self._threads_in_local_code:
             raise CollectiveInside(
                 "a collective call was made inside `decide`, `ask` or `each`. On several processes "
                 "this would hang: make the call before, and pass in its result"
@@ -129,11 +130,11 @@ class Team:
     def _locally(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run a function that must make no collective call."""
         self._require_all_processes()
-        self._in_local_code = True
+        self._threads_in_local_code.add(get_ident())
         try:
             return task(*arguments)
         finally:
-            self._in_local_code = False
+            self._threads_in_local_code.discard(get_ident())
 
     def sum(self, *parts: Any) -> list[Array]:
         """Sum each part over the processes, in one Allreduce for each `PIECE` numbers.
