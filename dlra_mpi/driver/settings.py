@@ -23,7 +23,7 @@ from ..models.model import Model
 from ..models.outputs import Outputs, as_outputs
 from ..storage.layout import MAX_STEPS
 
-DEFAULT_INTERVAL = 1800.0  # seconds between snapshots; the most work lost if a job is killed
+DEFAULT_INTERVAL = 1800.0  # seconds between snapshots; about the most work that a kill can cost
 MAX_PARTICLES = 10**12
 MAX_SUBSTEPS = 1024
 # The limit on |start| / step. Beyond it, round-off in the time is no longer small beside a step.
@@ -41,7 +41,7 @@ class Output:
     directory: Path
     every: int | None = None  # steps between snapshots
     interval: float = DEFAULT_INTERVAL  # wall-clock seconds after which a snapshot is due
-    keep_particles: int | None = None  # how many of the newest snapshots keep their particles
+    keep_particles: int | None = None  # older snapshots than so many keep only the moments and U
     resume: bool = False
     overwrite: bool = False
     wall_time: float | None = None  # seconds within which the job must stop
@@ -159,7 +159,8 @@ def _with_earlier_shadows(method: Method, model: Model, given: dict[str, Any]) -
 
     A shadow is a particle that is also integrated in full order, to measure the error. Only the
     earlier run's shadows carry the error made so far, so they must be kept, unless shadows are
-    switched off. `given` holds the user's [method] keys.
+    switched off. Another count in `given`, the user's [method] keys, raises InputError, except
+    the default count, which cannot be told from a count that was not given.
     """
     count = model.initial.earlier.shadow_count if model.initial.earlier else 0
     if not count or method.shadows in (0, count):

@@ -1,7 +1,14 @@
-"""The table of the formulations, that is, the equations for X = UᵀY that a user can choose.
+"""The table of the formulations, that is, the equations that a user can choose.
 
-Each lists the schemes (discretisations in time) that it supports. Five formulations share
-`family_step`, and differ only in the parameters given here, which `method.Formulation` explains.
+The ensemble is the d×M matrix X = UᵀY. The k rows of U are an orthonormal basis, and Y has a column
+of coordinates for each particle. With C = E[Y Yᵀ] and Q = I − UᵀU, five formulations share
+
+    dY = U â dt + U b dW,    C dU = (E[Y âᵀ] + θ U E[b bᵀ]) Q dt,
+
+for the noise b and the drift â = a + full · Σ Db_q[b_q] + outside · Σ Db_q[Q b_q], where a is the
+Itô drift, and `theta` is θ. With `centred`, the equation for U uses Y and â minus their means. With
+`offset`, the mean of X is kept apart from UᵀY. `tiled` marks a step that forms every particle.
+Each row also lists the schemes (discretisations in time) that it supports.
 """
 
 from ..base.state.ensemble import FullState

@@ -49,6 +49,7 @@ MAX_STEPS = 10**9 - 1  # the step number in a snapshot's file name has nine digi
 # The exceptions that h5py may raise for a file that it cannot read.
 _HDF5_ERRORS = (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError)
 # An error with one of these numbers points to the file's content, not to the operating system.
+# None stands for an error that has no number, as those of HDF5's own checks.
 _ERRNOS_OF_DAMAGE = (None, errno.EINVAL)
 
 
@@ -114,8 +115,8 @@ def _sync(path: Path) -> None:
 def read(path: Path, action: Callable[[h5py.File], T]) -> T:
     """Open a stored HDF5 file and return `action(file)`.
 
-    DamagedError is raised only if the file's bytes are wrong, and a plain InputError if the file
-    cannot be read for another reason. HDF5's errors do not distinguish damage from a failing disk,
+    DamagedError is raised if the bytes can be read but HDF5 or `action` fails on them, and a plain
+    InputError if they cannot be read. HDF5's errors do not distinguish damage from a failing disk,
     or from a file that this process has open in another mode. So a failed read is repeated through
     a Python file object, which sees the errors of the operating system.
     """

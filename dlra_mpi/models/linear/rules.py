@@ -30,8 +30,8 @@ class Rule:
         self.propagates = False  # whether S differs from I
         self.batch = 1 if solver is None else solver.batch  # vectors per call for full speed
         # integrators/rule_book.py sets the next two, so that all MPI processes agree on them.
-        self.transposes = True  # whether every process can apply L⁻ᵀ
-        self.iterates = False  # whether the solver of the root process is iterative
+        self.transposes = True  # whether L⁻ᵀ is available; a user's solver may lack it
+        self.iterates = False  # whether the solver is iterative, as the root process reports
         self.nbytes = 0  # the memory that a rule for another step length would add
 
     def solve(self, vectors: Array, transposed: bool = False) -> Array:
@@ -73,7 +73,8 @@ class _Theta(Rule):
         if self._mass is not None:
             own, right = 0.0, images(self._mass, vectors)
             increments = right if increments is None else np.add(right, increments, out=right)
-        # v ← L⁻¹ (own · v + increments), minus the old v for θ = ½, where (1 − θ) / θ is 1.
+        # v ← L⁻¹ (own · v + increments). `own` is 1 / θ, or 0 if E v / θ is in the increments.
+        # With `back`, for θ = ½, the old v is then subtracted, as (1 − θ) / θ is 1.
         self.solver.update(vectors, own, increments, back=self._theta != 1)
 
     def propagate_transposed(self, vectors: Array) -> Array:
@@ -126,7 +127,7 @@ class _Exponential(Rule):
 
 
 def make_rule(name: str, linear: LinearPart, dt: float) -> Rule:
-    """Return the rule `name`, one of `RULES`, for the step length dt."""
+    """Return the rule `name` of `RULES` for the step dt; without an A, the explicit rule."""
     if name == "explicit" or linear.A is None:
         return Rule(linear.mass_solver, linear.A)
     if name == "exponential":
