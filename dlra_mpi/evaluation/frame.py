@@ -74,6 +74,12 @@ class CoordinateFrame(Frame):
     def run(self, work: Callable[[], T]) -> T:
         return self._everyone.decide(work)
 
+    def inner(self, A: Array, B: Array) -> Array:
+        return A @ B.T
+
+    def squared_norms(self, A: Array) -> Array:
+        return squared_norms(A)
+
     def qr(self, A: Array) -> QR:
         with self._everyone.clock("qr"):
             return local_qr(A)
