@@ -18,6 +18,7 @@ import numpy as np
 _MATCH_EPSILONS = 2
 
 
+@lru_cache(maxsize=16, typed=True)  # every tile of particles asks for the same few times
 def time_after(start: float, step: float, count: int, parts: int = 1) -> float:
     """Return start + step · count / parts, computed in exact fractions and rounded once."""
     return float(_intended(start) + _intended(step) * count / parts) + 0.0

@@ -21,7 +21,7 @@ tiled path evaluates all of them. Only `RunBudget.for_fixed_rank` communicates: 
 all MPI processes must call it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -93,12 +93,12 @@ class StepBudget:
 
     def split(self, parts: int) -> "StepBudget":
         """The budget of each of several parts of the increment, which are approximated apart."""
-        return replace(self, share=self.share / parts)
+        return StepBudget(self.share / parts, self.relaxation)
 
     def resolving(self, minority: float | None, variance: float) -> "StepBudget":
         """Tighten the budget to resolve a feature of few particles with variance `minority`."""
         factor = _MINORITY_REFERENCE * minority / variance if minority and variance else 1.0
-        return replace(self, share=self.share * min(1.0, factor))
+        return StepBudget(self.share * min(1.0, factor), self.relaxation)
 
     def limits(self, variance: float, round_off: float = 0.0) -> Limits:
         """The thresholds for an ensemble of this total variance, with B at least `round_off`."""

@@ -216,13 +216,12 @@ class Integrator:
         each substep applied to the particles is appended to it.
         """
         sampled = self.method.evaluation == "sampled"
-        check_independence(
-            self._step(index, t, dt), state.ensemble, sampled, self.begins, self.ends
-        )
         for part in range(self.substeps):
             is_last = part + 1 == self.substeps
             then = following if is_last else model_time(t, dt, part + 1, self.substeps)
             step = self._step(index, t, dt, part)
+            if part == 0:
+                check_independence(step, state.ensemble, sampled, self.begins, self.ends)
             if self._may_ring:
                 step, state = self._damped(step, then, state)
             state = self._move(step, state, maps)
@@ -240,7 +239,7 @@ class Integrator:
         """Return the step and its state, damped if modes would ring and damping is allowed."""
         ringing = self._watch.updated(step, following, state.ensemble, state.ringing)
         if ringing.damped:
-            state = state.counted({"damped": 1})
+            state = replace(state, counts=state.counted({"damped": 1}))
             step = replace(step, rule=Damped(step.rule, self.model.linear.E), reused=Reused())
         if ringing.damped != state.ringing.damped:
             # Restart the stepper: in low rank it keeps earlier drifts with L⁻¹ applied, and L has
@@ -284,8 +283,8 @@ class Integrator:
             raise
         if maps is not None:
             maps.append(moved.particle_map)
-        state = replace(state, ensemble=moved.ensemble, memory=moved.memory)
-        return state.counted(paths.counts(step))
+        counts = state.counted(paths.counts(step))
+        return replace(state, ensemble=moved.ensemble, memory=moved.memory, counts=counts)
 
     def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
         """Return the truncation budget of the step, for a tolerance or for a fixed rank."""

@@ -34,11 +34,11 @@ class RunState:
     # `paths.py` reads the latter counts to decide whether to try sampling.
     counts: Counter[str] = field(default_factory=Counter)
 
-    def counted(self, more: Mapping[str, int]) -> "RunState":
-        """Return this state with `more` added to its counts."""
+    def counted(self, more: Mapping[str, int]) -> Counter[str]:
+        """Return a copy of the counts with `more` added."""
         counts = self.counts.copy()
         counts.update(more)
-        return replace(self, counts=counts)
+        return counts
 
     def without_memory(self) -> "RunState":
         """Drop the earlier drifts of the ensemble and the shadows, so that both restart alike."""

@@ -81,7 +81,7 @@ class Stage:
     correction: Correction
 
     def halfway(self) -> "Stage":
-        return replace(self, t=model_time(self.t, self.dt, 1, 2))
+        return Stage(model_time(self.t, self.dt, 1, 2), self.dt, self.correction)
 
 
 @dataclass(frozen=True)
