@@ -2,7 +2,8 @@
 
 The limit is the smallest of the node's physical memory, the limits of the Linux control groups
 (cgroups) that contain the process, and the process's own `ulimit` settings. The argument `sharing`
-is a number of similar processes on this node, whose memory is counted together.
+is a number of similar processes on this node, whose memory is counted together. Each has a `ulimit`
+of its own, so that limit is multiplied by their number.
 """
 
 import os

@@ -1,7 +1,8 @@
 """Build the initial condition from the `[initial]` section of a case file.
 
 It is a snapshot of an earlier run (`run`), particles from a file (`ensemble`), or a Gaussian
-(`state`, with `covariance` or `factor`, a root of it). Nothing here sends an MPI message.
+(`state`, with `covariance` or a d×r `factor` F of the covariance F Fᵀ). Nothing here sends an MPI
+message.
 """
 
 import re
@@ -91,14 +92,16 @@ def _from_ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Star
     """Start from the particles in the file `spec`.
 
     `layout` is `initial.particles_in`: "rows", "columns", or None to infer from the array's shape
-    and axis names which axis counts the particles.
+    and axis names which axis counts the particles. "rows" takes the first axis that could count
+    them, and "columns" the last.
     """
     d = sde.dimension
     file = DataFile(spec, inputs.base, "ensemble", d, inputs.warn)
     name = file.choose("ensemble", "X", "x0")
     shape, names = file.variables[name].shape, file.variables[name].axes
     if len(shape) < 2:
-        shape = file.load(name).shape  # loading explains why data is unusable
+        # A variable that cannot be read is listed without a shape, and loading it raises the cause.
+        shape = file.load(name).shape
     axes = particle_axes(shape, d, sde.grid, names)
     if layout is not None:
         by_rows = choice("particles_in", layout, ("columns", "rows")) == "rows"
@@ -129,9 +132,10 @@ def initial_for_resume(initial: dict[str, Any], base: Path, folder: Path) -> dic
     """Return the `[initial]` section to use when the run in `folder` is resumed.
 
     If that run continues an earlier run (`initial.run`), `at` defaults to the time of the snapshot
-    from which it started. The earlier run may have gained later snapshots in the meantime.
+    from which it started. The earlier run may have gained later snapshots in the meantime. If it is
+    gone, InputError is raised.
     """
-    # `legs` lists the earlier runs, so it is empty if there is nothing to continue.
+    # `legs` lists the earlier runs, so it is empty if this run did not start from another.
     if type(initial.get("run")) not in (str, int) or not (history := _history(folder)).legs:
         return initial
     source = beside(base, str(initial["run"]))

@@ -4,6 +4,8 @@ The ensemble X has d unknowns and M particles, of which this process holds n. In
 X = offset + UᵀY with the rank k. The spread is the square root of the trace of the covariance. A
 shadow is a particle that is also integrated in full order, to measure the error. A collective
 function must be called by all MPI processes.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from dataclasses import dataclass, field, replace

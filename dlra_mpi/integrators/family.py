@@ -8,6 +8,8 @@ sets θ and â. The scheme decides whether the equation for U uses Y and C, or �
 In the code, `E` holds these expectations. A *sweep* advances Y and computes them.
 
 All MPI processes must call `family_step`.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 import numpy as np

@@ -6,6 +6,8 @@ For the ensemble X = UᵀY, the equations are, in Stratonovich's sense,
 
 where Ξ is the Stratonovich increment of the full SDE, E[·] the mean over the particles, C = E[Y Yᵀ]
 the Gramian, and Q = I − UᵀU. All MPI processes must call `heun_step`.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from dataclasses import replace

@@ -9,6 +9,8 @@ A *frame* is how a step stores vectors of length d (`evaluation/frame.py`). An *
 that is added to every particle and stored apart from U. All MPI processes must call the functions,
 except `merged_row`, which is local (it sends no message), and `with_mean`, which only those that
 hold the frame call.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from dataclasses import dataclass, replace

@@ -5,6 +5,8 @@
 The SDE is dX = a dt + b dW in d unknowns, and the ensemble is X = UᵀY. Ỹ is Y after the step's
 increment. E[·] is the mean over the particles, C = E[Y Yᵀ] the Gramian, and Q = I − UᵀU. Db_q[v] is
 the derivative along v of column q of b.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from collections.abc import Callable

@@ -8,6 +8,8 @@ seen from the next step. A `Source` is a function that computes rows such as tho
 particle, from that particle's state at the start of the step.
 
 All MPI processes must call `low_rank_step`.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from collections.abc import Callable, Sequence

@@ -14,6 +14,8 @@ The thin and sampled paths cost O((d + M) k²), and the tiled path O(d k M). The
 sizes and on counts that are part of the run's state, never on timings, so a run is reproducible.
 
 A function marked local sends no MPI message; a collective one must be called by all processes.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from collections import Counter

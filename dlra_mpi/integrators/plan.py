@@ -1,4 +1,7 @@
-"""The input and the result of a formulation's step, for the ensemble X = UᵀY."""
+"""The input and the result of a formulation's step, for the ensemble X = UᵀY.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
+"""
 
 from dataclasses import dataclass, field
 

@@ -9,6 +9,8 @@ for SDEs*. For the ensemble X = UᵀY, and summed over the columns b_q of the no
 Here ã is the Stratonovich drift, E[·] the mean over the particles, C = E[Y Yᵀ], Q = I − UᵀU, and
 P_Y[Z] = E[Z Yᵀ] C⁻¹ Y. The system is provided for readers of the paper. It does not approximate the
 SDE: see docs/mathematics.md.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from collections.abc import Iterator

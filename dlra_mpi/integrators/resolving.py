@@ -1,8 +1,8 @@
 """Check the settings of `[method]` against each other and the model, and fill in the defaults.
 
-A formulation is a set of equations for X = UᵀY, called `row` here as it is a row of the table
-`FORMULATIONS`. A scheme discretises those equations in time. Nothing here communicates between MPI
-processes.
+A formulation is a set of equations for the low-rank ensemble. The variable `row` holds one, as a
+row of the table `FORMULATIONS`. A scheme discretises those equations in time. Nothing here
+communicates between MPI processes.
 """
 
 from typing import Any
@@ -58,8 +58,8 @@ def resolve_method(
         raise bad("tolerance", tolerance, "it is a relative error; give a number below 1")
     order = _order(model, linear, order)
     if row.full_order:
-        # The low-rank settings are ignored, not rejected, so that changing only `formulation` turns
-        # a case into its full-order reference.
+        # Low-rank settings that are valid by themselves are ignored, so that changing only
+        # `formulation` turns a case into its full-order reference.
         return Method(
             row, linear, shadows=shadows, linear_solver=linear_solver, order=order, damps=damps
         )
@@ -96,8 +96,8 @@ def _order(model: Model, linear: str, order: Any) -> int:
 def _multistep_scheme(row: Formulation, scheme: Scheme | None, order: int) -> Scheme:
     """Return the scheme for an order above 1, or raise an error if the settings rule it out.
 
-    It must be `augmented`: only a basis that takes in the increments' directions before the step
-    follows them closely enough.
+    It must be `augmented`, which adds the directions of the particles' increments f dt + b ΔW to
+    the basis before it projects them. The other schemes update the basis by a step of order 1.
     """
     if AUGMENTED not in row.schemes:
         why = f"the formulation '{row.name}' turns its basis at order 1"

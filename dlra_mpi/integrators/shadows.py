@@ -8,6 +8,8 @@ square root of the trace of the covariance). The shadows are divided among the M
 In low rank the ensemble is X = UᵀY, with d unknowns. A component is a named range of unknowns, and
 a scale has a positive number for each unknown. A function marked local sends no MPI message; a
 collective one must be called by all processes.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 import math

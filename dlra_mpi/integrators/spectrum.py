@@ -5,6 +5,8 @@ particles. The functions work on a root G = [E[Y], a root of the covariance] wit
 singular values are accurate to eps; those computed from C itself are accurate only to √eps. An
 argument named `offset` is the squared norm of the offset. Nothing here communicates between MPI
 processes.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,8 @@ X has d rows and one column for each particle. It is never formed: a process hol
 of its columns at a time. A *minority* is a small group of particles with a feature that the others
 lack (`minorities.py`). *Shadows* are particles that are also integrated in full order, to measure
 the error. All MPI processes must call the functions here.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from dataclasses import dataclass, replace

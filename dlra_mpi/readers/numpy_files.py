@@ -48,7 +48,10 @@ def open_npy(path: Path) -> dict[str, Variable]:
 
 
 def open_npz(path: Path) -> dict[str, Variable]:
-    """List an archive's arrays. A matrix from scipy.sparse.save_npz is one unnamed variable."""
+    """List an archive's arrays. A matrix from scipy.sparse.save_npz is one unnamed variable.
+
+    An array that cannot be read is listed too, and raises its error only when it is loaded.
+    """
 
     def variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
         try:

@@ -13,7 +13,7 @@ import numpy as np
 Axes = Mapping[str, tuple[str, ...]]  # a dataset → the names of its axes
 UNKNOWN = "unknown"  # the name of the axis that counts the unknowns of the SDE
 OUTPUT = "output"  # the name of the axis that counts the observed outputs
-# NetCDF-4 prescribes this text as the title of a dimension scale that holds no coordinate values.
+# NetCDF-4 prescribes this text and the size as the title of a dimension scale without values.
 _NO_VALUES_TITLE = "This is a netCDF dimension but not a netCDF variable."
 # The attributes by which a dataset refers to other datasets of its file.
 _LINK_KEYS = ("DIMENSION_LIST", "coordinates")
@@ -22,7 +22,7 @@ _LINK_KEYS = ("DIMENSION_LIST", "coordinates")
 def name_axes(file: h5py.File, axes: Axes) -> None:
     """Name the axes of the datasets listed in `axes`, skipping datasets that the file lacks.
 
-    A dataset that has the same name as an axis supplies the coordinate values of that axis.
+    A dataset that has the same name as an axis, in the same group, supplies its coordinate values.
     """
     scales: dict[str, Any] = {}
     for name in (name for name in axes if name in file):
@@ -40,7 +40,7 @@ def name_axes(file: h5py.File, axes: Axes) -> None:
 
 
 def add_coordinates(file: h5py.File, axes: Axes, axis: str, names: Sequence[str]) -> None:
-    """Declare the datasets `names` as coordinates of every other dataset that has this axis.
+    """Declare the datasets `names` as coordinates of the top-level datasets with this axis.
 
     Names that the file lacks are skipped.
     """

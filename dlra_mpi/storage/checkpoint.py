@@ -9,6 +9,8 @@ drift. A process's slab is its share of the d columns of an array.
 A snapshot is the HDF5 file of one saved step. Its record is a JSON attribute, which includes the
 case (the run's settings). A shard is one process's columns of a dataset. A function marked
 collective must be called by all MPI processes, which form the `team`.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 from collections import Counter

@@ -9,6 +9,8 @@ data of single particles from older snapshots.
 A function marked local sends no MPI message; a collective one must be called by all processes.
 `team.decide` runs a function on the root process (process 0) and shares its result or its error.
 `team.each` runs a function on every process, and raises on all if it fails on one.
+
+The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
 import io
