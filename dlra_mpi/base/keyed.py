@@ -39,6 +39,7 @@ class Purpose(enum.IntEnum):
     GAINS = 11  # test vectors that measure the amplification by the linear part of the model
     RINGING = 12  # the noise of the particles that are examined for stiff modes
     OUTLIERS = 13  # the noise of the outlying particles on which the step length is tested
+    ESTIMATE = 14  # the starts and the noise of the fresh particles of `estimate`
 
 
 def generator(
@@ -79,6 +80,11 @@ def _standard_normal(random: np.random.Generator, size: int, count: int) -> Arra
     if size * count < _MIN_KERNEL_DRAWS or not kernels("normals") or not _compiled_agree():
         return random.standard_normal((size, count))
     return _compiled_normal(random, size, count)
+
+
+def standard_normals(random: np.random.Generator, count: int) -> Array:
+    """Draw a vector of standard normals from a new generator, which must not be used again."""
+    return _standard_normal(random, 1, count)[0]
 
 
 def _compiled_normal(random: np.random.Generator, size: int, count: int) -> Array:

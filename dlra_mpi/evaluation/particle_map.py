@@ -16,6 +16,8 @@ the state, both in what the map takes and in what it returns.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -32,8 +34,22 @@ def rows_of_state(start: int, stop: int) -> Source:
     return lambda batch: batch.states[start:stop]
 
 
+@dataclass(frozen=True)
+class Product:
+    """The source `matrix @ inner(batch)`. A map can merge the matrix with its own."""
+
+    matrix: Array
+    inner: Source
+
+    def __call__(self, batch: Batch[Array]) -> Array:
+        return self.matrix @ self.inner(batch)
+
+
 def chained(outer: Source | None, inner: Source | None) -> Source | None:
     """Compose two sources: `outer` acts on the result of `inner`. None means an unknown source."""
+    if isinstance(outer, Product):
+        source = chained(outer.inner, inner)
+        return source and Product(outer.matrix, source)
     return outer and inner and (lambda batch: outer(batch.at(inner(batch))))
 
 
@@ -50,12 +66,49 @@ class ParticleMap:
     """The map from y to y⁺ in the formula above, followed by the rows `kept`."""
 
     sources: Sequence[Source]  # one for y, and one for each zⱼ
+    heights: Sequence[int]  # the number of rows that each source gives
     mix: Array
     shift: Array
     mean: Array
     kept: Indices  # the rows of [y; z₁; z₂; …] that the next step needs
 
     def __call__(self, batch: Batch[Array]) -> Array:
-        rows = np.vstack([source(batch) for source in self.sources])
-        y = self.mix @ (rows - self.shift[:, None]) + self.mean[:, None]
-        return np.vstack([y, rows[self.kept]])
+        rank, count = len(self.mix), batch.states.shape[1]
+        rows, states = np.empty((sum(self.heights) + 1, count)), np.empty((self.height, count))
+        for source, span in zip(self.sources, self._spans, strict=True):
+            rows[span] = source(batch)
+        rows[-1] = 1.0
+        np.matmul(self._affine, rows, out=states[:rank])
+        np.take(rows, self.kept, axis=0, out=states[rank:], mode="clip")  # "clip" saves a copy
+        return states
+
+    @property
+    def height(self) -> int:
+        """The number of rows of the result."""
+        return len(self.mix) + len(self.kept)
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(self.heights, initial=0))]
+
+    @cached_property
+    def _affine(self) -> Array:
+        """The matrix that maps [y; z₁; z₂; …; 1] to y⁺."""
+        return np.column_stack([self.mix, self.mean - self.mix @ self.shift])
+
+    def merged(self) -> "ParticleMap":
+        """Return the same map, with the matrix of each `Product` merged into `mix` if possible.
+
+        That saves a matrix product for each particle. It is not possible for rows that are kept.
+        """
+        sources, blocks, kept = [], [], self.kept.copy()
+        for source, span in zip(self.sources, self._spans, strict=True):
+            block = self.mix[:, span]
+            is_kept = ((self.kept >= span.start) & (self.kept < span.stop)).any()
+            if isinstance(source, Product) and not is_kept:
+                kept[self.kept >= span.stop] += source.matrix.shape[1] - len(source.matrix)
+                source, block = source.inner, block @ source.matrix
+            sources.append(source)
+            blocks.append(block)
+        mix, heights = np.hstack(blocks), [block.shape[1] for block in blocks]
+        return ParticleMap(sources, heights, mix, np.zeros(sum(heights)), self._affine[:, -1], kept)

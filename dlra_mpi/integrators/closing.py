@@ -78,7 +78,8 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
     if advanced.offset is not None and not has_mean_row:
         offset = team.join(advanced.offset.carried + frame.slab(advanced.offset.increment), d)[0]
     discarded = compound(advanced.start.discarded, rows.lost, rows.moments.variance, cut.floor)
-    update = ParticleMap(old.sources, rows.mix, shift, rows.moments.mean * has_mean_row, old.kept)
+    heights, mean = [*map(len, old.stack.blocks)], rows.moments.mean * has_mean_row
+    update = ParticleMap(old.sources, heights, rows.mix, shift, mean, old.kept)
     state = State(d, rows.U, Y, rows.moments, offset, discarded)
     return Stepped(state, particle_map=update if old.sources else None)
 

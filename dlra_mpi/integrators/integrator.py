@@ -8,7 +8,7 @@ trace of the covariance. The scale has a positive number for each unknown, and a
 named range of unknowns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -48,7 +48,8 @@ class Integrator:
 
     A step of length dt is divided into `substeps` equal parts. `room` is the free memory, in bytes,
     that this process has for solvers. All MPI processes must call every method, unless it is marked
-    as local (it sends no message). `team` is the group of those processes.
+    as local (it sends no message). `team` is the group of those processes. Several integrators of
+    one model can share their `rules`, and so their factorisations.
     """
 
     def __init__(
@@ -62,12 +63,13 @@ class Integrator:
         substeps: int = 1,
         room: float = np.inf,
         begins: float = 0.0,
+        rules: RuleBook | None = None,
     ) -> None:
         self.team, self.method = team, method
         self.scale = None if method.full_order else model.scale
         stepped = model if method.full_order else team.each(model.scaled)
         self._may_sample = method.evaluation == "auto" and can_sample(stepped, method)
-        self.rules = RuleBook(team, stepped.at_order(method.order), method, room)
+        self.rules = rules or RuleBook(team, stepped.at_order(method.order), method, room)
         history = model.initial.history(measures=method.shadows > 0)
         # The seed is keyed by the start, so that a continued run draws new noise.
         self.particles, self.seed = particles, keyed_seed(seed, begins, history.repeats(begins))
@@ -79,7 +81,7 @@ class Integrator:
         self.substeps = substeps
         # A run that starts from given particles or at t ≠ 0 may be one of a chain of very short
         # runs. At order 2 it starts with Heun's step, as many Euler steps would lose the order.
-        self._continues = begins != 0 or model.initial.particles is not None
+        self.continues = begins != 0 or model.initial.particles is not None
         # The ensemble size that decides whether to sample (fit the increment from a few particles).
         # A small trial run sets it to the size of the real run, so that both decide alike.
         self.stands_for = particles
@@ -104,13 +106,16 @@ class Integrator:
             with self.team.clock("shadows"):
                 self.rules.half(lengths[0] / self.substeps)
 
-    def _step(self, index: int, t: float, dt: float, part: int = 0) -> Step:
-        """Return substep number `part` of step number `index`, which goes from t to t + dt."""
+    def substep(self, index: int, t: float, dt: float, part: int = 0) -> Step:
+        """Return substep number `part` of step number `index`, which goes from t to t + dt.
+
+        Local, once the rule for dt has been made.
+        """
         parts = self.substeps
         rule, reused = self.rules.of(dt / parts)
         where = (index * parts + part, model_time(t, dt, part, parts) if part else t, dt / parts)
         run, order = (self.team, self.model, rule, self.particles, self.seed), self.method.order
-        return Step(*run, *where, reused, parts, order, predicts=self._continues)
+        return Step(*run, *where, reused, parts, order, predicts=self.continues)
 
     def start(self, dt: float) -> RunState:
         """Return the first state of the run, with its shadows. dt is the first step's length."""
@@ -121,7 +126,7 @@ class Integrator:
         state, unusual = self._first_state(dt)
         if self._may_ring:
             # Examine the particles before any truncation, so that all formulations decide alike.
-            first = self._step(0, self.begins, dt)
+            first = self.substep(0, self.begins, dt)
             ringing = examined(first, state.ensemble, state.ringing, self._first_particles)
             state = replace(state, ringing=ringing)
         if not self.method.shadows:
@@ -149,7 +154,7 @@ class Integrator:
         """
         if self.method.full_order:
             return RunState(full_start(self.team, self.model, self.particles, self.seed)), {}
-        step, budget, feedback = self._step(0, self.begins, dt), StepBudget(), Feedback()
+        step, budget, feedback = self.substep(0, self.begins, dt), StepBudget(), Feedback()
         if self.method.tolerance is not None:
             budget, feedback = self._budget.for_start(step.t, step.dt, self.method.shadows > 0)
         first = low_rank_start(step, self.method, budget, self._gains(step))
@@ -215,23 +220,33 @@ class Integrator:
         starts, if there is one; knowing it saves an MPI message. If `maps` is a list, the map that
         each substep applied to the particles is appended to it.
         """
+        for _, after, moved in self.substeps_of(state, index, t, dt, following):
+            state = after
+            if maps is not None:
+                maps.append(moved)
+        return state
+
+    def substeps_of(
+        self, state: RunState, index: int, t: float, dt: float, following: float | None = None
+    ) -> Iterator[tuple[Step, RunState, ParticleMap | None]]:
+        """Do as `advance`, and yield each substep as it was taken, its result and its map."""
         sampled = self.method.evaluation == "sampled"
         for part in range(self.substeps):
             is_last = part + 1 == self.substeps
             then = following if is_last else model_time(t, dt, part + 1, self.substeps)
-            step = self._step(index, t, dt, part)
+            step = self.substep(index, t, dt, part)
             if part == 0:
                 check_independence(step, state.ensemble, sampled, self.begins, self.ends)
             if self._may_ring:
                 step, state = self._damped(step, then, state)
-            state = self._move(step, state, maps)
+            state, particle_map = self._move(step, state)
             if state.shadows.rows is not None:
                 with self.team.clock("shadows"):
                     state = self._follow(step, state)
             if state.ringing.steps:
                 ringing = replace(state.ringing, steps=state.ringing.steps - 1)
                 state = replace(state, ringing=ringing)
-        return state
+            yield step, state, particle_map
 
     def _damped(
         self, step: Step, following: float | None, state: RunState
@@ -255,7 +270,7 @@ class Integrator:
         `state` belongs to the time `now`. It is tested with the last substep of an earlier step,
         which `index`, t and dt describe.
         """
-        step, checks = self._step(index, t, dt, self.substeps - 1), SpotChecks()
+        step, checks = self.substep(index, t, dt, self.substeps - 1), SpotChecks()
         known = 0.0 if state.ringing.ignored else state.shadows.step_error
         with self.team.clock("shadows"):
             if self.model.nonlinear and state.shadows.halves is not None:
@@ -267,8 +282,8 @@ class Integrator:
                 checks = replace(checks, ringing=ringing, stiff_spread=stiff_spread)
         return checks
 
-    def _move(self, step: Step, state: RunState, maps: Maps | None) -> RunState:
-        """Advance the ensemble, but not yet its shadows."""
+    def _move(self, step: Step, state: RunState) -> tuple[RunState, ParticleMap | None]:
+        """Advance the ensemble, but not yet its shadows. Also return the map of the particles."""
         ensemble, method = state.ensemble, self.method
         samples = method.evaluation == "sampled" or (
             self._may_sample and tries_sampling(step, ensemble.rank, self.stands_for, state.counts)
@@ -281,10 +296,9 @@ class Integrator:
             if isinstance(ensemble, State) and (cause := lost_sign(step, ensemble, self.scale)):
                 raise RunError(cause) from None
             raise
-        if maps is not None:
-            maps.append(moved.particle_map)
         counts = state.counted(paths.counts(step))
-        return replace(state, ensemble=moved.ensemble, memory=moved.memory, counts=counts)
+        state = replace(state, ensemble=moved.ensemble, memory=moved.memory, counts=counts)
+        return state, moved.particle_map
 
     def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
         """Return the truncation budget of the step, for a tolerance or for a fixed rank."""
@@ -356,5 +370,5 @@ class Integrator:
 
     def full_order_seconds(self, state: RunState, index: int, t: float, dt: float) -> float | None:
         """Measure the seconds per particle of this step in full order, on one core. Local."""
-        found = shadows.full_order_seconds(self._step(index, t, dt), state.shadows)
+        found = shadows.full_order_seconds(self.substep(index, t, dt), state.shadows)
         return found and self.substeps * found

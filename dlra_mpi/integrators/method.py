@@ -17,6 +17,8 @@ from ..models.model import Model
 
 DEFAULT_MAX_RANK = 512  # keeps U from growing to d×d if the solution is not of low rank
 DEFAULT_SHADOWS = 16  # particles that are also integrated in full order, to measure the error
+# The `evaluation` of the pilot run of `estimate`: as "sampled", but with small fits and no test
+UNTESTED = "untested"
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from ..base import costs
 from ..base.arrays import length
 from ..base.state.ensemble import State
 from ..evaluation.request import Request
-from ..evaluation.sampled.factors import sampled_factors
+from ..evaluation.sampled.factors import sampled_factors, untested_factors
 from ..evaluation.step import Step
 from ..evaluation.sweep import Factor, Sweep
 from ..evaluation.thin.sweep import solved, thin_sweep
@@ -33,7 +33,7 @@ from ..evaluation.tiled.projection import projected_factor
 from ..evaluation.tiled.sweep import tiled_sweep
 from ..models.model import Model
 from .mean_row import mean_as_offset
-from .method import Formulation, Method
+from .method import UNTESTED, Formulation, Method
 
 # The most Brownian motions on the sampled path. Each adds a particle to the sample, or a factor.
 _MAX_SAMPLED_NOISES = 512
@@ -132,7 +132,11 @@ class Paths:
         blocks = step.blocks(request.stage, state)
         vectors = sum(block.size for block in blocks)
         is_thin = vectors <= costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
-        if step.nonlinear:
+        if self.method.evaluation == UNTESTED:  # never the tiled path, which has no particle map
+            if step.nonlinear:
+                fitted = untested_factors(step, state, request.stage, self.method.rank_limit)
+                self.approximate = True
+        elif step.nonlinear:
             is_small = is_thin or vectors <= costs.LARGEST_FACTOR_SHARE * step.model.dimension
             found = None
             if self.samples and is_small and all(term.structure for term in step.nonlinear):

@@ -6,6 +6,7 @@ error. All MPI processes must call the public methods, unless one is marked as l
 message).
 """
 
+import copy
 from dataclasses import replace
 
 from ..base.arrays import length
@@ -15,6 +16,7 @@ from ..evaluation.step import Reused
 from ..models.linear.iterative import NoConvergenceError
 from ..models.linear.rules import Rule, make_rule
 from ..models.model import Model
+from ..models.terms.protocol import ModelTerm
 from .method import Method
 from .paths import can_stay_thin
 from .shadows import halved
@@ -40,6 +42,12 @@ class RuleBook:
         self._candidates = team.decide(model.linear.ways, method.linear_solver, self._least_room)
         self._rules: dict[float, tuple[Rule, Reused]] = {}
         self._halves: dict[float, Rule | str] = {}  # a string says why there is no rule
+
+    def for_drifts(self, drifts: list[ModelTerm]) -> "RuleBook":
+        """Return a book with the same rules, for the model with its drift in other terms. Local."""
+        book = copy.copy(self)
+        book.model = replace(self.model, drifts=drifts)
+        return book
 
     @property
     def description(self) -> str:

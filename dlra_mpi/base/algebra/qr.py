@@ -188,6 +188,9 @@ class Spectrum:
     shares: Array  # the squared singular values, divided by their sum
     axes: Array  # the left singular vectors, as rows
 
+    def leading(self, count: int) -> "Spectrum":
+        return Spectrum(self.values[:count], self.shares[:count], self.axes[:count])
+
     def directions(self, slab: Array, least: float) -> Array:
         """Return the slab of the right singular vectors whose share exceeds `least`. Local.
 

@@ -17,17 +17,20 @@ from ...base.arrays import Array
 from ...base.errors import NotFiniteError
 from ...base.state.ensemble import State
 from ...models.inspection import needs_all_rows
-from ...models.terms.protocol import Batch, OnRows, Piece
+from ...models.terms.protocol import Batch, OnRows, Piece, Stage
 from ..request import Request
-from ..selection import random_particles
+from ..selection import PROBE_BATCH, random_particles, varying
 from ..step import Step
 from ..sweep import Factor
+from ..unusual import extremes
 from .fit import Fitter, random_count
-from .guard import guards
+from .guard import Guard, guards
 from .readings import Readings
 
 # If `forgiving`, each step tries a term on about this many points, to check that it is entrywise.
 _TRIAL_POINTS = 64
+# With this many rows of an untested fit for each row of U, the fit and the truncation err alike.
+_ROWS_PER_RANK = 1.3
 
 
 def sampled_factors(
@@ -64,6 +67,29 @@ def sampled_factors(
             raise
         return None  # if the model is at fault, the exact evaluation will report the error
     return factors, grew
+
+
+def untested_factors(step: Step, state: State, stage: Stage, rank: int) -> list[Factor]:
+    """Fit a factor to each piece, of a size that suits a basis of `rank` rows. Collective.
+
+    The fits are neither guarded nor tested, and so are several times cheaper. They serve a run
+    whose error is measured and corrected afterwards. A term that fails raises `NotFiniteError`.
+    """
+    terms = [term.pieces(stage) for term in step.nonlinear]
+    # The nonlinear terms of an ensemble of low rank have few directions too.
+    size = min(rank, 4 * state.rank) + PROBE_BATCH
+    noises = max(piece.noises for pieces in terms for piece in pieces)
+    random = step.ask_particles(state.Y, random_particles(step, size + noises))
+    directions = varying(state, np.zeros((0, state.rank)))[: max(1, rank // 2)]
+    unusual, factors = extremes(step, state.Y, directions), []
+    for pieces in terms:
+        readings = Readings(step, state, pieces[0].structure)
+        guard = Guard(readings.structure.marked, directions, unusual, ahead=True)
+        for piece in map(_with_nan_on_error, pieces):
+            used = random()[: size + piece.noises]
+            fitter, most = Fitter(step, state, piece, readings, guard), int(_ROWS_PER_RANK * rank)
+            factors.append(fitter.untested_factor(used + unusual().without(used), most + 2))
+    return factors
 
 
 def _with_nan_on_error(piece: Piece) -> Piece:

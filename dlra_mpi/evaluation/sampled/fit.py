@@ -22,12 +22,13 @@ from ...base.algebra.qr import ask_spectrum
 from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.costs import L2_TILE, NARROWEST_FIT
 from ...base.keyed import Purpose, generator
+from ...base.round_off import SAFE_ROUND_OFF
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ...models.terms.protocol import Batch, OnRows, Piece
 from ..budget import Limits, StepBudget
 from ..chosen import Chosen
-from ..particle_map import Source
+from ..particle_map import Product, Source
 from ..residuals import largest_residuals
 from ..selection import PROBE_BATCH, ask_interpolation_points
 from ..step import Step
@@ -124,10 +125,7 @@ class Fitter:
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # free it before the solve, as a run's memory use peaks here
-                then = piece.structure.then
-                slab = fit.basis if then is None else step.solve_slab(fit.basis, first=then)
-                source = _interpolant(piece.factor * solver, values, fit.readings)
-                return Factor(slab, coefficients[:-2], usual, source, covariance, solved=bool(then))
+                return self._as_factor(fit, coefficients, usual, covariance)
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
@@ -135,6 +133,28 @@ class Fitter:
             # The next fit is tested on the most extreme particles that are not in the sample.
             unusual = extremes(step, Y, guard.directions, used.indices)
         return None
+
+    def untested_factor(self, sampled: Chosen, most: int) -> Factor:
+        """Return a factor of at most `most` rows from the particles `sampled`, with no test."""
+        sample = self._probes.values(sampled)
+        spectrum = ask_spectrum(self._team, sample)()
+        if spectrum.shares.any():
+            basis = spectrum.leading(most).directions(sample, SAFE_ROUND_OFF)
+        else:  # the piece is 0 on the sample, and any one direction will do
+            basis = self._probes.basis(sample, spectrum, 0.0, 0.0, quick=False)
+        fit = self._fit(basis, quick=False)
+        coefficients, covariance = self._coefficients(fit, diffusion=False)
+        (typical,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
+        return self._as_factor(fit, coefficients, typical, covariance)
+
+    def _as_factor(
+        self, fit: _Fit, coefficients: Array, typical: Array, covariance: Array | None
+    ) -> Factor:
+        piece, then = self._piece, self._piece.structure.then
+        slab = fit.basis if then is None else self._step.solve_slab(fit.basis, first=then)
+        values = piece.on_rows(fit.points)
+        source = _interpolant(piece.factor * fit.solver[:-2], values, fit.readings)
+        return Factor(slab, coefficients[:-2], typical, source, covariance, solved=bool(then))
 
     def _fit(self, F: Array, quick: bool) -> _Fit:
         """Choose the points for the basis F, and set up the least-squares solver on them.
@@ -188,7 +208,7 @@ def _read(readings: list[Array], batch: Batch[Array]) -> Batch[list[Array]]:
 
 def _interpolant(solver: Array, values: OnRows, readings: list[Array]) -> Source:
     """Return the map from any particles to their coefficients. It stores no vector of length d."""
-    return lambda batch: solver @ values(_read(readings, batch))
+    return Product(solver, lambda batch: values(_read(readings, batch)))
 
 
 def _left_inverse(part: Array) -> Array:
