@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from .analysis.snapshot import Snapshot
     from .base.errors import InputError, RunError
     from .driver.api import solve
+    from .driver.estimating.api import estimate
     from .driver.result import Result, Stopped
+    from .estimation.quantities import Path
     from .models.initial import Gaussian
     from .models.sde import SDE
     from .models.terms.diagonal_noise import DiagonalNoise
@@ -33,7 +35,9 @@ _NAMES_BY_MODULE = {
     "analysis.snapshot": ["Snapshot"],
     "base.errors": ["InputError", "RunError"],
     "driver.api": ["solve"],
+    "driver.estimating.api": ["estimate"],
     "driver.result": ["Result", "Stopped"],
+    "estimation.quantities": ["Path"],
     "models.initial": ["Gaussian"],
     "models.sde": ["SDE"],
     "models.terms.diagonal_noise": ["DiagonalNoise"],
@@ -51,6 +55,7 @@ __all__ = [
     "GeneralNoise",
     "InputError",
     "LinearNoise",
+    "Path",
     "Pointwise",
     "Result",
     "Run",
@@ -62,6 +67,7 @@ __all__ = [
     "Term",
     "__version__",
     "compare",
+    "estimate",
     "open_run",
     "solve",
 ]

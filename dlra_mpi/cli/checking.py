@@ -14,8 +14,8 @@ from ..base import checks
 from ..base.errors import NotFiniteError, RunError
 from ..base.memory import memory, memory_text, size_text
 from ..base.parallel.team import Team
-from ..driver.estimate import memory_per_process, particles_size, snapshot_size
 from ..driver.preflight import check_folders, check_memory, check_model, check_structure
+from ..driver.resources import memory_per_process, particles_size, snapshot_size
 from ..driver.schedule import Schedule
 from ..driver.settings import Settings
 from ..driver.summary import aligned, describe_method, describe_size, speed_up_text

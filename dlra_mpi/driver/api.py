@@ -63,9 +63,7 @@ def solve(
     Raises InputError for bad input, RunError if the run cannot go on, and Stopped if a stored run
     stops early. An error that only some processes meet is printed, and aborts the whole job.
     """
-    comm = launch.world() if comm is None else comm
-    if not isinstance(comm, launch.library().Intracomm) or not comm:
-        raise bad("comm", comm, "give an mpi4py communicator that this process belongs to")
+    comm = checked_communicator(comm)
 
     def resolve() -> tuple[Model, Settings]:
         """Validate the arguments, and build the model and the settings from them. Local."""
@@ -93,7 +91,7 @@ def solve(
     # A duplicate of the communicator keeps the run's messages apart from the caller's.
     private = comm.Dup()
     try:
-        result = run(private, *Team(private).each(resolve), _warn, progress)
+        result = run(private, *Team(private).each(resolve), warn, progress)
     finally:
         # Freeing is collective. That is safe, as an error that gets here is raised on all
         # processes.
@@ -108,5 +106,13 @@ def solve(
     return result
 
 
-def _warn(message: str) -> None:
+def checked_communicator(comm: Any) -> Any:
+    """Return the user's communicator, or MPI.COMM_WORLD for None."""
+    comm = launch.world() if comm is None else comm
+    if not isinstance(comm, launch.library().Intracomm) or not comm:
+        raise bad("comm", comm, "give an mpi4py communicator that this process belongs to")
+    return comm
+
+
+def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -29,11 +29,11 @@ from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.identity import new_origin
 from ..storage.index import Index, continued
-from .estimate import snapshot_size
 from .ledger import Ledger
 from .pacing import Pacer
 from .preflight import check_folders, check_memory, check_model, check_structure
 from .progress import progress_bar
+from .resources import snapshot_size
 from .result import Result, result_of
 from .resuming import (
     as_stored,

@@ -5,16 +5,14 @@ and all take the same decision. A job is one invocation of a run. A collective f
 called by all MPI processes; a local one sends no message.
 """
 
-import signal
 import time
 
 from ..base.parallel.team import Team
 from .settings import Output
-from .signals import StopRequest
+from .signals import SIGNAL_NAMES, StopRequest
 
 # The speed of a slow disk in bytes per second, assumed until a large write has been timed.
 _ASSUMED_WRITE_SPEED = 50e6
-_NAMES = {signal.SIGUSR1: "SIGUSR1", signal.SIGTERM: "SIGTERM", signal.SIGINT: "Ctrl-C"}
 # The time of a write with fewer bytes is mostly latency, and does not measure the disk's speed.
 _MIN_BYTES_FOR_SPEED = 1e7
 # The seconds kept free before the wall-time limit for writing the summary and shutting down MPI.
@@ -52,9 +50,9 @@ class Pacer:
             late = now - self._request.started + reserve >= limit
         self._checks += 1
         due = now - self._written_at >= self._output.interval
-        heard = [self._request.signal == number for number in _NAMES]
+        heard = [self._request.signal == number for number in SIGNAL_NAMES]
         *signals, any_late, any_due = self._team.sum([*heard, late, due])[0]
-        causes = [name for name, count in zip(_NAMES.values(), signals, strict=True) if count]
+        causes = [name for name, count in zip(SIGNAL_NAMES.values(), signals, strict=True) if count]
         return bool(any_due), next(iter(causes), "the wall time" if any_late else None)
 
     def _writing(self, size: int, limit: float) -> float:

@@ -5,6 +5,7 @@ collective function must be called by all MPI processes; a local one sends no me
 """
 
 from dataclasses import replace
+from typing import Any
 
 from ..base.errors import InputError, name_processes
 from ..base.memory import memory, require_memory
@@ -22,7 +23,7 @@ from ..models.inspection import (
     trial_states,
 )
 from ..models.model import Model
-from .estimate import memory_per_process
+from .resources import memory_per_process
 from .resuming import changed_keys
 from .settings import Settings
 
@@ -65,8 +66,14 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
         times = (settings.start, settings.start + settings.step)
         return fingerprint(model, X, times) | outputs_print(settings.outputs) | settings.inputs
 
-    mine = team.each(examine)
-    case = settings.as_case(model)
+    return require_same_on_all(team, team.each(examine), settings.as_case(model))
+
+
+def require_same_on_all(team: Team, mine: Fingerprint, case: dict[str, Any]) -> Fingerprint:
+    """Return the root process's fingerprint, if all processes agree with it and with its case.
+
+    Collective.
+    """
     root_prints, root_case = team.decide(lambda: (mine, case))
     differences = team.collect(changed_parts(root_prints, mine) + changed_keys(root_case, case))
     if odd := [index for index, found in enumerate(differences) if found]:

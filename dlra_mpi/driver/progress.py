@@ -7,8 +7,11 @@ import threading
 from tqdm import tqdm
 
 
-def progress_bar(shown: bool, done: int, total: int) -> tqdm:
-    """Return a bar that starts at `done` of `total` steps, and prints only if `shown`."""
+def progress_bar(shown: bool, done: int, total: int, layout: str | None = None) -> tqdm:
+    """Return a bar that starts at `done` of `total` steps, and prints only if `shown`.
+
+    `layout` replaces tqdm's `bar_format`.
+    """
     # Update rarely when writing to a log file. Under mpiexec `isatty` is false even on a terminal,
     # so the output counts as a log only inside a SLURM job.
     in_log = "SLURM_JOB_ID" in os.environ and not sys.stderr.isatty()
@@ -20,6 +23,7 @@ def progress_bar(shown: bool, done: int, total: int) -> tqdm:
         initial=done,
         total=total,
         unit="step",
+        bar_format=layout,
         disable=not shown,
         mininterval=interval,
         maxinterval=2 * interval,

@@ -206,10 +206,11 @@ class _HeldEarlierState(EarlierState):
 class Stopped(SystemExit):
     """A stored run stopped early, by a signal or its wall time, and can be resumed.
 
-    If nothing catches it, the script exits with status 75. `result` is the state it reached.
+    If nothing catches it, the script exits with status 75. `result` is the state it reached, or,
+    from `estimate`, the answers so far.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(STOPPED)
         self.result = result
 

@@ -6,6 +6,7 @@ shadow is a particle that is also integrated in full order, to measure the error
 communicates between MPI processes.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -48,6 +49,10 @@ _DEFAULT_STREAM_MARK = "f8b2240a"
 # The relative difference allowed between fingerprints if NumPy or SciPy has changed. Another LAPACK
 # has other round-off, which is amplified in, say, the factor of a nearly singular covariance.
 _OTHER_LAPACK_TOLERANCE = 1e-6
+_WHAT_MAY_CHANGE = (
+    "Only time.end, method.linear_solver and [output] without observe may change. Restore the "
+    "rest, or start a new run in another folder, which can go on from this one (initial.run)"
+)
 
 
 def environment() -> dict[str, str]:
@@ -91,6 +96,17 @@ def changed_keys(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     ]
 
 
+def changes_between(
+    old: dict[str, Any], new: dict[str, Any], is_fixed: Callable[[str], bool]
+) -> list[str]:
+    """Describe each change between two cases in a dotted key that `is_fixed`."""
+    before, after = _flat(old), _flat(new)
+    return [
+        f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
+        for key in filter(is_fixed, changed_keys(before, after))
+    ]
+
+
 def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: Fingerprint) -> str:
     """Raise InputError if the new case or fingerprint (`prints`) conflicts with the stored run.
 
@@ -99,17 +115,14 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
     after = _flat(case)
     # The exempt keys take their new values, so that they never count as changed.
     before = _OLD_DEFAULTS | _flat(stored.case) | {key: after[key] for key in _EXEMPT_KEYS}
-    changes = [
-        f"{key} was {before.get(key, 'not set')!r} and is now {after.get(key, 'not set')!r}"
-        for key in changed_keys(before, after)
-        if key in _FIXED_KEYS or key.startswith(("method.", "model.parameters.", "model.builtin"))
-    ]
+    prefixes = ("method.", "model.parameters.", "model.builtin")
+    changes = changes_between(before, after, lambda k: k in _FIXED_KEYS or k.startswith(prefixes))
     # Earlier releases stored the calculus as typed, and took any text but "stratonovich" as Itô.
     then = "stratonovich" if stored.fingerprint["calculus"]["text"] == "stratonovich" else "ito"
     if then != model.calculus:
         changes.append(f"the model's calculus changed: the run took it as {then!r}")
     old = stored.fingerprint | {"calculus": prints["calculus"]}  # it was compared just above
-    return _compare(model, old, prints, stored.versions, changes)
+    return compare_prints(model, old, prints, stored.versions, changes)
 
 
 def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
@@ -131,7 +144,7 @@ def require_same_past(
     `stored` is the snapshot's `late_print`, and `then` holds the versions of the libraries that
     wrote it. Returns a warning if those prevent an exact comparison, and "" otherwise.
     """
-    return _compare(model, stored, late_print(model, settings, time), then, [])
+    return compare_prints(model, stored, late_print(model, settings, time), then, [])
 
 
 def require_same_shadows(stored: int, settings: Settings) -> None:
@@ -140,13 +153,18 @@ def require_same_shadows(stored: int, settings: Settings) -> None:
         raise _refusal([f"method.shadows was {stored} and is now {settings.method.shadows}"])
 
 
-def _compare(
-    model: Model, old: Fingerprint, new: Fingerprint, then: dict[str, str], changes: list[str]
+def compare_prints(
+    model: Model,
+    old: Fingerprint,
+    new: Fingerprint,
+    then: dict[str, str],
+    changes: list[str],
+    fix: str = _WHAT_MAY_CHANGE,
 ) -> str:
     """Compare two fingerprints, allowing for changes of the libraries since the versions `then`.
 
-    Raises InputError if they differ, or if `changes` lists differences that the caller has found.
-    Returns a warning if the comparison could not be exact, and "" otherwise.
+    Raises InputError if they differ, or if `changes` lists differences that the caller has found;
+    the message ends in `fix`. Returns a warning if the comparison could not be exact, or "".
     """
     now = versions()
     others = [
@@ -161,12 +179,12 @@ def _compare(
         single=single_sums(model),
     )
     parts = [
-        "the model's " * (part != OBSERVED) + f"{part} changed"
+        "the model's " * (not part.startswith((OBSERVED, "the "))) + f"{part} changed"
         for part in changed_parts(old, new, leeway)
     ]
     if changes or parts:
         libraries = f". If you did not change it, the libraries did ({moves}): resume with the old"
-        raise _refusal(changes + parts, libraries if parts and others else "")
+        raise _refusal(changes + parts, fix + libraries * bool(parts and others))
     if redrawn:
         return (
             f"this NumPy draws other random numbers than the run was stored with"
@@ -182,9 +200,5 @@ def _compare(
     return ""
 
 
-def _refusal(changes: list[str], more: str = "") -> InputError:
-    return InputError(
-        f"cannot resume: {'; '.join(changes)}. Only time.end, method.linear_solver and [output] "
-        "without observe may change. Restore the rest, or start a new run in another folder, which "
-        f"can go on from this one (initial.run){more}"
-    )
+def _refusal(changes: list[str], fix: str = _WHAT_MAY_CHANGE) -> InputError:
+    return InputError(f"cannot resume: {'; '.join(changes)}. {fix}")

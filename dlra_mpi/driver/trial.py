@@ -14,7 +14,7 @@ from ..base.parallel.team import Team
 from ..integrators.integrator import Integrator
 from ..integrators.run_state import RunState
 from ..models.model import Model
-from .estimate import StepCost
+from .resources import StepCost
 from .schedule import Schedule
 from .settings import Settings
 

@@ -107,7 +107,7 @@ class ParticleMap:
             is_kept = ((self.kept >= span.start) & (self.kept < span.stop)).any()
             if isinstance(source, Product) and not is_kept:
                 kept[self.kept >= span.stop] += source.matrix.shape[1] - len(source.matrix)
-                source, block = source.inner, block @ source.matrix
+                block, source = block @ source.matrix, source.inner
             sources.append(source)
             blocks.append(block)
         mix, heights = np.hstack(blocks), [block.shape[1] for block in blocks]

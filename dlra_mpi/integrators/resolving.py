@@ -8,7 +8,7 @@ communicates between MPI processes.
 from typing import Any
 
 from ..base import checks
-from ..base.errors import bad, choice
+from ..base.errors import InputError, bad, choice
 from ..evaluation.budget import DEFAULT_TOLERANCE
 from ..models.linear.part import SOLVERS
 from ..models.linear.rules import RULES
@@ -79,6 +79,14 @@ def resolve_method(
         raise bad("evaluation", "sampled", f"{why}; or use evaluation = 'exact'")
     ranks = (rank, tolerance, max_rank)
     return Method(row, linear, scheme, evaluation, *ranks, shadows, linear_solver, order, damps)
+
+
+def highest_order(model: Model, linear: Any) -> int:
+    """Return the highest weak order that the noise and the rule for the linear part allow."""
+    try:
+        return _order(model, str(linear), max(STEPPERS))
+    except InputError:
+        return 1
 
 
 def _order(model: Model, linear: str, order: Any) -> int:

@@ -280,11 +280,16 @@ class RunFolder:
         try:
             yield
         except OSError as error:
-            code = error.errno or errno.EIO
-            cause = (error.strerror or str(error)) if code == errno.EIO else os.strerror(code)
-            fix = _ADVICE_BY_ERRNO.get(code, "Check the file system, the disk space and the quota")
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
-            raise kind(f"cannot write to {self.path}: {cause}. {fix}{after}") from None
+            raise kind(write_advice(self.path, error) + after) from None
+
+
+def write_advice(path: Path, error: OSError) -> str:
+    """Return the message for a failed write to the folder `path`, with its cause and a remedy."""
+    code = error.errno or errno.EIO
+    cause = (error.strerror or str(error)) if code == errno.EIO else os.strerror(code)
+    fix = _ADVICE_BY_ERRNO.get(code, "Check the file system, the disk space and the quota")
+    return f"cannot write to {path}: {cause}. {fix}"
 
 
 def _damaged_name(path: Path) -> Path:

@@ -14,7 +14,7 @@ from scaling import print_shares, print_threads
 from whole_runs import print_whole_runs
 
 from dlra_mpi.base.memory import size_text
-from dlra_mpi.driver.estimate import Network, StepCost
+from dlra_mpi.driver.resources import Network, StepCost
 from dlra_mpi.integrators.method import DEFAULT_SHADOWS
 
 Job = dict[str, Any]

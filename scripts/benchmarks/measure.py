@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from dlra_mpi import SDE
 from dlra_mpi.base.parallel.team import Team
-from dlra_mpi.driver.estimate import Network
+from dlra_mpi.driver.resources import Network
 from dlra_mpi.driver.trial import measure_step
 from dlra_mpi.integrators.integrator import Integrator
 from dlra_mpi.integrators.resolving import resolve_method

@@ -18,6 +18,7 @@ LAYERS = (
     "readers",
     "evaluation",
     "integrators",
+    "estimation",
     "storage",
     "analysis",
     "driver",

@@ -12,7 +12,7 @@ from support import snapshots
 
 import dlra_mpi as dlra
 from dlra_mpi.base.keyed import Increments
-from dlra_mpi.driver.estimate import snapshot_size
+from dlra_mpi.driver.resources import snapshot_size
 from dlra_mpi.driver.settings import resolve_settings
 from dlra_mpi.models.examples import EXAMPLES
 from dlra_mpi.models.model import Model

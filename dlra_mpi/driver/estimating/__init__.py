@@ -1,0 +1,1 @@
+"""`estimate`: its settings, its rounds of work, its storing and resuming, and its answers."""

@@ -1,0 +1,181 @@
+"""One invocation of an estimate, on all MPI processes: check, then work in rounds until it ends.
+
+A round takes three messages, however many steps and particles it has: one tells whether any process
+failed, one adds up the sums on the root process, and one brings back the next task.
+
+All processes must call each function and method here, unless it is marked local.
+"""
+
+import secrets
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import InputError, RunError
+from ...base.parallel.faults import all_or_abort, describe, exit_as_failure
+from ...base.parallel.machine import capped_threads
+from ...base.parallel.team import Team
+from ...estimation.levels import Level
+from ...estimation.planner import first_progress
+from ...estimation.problem import Problem
+from ...estimation.progress import merge
+from ...estimation.worker import Lot, Worker
+from ...models.fingerprint import Fingerprint
+from ...models.model import Model
+from ...storage.estimate_file import EstimateFolder, Stored
+from ...storage.identity import new_origin
+from ..preflight import check_memory, check_model, require_same_on_all
+from ..resuming import environment
+from ..signals import SIGNAL_NAMES, StopRequest
+from .director import Director, Task
+from .identity import question_print, require_same_estimate
+from .settings import Question
+
+
+def run(
+    comm: Any,
+    model: Model,
+    question: Question,
+    warn: Callable[[str], None],
+    progress: bool = False,
+    request: StopRequest | None = None,
+) -> Task:
+    """Estimate until the accuracy is reached, or a signal or the wall time stops a stored estimate.
+
+    Returns the last task, which holds the answers. The root process passes warnings to `warn`.
+    """
+    team, request = Team(comm), request or StopRequest()
+    job = _Job(team, model, question, request)
+    with ExitStack() as stack:
+        stack.callback(job.release)
+        if question.run.output is not None:
+            stack.enter_context(request.listening())
+        try:
+            with (
+                all_or_abort(comm, job.record_failure),
+                exit_as_failure(),
+                capped_threads(team),
+                np.errstate(over="ignore", invalid="ignore"),  # a non-finite value is an error
+            ):
+                return job.work(job.prepare(warn, progress))
+        except BaseException as error:
+            job.record_failure(error)
+            raise
+
+
+class _Job:
+    _worker: Worker
+    _centres: dict[str, Array]
+
+    def __init__(self, team: Team, model: Model, question: Question, request: StopRequest) -> None:
+        self._team, self._model, self._question, self._request = team, model, question, request
+        output = question.run.output
+        self._folder = None if output is None else EstimateFolder(output.directory)
+        # Only the root process has these two.
+        self._director: Director | None = None
+        self._stored: Stored | None = None
+
+    @property
+    def _root(self) -> Director:
+        assert self._director is not None
+        return self._director
+
+    def prepare(self, warn: Callable[[str], None], progress: bool) -> Task:
+        """Check the model, the quantities and any stored estimate, and return the first task."""
+        team, model, question, run = self._team, self._model, self._question, self._question.run
+        seed = team.decide(self._inspect)
+        spare = check_memory(team, model, run)
+        prints = check_model(team, model, run)
+        own = team.each(question_print, model, question.quantities, run)
+        require_same_on_all(team, own, question.as_case(model))
+        problem = Problem(team, model, run.method, question.grid(), seed, spare)
+        self._worker = worker = Worker(problem, question.quantities)
+        self._question = replace(
+            question, run=replace(run, seed=seed), quantities=worker.quantities
+        )
+
+        def begin() -> tuple[dict[str, Array], Task]:
+            stored, doubt = self._taken_up(prints | own)
+            self._director = Director(
+                problem, self._question, worker, stored, self._folder, self._request, warn, progress
+            )
+            self._director.warn(doubt)
+            return stored.progress.centres, self._director.begin()
+
+        self._centres, task = team.decide(begin)
+        return task
+
+    def _inspect(self) -> int:
+        """Read the estimate to resume, if any, and return the seed. Local."""
+        output, seed = self._question.run.output, self._question.run.seed
+        if self._folder is not None and output is not None:
+            self._stored = self._folder.inspect(output.resume, output.overwrite)
+        if seed is None and self._stored is not None:
+            return int(self._stored.case["ensemble"]["seed"])
+        return secrets.randbits(48) if seed is None else seed
+
+    def _taken_up(self, prints: Fingerprint) -> tuple[Stored, str]:
+        """Return the estimate to go on with, and any doubt whether its model is the same. Local."""
+        case, stored = self._question.as_case(self._model), self._stored
+        if stored is None:
+            first = first_progress(self._worker.centres, self._question.refine)
+            return Stored("running", case, prints, environment(), new_origin(), {}, first), ""
+        doubt = require_same_estimate(self._model, stored, case, prints)
+        return replace(stored, case=case, fingerprint=prints, versions=environment()), doubt
+
+    def work(self, task: Task) -> Task:
+        while task.answers is None:
+            try:
+                task = self._pilot(task.pilot) if task.pilot else self._round(task.lots)
+            except InputError as error:  # it would imply that no output was changed
+                raise RunError(describe(error)) from error.__cause__
+        return task
+
+    def _tick(self) -> None:
+        """Local."""
+        if self._director is not None:
+            self._director.tick()
+
+    def _round(self, lots: list[Lot]) -> Task:
+        report = self._worker.run(lots, self._centres, self._tick), self._request.signal
+
+        def both(first: Any, second: Any) -> Any:
+            return merge(first[0], second[0]), first[1] or second[1]
+
+        def after(report: Any) -> Task:
+            return self._root.after_lots(report[0], SIGNAL_NAMES.get(report[1]))
+
+        return self._team.ask(report, both, after)()
+
+    def _pilot(self, level: Level) -> Task:
+        stop: str | None = None
+
+        def cause(signal: Any) -> str | None:
+            self._root.tick()
+            return SIGNAL_NAMES.get(
+                signal, "the wall time" if self._root.must_stop_pilot() else None
+            )
+
+        def must_stop() -> bool:
+            nonlocal stop
+            stop = self._team.ask(self._request.signal, max, cause)()
+            return stop is not None
+
+        pilot = self._worker.record(level, must_stop)
+        return self._team.decide(lambda: self._root.after_pilot(level, pilot, stop))
+
+    def record_failure(self, error: BaseException) -> None:
+        """Mark the stored estimate as failed, if this process is writing it. Local."""
+        if self._director is not None:
+            self._director.record_failure(describe(error))
+
+    def release(self) -> None:
+        """Local."""
+        if self._director is not None:
+            self._director.close()
+        if self._folder is not None:
+            self._folder.release()

@@ -1,0 +1,103 @@
+"""The pilot: a small low-rank run, sharded over the MPI processes, whose steps are recorded.
+
+The estimate is unbiased however poor the pilot is. So the pilot has no shadows, and does not test
+its fits of the nonlinear terms. The ensemble is X = UᵀY, with a k×d basis U.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.errors import RunError
+from ..base.round_off import HALF_PRECISION
+from ..base.state.ensemble import State
+from ..base.state.readout import Readout
+from ..base.state.units import times_scale
+from ..integrators.formulations import FORMULATIONS
+from ..integrators.method import AUGMENTED, UNTESTED
+from ..integrators.paths import why_not_sampled
+from ..models.inspection import (
+    USE_FIELDS,
+    as_if_pointwise,
+    is_entrywise,
+    needs_all_rows,
+    trial_states,
+)
+from ..models.model import Model
+from .levels import Level
+from .outcome import Basis
+from .problem import Problem
+from .quantities import Quantity
+from .replay import Replay
+
+PILOT_PARTICLES = 2000
+_FORMULATION = FORMULATIONS["gramian"]
+# The pilot stays below its largest rank if this pathwise error allows. A smaller error would save
+# no pair, because pairs are needed anyway to rule out rare differences.
+_TOLERANCE = 1e-3
+# A replayed particle is rerun beyond this multiple of the pilot's largest distance from the mean.
+_REACH = 2.0
+
+
+def pilot_model(problem: Problem) -> Model | str:
+    """Return the model that a pilot can record, or why there is none and what to change. Local.
+
+    A plain drift that acts entry by entry on a few states is taken to do so on all. If that is
+    wrong, the replay is poor, which the pairs detect and correct.
+    """
+    model, t = problem.model, problem.start
+    X, (declared, plain) = trial_states(model), as_if_pointwise(model)
+    if plain and all(is_entrywise(drift, X, t) for drift in plain):
+        model = declared
+    if why := why_not_sampled(model, _FORMULATION, problem.method.order):
+        return why
+    if any(not term.structure for term in model.at_order(problem.method.order).nonlinear):
+        return "at order 2 the LinearNoise has too many matrices for a replay. Try order = 1"
+    if what := needs_all_rows(model, X, t):
+        return f"{what} does not work on some of the rows. {USE_FIELDS}"
+    return model
+
+
+def record(
+    problem: Problem,
+    model: Model,
+    level: Level,
+    quantities: Sequence[Quantity],
+    must_stop: Callable[[], bool],
+) -> Replay | None:
+    """Run a pilot, and return its record. Collective, as `must_stop` must be.
+
+    Returns None if the pilot diverges, or if `must_stop` says so after a step.
+    """
+    team, d = problem.team, model.dimension
+    low_rank = replace(problem.method, formulation=_FORMULATION, scheme=AUGMENTED)
+    method = replace(low_rank, evaluation=UNTESTED, tolerance=_TOLERANCE, max_rank=level.rank)
+    integrator = problem.integrator(method, PILOT_PARTICLES, level.halvings, model)
+    matrices = problem.output_matrices(quantities)
+    of_slab = {name: Readout(C[:, team.share(d)]) for name, C in matrices.items()}
+    readouts: dict[str, list[Array]] = {name: [] for name in matrices}
+
+    def observed(ensemble: object) -> State:
+        assert isinstance(ensemble, State)
+        for name, readout in of_slab.items():
+            readouts[name] += team.sum(readout(ensemble.U))
+        return ensemble
+
+    try:
+        first, maps = integrator.start(float(problem.grid.lengths[0])), []
+        start = problem.law.coordinates(team, observed(first.ensemble).whole(team).U)
+        for _, state, particle_map in problem.march(integrator, first):
+            assert particle_map is not None
+            maps.append(particle_map.merged())
+            last = observed(state.ensemble)
+            if must_stop():
+                return None
+    except (RunError, np.linalg.LinAlgError):  # a run raises these on all processes
+        return None
+    centre, U = last.moments.mean, times_scale(last.whole(team).U, problem.scale)
+    farthest = max(team.collect(np.square(last.Y.T - centre).sum(axis=1).max(initial=0.0)))
+    reach = _REACH**2 * farthest + HALF_PRECISION**2 * float(centre @ centre)
+    basis = Basis(centre @ U, U, last.moments.variance)
+    return Replay(level.halvings, start, maps, readouts, basis, centre, reach)

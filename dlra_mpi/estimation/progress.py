@@ -1,0 +1,57 @@
+"""Everything that an estimate has found out so far, and so everything that is stored for a resume.
+
+Only the root process holds it.
+"""
+
+from dataclasses import dataclass, field
+
+from ..base.arrays import Array
+from .levels import Group, Level
+from .sums import GroupSums
+
+
+@dataclass
+class Pilot:
+    """What is remembered of a pilot. Its record is not stored, but made again after a resume."""
+
+    seconds: float  # summed over the processes
+    rank: float = 0.0  # the root mean square of the rank over the steps; 0 if the pilot failed
+    is_capped: bool = True  # whether it reached its largest rank, so that a higher one would help
+    # Checksums of a few replayed particles, and their spread, to tell if a new record is the same
+    mark: list[float] = field(default_factory=list)
+    is_lost: bool = False  # a resume could not reproduce the record, so its groups cannot grow
+
+    @property
+    def is_usable(self) -> bool:
+        return self.rank > 0 and not self.is_lost
+
+
+@dataclass
+class Progress:
+    centres: dict[str, Array]  # for each quantity, a typical value that is subtracted from all
+    halvings: int  # the answer is that of full order with the step halved so often
+    sums: dict[Group, GroupSums] = field(default_factory=dict)
+    goals: dict[Group, int] = field(default_factory=dict)  # the particles at the end of this stage
+    pilots: dict[Level, Pilot] = field(default_factory=dict)  # in the order in which they were run
+    core_seconds: float = 0.0  # the wall time of earlier jobs, times their processes
+
+    def count(self, group: Group) -> int:
+        return self.sums[group].count if group in self.sums else 0
+
+    def add(self, more: dict[Group, GroupSums]) -> None:
+        merge(self.sums, more)
+
+    @property
+    def pending(self) -> list[Group]:
+        """The groups that have not reached their goal."""
+        return [group for group, goal in self.goals.items() if self.count(group) < goal]
+
+
+def merge(sums: dict[Group, GroupSums], more: dict[Group, GroupSums]) -> dict[Group, GroupSums]:
+    """Add `more` to `sums` in place, and return `sums`."""
+    for group, found in more.items():
+        if group in sums:
+            sums[group] += found
+        else:
+            sums[group] = found
+    return sums

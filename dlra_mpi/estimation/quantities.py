@@ -1,0 +1,187 @@
+"""The quantities to estimate: what the user may give, and how its values are computed and checked.
+
+The state has d unknowns, and X holds the final states of n particles as columns. Nothing here
+communicates between MPI processes.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..base import checks
+from ..base.arrays import Array
+from ..base.errors import InputError, bad, suggestion
+from ..models.calls import read_only, require_callable
+from ..models.model import Model
+from ..models.outputs import Outputs, as_outputs
+
+MOMENTS = ("mean", "variance")
+_KINDS = "'mean', 'variance', a function of the final states, or a Path"
+
+
+class Path:
+    """A quantity that depends on the whole path of a few linear outputs, for `estimate`.
+
+    Parameters
+    ----------
+    outputs : list or matrix
+        The r outputs, as for `observe` of `solve`: indices of unknowns, names of components, or an
+        r×d matrix.
+    function : callable
+        `function(times, values)` gets the times of the start and of the end of every step, and the
+        outputs of n particles at those times, as times×r×n. It returns n numbers, or a q×n array.
+        It must treat each particle by itself, and work for any number of times, because
+        `estimate` halves the step.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> passed = dlra.Path([0], lambda times, values: values[:, 0].max(axis=0) > 1)
+    """
+
+    def __init__(self, outputs: Any, function: Callable[[Array, Array], Any]) -> None:
+        require_callable("the function of a Path", function, ("times", "values"))
+        self.outputs, self.function = outputs, function
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A checked quantity, with the accuracy that is asked of it."""
+
+    name: str
+    kind: str  # "mean", "variance", "final" for a function of X, or "path"
+    accuracy: float
+    absolute: float
+    function: Callable[..., Any] | None = None
+    outputs: Outputs | None = None  # of a path
+    shape: tuple[int, ...] | None = None  # of the answer; None until the function has been tried
+
+    @property
+    def size(self) -> int:
+        assert self.shape is not None
+        return self.shape[0] if self.shape else 1
+
+    @property
+    def powers(self) -> int:
+        """How many powers of its values are summed: x and x² for a variance, and otherwise x."""
+        return 2 if self.kind == "variance" else 1
+
+    def with_shape(self, shape: tuple[int, ...] | None) -> "Quantity":
+        return replace(self, shape=shape)
+
+    def tolerance(self, norm: float) -> float:
+        """Return the total error that is allowed if the answer has this norm."""
+        return max(self.accuracy * norm, self.absolute)
+
+    def values(self, times: Array, argument: Array) -> Array:
+        """Return the function's values for X, or for the outputs of a path, as size×n."""
+        count, found = argument.shape[-1], self._call(times, argument)
+        if self.shape is None or found.shape != (*self.shape, count):
+            raise self._wrong_shape(found.shape, count)
+        return found.reshape(-1, count)
+
+    def _call(self, times: Array, argument: Array) -> Array:
+        assert self.function is not None
+        arguments = (times, argument) if self.kind == "path" else (argument,)
+        try:
+            result = self.function(*map(read_only, arguments))
+        except Exception as error:
+            error.add_note(
+                f"This was in the quantity '{self.name}', given the shape {argument.shape}, with "
+                "the particles along the last axis."
+            )
+            raise
+        try:
+            shape = np.shape(result)
+        except ValueError:  # a list of arrays of different lengths
+            raise self._wrong_shape("that is ragged", argument.shape[-1]) from None
+        return checks.returned(f"the quantity '{self.name}'", result, shape)
+
+    def _wrong_shape(self, shape: Any, count: int) -> InputError:
+        return InputError(
+            f"the quantity '{self.name}' returned a shape {shape} for n = {count} particles: it "
+            "must return n numbers or an r×n array, with the same r for every n and every step. "
+            "Reduce over the unknowns or the times with axis=0, and leave the mean over the "
+            "particles to `estimate`"
+        )
+
+    def tried(self, times: Array, argument: Array) -> "Quantity":
+        """Return the quantity with its shape, after testing its function on a few particles."""
+        count, first = argument.shape[-1], self._call(times, argument)
+        if first.ndim not in (1, 2) or first.shape[-1] != count or not first.size:
+            raise self._wrong_shape(first.shape, count)
+        found = self.with_shape(first.shape[:-1])
+        values = np.array(found.values(times, argument))
+        if not np.isfinite(values).all():
+            raise InputError(found.not_finite())
+        # Beside copies of itself, or beside fewer particles, a particle must keep its value.
+        subsets = [*([j] * 3 for j in range(count)), [*range(1, count)], [*range(count)][::-1]]
+        for subset in subsets:
+            again = found.values(times, argument[..., subset])
+            if not np.isfinite(again).all() or checks.differ(
+                np.hstack([values, values[:, subset]]), np.hstack([values, again])
+            ):
+                raise InputError(
+                    f"the quantity '{self.name}' of a particle depends on the other particles, or "
+                    "is random. It gets a few particles at a time, so it must treat each by "
+                    "itself: reduce with axis=0, and leave means and variances to `estimate`"
+                )
+        return found
+
+    def not_finite(self) -> str:
+        return (
+            f"the quantity '{self.name}' is not finite for some particles, so it has no mean. "
+            "Give them a finite value, such as the end time for a level that is never passed"
+        )
+
+
+def as_quantities(given: Any, accuracy: Any, absolute: Any, model: Model) -> list[Quantity]:
+    """Check the arguments of `estimate` that say what is to be estimated, and how accurately."""
+    if not isinstance(given, Mapping) or not given:
+        example = "as in {'field': 'mean'}"
+        raise bad("quantities", given, f"give a dictionary of names, {example}, each for {_KINDS}")
+    for name in given:
+        if not isinstance(name, str) or not name:
+            raise bad("quantities", name, "give each quantity a name, as text")
+    relative = _by_name("accuracy", accuracy, given, 1e-2)
+    least, found = _by_name("absolute", absolute, given, 0.0), []
+    for name, item in given.items():
+        if relative[name] >= 1:
+            raise bad("accuracy", relative[name], "it is relative; give 0.01 for 1%")
+        if not relative[name] and not least[name]:
+            raise bad("accuracy", 0, f"`absolute` is 0 for '{name}' too; give one of them")
+        found.append(_quantity(Quantity(name, "", relative[name], least[name]), item, model))
+    return found
+
+
+def _quantity(named: Quantity, item: Any, model: Model) -> Quantity:
+    setting = f"the quantity '{named.name}'"
+    if isinstance(item, str):
+        if item not in MOMENTS:
+            raise bad(setting, item, f"unknown; {suggestion(item, MOMENTS)}, or give a function")
+        return replace(named, kind=item, shape=(model.dimension,))
+    if isinstance(item, Path):
+        with checks.naming(f"the outputs of the Path '{named.name}'"):
+            outputs = as_outputs(item.outputs, model.dimension, model.components)
+            if outputs is None:
+                raise InputError("there are none: give at least one unknown")
+        return replace(named, kind="path", function=item.function, outputs=outputs)
+    if not callable(item):
+        raise bad(setting, item, f"give {_KINDS}")
+    require_callable(setting, item, ("X",))
+    return replace(named, kind="final", function=item)
+
+
+def _by_name(
+    setting: str, value: Any, names: Mapping[str, Any], default: float
+) -> dict[str, float]:
+    """Return a number ≥ 0 for each name, given one for all, or a dictionary for some."""
+    given = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    for name, number in given.items():
+        if name not in names:
+            raise bad(setting, value, f"{name!r} is no quantity; {suggestion(str(name), names)}")
+        if checks.real(setting, number) < 0:
+            raise bad(setting, number, "give a number that is not negative")
+    return {name: float(given.get(name, default)) for name in names}

@@ -1,0 +1,96 @@
+"""Say early if an accuracy will take long, and give it up if it is out of reach.
+
+These are the only decisions that depend on the speed of the machine. Nothing here communicates
+between MPI processes.
+"""
+
+import math
+from collections.abc import Callable
+
+from .standing import Standing
+
+_NOTICE_SECONDS = 600.0  # a longer wait is announced, and again whenever it has grown tenfold
+# For a value that cannot be told from 0, the wait may be endless, so it is announced sooner. It is
+# given up too, once the value is known to be within about 0.3% of its standard deviation.
+_ZERO_NOTICE_SECONDS, _ZERO_LIMIT_SECONDS, _ZERO_PARTICLES = 60.0, 300.0, 1e6
+_DAY = 86400.0
+_LIMIT_UNSTORED, _LIMIT_STORED = _DAY, 30 * _DAY
+
+
+def duration(seconds: float) -> str:
+    """Format a time for a reader, as in "3.5 hours"."""
+    units = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600.0), ("minutes", 60.0))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("s", 1.0))
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
+
+
+class Reach:
+    """`warn` gets the message for a quantity that is given up, and `tell` any other."""
+
+    def __init__(
+        self, is_stored: bool, warn: Callable[[str], None], tell: Callable[[str], None]
+    ) -> None:
+        self._is_stored, self._warn, self._tell = is_stored, warn, tell
+        self.limit = _LIMIT_STORED if is_stored else _LIMIT_UNSTORED
+        self.given_up: set[str] = set()
+        self._told: dict[str, float] = {}
+
+    @staticmethod
+    def is_short(seconds: float) -> bool:
+        """Whether a wait is too short for any message."""
+        return seconds < _ZERO_NOTICE_SECONDS
+
+    def judge(self, standing: Standing, seconds: float) -> None:
+        """Take note that the quantity needs at least this much more wall time."""
+        name, blend, is_zero = standing.quantity.name, standing.blend, standing.may_be_zero
+        # The number of plain particles that would give this standard error
+        worth = blend.variance / standing.error**2 if blend.variance else blend.counts.sum()
+        limit = _ZERO_LIMIT_SECONDS if is_zero and worth >= _ZERO_PARTICLES else self.limit
+        notice = _ZERO_NOTICE_SECONDS if is_zero else _NOTICE_SECONDS
+        wait = f"would take at least {duration(seconds)} more"
+        if seconds > limit:
+            self._give_up(standing, wait, self._fix(standing, seconds))
+        elif seconds > max(notice, 10 * self._told.get(name, 0.0)):
+            self._told[name] = seconds
+            fix = self._fix(standing, seconds)
+            self._tell(
+                f"'{name}' is {_now(standing)}, and its accuracy {wait}. To be quicker, {fix}"
+            )
+
+    def judge_halvings(self, standing: Standing, halvings: int, seconds: float) -> None:
+        """Take note that the bias needs this many more halvings, and at least so much wall time."""
+        if seconds > self.limit:
+            wait = f"would take about {halvings} more halvings of the step"
+            wait += f" and {duration(seconds)}" * math.isfinite(seconds)
+            fix = (
+                f"its bias is {standing.bias.norm:.2g} and falls {standing.bias.ratio:.2g} times "
+                "with each. Check that the quantity has a limit as the step shrinks, ask for less "
+                "accuracy, or give refine=False for the answer of one step"
+            )
+            self._give_up(standing, wait, fix)
+
+    def _give_up(self, standing: Standing, wait: str, fix: str) -> None:
+        self.given_up.add(standing.quantity.name)
+        self._warn(
+            f"the accuracy of '{standing.quantity.name}' is out of reach, and is given up: it is "
+            f"{_now(standing)}, and {wait}; {fix}"
+        )
+
+    def _fix(self, standing: Standing, seconds: float) -> str:
+        if standing.may_be_zero:
+            return (
+                f"give an absolute accuracy, such as absolute={{{standing.quantity.name!r}: "
+                f"{standing.error:.1g}}}, because a relative one needs a value that is not 0"
+            )
+        looser = standing.loosest_tolerance * math.sqrt(seconds / _NOTICE_SECONDS)
+        fix = f"ask for less (an error of {min(looser, standing.error):.1g} takes minutes)"
+        fix += ", or use more processes"
+        return fix + ", and store the estimate with output=, which may take longer" * (
+            not self._is_stored and seconds > self.limit
+        )
+
+
+def _now(standing: Standing) -> str:
+    if standing.quantity.shape:
+        return f"of norm {standing.size:.3g} ± {standing.error:.2g}"
+    return f"{standing.blend.value[0]:.3g} ± {standing.error:.2g}"

@@ -1,0 +1,118 @@
+"""A model of the time that particles and pilots take, in nanoseconds on one core.
+
+The plan of an estimate rests on this model and not on timings, so that a seed fixes the answer. The
+model need not be good: if a cost is wrong by a factor of 3, the work grows by at most 8%.
+
+The state has d unknowns and m Brownian motions, and k is a rank. No MPI message is sent.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.arrays import tile_width
+from ..base.costs import LARGE_TILE
+from ..models.terms.linear_noise import AffineNoise
+from .levels import Level
+from .pilot import PILOT_PARTICLES
+from .problem import Problem
+from .quantities import Quantity
+
+_ENTRY = 1.2  # an entry of a NumPy expression of a few operations
+_NORMAL = 3.0  # a normal random number
+_PRODUCT = 0.04  # a multiplication and an addition in a matrix product
+_SPARSE = 0.7  # the same in a sparse product
+_SOLVER_BYTE = 0.03  # a byte of a factorisation, for one solve
+_UNKNOWN_SOLVE = 12.0  # an entry in the user's solver, taken to be a pair of FFTs
+_ITERATIONS = 10  # an iterative solver reads its matrices about this often
+_STEP_CALLS = 4e4  # the Python calls of a step of a block, however few its particles
+_PILOT_STEP_CALLS = 1.5e6
+_CACHED = 1 << 17  # numbers that a step of a replay should work on: 1 MB
+_MOST_PATH_VALUES = 1 << 24  # numbers that a block may hold for its path quantities
+
+
+class Work:
+    """`tile` is the number of particles that fit the cache in full order."""
+
+    def __init__(self, problem: Problem, quantities: Sequence[Quantity], tile: int) -> None:
+        model, self._steps = problem.rules.model, len(problem.grid.lengths)
+        self._model, self._order, self._tile = model, problem.method.order, tile
+        d, self._start = model.dimension, problem.law.entries
+        rule = problem.rules.of(float(problem.grid.lengths[0]))[0]
+        self._solve = rule.nbytes * _SOLVER_BYTE * (_ITERATIONS if rule.iterates else 1)
+        self._solve = (self._solve or _UNKNOWN_SOLVE * d) * rule.solves
+        self._outputs = sum(len(q.outputs.names) for q in quantities if q.outputs)
+        self._values = sum(q.size for q in quantities if q.function)
+        self._finals = sum(q.kind == "final" for q in quantities)
+        # The points and the readings of each nonlinear term. A plain drift is taken as entrywise.
+        structures = [term.structure for term in model.nonlinear]
+        self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
+        self._operators = sum(op.cost for s in structures if s for op in s.operators)
+        self._full_step = self._solve + self._operators + _NORMAL * model.noises + _ENTRY * d
+        self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
+        for noise in model.noise_terms:
+            matrices = [getattr(noise, "B", None), *getattr(noise, "N", ())]
+            for matrix in (found for found in matrices if found is not None):
+                is_dense = isinstance(matrix, np.ndarray)
+                self._full_step += matrix.size * (_PRODUCT if is_dense else _SPARSE) + _ENTRY * d
+
+    def steps(self, level: Level) -> int:
+        return self._steps << level.halvings
+
+    def _rows(self, rank: float) -> tuple[float, float]:
+        """Return the rows of all factors in a step of this rank, and the points of one fit."""
+        noises = [b for b in self._model.noise_terms if isinstance(b, AffineNoise)]
+        additive = sum(b.count for b in noises if not b.multiplicative)
+        linear = sum(b.count for b in noises if b.multiplicative)
+        blocks = linear + (linear * (linear + 1) // 2 if self._order > 1 else 0)
+        fitted = (1.3 * rank + 2) * len(self._terms) * self._order
+        return rank * (1 + blocks) + additive + fitted, 2 * rank + 4
+
+    def particle(self, level: Level, rank: float = 0.0) -> float:
+        """Return the time of a particle. For a replay, `rank` is the rank that it really has."""
+        d, values = self._model.dimension, 8 * _ENTRY * self._values
+        if not level.rank:
+            ends = 20 * _ENTRY * d + values
+            return self.steps(level) * (self._full_step + _ENTRY * self._outputs) + ends
+        rows, points = self._rows(rank)
+        step = _NORMAL * self._model.noises + (rows + self._outputs) * (_ENTRY + _PRODUCT * rank)
+        step += sum(points * r * (_ENTRY + 1.5 * _PRODUCT * rank) for _, r in self._terms)
+        ends = 4 * _ENTRY * self._start + values
+        ends += d * (_PRODUCT * rank + _ENTRY * self._finals) * bool(self._finals)
+        return self.steps(level) * step + ends
+
+    def calls(self, level: Level) -> float:
+        """Return the time of a block without that of its particles."""
+        return self.steps(level) * _STEP_CALLS
+
+    def pilot(self, level: Level) -> float:
+        d, k = self._model.dimension, level.rank
+        rows, sample = self._rows(k)
+        step = _PILOT_STEP_CALLS + rows**3 + rows * self._solve + 1.3 * k * self._operators
+        step += (d + PILOT_PARTICLES) * rows * (4 * _ENTRY + 2 * _PRODUCT * rows)
+        for points, reads in self._terms:
+            step += points * sample * (3 * _ENTRY + _PRODUCT * (2 * sample + reads * k))
+        return self.steps(level) * step + PILOT_PARTICLES * 20 * _ENTRY * self._start
+
+    def record_bytes(self, level: Level) -> float:
+        """Return the memory that every process needs for the record of a pilot."""
+        k, (rows, points) = level.rank, self._rows(level.rank)
+        step = k * (2 * rows + self._outputs) + points * k * sum(r for _, r in self._terms)
+        return 8 * (self.steps(level) * (step + 1000) + k * self._model.dimension)
+
+    def width(self, level: Level, rank: float = 0.0) -> int:
+        """Return the number of particles in a block."""
+        if level.rank:
+            width = tile_width(math.ceil(2 * self._rows(rank)[0]), _CACHED, least=256)
+        else:  # a few tiles, which share the Python calls of the replay in their pair
+            width = max(self._tile, min(32, (LARGE_TILE // 8) // self._model.dimension))
+        held = self._outputs * (self.steps(level) + 1) + 4 * self._values
+        return max(1, min(width, _MOST_PATH_VALUES // max(1, held)))
+
+    def subsample_rate(self, particle: float, goal: int) -> float:
+        """Return the share of `goal` replays, of the time `particle`, to be formed in full.
+
+        It is at least a hundred particles, and more if they add little to the time.
+        """
+        return max(100 / goal, 0.01 * particle / (10 * _ENTRY * self._model.dimension))

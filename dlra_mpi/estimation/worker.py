@@ -1,0 +1,151 @@
+"""Carry out what the planner has decided: run pilots, and run blocks of particles.
+
+Every MPI process has a `Worker`, and all of them hold the record of every pilot.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiled.access import working_time
+from ..base.keyed import Purpose, generator
+from ..models.model import Model
+from .blocks import Block
+from .levels import Group, Level
+from .outcome import Outcome
+from .pilot import pilot_model, record
+from .problem import Problem
+from .progress import Pilot
+from .quantities import Quantity
+from .replay import Replay
+from .streaming import FullOrder
+from .sums import GroupSums
+from .tally import Tally
+
+_MARKED_PARTICLES = 8
+# × the spread: two records that replay particles to within this are the same, for any accuracy
+# that Monte Carlo can reach.
+_SAME_RECORD = 1e-7
+
+
+@dataclass(frozen=True)
+class Lot:
+    """The particles `first` to `stop` of a group, to be run in blocks of `width`."""
+
+    group: Group
+    first: int
+    stop: int
+    width: int
+    rate: float  # as for `Tally.add`
+
+
+class Worker:
+    """All processes must call the constructor and the methods, unless one is marked local.
+
+    The constructor tries the model and the quantities on a few particles in full order.
+    """
+
+    def __init__(self, problem: Problem, quantities: Sequence[Quantity]) -> None:
+        self._problem, self._team = problem, problem.team
+        self._full = {0: FullOrder(problem, 0, quantities)}
+        self.replays: dict[Level, Replay] = {}
+        shapes, self.centres = self._team.decide(self._tried, quantities)
+        self.quantities = [q.with_shape(shape) for q, shape in zip(quantities, shapes, strict=True)]
+        self.tile = self._full[0].tile
+        self._model: Model | str = self._team.each(pilot_model, problem)
+        # Why there can be no pilot, or None
+        self.obstacle = self._team.first_reason(
+            self._model if isinstance(self._model, str) else None
+        )
+
+    def _block(self, group: Group, first: int, count: int) -> Block:
+        problem = self._problem
+        return Block(problem.seed, group, first, count, problem.grid.lengths, problem.model.noises)
+
+    def _trial_block(self, level: Level, count: int) -> Block:
+        """Return particles that belong to no group, as no group has the same level twice."""
+        return self._block((level, level), 0, count)
+
+    def _tried(
+        self, quantities: Sequence[Quantity]
+    ) -> tuple[list[tuple[int, ...] | None], dict[str, Array]]:
+        """Test the quantities, and return their shapes and centres. Local."""
+        full, shapes, centres = self._full[0], [], {}
+        rows, paths = full.paths(self._trial_block(Level(0), 7))
+        for given in quantities:
+            argument = paths.get(given.name, rows.T)
+            quantity = given.tried(full.times, argument) if given.function else given
+            values = quantity.values(full.times, argument) if given.function else argument
+            # The median of an odd number is one of the values, as `Sums.ties` needs.
+            centres[quantity.name] = np.median(values, axis=1)
+            shapes.append(quantity.shape)
+        return shapes, centres
+
+    def _prepare(self, levels: Sequence[Level]) -> None:
+        for halvings in sorted({level.halvings for level in levels} - set(self._full)):
+            self._full[halvings] = FullOrder(self._problem, halvings, self.quantities)
+
+    def record(self, level: Level, must_stop: Callable[[], bool]) -> Pilot:
+        """Run a pilot, keep its record, and return what the planner needs to know of it."""
+        started, replay = working_time(), None
+        if self.obstacle is None:
+            assert not isinstance(self._model, str)
+            replay = record(self._problem, self._model, level, self.quantities, must_stop)
+        seconds = (working_time() - started) * self._team.size
+        if replay is None:
+            return Pilot(seconds)
+        self.replays[level], ranks = replay, replay.ranks
+        mark = self._team.decide(self._mark, level, replay)
+        return Pilot(
+            seconds, float(np.sqrt(np.mean(ranks**2))), bool(ranks.max() >= level.rank), mark
+        )
+
+    def _mark(self, level: Level, replay: Replay) -> list[float]:
+        """Return the pilot's spread, and a random projection of a few replayed particles. Local."""
+        with np.errstate(all="ignore"):
+            y = replay.paths(self._trial_block(level._replace(version=0), _MARKED_PARTICLES))[0]
+            weights = generator(0, Purpose.MODEL_CHECK).standard_normal(len(replay.basis.mean))
+            found = np.nan_to_num(replay.basis.rows(y) @ weights, posinf=0.0, neginf=0.0)
+        spread = np.linalg.norm(replay.basis.U) * (replay.basis.variance / len(y)) ** 0.5
+        return [float(spread), *found.tolist()]
+
+    def run(
+        self, lots: Sequence[Lot], centres: dict[str, Array], tick: Callable[[], None]
+    ) -> dict[Group, GroupSums]:
+        """Run this process's blocks of the lots, and return their sums.
+
+        The blocks are dealt in turn. `tick` is a local function that is called after each.
+        """
+        self._prepare([level for lot in lots for level in lot.group])
+        return self._team.each(lambda: dict(self._sums(lots, centres, tick)))
+
+    def _sums(
+        self, lots: Sequence[Lot], centres: dict[str, Array], tick: Callable[[], None]
+    ) -> Iterator[tuple[Group, GroupSums]]:
+        turn, size = self._team.index, self._team.size
+        for lot in lots:
+            firsts = range(lot.first, lot.stop, lot.width)
+            if mine := firsts[turn::size]:
+                tally = Tally(len(lot.group), self.quantities, centres)
+                for first in mine:
+                    block = self._block(lot.group, first, min(lot.width, lot.stop - first))
+                    tally.add(block, [self._timed(block, level) for level in lot.group], lot.rate)
+                    tick()
+                yield lot.group, tally.sums()
+            turn = (turn - len(firsts)) % size
+
+    def _timed(self, block: Block, level: Level) -> tuple[Outcome, float]:
+        started, full = working_time(), self._full[level.halvings]
+        if level.rank:
+            outcome = self.replays[level].run(block, self.quantities, full)
+        else:
+            outcome = full.run(block, self.quantities)
+        return outcome, working_time() - started
+
+
+def is_same_record(old: Pilot, new: Pilot) -> bool:
+    if len(old.mark) != len(new.mark):
+        return False
+    return bool(np.allclose(old.mark[1:], new.mark[1:], 1e-12, _SAME_RECORD * old.mark[0]))
