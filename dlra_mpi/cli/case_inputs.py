@@ -1,4 +1,4 @@
-"""Read the data files that a case file names, and hash their content.
+"""Read the data and Python files that a case file names, and hash their content.
 
 A resumed run compares the hashes with the stored ones, to detect changed input. d is the number of
 unknowns. Nothing here communicates between MPI processes.
@@ -17,6 +17,7 @@ from ..base.errors import InputError, bad
 from ..models.fingerprint import Fingerprint, part
 from ..models.model import Model
 from ..readers.files import DataFile
+from .user_code import UserCode
 
 # At most this many bytes of an ensemble file are hashed, so that no process has to read all of a
 # large file.
@@ -35,7 +36,7 @@ def file_setting(name: str, value: Any) -> Iterator[None]:
 
 
 class CaseInputs:
-    """Reads the data files of one case, and collects their hashes in `hashes`.
+    """Reads the files of one case, and collects their hashes in `hashes`.
 
     Paths are relative to `base`, the folder of the case file.
     """
@@ -43,6 +44,17 @@ class CaseInputs:
     def __init__(self, base: Path, warn: Callable[[str], None]) -> None:
         self.base, self.warn = base, warn
         self.hashes: Fingerprint = {}  # by the name of the input; `part` makes an entry
+        self._code = UserCode(base)
+
+    def function(self, name: str, spec: Any, default: str, label: str) -> Callable[..., Any]:
+        """Load the function that the setting `name` gives as `spec`, "FILE.py[:FUNCTION]".
+
+        FUNCTION defaults to `default`. The hash of the file's code is recorded under `label`.
+        """
+        with file_setting(name, spec):
+            function, path = self._code.function(spec, default)
+        self.hashes[label] = part("", path.read_bytes())
+        return function
 
     def read(
         self, name: str, spec: Any, shape: str, *usual: str, size: int | None = None

@@ -20,14 +20,12 @@ from ..base.parallel.faults import describe
 from ..models.components import as_components, as_scale
 from ..models.coordinates import as_coordinates
 from ..models.examples import EXAMPLES
-from ..models.fingerprint import part
 from ..models.sde import SDE, as_grid, checked
 from ..models.terms.linear_noise import AdditiveNoise
 from ..readers.files import DataFile
 from ..readers.points import read_points
 from .case_inputs import CaseInputs, file_setting
 from .case_start import start_of_case
-from .user_code import load_function
 
 MODEL_KEYS = (
     "builtin",
@@ -75,9 +73,7 @@ def build_sde(
         build = EXAMPLES[choice("model.builtin", model[way], EXAMPLES)]
         sde, description["parameters"] = _call(build, parameters, record_defaults=True)
     elif way == "python":
-        with file_setting("model.python", model[way]):
-            build, path = load_function(model[way], inputs.base, default="build")
-        inputs.hashes["Python file"] = part("", path.read_bytes())
+        build = inputs.function("model.python", model[way], "build", "Python file")
         sde, description["parameters"] = _call(build, parameters, record_defaults=False)
     else:
         sde = _from_matrices(inputs, model)

@@ -26,7 +26,7 @@ from ..driver.summary import aligned, summary_lines
 from ..storage import layout
 from .case_inputs import read_outputs
 from .console import say, warn, writing
-from .user_code import load_function
+from .user_code import UserCode
 
 
 def info(options: Namespace, comm: Any) -> int:
@@ -74,7 +74,7 @@ def analyze(options: Namespace, comm: Any) -> int:
         if options.outputs is not None:
             outputs = read_outputs(options.outputs, Path(), snapshot.dimension, partial(warn, team))
         if options.function is not None:
-            function = options.function, load_function(options.function, Path(), "function")[0]
+            function = options.function, UserCode(Path()).function(options.function, "function")[0]
         return Wishes(
             entries=options.entries,
             modes=checks.integer("--modes", options.modes),

@@ -1,9 +1,11 @@
-"""Load a function from the user's Python file. Nothing here communicates between MPI processes."""
+"""Load functions from the user's Python files. Nothing here communicates between MPI processes."""
 
 import importlib.util
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ..base.errors import InputError
@@ -11,17 +13,40 @@ from ..base.parallel.faults import describe
 from ..readers.files import locate
 
 
-def load_function(spec: str, base: Path, default: str) -> tuple[Callable[..., Any], Path]:
-    """Execute the file of `spec`, "FILE[:NAME]", and return its function NAME and its path.
+class UserCode:
+    """Executes each Python file once, however many of its functions are asked for.
 
-    FILE is relative to `base`, and NAME defaults to `default`. The file's folder is added to
-    `sys.path`, so that the file can import the modules beside it.
+    Paths are relative to `base`.
     """
-    path, name = locate(spec, base)
-    name = name or default
-    if not path.is_file():
-        raise InputError(f"{path}: no such file; write FILE.py:FUNCTION")
-    module_name = f"_dlra_user_{default}"
+
+    def __init__(self, base: Path) -> None:
+        self._base = base
+        self._modules: dict[Path, ModuleType] = {}
+
+    def function(self, spec: str, default: str) -> tuple[Callable[..., Any], Path]:
+        """Return the function and the path that `spec`, "FILE[:NAME]", names.
+
+        NAME defaults to `default`.
+        """
+        path, name = locate(spec, self._base)
+        name = name or default
+        if not path.is_file():
+            raise InputError(f"{path}: no such file; write FILE.py:FUNCTION")
+        if path.resolve() not in self._modules:
+            # The name has no dot, which would mean a package, and differs for each file.
+            unique = re.sub(r"\W", "_", default) + "_" * len(self._modules)
+            self._modules[path.resolve()] = _execute(path, f"_dlra_user_{unique}")
+        module = self._modules[path.resolve()]
+        function = getattr(module, name, None)
+        if not callable(function):
+            found = vars(module).items()
+            own = ", ".join(n for n, f in found if getattr(f, "__module__", "") == module.__name__)
+            raise InputError(f"{path} has no function '{name}'; it has {own or 'none'}")
+        return function, path
+
+
+def _execute(path: Path, module_name: str) -> ModuleType:
+    """Run a Python file. Its folder is added to `sys.path`, so that it can import files there."""
     found = importlib.util.spec_from_file_location(module_name, path)
     if found is None:
         raise InputError(f"{path} is no Python file; write FILE.py:FUNCTION")
@@ -35,8 +60,4 @@ def load_function(spec: str, base: Path, default: str) -> tuple[Callable[..., An
         raise InputError(f"{path}, line {error.lineno}: SyntaxError: {error.msg}") from None
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} could not be loaded: {describe(error)}") from error
-    function = getattr(module, name, None)
-    if not callable(function):
-        own = [n for n, f in vars(module).items() if getattr(f, "__module__", "") == module_name]
-        raise InputError(f"{path} has no function '{name}'; it has {', '.join(own) or 'none'}")
-    return function, path
+    return module
