@@ -8,12 +8,12 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ..base.errors import InputError, bad, suggestion
-from ..driver.settings import Settings, resolve_output, resolve_settings
+from ..driver.settings import Output, Settings, resolve_output, resolve_settings
 from ..models.model import Model
 from ..readers.files import beside
 from ..readers.text import decode
@@ -183,23 +183,39 @@ def output_folder(path: Path, case: dict[str, dict[str, Any]]) -> Path:
     return beside(path.parent, str(named))
 
 
-def load_case(
-    path: Path,
-    overrides: Sequence[str],
-    warn: Callable[[str], None],
-    directory: Path | None = None,
-    **flags: Any,
-) -> tuple[Model, Settings]:
-    """Build the model and the settings of the case file at `path`.
+@dataclass(frozen=True)
+class Loaded:
+    """A case whose model has been built. A run and an estimate both start from this."""
 
-    The other arguments come from the command line: `overrides` from `--set`, `directory` replaces
-    `output.directory`, and `flags` are `resume`, `overwrite` and `wall_time`. Warnings about the
-    input are passed to `warn`.
-    """
-    case = read_case(path, overrides)
+    case: dict[str, dict[str, Any]]
+    model: Model
+    inputs: CaseInputs
+    description: dict[str, Any]  # [model] and [initial], in the form that is stored
+
+    def described(self, settings: Settings) -> Settings:
+        """Return the settings with the description, and the hashes of the files read so far."""
+        return replace(settings, description=self.description, inputs=dict(self.inputs.hashes))
+
+
+def load_model(
+    path: Path,
+    case: dict[str, dict[str, Any]],
+    warn: Callable[[str], None],
+    initial: dict[str, Any] | None = None,
+) -> Loaded:
+    """Build the model of the case that was read from `path`. `initial` replaces that section."""
     for key in ("end", "step"):
         if key not in case["time"]:
             raise InputError(f"time.{key} is missing: add it under [time]")
+    inputs = CaseInputs(path.parent, warn)
+    sde, description = build_sde(inputs, case["model"], initial or case["initial"])
+    return Loaded(case, Model.of(sde), inputs, {"model": description, "initial": case["initial"]})
+
+
+def run_output(
+    path: Path, case: dict[str, dict[str, Any]], directory: Path | None, **flags: Any
+) -> Output:
+    """Return where and when a run of the case is stored. The arguments are those of `load_case`."""
     output = {
         key: value for key, value in case["output"].items() if key not in ("directory", "observe")
     }
@@ -207,22 +223,43 @@ def load_case(
         output["interval"] = output["interval"].isoformat()
     with case_names():
         stored = resolve_output(directory or output_folder(path, case), **output, **flags)
-    inputs, initial = CaseInputs(path.parent, warn), case["initial"]
-    if stored is not None and stored.resume:
-        initial = initial_for_resume(initial, path.parent, stored.directory)
-    sde, model_description = build_sde(inputs, case["model"], initial)
-    model = Model.of(sde)
-    ensemble, observe = case["ensemble"], inputs.observed(case["output"].get("observe"), model)
+    assert stored is not None
+    return stored
+
+
+def run_settings(loaded: Loaded, output: Output) -> Settings:
+    """Return the settings for a run of the case."""
+    case, ensemble = loaded.case, loaded.case["ensemble"]
+    observe = loaded.inputs.observed("output.observe", case["output"].get("observe"), loaded.model)
     with case_names():
         settings = resolve_settings(
-            model,
+            loaded.model,
             **case["time"],
             particles=ensemble.get("particles"),
             seed=ensemble.get("seed"),
             method=case["method"],
             observe=observe,
         )
-    description = {"model": model_description, "initial": case["initial"]}
-    settings = replace(settings, description=description, inputs=inputs.hashes)
     # `returned=False`: no Python caller receives the result, so less has to be kept in memory.
-    return model, replace(settings, output=stored, returned=False)
+    return replace(loaded.described(settings), output=output, returned=False)
+
+
+def load_case(
+    path: Path,
+    overrides: Sequence[str],
+    warn: Callable[[str], None],
+    directory: Path | None = None,
+    **flags: Any,
+) -> tuple[Model, Settings]:
+    """Build the model and the settings for a run of the case file at `path`.
+
+    The other arguments come from the command line: `overrides` from `--set`, `directory` replaces
+    `output.directory`, and `flags` are `resume`, `overwrite` and `wall_time`. Warnings about the
+    input are passed to `warn`.
+    """
+    case = read_case(path, overrides)
+    output, initial = run_output(path, case, directory, **flags), case["initial"]
+    if output.resume:
+        initial = initial_for_resume(initial, path.parent, output.directory)
+    loaded = load_model(path, case, warn, initial)
+    return loaded.model, run_settings(loaded, output)

@@ -78,14 +78,14 @@ class CaseInputs:
         self.hashes[f"data in {name}"] = part(digest.hexdigest()[:16])
         return matrix
 
-    def observed(self, value: Any, model: Model) -> Any:
-        """Resolve `output.observe`: load the output matrix if `value` names a file.
+    def observed(self, name: str, value: Any, model: Model) -> Any:
+        """Resolve the setting `name`, which chooses outputs: load their matrix if it names a file.
 
         Any other value, such as indices or a component like "v[3]", is returned unchanged.
         """
         if not isinstance(value, str) or value.partition("[")[0] in (model.components or ["X"]):
             return value
-        with file_setting("output.observe", value):
+        with file_setting(name, value):
             return read_outputs(value, self.base, model.dimension, self.warn)
 
 
