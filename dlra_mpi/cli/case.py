@@ -1,7 +1,7 @@
 """Read a case file, apply the `--set` overrides, and build the model and the settings.
 
-A case file is the TOML file that describes a run. In the code a case is its content, as a
-dictionary {section: {key: value}}. Nothing here communicates between MPI processes.
+A case file is the TOML file that describes a run, an estimate, or both. In the code a case is its
+content, as a dictionary {section: {key: value}}. Nothing here communicates between MPI processes.
 """
 
 import re
@@ -40,6 +40,7 @@ KEYS = {
         "order",
     ),
     "output": ("directory", "every", "times", "observe", "interval", "keep_particles"),
+    "estimate": ("quantities", "accuracy", "absolute", "refine"),
 }
 # A larger file is probably a data file that was given by mistake.
 _MAX_CASE_BYTES = 2**20
@@ -62,7 +63,8 @@ _SYNTAX_HINTS = (
 def read_case(path: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, Any]]:
     """Read a case file and apply `overrides`, each of the form "SECTION.KEY=VALUE".
 
-    Unknown sections and keys are refused. The result has every section of `KEYS`, even if empty.
+    Unknown sections and keys are refused. The result has every section of `KEYS`, even if empty,
+    except that it has [estimate] only if that was given.
     """
     try:
         if path.stat().st_size > _MAX_CASE_BYTES:
@@ -79,7 +81,7 @@ def read_case(path: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, 
     for override in overrides:
         _override(case, override, given)
     _check_keys(case)
-    return {section: case.get(section, {}) for section in KEYS}
+    return {section: {} for section in KEYS if section != "estimate"} | case
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -6,7 +6,9 @@ message.
 """
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ from ..models.sde import SDE
 from ..models.starts import Start
 from ..readers.files import DataFile, beside
 from ..readers.labels import evenly_spaced
+from ..storage.estimate_file import ESTIMATE_FILE, read_estimate
 from ..storage.index import read_index, recovered_index
 from ..storage.layout import holds_run
 from .case_inputs import CaseInputs, file_hash, file_setting
@@ -129,22 +132,38 @@ def _from_ensemble(inputs: CaseInputs, spec: str, layout: Any, sde: SDE) -> Star
 
 
 def initial_for_resume(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, Any]:
-    """Return the `[initial]` section to use when the run in `folder` is resumed.
+    """Return the `[initial]` section to use when the run in `folder` is resumed."""
+    fix = f"go on in a new output folder with initial.run = '{folder.resolve()}'"
+    return _as_first_started(initial, base, partial(_history, folder), fix)
 
-    If that run continues an earlier run (`initial.run`), `at` defaults to the time of the snapshot
-    from which it started. The earlier run may have gained later snapshots in the meantime. If it is
-    gone, InputError is raised.
+
+def initial_for_estimate(initial: dict[str, Any], base: Path, folder: Path) -> dict[str, Any]:
+    """Return the `[initial]` section to use when the estimate in `folder` is resumed."""
+
+    def history() -> History:
+        with suppress(InputError):  # a damaged file is reported later, and a missing one is new
+            return History.before(read_estimate(folder / ESTIMATE_FILE).case)
+        return History()
+
+    return _as_first_started(initial, base, history, "start a new estimate")
+
+
+def _as_first_started(
+    initial: dict[str, Any], base: Path, stored: Callable[[], History], otherwise: str
+) -> dict[str, Any]:
+    """Return `[initial]` for a resume. `stored` reads the history of what is being resumed.
+
+    If that continues an earlier run (`initial.run`), `at` defaults to the time of the snapshot from
+    which it started. The earlier run may have gained later snapshots in the meantime. If it is
+    gone, InputError is raised, with the advice `otherwise`.
     """
-    # `legs` lists the earlier runs, so it is empty if this run did not start from another.
-    if type(initial.get("run")) not in (str, int) or not (history := _history(folder)).legs:
+    # `legs` lists the earlier runs, so it is empty if there was no start from another run.
+    if type(initial.get("run")) not in (str, int) or not (history := stored()).legs:
         return initial
     source = beside(base, str(initial["run"]))
     if not (source.is_file() or holds_run(source)):
-        fix = (
-            "it holds no run, and a resume checks its start against that. Put it back, or go on "
-            f"in a new output folder with initial.run = '{folder.resolve()}'"
-        )
-        raise bad("initial.run", initial["run"], fix)
+        cause = "it holds no run, and a resume checks its start against that"
+        raise bad("initial.run", initial["run"], f"{cause}. Put it back, or {otherwise}")
     return {"at": history.time} | initial
 
 

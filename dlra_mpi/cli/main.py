@@ -13,6 +13,8 @@ from ..base.parallel.faults import all_or_abort, exit_as_failure, report
 from ..driver.signals import STOP_SIGNALS, StopRequest
 from .parser import make_parser
 
+_STOPPABLE = ("run", "estimate")  # the commands that store their state on a signal
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `dlra` with these arguments (default: `sys.argv`), and return the exit status."""
@@ -23,12 +25,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     alone = False
     try:
         options = make_parser().parse_args(arguments)
-        if options.command == "run" and not options.print_output:
+        if options.command in _STOPPABLE and not options.print_output:
             request.listen()  # a signal during the set-up stops the run at its first snapshot
             options.request = request
             comm = launch.world()
             request.listen()  # starting MPI may have replaced a signal handler
-        elif options.command in ("run", "info", "init"):  # one process does all the work
+        elif options.command in (*_STOPPABLE, "info", "init"):  # one process does all the work
             if launch.is_spare():  # one of the other processes of an MPI launch
                 return 0
             alone = True

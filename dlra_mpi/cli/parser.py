@@ -125,13 +125,19 @@ def make_parser() -> argparse.ArgumentParser:
         add("directory", type=Path, metavar="DIR", help="the folder of a run")
         add("--time", type=float, help="the time of the snapshot (default: the last)")
 
+    def job_arguments(add: Any, what: str, resume: str) -> None:
+        case_arguments(add)
+        add("--resume", action="store_true", help=f"{resume}, if there is one")
+        add("--overwrite", action="store_true", help=f"replace the {what} in the output folder")
+        add("--wall-time", metavar="H:MM:SS", help="save and stop before this much time is up")
+        add("-q", "--quiet", action="store_true", help="show no progress bar")
+        add("--print-output", action="store_true", help="only print the output folder, for scripts")
+
     add = command("run", "running.run", "run a case")
-    case_arguments(add)
-    add("--resume", action="store_true", help="go on from the newest snapshot, if there is one")
-    add("--overwrite", action="store_true", help="replace the run in the output folder")
-    add("--wall-time", metavar="H:MM:SS", help="stop with a snapshot before this much time is up")
-    add("-q", "--quiet", action="store_true", help="show no progress bar")
-    add("--print-output", action="store_true", help="only print the output folder, for scripts")
+    job_arguments(add, "run", "go on from the newest snapshot")
+
+    add = command("estimate", "running.estimate", "compute a case's expectations to an accuracy")
+    job_arguments(add, "estimate", "add to the stored estimate")
 
     add = command("init", "starting.init", "list the examples, or write one's case file")
     add("example", nargs="?", metavar="EXAMPLE", help="an example, or 'slurm' for job templates")
