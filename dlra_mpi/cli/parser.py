@@ -148,8 +148,8 @@ def make_parser() -> argparse.ArgumentParser:
     case_arguments(add)
     add("-n", "--processes", type=int, metavar="N", help="estimate for so many processes")
 
-    add = command("info", "reading.info", "show the status and summary of a run")
-    add("directory", type=Path, metavar="DIR", help="the folder of a run")
+    add = command("info", "reading.info", "show the status and summary of a run or estimate")
+    add("directory", type=Path, metavar="DIR", help="an output folder, or its estimate.h5")
     add("--json", action="store_true", help="print JSON")
 
     add = command("analyze", "reading.analyze", "write statistics of a snapshot as HDF5 and CSV")

@@ -5,6 +5,7 @@ status.
 """
 
 import json
+import shlex
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -24,13 +25,19 @@ from ..base.parallel.team import Team
 from ..base.round_off import SUMMED_ROUND_OFF
 from ..driver.summary import aligned, summary_lines
 from ..storage import layout
+from ..storage.estimate_file import ESTIMATE_FILE
 from .case_inputs import read_outputs
 from .console import say, warn, writing
+from .estimate_info import estimate_info, named_estimate
 from .user_code import UserCode
 
 
 def info(options: Namespace, comm: Any) -> int:
-    team, run = Team(comm), open_run(options.directory, comm)
+    team = Team(comm)
+    if file := team.decide(named_estimate, options.directory):
+        say(team, team.decide(estimate_info, file, options.json))
+        return 0
+    run = open_run(options.directory, comm)
     if options.json:
         snapshots = [
             {"step": step, "time": time} for step, time in zip(run.steps, run.times, strict=True)
@@ -44,6 +51,8 @@ def info(options: Namespace, comm: Any) -> int:
     lines = summary_lines(run.case, run.status, run.summary)
     size = sum(layout.snapshot_path(run.directory, step).stat().st_size for step in run.steps)
     lines["snapshots"] = f"{len(run)}, {size_text(size)} in all"
+    if (file := run.directory / ESTIMATE_FILE).exists():
+        lines["estimate"] = f"the folder holds one too; see `dlra info {shlex.quote(str(file))}`"
     say(team, aligned(lines))
     _repeat_warnings(team, run)
     return 0
