@@ -22,6 +22,7 @@ from ..base.parallel.team import Team
 from ..base.summary import Summary
 from ..models.starts import Continuable, EarlierRun
 from ..storage import layout, lock
+from ..storage.estimate_file import ESTIMATE_FILE
 from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
 from ..storage.snapshot import OF_OUTPUTS
@@ -131,7 +132,15 @@ def _read_index_and_steps(directory: Path) -> tuple[Index, list[int]]:
     if index is None:
         if layout.holds_run(directory):
             raise InputError(f"{directory} holds a run, but run.h5 and every snapshot are damaged")
+        if (directory / ESTIMATE_FILE).exists():
+            raise InputError(
+                f"{directory} holds no run, only an estimate, which keeps no particles. `dlra "
+                f"info` shows its answers, and xarray opens {ESTIMATE_FILE}. For snapshots, use "
+                "`dlra run` or `solve`"
+            )
         fix = "give the output folder, which has run.h5"
+        if directory.name == ESTIMATE_FILE:
+            fix = "it is an estimate, which `dlra info` shows. Give the output folder of a run"
         if not directory.exists():
             fix = "it does not exist. Check the path, or run the case that writes it first"
         raise InputError(f"{directory} holds no run: {fix}")
