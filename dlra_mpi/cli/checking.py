@@ -13,7 +13,9 @@ from threadpoolctl import threadpool_limits
 from ..base import checks
 from ..base.errors import NotFiniteError, RunError
 from ..base.memory import memory, memory_text, size_text
+from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
+from ..driver.estimating.settings import Question
 from ..driver.preflight import check_folders, check_memory, check_model, check_structure
 from ..driver.resources import memory_per_process, particles_size, snapshot_size
 from ..driver.schedule import Schedule
@@ -21,9 +23,12 @@ from ..driver.settings import Settings
 from ..driver.summary import aligned, describe_method, describe_size, speed_up_text
 from ..driver.trial import Trial, try_run
 from ..driver.verdict import speed_advice
+from ..estimation.problem import Problem
+from ..estimation.worker import Worker
 from ..models.model import Model
 from ..storage import layout
-from .case import case_names, load_case
+from .case import case_names, load_model, read_case, run_output, run_settings
+from .case_estimate import estimate_output, question_of
 from .console import say, warn
 
 
@@ -33,7 +38,17 @@ def check(options: Namespace, comm: Any) -> int:
     tell = partial(warn, team)
     given = options.processes
     processes = team.size if given is None else checks.integer("--processes", given)
-    model, settings = team.each(load_case, options.case, options.set, tell, options.output)
+    path, directory = options.case, options.output
+    case = team.each(read_case, path, options.set)
+    loaded, head = team.each(load_model, path, case, tell), {"case": f"{path} is valid"}
+    if "estimate" in case:
+        question = team.each(lambda: question_of(loaded, estimate_output(path, case, directory)))
+        head["estimate"] = _check_estimate(team, loaded.model, question)
+        if "particles" not in case["ensemble"]:
+            say(team, aligned(head | {"run": "not checked, as ensemble.particles is not given"}))
+            return 0
+    model = loaded.model
+    settings = team.each(lambda: run_settings(loaded, run_output(path, case, directory)))
     with case_names(), np.errstate(over="ignore", invalid="ignore"):
         if given is None:  # with --processes the estimate is for another job, so do not refuse
             check_memory(team, model, settings)
@@ -56,7 +71,7 @@ def check(options: Namespace, comm: Any) -> int:
         lines["solver"] = trial.solver
     if advice:
         lines["advice"] = "\n".join(advice)
-    say(team, aligned({"case": f"{options.case} is valid"} | lines))
+    say(team, aligned(head | lines))
 
     folder = settings.output.directory.absolute()
     if layout.holds_run(folder):
@@ -68,6 +83,18 @@ def check(options: Namespace, comm: Any) -> int:
     if memory_per_process(model, settings, trial.rank, processes) > memory():
         tell(f"one process needs more memory than it has here: {memory_text()}")
     return 0
+
+
+def _check_estimate(team: Team, model: Model, question: Question) -> str:
+    """Try the model and the quantities on a few particles, and describe them. Collective."""
+    run = question.run
+    with case_names(), capped_threads(team), np.errstate(over="ignore", invalid="ignore"):
+        spare = check_memory(team, model, run)
+        check_model(team, model, run)
+        problem = Problem(team, model, run.method, question.grid(), run.seed or 0, spare)
+        quantities = Worker(problem, question.quantities).quantities
+    names = (q.name + (f" ({q.size:,} entries)" if q.shape else "") for q in quantities)
+    return f"of {', '.join(names)}, at order {run.method.order}"
 
 
 def _trial(model: Model, settings: Settings) -> Trial:
