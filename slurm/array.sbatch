@@ -7,6 +7,7 @@
 # Over any key of --set; task 0 takes the first value (out/tolerance-1e-2, ...):
 #   sbatch --array=0-2 slurm/array.sbatch CASE.toml --vary method.tolerance=1e-2,1e-3,1e-4
 # With `--vary KEY` alone, the values are the task numbers.
+# For `dlra estimate`, put the word `estimate` before the case.
 #SBATCH --job-name=dlra-array
 #SBATCH --array=0-3
 #SBATCH --nodes=1
@@ -41,7 +42,11 @@ if [ "$key" != "$vary" ]; then
     ((SLURM_ARRAY_TASK_COUNT >= ${#values[@]})) || echo "dlra: warning: some are left out: $fix" >&2
     value=${values[task]}
 fi
-folder=$(dlra run "${flags[@]}" --print-output) || exit
+if [[ ${flags[0]:-} = estimate && ! -f estimate ]]; then
+    folder=$(dlra "${flags[@]}" --print-output) || exit
+else
+    folder=$(dlra run "${flags[@]}" --print-output) || exit
+fi
 
 # sbatch runs a copy of this file, far from run.sbatch, so take that from the package.
 templates=$(mktemp -d)

@@ -3,6 +3,8 @@
 #
 #   sbatch [--nodes=8 --ntasks-per-node=64 --time=12:00:00] slurm/run.sbatch CASE.toml [flags of dlra run]
 #
+# For `dlra estimate`, put that word first:  sbatch slurm/run.sbatch estimate CASE.toml [flags]
+#
 # It needs `dlra` on PATH. Where the site's default does not suit the MPI library, export
 # SLURM_MPI_TYPE=pmi2 (MPICH) or SLURM_MPI_TYPE=pmix (Open MPI) before you submit.
 #SBATCH --job-name=dlra
@@ -21,9 +23,16 @@ job=${SLURM_JOB_ID:?submit this file with sbatch}
 restarts=${SLURM_RESTART_COUNT:-0}
 [ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 
-folder=$(dlra run "$@" --print-output) || exit
+# A folder may hold both a run and an estimate, each with its own file. `progress` is the number in
+# that file which grows with the work. A case file that is named "estimate" is still run.
+command=run file=run.h5 progress=step advanced="took a step"
+if [[ ${1:-} = estimate && ! -f estimate ]]; then
+    command=estimate file=estimate.h5 progress=particles advanced="added a particle"
+    shift
+fi
+folder=$(dlra "$command" "$@" --print-output) || exit
 
-facts() { dlra info --json -- "$folder" 2>/dev/null; }
+facts() { dlra info --json -- "$folder/$file" 2>/dev/null; }
 fact() { sed -n "s/^  \"$1\": \"\{0,1\}\([^\",]*\).*/\1/p" <<<"$2"; }
 before=$(facts)
 
@@ -44,7 +53,7 @@ left=$(squeue --noheader --jobs="$job" --format=%L)
 [[ $left =~ ^[0-9:-]+$ ]] && flags=(--wall-time "$left" "${flags[@]}")
 
 # Without --kill-on-bad-exit, a process that the system kills leaves the others waiting.
-srun --kill-on-bad-exit=1 dlra run "$mode" "${flags[@]}" &
+srun --kill-on-bad-exit=1 dlra "$command" "$mode" "${flags[@]}" &
 launcher=$!
 trap 'kill -USR1 "$launcher" 2>/dev/null' USR1
 while wait "$launcher"; code=$?; kill -0 "$launcher" 2>/dev/null; do :; done
@@ -56,13 +65,13 @@ status=untouched
 [ "$after" = "$before" ] || status=$(fact status "$after")
 if [ "$status" = finished ]; then
     ((overwrite == 0)) || [ "$(fact slurm_job "$after")" = "$SLURM_JOB_ID" ] && exit 0
-    echo "dlra: the old run in $folder was not replaced; submit the job again" >&2
+    echo "dlra: the old $command in $folder was not replaced; submit the job again" >&2
     exit 1
 elif [ "$status" != stopped ] && ((code != 128 + $(kill -l USR1))); then
-    echo "dlra: the run failed, so job $job is not requeued; the cause is above" >&2
+    echo "dlra: the $command failed, so job $job is not requeued; the cause is above" >&2
     exit $((code ? code : 1))
-elif [ "$(fact step "$after")" = "$(fact step "$before")" ] && ((restarts >= 3)); then
-    echo "dlra: job $job stopped before it took a step; submit it with a longer --time" >&2
+elif [ "$(fact $progress "$after")" = "$(fact $progress "$before")" ] && ((restarts >= 3)); then
+    echo "dlra: job $job stopped before it $advanced; submit it with a longer --time" >&2
     exit 75
 fi
 echo "dlra: requeueing job $job" >&2
