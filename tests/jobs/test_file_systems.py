@@ -1,9 +1,7 @@
 """File systems that misbehave as those of clusters do, imitated by mock_disk.c."""
 
 import errno
-import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -29,22 +27,6 @@ SMALL = 'builtin = "allen-cahn"\nparameters.dimension = 16'
 # As with the h5py wheel, also where the tests have one that is built for MPI
 SERIAL_H5PY = "import h5py, types\nh5py.get_config = lambda: types.SimpleNamespace(mpi=False)\n"
 WAITS = "while t > 0.09 and not os.path.exists('go') and 'FIRST' in os.environ: time.sleep(0.01)"
-
-
-@pytest.fixture(scope="session")
-def disk(tmp_path_factory):
-    """The start of a command that runs on a file system with these faults."""
-    if not shutil.which("cc"):
-        pytest.skip("needs a C compiler")
-    library = tmp_path_factory.mktemp("mock") / "mock_disk.so"
-    source = Path(__file__).with_name("mock_disk.c")
-    build = ["cc", "-shared", "-fPIC", source, "-o", library, "-lrt"]
-    subprocess.run(build, check=True, timeout=60)
-    return lambda **faults: [
-        "env",
-        f"LD_PRELOAD={library}",
-        *map("{}={}".format, *zip(*faults.items(), strict=True)),
-    ]
 
 
 @pytest.mark.parametrize("particles", [600_000, 20_000], ids=["parts of rows", "whole rows"])
