@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from estimate_cases import write_estimate
 from support import BIN, DLRA, ROOT, dlra, environment, launch, write_case
 
 from dlra_mpi import InputError, open_run
@@ -14,7 +15,7 @@ from dlra_mpi.driver.settings import seconds
 pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.long]
 
 
-def go(*flags, left="1:00:00", requeue=0, **variables):
+def go(*flags, left="1:00:00", requeue=0, words=("case.toml",), template="run", **variables):
     """One go of job 7. `scontrol` notes what it is asked, and exits with the status `requeue`."""
     Path("bin").mkdir(exist_ok=True)
     stand_ins = {
@@ -28,7 +29,7 @@ def go(*flags, left="1:00:00", requeue=0, **variables):
         Path("bin", name).chmod(0o755)
     path = os.pathsep.join(["bin", str(BIN), os.environ["PATH"]])
     env = environment(**{"PATH": path, "SLURM_JOB_ID": "7"} | variables)
-    return launch("bash", ROOT / "slurm/run.sbatch", "case.toml", *flags, env=env)
+    return launch("bash", ROOT / f"slurm/{template}.sbatch", *words, *flags, env=env)
 
 
 STOPS = ("--wall-time", "0.001")
@@ -67,6 +68,47 @@ def test_where_requeueing_is_forbidden_the_user_is_told_to_submit_again():
     done = go("--overwrite", *STOPS, requeue=1)
     assert done.status == 75
     assert "submit it again without --overwrite" in done.err
+
+
+ESTIMATE = ("estimate", "case.toml")
+
+
+def test_an_estimate_requeues_and_overwrites_once_beside_a_finished_run(cli):
+    def facts():
+        return json.loads(cli("info", "out/estimate.h5", "--json").out)
+
+    cli("run", write_estimate(more="particles = 20")).ok()
+    cli(*ESTIMATE).ok()
+    old = facts()
+    assert go("--overwrite", *STOPS, words=ESTIMATE, SLURM_RESTART_COUNT="2").status == 75
+    begun = facts()
+    assert (begun["status"], begun["slurm_job"]) == ("stopped", "7")
+    assert begun["run_id"] != old["run_id"]
+    assert go("--overwrite", *STOPS, words=ESTIMATE, SLURM_RESTART_COUNT="3").status == 75
+    assert Path("asked").read_text() == "requeue 7\n" * 2
+    go("--overwrite", words=ESTIMATE, SLURM_RESTART_COUNT="4").ok()
+    assert (facts()["run_id"], facts()["particles"]) == (begun["run_id"], old["particles"])
+
+
+def test_a_failed_estimate_is_not_requeued():
+    write_estimate()
+    done = go(words=ESTIMATE, ACTION="raise KeyError('boom')", AFTER="1000")
+    assert (done.status, "the estimate failed" in done.err) == (1, True)
+    assert not Path("asked").exists()
+
+
+def test_an_array_of_estimates(cli):
+    write_estimate()
+    task = {"SLURM_ARRAY_TASK_ID": "1", "SLURM_ARRAY_TASK_COUNT": "2"}
+    flags = ("--vary", "estimate.accuracy=0.2,0.1", "-o", "my $(out)")
+    go(*flags, words=ESTIMATE, template="array", **task).ok()
+    facts = json.loads(cli("info", "my $(out)/accuracy-0.1", "--json").out)
+    assert facts["case"]["estimate"]["accuracy"]["hot"] == 0.1
+
+
+def test_a_case_file_that_is_named_estimate_is_run():
+    go(words=[write_case(name="estimate")]).ok()
+    assert open_run("out").status == "finished"
 
 
 @pytest.mark.parametrize("task", ["0", "2"])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from estimate_cases import assert_same_answers, write_estimate
 from support import (
     ROOT,
     dlra,
@@ -80,6 +81,21 @@ def test_a_signalled_job_requeues_and_is_then_analysed(target):
     assert np.array_equal(stored_X("my $(out)"), stored_X("whole"))
     assert "exceedance_1" in Path("my $(out)/analysis/entries.csv").read_text()
     assert Path("my $(out)/plots/mean.png").exists()
+
+
+def test_a_signalled_estimate_requeues(monkeypatch):
+    waits = "open('waiting', 'w')\nwhile not os.path.exists('go'): time.sleep(0.1)"
+    monkeypatch.setenv("ACTION", waits)
+    monkeypatch.setenv("AFTER", "100")
+    job = submit("run.sbatch", "estimate", write_estimate(), "--overwrite")
+    until(Path("waiting").exists)
+    slurm("scancel", "--signal=USR1", job)
+    time.sleep(1)  # for the signal to reach the processes
+    Path("go").touch()
+    assert states(job) == [("COMPLETED", 1)], logs()
+    assert "stopped early by SIGUSR1" in logs()
+    dlra("estimate", "case.toml", "-o", "whole").ok()
+    assert_same_answers("out", "whole")
 
 
 def test_a_failed_run_is_not_requeued():
