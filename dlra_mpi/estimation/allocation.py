@@ -17,6 +17,7 @@ from .blend import Table, design, weights
 from .levels import Group, Level
 
 _ITERATIONS = 40  # the work is flat near its minimum, so this many come within a few percent
+_SETTLED = 0.003  # it ends sooner once an iteration moves less than this share of the work
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,13 @@ def allocate(groups: Sequence[Group], bounds: Sequence[Bound], have: Array, cost
     work = excess.max() * (have[can_grow] @ costs[can_grow])
     counts, multipliers = np.maximum(have, work / costs), np.full(len(bounds), work)
     for _ in range(_ITERATIONS):
-        A, B = parts(counts)
+        (A, B), before = parts(counts), counts
         multipliers *= np.clip((A + B).sum(axis=1), 0.03, 30) ** 1.5
         counts = np.maximum(have, np.sqrt(multipliers @ (A + 2 * B) * counts / costs))
+        if np.abs(counts - before)[can_grow] @ costs[can_grow] < _SETTLED * (
+            (counts - have)[can_grow] @ costs[can_grow]
+        ):
+            break
     # Make up for what the iteration has left over.
     for _ in range(3):
         excess = np.sum(parts(counts), axis=(0, 2)).max()

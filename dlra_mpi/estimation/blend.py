@@ -149,8 +149,15 @@ class Blend:
                 for j in range(used)
             )
             self._covariances.append(sum(terms, np.zeros(1)))
-        # The variance of one particle in full order
-        variance = np.maximum(self._covariances[self._largest].sum(axis=(0, 1)), 0.0)
+        # The variance of one particle in full order. The largest group measures it best, unless
+        # that is a poor replay.
+        variance, surer = (
+            np.maximum(self._covariances[place].sum(axis=(0, 1)), 0.0)
+            for place in (self._largest, int(self.counts.argmax()))
+        )
+        variance = (
+            surer if 2 / 3 * variance.sum() < surer.sum() < 1.5 * variance.sum() else variance
+        )
         jump, unseen = self._unseen(np.sqrt(variance))
         self.variance, self.unseen = float(variance.sum()), float(unseen @ unseen)
         self.table = Table(np.zeros((len(self.groups), 2, 2)), np.zeros((len(self.groups), 2)))

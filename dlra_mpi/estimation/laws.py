@@ -10,14 +10,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from typing import Any
+
 import numpy as np
+import scipy.linalg as la
 from numpy.random import Generator
 
 from ..base import checks
 from ..base.arrays import Array, Indices, Matrix, apply, dense, length, tile_width, tiles
 from ..base.costs import LARGE_TILE, SOLVE_TILE
 from ..base.errors import InputError
-from ..base.keyed import standard_normals
+from ..base.keyed import Purpose, generator, standard_normals
 from ..base.memory import require_memory
 from ..base.parallel.team import Team
 from ..base.state.units import over_scale
@@ -29,6 +32,7 @@ Draw = Callable[[Generator, int], Array]  # gives some rows for each of n new pa
 Which = Indices | slice
 # Given particles with up to this many entries are held in memory, and more are read as needed.
 _MAX_HELD_ENTRIES = 1 << 24
+_ROWS_PER_RANK = 16  # random rows of a sampler's result from which its coordinates are fitted
 
 
 class Law(ABC):
@@ -41,7 +45,7 @@ class Law(ABC):
 
     @abstractmethod
     def coordinates(self, team: Team, U: Array) -> Draw:
-        """Return a function that draws as `particles` does, and gives U X. Collective."""
+        """Return a function that draws as `particles` does, and gives about U X. Collective."""
 
 
 @dataclass
@@ -96,11 +100,25 @@ class _Sampled(Law):
         return over_scale(rows, self.scale).T
 
     def coordinates(self, team: Team, U: Array) -> Draw:
-        weights = over_scale(U, self.scale)
-        # A start that is not finite is reported by `particles`, when that particle is rerun.
-        return lambda random, count: np.hstack(
-            [(weights @ X)[:, : length(span)] for span, X in self._tiles(random, count)]
+        # To read all d rows of a sample would add a third to its time. A least-squares fit on a
+        # few rows is exact for a particle in the span of U, and nearly as good for another.
+        rows, inverse = team.decide(_fit_on_rows, U)
+        weights = over_scale(inverse, self.scale, rows)
+        return lambda random, count: (
+            weights @ np.hstack([X[rows, : length(span)] for span, X in self._tiles(random, count)])
         )
+
+
+def _fit_on_rows(U: Array) -> tuple[Any, Array]:
+    """Return some of the d rows of X, and the matrix that maps them to about U X."""
+    (k, d), count = U.shape, _ROWS_PER_RANK * len(U)
+    if 4 * count > d:
+        return slice(None), U
+    # Weights break ties between the pivots, which round-off would otherwise do.
+    random = generator(0, Purpose.ROWS)
+    pivots = la.qr(U * random.uniform(1, 1.01, d), mode="r", pivoting=True)[1][:k]
+    rows = np.union1d(pivots, random.choice(d, count, replace=False))
+    return rows, np.linalg.pinv(U[:, rows].T)
 
 
 @dataclass

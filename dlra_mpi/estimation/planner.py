@@ -23,7 +23,7 @@ from .reach import Reach
 from .standing import MOST_BIAS, Standing
 from .work import Work
 
-_FIRST_COUNT = 24  # the particles of a new group, from which its covariance is first estimated
+_FIRST_COUNT = 16  # the particles of a new group, from which its covariance is first estimated
 _FEWEST_IN_FULL_ORDER = 128  # in all groups together, however little accuracy is asked
 _STAGE_WORK = 2.0  # × the work so far: the most that a stage adds
 _STAGE_GROWTH = 16  # × its particles so far: the largest goal of a group
@@ -203,7 +203,8 @@ class Planner:
         )
         if not freed or self.work.steps(last[1]) * 2 > _MOST_STEPS:
             return False
-        return freed * remaining > 4 * self._planned[last] * self.cost(last)
+        first = max(self._planned[last], self._least(last))
+        return freed * remaining > 4 * first * self.cost(last)
 
     def _can_halve(self, standing: Standing) -> bool:
         """Whether the bias can be made small enough. If not, the quantity is given up."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base.arrays import Array, Matrix
+from ..base.compiled.access import working_time
 from ..base.keyed import keyed_seed
 from ..base.parallel.team import Team
 from ..evaluation.particle_map import ParticleMap
@@ -52,13 +53,14 @@ class Problem:
         self, team: Team, model: Model, method: Method, grid: Grid, seed: int, room: float
     ) -> None:
         self.team, self.method, self.grid, self.scale = team, method, grid, model.scale
+        self.made_at = working_time()  # by a clock that leaves out the compiling of kernels
         self.start, self.end = float(grid.times[0]), float(grid.times[-1])
         self.seed = keyed_seed(seed, self.start, model.initial.history(False).repeats(self.start))
         # As in `solve`, such a run takes Heun's step first at order 2.
         self._continues = self.start != 0 or model.initial.particles is not None
         scaled = team.each(model.scaled)
         self.law = law_of(team, scaled.initial)
-        if scaled.initial.gaussian() is None:
+        if scaled.initial.particles is not None:  # the small runs need another number of them
             scaled = replace(scaled, initial=Initial(Sampler(self.law.particles), model.dimension))
         self.model = scaled  # before the noise takes the form that the order needs
         self.rules = RuleBook(team, scaled.at_order(method.order), method, room)

@@ -65,7 +65,7 @@ class Reach:
             fix = (
                 f"its bias is {standing.bias.norm:.2g} and falls {standing.bias.ratio:.2g} times "
                 "with each. Check that the quantity has a limit as the step shrinks, ask for less "
-                "accuracy, or give refine=False for the answer of one step"
+                "accuracy, or switch `refine` off for the answer of one step"
             )
             self._give_up(standing, wait, fix)
 
@@ -79,8 +79,8 @@ class Reach:
     def _fix(self, standing: Standing, seconds: float) -> str:
         if standing.may_be_zero:
             return (
-                f"give an absolute accuracy, such as absolute={{{standing.quantity.name!r}: "
-                f"{standing.error:.1g}}}, because a relative one needs a value that is not 0"
+                f"give it an `absolute` accuracy, such as {standing.error:.1g}, because a relative "
+                "one needs a value that is not 0"
             )
         looser = standing.loosest_tolerance * math.sqrt(seconds / _NOTICE_SECONDS)
         fix = f"ask for less (an error of {min(looser, standing.error):.1g} takes minutes)"

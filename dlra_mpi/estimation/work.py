@@ -21,7 +21,7 @@ from .quantities import Quantity
 
 _ENTRY = 1.2  # an entry of a NumPy expression of a few operations
 _NORMAL = 3.0  # a normal random number
-_PRODUCT = 0.04  # a multiplication and an addition in a matrix product
+_PRODUCT = 0.06  # a multiplication and an addition in a matrix product
 _SPARSE = 0.7  # the same in a sparse product
 _SOLVER_BYTE = 0.03  # a byte of a factorisation, for one solve
 _UNKNOWN_SOLVE = 12.0  # an entry in the user's solver, taken to be a pair of FFTs
@@ -48,7 +48,12 @@ class Work:
         # The points and the readings of each nonlinear term. A plain drift is taken as entrywise.
         structures = [term.structure for term in model.nonlinear]
         self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
-        self._operators = sum(op.cost for s in structures if s for op in s.operators)
+        self._operators = sum(
+            op.cost or _SPARSE * getattr(op.matrix, "nnz", 0)
+            for s in structures
+            if s
+            for op in s.operators
+        )
         self._full_step = self._solve + self._operators + _NORMAL * model.noises + _ENTRY * d
         self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
         for noise in model.noise_terms:
@@ -76,7 +81,9 @@ class Work:
             ends = 20 * _ENTRY * d + values
             return self.steps(level) * (self._full_step + _ENTRY * self._outputs) + ends
         rows, points = self._rows(rank)
-        step = _NORMAL * self._model.noises + (rows + self._outputs) * (_ENTRY + _PRODUCT * rank)
+        step = _NORMAL * self._model.noises + (rows + self._outputs) * (
+            2 * _ENTRY + _PRODUCT * rank
+        )
         step += sum(points * r * (_ENTRY + 1.5 * _PRODUCT * rank) for _, r in self._terms)
         ends = 4 * _ENTRY * self._start + values
         ends += d * (_PRODUCT * rank + _ENTRY * self._finals) * bool(self._finals)

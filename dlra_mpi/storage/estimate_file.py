@@ -26,7 +26,7 @@ from ..models.fingerprint import Fingerprint
 from ..version import VERSION
 from . import layout
 from .axes import UNKNOWN, name_axes
-from .folder import write_advice
+from .folder import require_folder, write_advice
 from .lock import Lock, holder, owner
 
 ESTIMATE_FILE = "estimate.h5"
@@ -153,6 +153,7 @@ class EstimateFolder:
     def inspect(self, resume: bool, overwrite: bool) -> Stored | None:
         """Check that this job may use the folder, and return the estimate to resume, if any."""
         with self._write_errors_as(InputError):
+            require_folder(self.path)
             self._was_empty = not self.file.exists()
             if self._was_empty:
                 return None

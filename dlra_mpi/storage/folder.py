@@ -97,12 +97,7 @@ class RunFolder:
 
         def look() -> Index | None:
             with self._write_errors_as(InputError):
-                nearest = next(place for place in (self.path, *self.path.parents) if place.exists())
-                if not nearest.is_dir():
-                    raise InputError(
-                        f"the output folder {self.path} cannot be made, as {nearest} is a file: "
-                        "choose another"
-                    )
+                require_folder(self.path)
                 self._was_empty = not layout.holds_run(self.path)
                 if self._was_empty:
                     return None
@@ -282,6 +277,15 @@ class RunFolder:
         except OSError as error:
             after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
             raise kind(write_advice(self.path, error) + after) from None
+
+
+def require_folder(path: Path) -> None:
+    """Raise InputError if a file is in the way of the output folder `path`."""
+    nearest = next(place for place in (path, *path.parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputError(
+            f"the output folder {path} cannot be made, as {nearest} is a file: choose another"
+        )
 
 
 def write_advice(path: Path, error: OSError) -> str:

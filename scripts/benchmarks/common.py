@@ -28,16 +28,20 @@ def model(name: str, **parameters: Any) -> SDE:
     return SDE(A.shape[0], linear=A, mass=E, noise=AdditiveNoise(B))
 
 
-def worker(script: str, job: dict[str, Any]) -> dict[str, Any]:
-    """What a script here prints as JSON for this job, under mpiexec with one thread a process."""
+def worker(script: str, job: dict[str, Any], checkout: Path | None = None) -> dict[str, Any]:
+    """What a script here prints as JSON for this job, under mpiexec with one thread a process.
+
+    The script imports the package from `checkout`, if that is given.
+    """
+    other = {} if checkout is None else {"PYTHONPATH": str(checkout.resolve())}
     command = [sys.executable, str(Path(__file__).with_name(script)), json.dumps(job)]
     crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if job["processes"] > len(my_cores()) else {}
     done = subprocess.run(
         ["mpiexec", "-n", str(job["processes"]), *command],
-        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | crowded,
+        env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | crowded | other,
         stdout=subprocess.PIPE,
         check=True,
-        timeout=1800,
+        timeout=7200,
     )
     return json.loads(done.stdout)
 

@@ -96,7 +96,8 @@ def summarise(
         (f"pilot of {named(level)}" + ", which diverged" * (not pilot.rank), None, pilot.seconds)
         for level, pilot in progress.pilots.items()
     ]
-    notes = []
+    halvings = standings[0].halvings if standings else 0
+    plain, notes = max(map(_plain_particles, standings), default=None), []
     if standings and not uses_replays(progress):
         why = why or (
             "the pilots found the model not to be of low rank, for these quantities"
@@ -114,28 +115,29 @@ def summarise(
             dict(zip(("level", "particles", "seconds"), row, strict=True)) for row in levels
         ],
         "particles": sum(found.count for found in progress.sums.values()),
-        "step": step / 2 ** (standings[0].halvings if standings else 0),
+        "step": step / 2**halvings,
         "core_seconds": seconds,
-        "speed_up": _plain_seconds(standings, progress) / seconds if standings else None,
+        "plain_particles": plain,
+        "speed_up": plain and plain * _full_order_seconds(progress, halvings) / seconds,
         "notes": notes,
     }
 
 
-def _plain_seconds(standings: Sequence[Standing], progress: Progress) -> float:
-    """Return the time on one core that plain Monte Carlo would need for what has been reached."""
-    # The seconds and the particles of full order, counted as if all had the shortest step
+def _plain_particles(standing: Standing) -> float:
+    """Return the particles that plain Monte Carlo would need for what has been reached."""
+    allowed = standing.tolerance**2 - standing.bias.norm**2
+    return max(1.0, standing.blend.variance / (max(standing.error**2, allowed) or 1.0))
+
+
+def _full_order_seconds(progress: Progress, halvings: int) -> float:
+    """Return the measured time of a particle in full order, with the step halved so often."""
     seconds = particles = 0.0
     for group, found in progress.sums.items():
-        for level, own in zip(group, found.seconds, strict=True):
+        for level, own in zip(group, found.seconds.tolist(), strict=True):
             if not level.rank:
                 seconds += own
-                particles += found.count * 2.0 ** (level.halvings - standings[0].halvings)
-
-    def needed(standing: Standing) -> float:
-        allowed = standing.tolerance**2 - standing.bias.norm**2
-        return standing.blend.variance / (max(standing.error**2, allowed) or 1.0)
-
-    return float(seconds / particles * max(1.0, *map(needed, standings)))
+                particles += found.count * 2.0 ** (level.halvings - halvings)
+    return seconds / particles
 
 
 def summary_text(summary: dict[str, Any]) -> str:

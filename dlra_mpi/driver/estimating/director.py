@@ -70,9 +70,7 @@ class Director:
         self._planner = Planner(
             problem, worker.quantities, self._progress, work, reach, worker.obstacle is None
         )
-        # The job's start by the clock that leaves out the compiling of kernels, and earlier work
-        self._started = working_time() - (time.monotonic() - request.started)
-        self._earlier_seconds = self._progress.core_seconds
+        self._started, self._earlier_seconds = problem.made_at, self._progress.core_seconds
         self._write_seconds, self._written_at, self._rounds = 0.0, -math.inf, 0
         self._bar = progress_bar(shows_progress, 0, 1000, _BAR)
         self._end, self._doing = 0.0, ""  # the projected end, and the current task

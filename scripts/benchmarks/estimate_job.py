@@ -1,0 +1,43 @@
+"""Time one job for `estimates.py`, in a process of its own, and print the result as JSON."""
+
+import json
+import sys
+import time
+from typing import Any
+
+from common import peak_memory
+from field import FIELD
+from mpi4py import MPI
+
+import dlra_mpi as dlra
+
+
+def full_order(job: dict[str, Any]) -> dict[str, Any]:
+    """Return the seconds for a particle in `solve`, without the set-up. Any release can run this."""
+    sde, run = FIELD[job["model"]](*job["size"])
+    run |= {"formulation": "full-order", "shadows": 0, "particles": job["particles"], "seed": 1}
+    run |= {"order": 1 if "linear" in run else 2}
+    seconds = []
+    for end in (2 * run["step"], 2 * run["step"], run["end"]):  # the first loads the kernels
+        started = time.perf_counter()
+        dlra.solve(sde, **run | {"end": end})
+        seconds.append(time.perf_counter() - started)
+    per_time = (seconds[2] - seconds[1]) / (run["end"] - 2 * run["step"])
+    return {"seconds": per_time * run["end"] / job["particles"]}
+
+
+def estimate(job: dict[str, Any]) -> dict[str, Any]:
+    """Return the seconds of a whole call for the variance, and what it did."""
+    sde, run = FIELD[job["model"]](*job["size"])
+    dlra.solve(sde, **run | {"end": 2 * run["step"]}, particles=2000, rank=4, shadows=1)  # kernels
+    started = time.perf_counter()
+    answers = dlra.estimate(sde, {"variance": "variance"}, seed=1, **run | job["keywords"])
+    seconds, memory = time.perf_counter() - started, peak_memory(MPI.COMM_WORLD)
+    return answers._summary | {"seconds": seconds, "memory": memory, "text": repr(answers)}
+
+
+if __name__ == "__main__":
+    job = json.loads(sys.argv[1])
+    found = (estimate if "keywords" in job else full_order)(job)
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(found))
