@@ -60,13 +60,9 @@ class Planner:
         facts = self.progress, problem.method.order, problem.is_random, refines
         return [Standing(quantity, *facts) for quantity in self._quantities]
 
-    def _rank(self, level: Level) -> float:
-        pilot = self.progress.pilots.get(level)
-        return pilot.rank if pilot else level.rank
-
     def plain_cost(self, group: Group) -> float:
         """Return the modelled time of a particle of the group, if none is rerun."""
-        cost = sum(self.work.particle(level, self._rank(level)) for level in group)
+        cost = sum(map(self.work.particle, group))
         return cost + sum(map(self.work.calls, group)) / self.width(group)
 
     def cost(self, group: Group) -> float:
@@ -77,7 +73,7 @@ class Planner:
         return cost
 
     def width(self, group: Group) -> int:
-        return min(self.work.width(level, self._rank(level)) for level in group)
+        return min(map(self.work.width, group))
 
     def _least(self, group: Group) -> int:
         """Return the fewest particles that are worth a block, beside the time of its calls."""
@@ -134,17 +130,15 @@ class Planner:
         if not unreached:
             self._fill_up()
             return None
-        if biased := [standing for standing in unreached if standing.needs_halving]:
-            if all(map(self._can_halve, biased)):
-                self._halve()
-            return None
         demands = [(s, bound) for s in standings for bound in s.bounds(s.tolerance)]
         groups = standings[0].blend.groups
         have, planned = self._plan(groups, [bound for _, bound in demands])
         remaining = self._work_of(groups, planned - have)
         self._planned = dict(zip(groups, planned.tolist(), strict=True))
-        if self._halving_pays(unreached, remaining):
-            self._halve()
+        biased = [standing for standing in unreached if standing.needs_halving]
+        if biased or self._halving_pays(unreached, remaining):
+            if all(map(self._can_halve, biased)):
+                self._halve()
             return None
         if self._may_replay and self.seconds_left() < _MOST_GAIN * self._reach.limit:
 

@@ -16,6 +16,7 @@ class Pilot:
 
     seconds: float  # summed over the processes
     rank: float = 0.0  # the root mean square of the rank over the steps; 0 if the pilot failed
+    rows: float = 0.0  # the mean height of [y; z₁; z₂; …] in its maps
     is_capped: bool = True  # whether it reached its largest rank, so that a higher one would help
     # Checksums of a few replayed particles, and their spread, to tell if a new record is the same
     mark: list[float] = field(default_factory=list)

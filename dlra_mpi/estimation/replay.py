@@ -43,6 +43,11 @@ class Replay:
         """The rank after each step."""
         return np.array([len(step.mix) for step in self.maps])
 
+    @property
+    def rows(self) -> float:
+        """The mean number of rows that a step computes for a particle, before it mixes them."""
+        return float(np.mean([sum(step.heights) for step in self.maps]))
+
     def paths(self, block: Block) -> tuple[Array, dict[str, Array]]:
         """Return the final coordinates minus `centre`, and the outputs of each path."""
         states, everyone = self.start(block.for_start(), block.count), range(block.count)

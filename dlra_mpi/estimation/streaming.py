@@ -22,6 +22,7 @@ from .problem import Problem
 from .quantities import Quantity
 
 _TRIAL_PARTICLES = 8  # as many as `solve` examines for stiff modes that would ring
+_MOST_KEPT_STEPS = 1 << 15  # to make a step takes as long as to take it on a small model
 
 
 class FullOrder:
@@ -42,6 +43,7 @@ class FullOrder:
         self._unusual: dict[int, tuple[Step, bool]] = {}
         if not halvings or (problem.method.damps and problem.model.linear.A is not None):
             self._take_trial_run()
+        self._kept = list(self._steps()) if len(self.times) <= _MOST_KEPT_STEPS else None
         self.tile = full_tile(next(self._steps())[0])  # the particles that fit the cache
 
     def _take_trial_run(self) -> None:
@@ -84,7 +86,7 @@ class FullOrder:
 
         observe(0)
         for (step, restarts), dW in zip(
-            self._steps(), block.increments(self._halvings), strict=True
+            self._kept or self._steps(), block.increments(self._halvings), strict=True
         ):
             batch = Batch(rows.T, dW[:, which], range(len(rows)))
             memory = move(step, rows, Memory() if restarts else memory, batch.part)

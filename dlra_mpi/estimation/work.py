@@ -7,7 +7,7 @@ The state has d unknowns and m Brownian motions, and k is a rank. No MPI message
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..models.terms.linear_noise import AffineNoise
 from .levels import Level
 from .pilot import PILOT_PARTICLES
 from .problem import Problem
+from .progress import Pilot
 from .quantities import Quantity
 
 _ENTRY = 1.2  # an entry of a NumPy expression of a few operations
@@ -33,9 +34,20 @@ _MOST_PATH_VALUES = 1 << 24  # numbers that a block may hold for its path quanti
 
 
 class Work:
-    """`tile` is the number of particles that fit the cache in full order."""
+    """`tile` is the number of particles that fit the cache in full order.
 
-    def __init__(self, problem: Problem, quantities: Sequence[Quantity], tile: int) -> None:
+    `pilots` has those that have run, and may grow. Their sizes replace the guesses for them, and
+    improve those for the next.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        quantities: Sequence[Quantity],
+        tile: int,
+        pilots: Mapping[Level, Pilot],
+    ) -> None:
+        self._pilots = pilots
         model, self._steps = problem.rules.model, len(problem.grid.lengths)
         self._model, self._order, self._tile = model, problem.method.order, tile
         d, self._start = model.dimension, problem.law.entries
@@ -54,7 +66,7 @@ class Work:
             if s
             for op in s.operators
         )
-        self._full_step = self._solve + self._operators + _NORMAL * model.noises + _ENTRY * d
+        self._full_step = self._solve + self._operators + _NORMAL * model.noises + 4 * _ENTRY * d
         self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
         for noise in model.noise_terms:
             matrices = [getattr(noise, "B", None), *getattr(noise, "N", ())]
@@ -65,22 +77,31 @@ class Work:
     def steps(self, level: Level) -> int:
         return self._steps << level.halvings
 
-    def _rows(self, rank: float) -> tuple[float, float]:
-        """Return the rows of all factors in a step of this rank, and the points of one fit."""
+    def _sizes(self, level: Level) -> tuple[float, float, float]:
+        """Return the rank of a replay, the rows of all factors in a step, and a fit's points."""
+        pilots = {known: pilot for known, pilot in self._pilots.items() if pilot.rank}
+        rank = pilots[level].rank if level in pilots else level.rank
+        # A nonlinear term may need fewer directions than a fit is allowed.
+        filled, like = 1.0, pilots.get(level) or next(reversed(pilots.values()), None)
+        if like is not None and self._terms:
+            least, most = (self._rows(like.rank, share) for share in (0.0, 1.0))
+            filled = float(np.clip((like.rows - least) / (most - least), 0.1, 1.0))
+        return rank, self._rows(rank, filled), 2 * filled * rank + 4
+
+    def _rows(self, rank: float, filled: float) -> float:
         noises = [b for b in self._model.noise_terms if isinstance(b, AffineNoise)]
         additive = sum(b.count for b in noises if not b.multiplicative)
         linear = sum(b.count for b in noises if b.multiplicative)
         blocks = linear + (linear * (linear + 1) // 2 if self._order > 1 else 0)
         fitted = (1.3 * rank + 2) * len(self._terms) * self._order
-        return rank * (1 + blocks) + additive + fitted, 2 * rank + 4
+        return rank * (1 + blocks) + additive + filled * fitted
 
-    def particle(self, level: Level, rank: float = 0.0) -> float:
-        """Return the time of a particle. For a replay, `rank` is the rank that it really has."""
+    def particle(self, level: Level) -> float:
         d, values = self._model.dimension, 8 * _ENTRY * self._values
         if not level.rank:
             ends = 20 * _ENTRY * d + values
             return self.steps(level) * (self._full_step + _ENTRY * self._outputs) + ends
-        rows, points = self._rows(rank)
+        rank, rows, points = self._sizes(level)
         step = _NORMAL * self._model.noises + (rows + self._outputs) * (
             2 * _ENTRY + _PRODUCT * rank
         )
@@ -94,8 +115,8 @@ class Work:
         return self.steps(level) * _STEP_CALLS
 
     def pilot(self, level: Level) -> float:
-        d, k = self._model.dimension, level.rank
-        rows, sample = self._rows(k)
+        d, (k, rows, _) = self._model.dimension, self._sizes(level)
+        sample = 2 * k + 8
         step = _PILOT_STEP_CALLS + rows**3 + rows * self._solve + 1.3 * k * self._operators
         step += (d + PILOT_PARTICLES) * rows * (4 * _ENTRY + 2 * _PRODUCT * rows)
         for points, reads in self._terms:
@@ -104,14 +125,14 @@ class Work:
 
     def record_bytes(self, level: Level) -> float:
         """Return the memory that every process needs for the record of a pilot."""
-        k, (rows, points) = level.rank, self._rows(level.rank)
+        k, rows, points = self._sizes(level)
         step = k * (2 * rows + self._outputs) + points * k * sum(r for _, r in self._terms)
         return 8 * (self.steps(level) * (step + 1000) + k * self._model.dimension)
 
-    def width(self, level: Level, rank: float = 0.0) -> int:
+    def width(self, level: Level) -> int:
         """Return the number of particles in a block."""
         if level.rank:
-            width = tile_width(math.ceil(2 * self._rows(rank)[0]), _CACHED, least=256)
+            width = tile_width(math.ceil(2 * self._sizes(level)[1]), _CACHED, least=256)
         else:  # a few tiles, which share the Python calls of the replay in their pair
             width = max(self._tile, min(32, (LARGE_TILE // 8) // self._model.dimension))
         held = self._outputs * (self.steps(level) + 1) + 4 * self._values

@@ -98,9 +98,8 @@ class Worker:
             return Pilot(seconds)
         self.replays[level], ranks = replay, replay.ranks
         mark = self._team.decide(self._mark, level, replay)
-        return Pilot(
-            seconds, float(np.sqrt(np.mean(ranks**2))), bool(ranks.max() >= level.rank), mark
-        )
+        rank, is_capped = float(np.sqrt(np.mean(ranks**2))), bool(ranks.max() >= level.rank)
+        return Pilot(seconds, rank, replay.rows, is_capped, mark)
 
     def _mark(self, level: Level, replay: Replay) -> list[float]:
         """Return the pilot's spread, and a random projection of a few replayed particles. Local."""

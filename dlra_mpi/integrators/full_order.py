@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from ..base.arrays import Array, add_multiple, length, tile_width, tiles
-from ..base.costs import L2_TILE, LARGE_TILE
+from ..base.costs import L2_TILE, LARGE_TILE, NARROWEST_PASS
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullState, PowerSums
 from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
@@ -52,7 +52,11 @@ def full_step(step: Step, state: FullState, memory: Memory) -> tuple[FullState, 
 
 def full_tile(step: Step) -> int:
     """Return the number of particles in a tile."""
-    return tile_width(step.model.dimension * step.model.depth, L2_TILE, least=step.rule.batch)
+    model = step.model
+    # Each tile reads a dense matrix of the noise anew, so a wide matrix needs wider tiles.
+    dense = sum(b.count for b in model.noise_terms if isinstance(getattr(b, "B", None), np.ndarray))
+    least = max(step.rule.batch, min(NARROWEST_PASS, dense // 4))
+    return tile_width(model.dimension * model.depth, L2_TILE, least)
 
 
 def move(

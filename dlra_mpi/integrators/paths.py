@@ -134,7 +134,7 @@ class Paths:
         is_thin = vectors <= costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
         if self.method.evaluation == UNTESTED:  # never the tiled path, which has no particle map
             if step.nonlinear:
-                fitted = untested_factors(step, state, request.stage, self.method.rank_limit)
+                fitted = untested_factors(step, state, request, self.method.rank_limit)
                 self.approximate = True
         elif step.nonlinear:
             is_small = is_thin or vectors <= costs.LARGEST_FACTOR_SHARE * step.model.dimension

@@ -10,6 +10,7 @@ from field import FIELD
 from mpi4py import MPI
 
 import dlra_mpi as dlra
+from dlra_mpi.base.compiled.access import kernel_report
 
 
 def full_order(job: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def full_order(job: dict[str, Any]) -> dict[str, Any]:
 def estimate(job: dict[str, Any]) -> dict[str, Any]:
     """Return the seconds of a whole call for the variance, and what it did."""
     sde, run = FIELD[job["model"]](*job["size"])
-    dlra.solve(sde, **run | {"end": 2 * run["step"]}, particles=2000, rank=4, shadows=1)  # kernels
+    kernel_report()  # loads the compiled kernels, which is not timed for full order either
     started = time.perf_counter()
     answers = dlra.estimate(sde, {"variance": "variance"}, seed=1, **run | job["keywords"])
     seconds, memory = time.perf_counter() - started, peak_memory(MPI.COMM_WORLD)

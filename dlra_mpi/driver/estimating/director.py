@@ -66,7 +66,7 @@ class Director:
         self._processes, self._warn = problem.team.size, warn
         self._warnings: list[str] = []
         reach = Reach(folder is not None, self.warn, self._tell)
-        work = Work(problem, worker.quantities, worker.tile)
+        work = Work(problem, worker.quantities, worker.tile, self._progress.pilots)
         self._planner = Planner(
             problem, worker.quantities, self._progress, work, reach, worker.obstacle is None
         )

@@ -17,7 +17,7 @@ from ...base.arrays import Array
 from ...base.errors import NotFiniteError
 from ...base.state.ensemble import State
 from ...models.inspection import needs_all_rows
-from ...models.terms.protocol import Batch, OnRows, Piece, Stage
+from ...models.terms.protocol import Batch, OnRows, Piece
 from ..request import Request
 from ..selection import PROBE_BATCH, random_particles, varying
 from ..step import Step
@@ -69,13 +69,14 @@ def sampled_factors(
     return factors, grew
 
 
-def untested_factors(step: Step, state: State, stage: Stage, rank: int) -> list[Factor]:
+def untested_factors(step: Step, state: State, request: Request, rank: int) -> list[Factor]:
     """Fit a factor to each piece, of a size that suits a basis of `rank` rows. Collective.
 
     The fits are neither guarded nor tested, and so are several times cheaper. They serve a run
     whose error is measured and corrected afterwards. A term that fails raises `NotFiniteError`.
     """
-    terms = [term.pieces(stage) for term in step.nonlinear]
+    terms = [term.pieces(request.stage) for term in step.nonlinear]
+    budget = request.growth.budget.split(sum(map(len, terms)))
     # The nonlinear terms of an ensemble of low rank have few directions too.
     size = min(rank, 4 * state.rank) + PROBE_BATCH
     noises = max(piece.noises for pieces in terms for piece in pieces)
@@ -88,7 +89,8 @@ def untested_factors(step: Step, state: State, stage: Stage, rank: int) -> list[
         for piece in map(_with_nan_on_error, pieces):
             used = random()[: size + piece.noises]
             fitter, most = Fitter(step, state, piece, readings, guard), int(_ROWS_PER_RANK * rank)
-            factors.append(fitter.untested_factor(used + unusual().without(used), most + 2))
+            sample = used + unusual().without(used)
+            factors.append(fitter.untested_factor(sample, budget, most + 2))
     return factors
 
 

@@ -41,6 +41,7 @@ from .readings import Readings
 _MAX_FIT_ATTEMPTS = 4  # after this many failed fits of a piece, the step is evaluated exactly
 # A direction with more than this share of the sample's sum of squares is kept, whatever the budget.
 _LARGEST_CUT = 1e-8
+_LARGEST_UNTESTED_CUT = 1e-7
 # Below this reciprocal condition number the normal equations lose too many digits; an SVD is used.
 _LEAST_RCOND = 1e-5
 # The number of extra random points for each interpolation point. They make the fit a least-squares
@@ -134,12 +135,16 @@ class Fitter:
             unusual = extremes(step, Y, guard.directions, used.indices)
         return None
 
-    def untested_factor(self, sampled: Chosen, most: int) -> Factor:
+    def untested_factor(self, sampled: Chosen, budget: StepBudget, most: int) -> Factor:
         """Return a factor of at most `most` rows from the particles `sampled`, with no test."""
         sample = self._probes.values(sampled)
-        spectrum = ask_spectrum(self._team, sample)()
+        thresholds = self._probes.ask_limits(sample[:PROBE_BATCH], budget)
+        spectrum, (typical, limits) = ask_spectrum(self._team, sample)(), thresholds()
         if spectrum.shares.any():
-            basis = spectrum.leading(most).directions(sample, SAFE_ROUND_OFF)
+            negligible = np.clip(
+                limits.fit_mean / (typical or 1), SAFE_ROUND_OFF, _LARGEST_UNTESTED_CUT
+            )
+            basis = spectrum.leading(most).directions(sample, float(negligible))
         else:  # the piece is 0 on the sample, and any one direction will do
             basis = self._probes.basis(sample, spectrum, 0.0, 0.0, quick=False)
         fit = self._fit(basis, quick=False)
