@@ -9,6 +9,7 @@ Ullmann). So a poor level gets little weight, and no particle that was ever run 
 A few particles may show no difference where a rare one would. So the variance of a mean is taken as
 V / n + s² / n², as if one more particle had deviated by s. s² is called the *floor*.
 
+For the quantity "variance", μ is the variance on a level, and a group measures sample variances.
 All entries of a quantity share their weights, which minimise the norm of the error. Nothing here
 communicates between MPI processes.
 """
@@ -22,7 +23,7 @@ from ..base.arrays import Array
 from ..base.round_off import SUMMED_ROUND_OFF
 from .levels import Group, Level, has_full_order, has_replay
 from .quantities import MOMENTS, Quantity
-from .sums import GroupSums
+from .sums import GroupSums, Sums
 
 # × the standard deviation: the least s for a replay's error in a quantity that does not jump
 _UNSEEN_DEVIATION = 0.25
@@ -86,103 +87,78 @@ class Blend:
         finest: Level,
         is_random: bool,
     ) -> None:
-        self.quantity, self._centre, self.groups = quantity, centre, list(sums)
+        self.quantity, self.groups = quantity, list(sums)
         self.levels, self._matrix = design(self.groups)
         self.counts = np.array([found.count for found in sums.values()], float)
-        self._sums = [found.of[quantity.name] for found in sums.values()]
-        self._largest = max(
-            (place for place, group in enumerate(self.groups) if has_full_order(group)),
-            key=lambda place: self.counts[place],
-        )
-        self._is_random = is_random
-        # The means of the variables in each group: levels × powers × entries
-        self._means = [
-            (found.total / count).reshape(-1, quantity.powers, quantity.size)
-            for found, count in zip(self._sums, self.counts, strict=True)
+        own = [(found.of[quantity.name], found.count) for found in sums.values()]
+        is_variance = quantity.kind == "variance"
+        self._measured = [s.variances(n) if is_variance else s.means(n) for s, n in own]
+        if not is_random:  # any scatter is round-off
+            self._measured = [found.without_scatter(is_variance) for found in self._measured]
+        variance = self._variance_in_full_order()
+        self.variance = float(variance.sum())
+        jump, self.has_varied = np.zeros(quantity.size), True
+        if is_random:
+            jump, self.has_varied = _jumps(quantity, centre, own, variance)
+        unseen = np.maximum(jump, _UNSEEN_DEVIATION * np.sqrt(variance))
+        self.unseen = float(unseen @ unseen)
+        # s is at least the largest deviation so far, which allows for a heavy tail.
+        self._floors = [
+            np.maximum(found.farthest, unseen if has_replay(group) else jump) ** 2
+            for group, found in zip(self.groups, self._measured, strict=True)
         ]
-        self._tabulate(np.ones((1, 1)))
-        self._shift, shift_error = self._linear(self.vector(finest), power=0)
-        self.value, self.error = centre + self._shift, shift_error
-        size = float(np.linalg.norm(np.abs(self.value) + np.abs(centre)))
-        self.round_off = SUMMED_ROUND_OFF * size  # an error below this says nothing more
-        if quantity.kind == "variance":
-            # To first order, the error of E[a²] − E[a]² is that of the mean of a² − 2 E[a] a.
-            self._tabulate(np.array([-2 * self._shift, np.ones(quantity.size)]))
-            self.value, self.error = self._linear(self.vector(finest), power=1)
-            # The square of a sample mean is too large by the variance of that mean.
-            self.value = np.maximum(self.value - self._shift**2 + shift_error**2, 0.0)
-            self.round_off *= self.round_off + 2 * np.sqrt(self.value.max())
-
-    def vector(self, level: Level) -> Array:
-        """Return the combination of the μ that is the μ of this level."""
-        return np.eye(len(self.levels))[self.levels.index(level)]
+        self.table = Table(np.zeros((len(own), 2, 2)), np.zeros((len(own), 2)))
+        for place, size in enumerate(map(len, self.groups)):
+            self.table.covariances[place, :size, :size] = self._measured[place].covariance.sum(2)
+            self.table.floors[place, :size] = self._floors[place].sum(axis=1)
+        value, self.error = self._combined({finest: 1.0})
+        self.value = np.maximum(value, 0.0) if is_variance else centre + value
+        # For each entry, the error that round-off alone can cause
+        self.round_off = SUMMED_ROUND_OFF * (
+            np.abs(centre) + np.abs(self.value) * (not is_variance)
+        )
+        if is_variance:
+            self.round_off *= self.round_off + 2 * np.sqrt(self.value)
 
     def difference(self, halvings: int) -> tuple[Array, Array]:
         """Return what the last of so many halvings changed in full order, and its error."""
-        wanted = self.vector(Level(halvings)) - self.vector(Level(halvings - 1))
-        change, error = self._linear(wanted, self.quantity.powers - 1)
-        if self.quantity.kind == "variance":
-            levels = (Level(halvings), Level(halvings - 1))
-            fine, coarse = (self._linear(self.vector(level), 0)[0] for level in levels)
-            change -= fine**2 - coarse**2
-        return change, error
+        return self._combined({Level(halvings): 1.0, Level(halvings - 1): -1.0})
 
-    def _linear(self, wanted: Array, power: int) -> tuple[Array, Array]:
-        """Estimate a combination of the μ of a or of a², and the standard error of each entry."""
-        found = weights(self._matrix, self.table, self.counts, wanted)
+    def _combined(self, wanted: Mapping[Level, float]) -> tuple[Array, Array]:
+        """Estimate a combination of the μ, and the standard error of each entry."""
+        vector = np.array([wanted.get(level, 0.0) for level in self.levels])
+        found = weights(self._matrix, self.table, self.counts, vector)
         value, variance = np.zeros((2, self.quantity.size))
-        for place, count in enumerate(self.counts):
+        for place, (count, measured) in enumerate(zip(self.counts, self._measured, strict=True)):
             own = found[place, : len(self.groups[place])]
-            value += own @ self._means[place][:, power]
-            variance += np.einsum("a,b,abe->e", own, own, self._covariances[place]) / count
+            value += own @ measured.mean
+            variance += np.einsum("a,b,abe->e", own, own, measured.covariance) / count
             variance += own**2 @ self._floors[place] / count**2
         return value, np.sqrt(np.maximum(variance, 0.0))
 
-    def _tabulate(self, factors: Array) -> None:
-        """Set the covariances and floors for the sum of the first powers times these `factors`."""
-        powers, used, self._covariances, self._floors = self.quantity.powers, len(factors), [], []
-        for sums, count in zip(self._sums, self.counts, strict=True):
-            found = sums.covariance(int(count))
-            terms = (
-                factors[i] * factors[j] * found[i::powers, j::powers]
-                for i in range(used)
-                for j in range(used)
-            )
-            self._covariances.append(sum(terms, np.zeros(1)))
-        # The variance of one particle in full order. The largest group measures it best, unless
-        # that is a poor replay.
+    def _variance_in_full_order(self) -> Array:
+        """Return the variance of one particle, from the largest group but a poor replay's."""
+        in_full_order = self.counts * [*map(has_full_order, self.groups)]
         variance, surer = (
-            np.maximum(self._covariances[place].sum(axis=(0, 1)), 0.0)
-            for place in (self._largest, int(self.counts.argmax()))
+            np.maximum(self._measured[counts.argmax()].covariance.sum(axis=(0, 1)), 0.0)
+            for counts in (in_full_order, self.counts)
         )
-        variance = (
-            surer if 2 / 3 * variance.sum() < surer.sum() < 1.5 * variance.sum() else variance
-        )
-        jump, unseen = self._unseen(np.sqrt(variance))
-        self.variance, self.unseen = float(variance.sum()), float(unseen @ unseen)
-        self.table = Table(np.zeros((len(self.groups), 2, 2)), np.zeros((len(self.groups), 2)))
-        for place, (group, sums) in enumerate(zip(self.groups, self._sums, strict=True)):
-            rows, size = slice(used - 1, None, powers), len(group)
-            mean = sums.first[rows] / sums.weight
-            # s is at least the largest deviation so far, which allows for a heavy tail.
-            largest = np.maximum(sums.high[rows] - mean, mean - sums.low[rows])
-            self._floors.append(np.maximum(largest, unseen if has_replay(group) else jump) ** 2)
-            self.table.covariances[place, :size, :size] = self._covariances[place].sum(axis=2)
-            self.table.floors[place, :size] = self._floors[place].sum(axis=1)
+        return surer if 2 / 3 * variance.sum() < surer.sum() < 1.5 * variance.sum() else variance
 
-    def _unseen(self, deviation: Array) -> tuple[Array, Array]:
-        """Return the least s of each entry: in any group, and in a group with a replay.
 
-        An entry that jumps, as an indicator does, may do so by its whole range. If it has not
-        varied at all yet, the other entries give the scale, or else its value, or else 1.
-        """
-        smooth, jump = _UNSEEN_DEVIATION * deviation, np.zeros(self.quantity.size)
-        if self.quantity.kind in MOMENTS or not self._is_random:
-            return jump, smooth
-        span = np.max([s.high[0] for s in self._sums], 0) - np.min(
-            [s.low[0] for s in self._sums], 0
-        )
-        jumps = sum(sums.ties for sums in self._sums) >= _TIED_SHARE * self.counts.sum()
-        seen = np.where(jumps, span, smooth).max() or np.abs(self._centre).max() or 1.0
-        jump = np.where(span > 0, span * jumps, seen)
-        return jump, np.maximum(jump, smooth)
+def _jumps(
+    quantity: Quantity, centre: Array, groups: Sequence[tuple[Sums, int]], variance: Array
+) -> tuple[Array, bool]:
+    """Return by how much each entry may jump unseen, and whether the quantity has varied at all.
+
+    An entry with one very common value, as an indicator has, may jump by its whole range. For an
+    entry that has not varied yet, the other entries give the scale, or else its value, or else 1.
+    """
+    span = np.max([sums.high[0] - sums.low[0] for sums, _ in groups], axis=0)
+    size = np.abs(centre).max() or 1.0
+    if quantity.kind in MOMENTS:
+        has_varied = bool((span > SUMMED_ROUND_OFF * np.abs(centre)).any())
+        return np.full(quantity.size, 0.0 if has_varied else size**quantity.powers), has_varied
+    is_tied = sum(sums.ties for sums, _ in groups) >= _TIED_SHARE * sum(n for _, n in groups)
+    seen = np.where(is_tied, span, _UNSEEN_DEVIATION * np.sqrt(variance)).max()
+    return np.where(span > 0, span * is_tied, seen if span.any() else size), bool(span.any())

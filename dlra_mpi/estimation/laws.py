@@ -9,7 +9,6 @@ be called by all processes, and the others send no message.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np

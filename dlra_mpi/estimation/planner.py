@@ -34,8 +34,10 @@ _ASYMPTOTIC_HALVINGS = 6  # after this many, the measured rate of the bias is ta
 _FIRST_HALVINGS = 2  # two changes are the fewest that show a rate
 
 
-def first_progress(centres: dict[str, Array], refines: bool) -> Progress:
-    return Progress(centres, _FIRST_HALVINGS * refines)
+def first_progress(
+    centres: dict[str, Array], examples: dict[str, Array], refines: bool
+) -> Progress:
+    return Progress(centres, examples, _FIRST_HALVINGS * refines)
 
 
 class Planner:
@@ -77,7 +79,8 @@ class Planner:
 
     def _least(self, group: Group) -> int:
         """Return the fewest particles that are worth a block, beside the time of its calls."""
-        return min(self.width(group), int(sum(map(self.work.calls, group)) / self.cost(group)))
+        least = min(self.width(group), int(sum(map(self.work.calls, group)) / self.cost(group)))
+        return least * self._problem.is_random
 
     def _can_grow(self, group: Group) -> bool:
         pilots = self.progress.pilots
@@ -130,7 +133,8 @@ class Planner:
         if not unreached:
             self._fill_up()
             return None
-        demands = [(s, bound) for s in standings for bound in s.bounds(s.tolerance)]
+        uncertain = [standing for standing in standings if standing.total_error]
+        demands = [(s, bound) for s in uncertain for bound in s.bounds(s.tolerance)]
         groups = standings[0].blend.groups
         have, planned = self._plan(groups, [bound for _, bound in demands])
         remaining = self._work_of(groups, planned - have)
@@ -216,8 +220,8 @@ class Planner:
         """Project the least time that the quantity needs. If too long, it is given up."""
         # If no particle has differed from the others, the plan only shrinks the floor of the error.
         # But the first particle that differs brings a variance, which takes this much longer.
-        has_varied = standing.blend.variance or not standing.may_be_zero
-        factor = 1.0 if has_varied else 1 / standing.quantity.accuracy
+        is_planned = standing.blend.has_varied or not standing.may_be_zero
+        factor = 1.0 if is_planned else 1 / standing.quantity.accuracy
         if not self._reach.is_short(factor * self.seconds_left()):
             groups = standing.blend.groups
             have, planned = self._plan(groups, standing.bounds(standing.loosest_tolerance))

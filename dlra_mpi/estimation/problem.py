@@ -21,6 +21,8 @@ from ..integrators.rule_book import RuleBook
 from ..integrators.run_state import RunState
 from ..models.initial import Initial, Sampler
 from ..models.model import Model
+from ..models.terms.linear_noise import AffineNoise
+from ..models.terms.noise import NoiseTerm
 from .laws import law_of
 from .quantities import Quantity
 
@@ -41,6 +43,13 @@ class Grid:
         """Return `times` for steps that are halved so often."""
         places = np.arange((len(self.lengths) << halvings) + 1) / 2**halvings
         return np.interp(places, np.arange(len(self.times)), self.times)
+
+
+def _is_felt(noise: NoiseTerm) -> bool:
+    """Whether the noise may move a particle. A user may switch it off by an amplitude of 0."""
+    if not isinstance(noise, AffineNoise):
+        return True
+    return any(matrix is not None and abs(matrix).max() > 0 for matrix in (*noise.N, noise.B))
 
 
 class Problem:
@@ -64,7 +73,8 @@ class Problem:
             scaled = replace(scaled, initial=Initial(Sampler(self.law.particles), model.dimension))
         self.model = scaled  # before the noise takes the form that the order needs
         self.rules = RuleBook(team, scaled.at_order(method.order), method, room)
-        self.is_random = bool(model.noises) or not self.law.is_point
+        has_noise = any(_is_felt(term) for term in model.noise_terms)
+        self.is_random = has_noise or not self.law.is_point
 
     def integrator(
         self, method: Method, particles: int, halvings: int, model: Model | None = None

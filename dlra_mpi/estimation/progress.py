@@ -30,11 +30,12 @@ class Pilot:
 @dataclass
 class Progress:
     centres: dict[str, Array]  # for each quantity, a typical value that is subtracted from all
+    examples: dict[str, Array]  # `Worker.examples`, on which a resume compares the user's functions
     halvings: int  # the answer is that of full order with the step halved so often
     sums: dict[Group, GroupSums] = field(default_factory=dict)
     goals: dict[Group, int] = field(default_factory=dict)  # the particles at the end of this stage
     pilots: dict[Level, Pilot] = field(default_factory=dict)  # in the order in which they were run
-    core_seconds: float = 0.0  # the wall time of earlier jobs, times their processes
+    core_seconds: float = 0.0  # the wall time of all jobs so far, times their processes
 
     def count(self, group: Group) -> int:
         return self.sums[group].count if group in self.sums else 0

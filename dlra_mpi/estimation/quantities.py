@@ -19,6 +19,8 @@ from ..models.outputs import Outputs, as_outputs
 
 MOMENTS = ("mean", "variance")
 _KINDS = "'mean', 'variance', a function of the final states, or a Path"
+_NUDGE = 1e-9  # a relative change that is well above round-off, and too small to move a passage
+_LARGEST_POWER = 1e240  # of a value, in the sums; it leaves room for many particles and their tails
 
 
 class Path:
@@ -57,6 +59,9 @@ class Quantity:
     function: Callable[..., Any] | None = None
     outputs: Outputs | None = None  # of a path
     shape: tuple[int, ...] | None = None  # of the answer; None until the function has been tried
+    is_boolean: bool = False
+    # For a time that a path quantity reads off the grid, the change that one step makes to it
+    per_step: Array | float = 0.0
 
     @property
     def size(self) -> int:
@@ -68,8 +73,9 @@ class Quantity:
         """How many powers of its values are summed: x and x² for a variance, and otherwise x."""
         return 2 if self.kind == "variance" else 1
 
-    def with_shape(self, shape: tuple[int, ...] | None) -> "Quantity":
-        return replace(self, shape=shape)
+    def findings(self) -> dict[str, Any]:
+        """Return the fields that `tried` sets, to send them without the user's function."""
+        return {"shape": self.shape, "is_boolean": self.is_boolean, "per_step": self.per_step}
 
     def tolerance(self, norm: float) -> float:
         """Return the total error that is allowed if the answer has this norm."""
@@ -77,12 +83,13 @@ class Quantity:
 
     def values(self, times: Array, argument: Array) -> Array:
         """Return the function's values for X, or for the outputs of a path, as size×n."""
-        count, found = argument.shape[-1], self._call(times, argument)
+        count, found = argument.shape[-1], self._call(times, argument)[0]
         if self.shape is None or found.shape != (*self.shape, count):
             raise self._wrong_shape(found.shape, count)
         return found.reshape(-1, count)
 
-    def _call(self, times: Array, argument: Array) -> Array:
+    def _call(self, times: Array, argument: Array) -> tuple[Array, bool]:
+        """Return the function's result as floats, and whether it was true or false."""
         assert self.function is not None
         arguments = (times, argument) if self.kind == "path" else (argument,)
         try:
@@ -97,7 +104,8 @@ class Quantity:
             shape = np.shape(result)
         except ValueError:  # a list of arrays of different lengths
             raise self._wrong_shape("that is ragged", argument.shape[-1]) from None
-        return checks.returned(f"the quantity '{self.name}'", result, shape)
+        values = checks.returned(f"the quantity '{self.name}'", result, shape)
+        return values, np.asarray(result).dtype == bool
 
     def _wrong_shape(self, shape: Any, count: int) -> InputError:
         return InputError(
@@ -109,10 +117,10 @@ class Quantity:
 
     def tried(self, times: Array, argument: Array) -> "Quantity":
         """Return the quantity with its shape, after testing its function on a few particles."""
-        count, first = argument.shape[-1], self._call(times, argument)
+        count, (first, is_boolean) = argument.shape[-1], self._call(times, argument)
         if first.ndim not in (1, 2) or first.shape[-1] != count or not first.size:
             raise self._wrong_shape(first.shape, count)
-        found = self.with_shape(first.shape[:-1])
+        found = replace(self, shape=first.shape[:-1], is_boolean=is_boolean)
         values = np.array(found.values(times, argument))
         if not np.isfinite(values).all():
             raise InputError(found.not_finite())
@@ -128,7 +136,37 @@ class Quantity:
                     "is random. It gets a few particles at a time, so it must treat each by "
                     "itself: reduce with axis=0, and leave means and variances to `estimate`"
                 )
+        if self.kind == "path":
+            return replace(found, per_step=found._per_step(times, argument, values))
         return found
+
+    def _per_step(self, times: Array, paths: Array, values: Array) -> Array | float:
+        """Return how much a path quantity that is a time of the grid changes with one step.
+
+        Such a quantity, as the time of a first passage or of a peak, follows a small move of the
+        times, and ignores a small change of the outputs. For any other quantity the result is 0.
+        """
+        duration = times[-1] - times[0]
+        move = _NUDGE * (duration + times - times[0]) / 2
+        try:
+            is_flat = self.values(times, paths * (1 + _NUDGE)) == values
+            # A comparison with a time of the grid flips for one of the two moves only.
+            later, earlier = (np.abs(self.values(times + m, paths) - values) for m in (move, -move))
+        except Exception:  # the function needs the times as they are
+            return 0.0
+        slopes = np.nan_to_num(np.minimum(later, earlier) * is_flat) / move.max()
+        is_smooth = slopes * move.max() < _NUDGE**0.5 * np.abs(values).max()
+        return np.mean(slopes * is_smooth, axis=1) * (times[1] - times[0])
+
+    def require_moderate(self, values: Array) -> None:
+        """Refuse values whose powers in the sums would overflow, or vanish with the error."""
+        size, most = np.abs(values).max(), _LARGEST_POWER ** (0.5 / self.powers)
+        if size and not 1 / most < size < most:
+            raise InputError(
+                f"the quantity '{self.name}' comes from numbers of about {size:.0e}, and its error "
+                f"can be computed only between {1 / most:.0e} and {most:.0e}. Change its units; if "
+                "the state should not be so large, the step is unstable: shorten it"
+            )
 
     def not_finite(self) -> str:
         return (

@@ -50,8 +50,7 @@ class Reach:
         wait = f"would take at least {duration(seconds)} more"
         if seconds > limit:
             self._give_up(standing, wait, self._fix(standing, seconds))
-        elif seconds > max(notice, 10 * self._told.get(name, 0.0)):
-            self._told[name] = seconds
+        elif self._is_news(standing, seconds, notice):
             fix = self._fix(standing, seconds)
             self._tell(
                 f"'{name}' is {_now(standing)}, and its accuracy {wait}. To be quicker, {fix}"
@@ -59,15 +58,27 @@ class Reach:
 
     def judge_halvings(self, standing: Standing, halvings: int, seconds: float) -> None:
         """Take note that the bias needs this many more halvings, and at least so much wall time."""
-        if seconds > self.limit:
-            wait = f"would take about {halvings} more halvings of the step"
-            wait += f" and {duration(seconds)}" * math.isfinite(seconds)
-            fix = (
-                f"its bias is {standing.bias.norm:.2g} and falls {standing.bias.ratio:.2g} times "
-                "with each. Check that the quantity has a limit as the step shrinks, ask for less "
-                "accuracy, or switch `refine` off for the answer of one step"
+        bias, wait = standing.bias, f"would take at least {halvings} more halvings of the step"
+        wait += f" and {duration(seconds)}" * math.isfinite(seconds)
+        fix = f"its bias is {bias.norm:.2g}, and falls {bias.ratio:.2g} times with each. "
+        if bias.norm > standing.size / 3:
+            fix += (
+                "Check that the step is stable, and that the quantity has a limit as the step "
+                "shrinks. If that limit may be 0, give an `absolute` accuracy"
             )
+        else:
+            fix += "Ask for less accuracy, or switch `refine` off for the answer of one step"
+        if seconds > self.limit:
             self._give_up(standing, wait, fix)
+        elif self._is_news(standing, seconds, _NOTICE_SECONDS):
+            self._tell(f"the accuracy of '{standing.quantity.name}' {wait}: {fix}")
+
+    def _is_news(self, standing: Standing, seconds: float, least: float) -> bool:
+        """Whether a wait is to be announced. If so, it is taken to have been."""
+        if seconds <= max(least, 10 * self._told.get(standing.quantity.name, 0.0)):
+            return False
+        self._told[standing.quantity.name] = seconds
+        return True
 
     def _give_up(self, standing: Standing, wait: str, fix: str) -> None:
         self.given_up.add(standing.quantity.name)

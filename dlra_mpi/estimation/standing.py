@@ -5,6 +5,7 @@ quantity's entries. Nothing here communicates between MPI processes.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -21,6 +22,7 @@ MOST_BIAS = 0.7
 _BIAS_NOISE = 0.35  # × the tolerance: the standard error to which the bias is measured
 # × the allowed error: the aim of a plan. Without a margin, half of all plans would just fall short.
 _AIM = 0.985
+_LEAST_TOLERANCE = 1e-145  # keeps its square from being 0
 _FEWEST_PARTICLES = 8  # a group with fewer, as after a stop, has no usable covariance
 
 
@@ -38,8 +40,13 @@ class Standing:
         self.bias = Bias(np.full(quantity.size, np.inf if refines else 0.0))
         if self.halvings >= 2:
             changes = [blend.difference(count + 1) for count in range(self.halvings)]
-            self.bias = step_bias(changes, order, quantity.kind == "path")
-        self.size, self.error = float(norm(blend.value)), float(norm(blend.error))
+            bias = step_bias(changes, order, quantity.kind == "path")
+            # A time that is read off the grid may stay at one point through several halvings.
+            size = np.maximum(bias.size, quantity.per_step / 2**self.halvings)
+            self.bias = replace(bias, size=size * (size > blend.round_off))
+        self.size = float(norm(blend.value))
+        # More particles cannot reduce round-off, so it does not count against the tolerance.
+        self.error = float(norm(blend.error * (blend.error > blend.round_off)))
         self.total_error = math.hypot(self.error, self.bias.norm)
 
     @staticmethod
@@ -48,7 +55,7 @@ class Standing:
         return progress.count((Level(0),)) >= _FEWEST_PARTICLES
 
     def _tolerance(self, size: float) -> float:
-        return max(self.quantity.tolerance(size), self.blend.round_off)
+        return max(self.quantity.tolerance(size), _LEAST_TOLERANCE)
 
     @property
     def is_reached(self) -> bool:

@@ -3,7 +3,7 @@
 The state has d unknowns, and a block has n particles.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -73,14 +73,23 @@ class FullOrder:
                 step = self._integrator.substep(index, t, dt, part)
                 yield self._unusual.get(step.index, (step, False))
 
-    def paths(self, block: Block, which: Which = slice(None)) -> tuple[Array, dict[str, Array]]:
-        """Return the final states of the particles `which` as rows, and each path's outputs."""
+    def paths(
+        self,
+        block: Block,
+        which: Which = slice(None),
+        visit: Callable[[Array], None] = lambda rows: None,
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the final states of the particles `which` as rows, and each path's outputs.
+
+        `visit` is called with the rows at the start and after every step.
+        """
         problem, memory = self._problem, Memory()
         rows = np.array(problem.law.particles(block.for_start(), block.count, which).T, order="C")
         shape = len(self.times), len(rows)
         paths = {name: np.empty((shape[0], r, shape[1])) for name, (r, _) in self._readouts.items()}
 
         def observe(place: int) -> None:
+            visit(rows)
             for name, (_, readout) in self._readouts.items():
                 paths[name][place] = readout(rows)
 

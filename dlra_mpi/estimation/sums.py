@@ -13,6 +13,18 @@ import numpy as np
 from ..base.arrays import Array
 
 
+@dataclass(frozen=True)
+class Measured:
+    """What a group measures: a quantity on its first level, and for a pair the difference."""
+
+    mean: Array  # levels × entries
+    covariance: Array  # of one particle: levels × levels × entries
+    farthest: Array  # the largest deviation of a particle from the mean
+
+    def without_scatter(self, is_variance: bool) -> "Measured":
+        return Measured(self.mean * (not is_variance), 0 * self.covariance, 0 * self.farthest)
+
+
 @dataclass
 class Sums:
     """The sums for one quantity.
@@ -54,10 +66,32 @@ class Sums:
         np.maximum(self.high, other.high, out=self.high)
         return self
 
-    def covariance(self, count: int) -> Array:
-        """Return the covariance of the variables over a group of `count` particles."""
+    def means(self, count: int) -> Measured:
+        """Return the means of the variables over a group of `count` particles."""
         mean = self.first / self.weight
-        return (self.second / self.weight - mean * mean[:, None]) * (count / (count - 1))
+        covariance = (self.second / self.weight - mean * mean[:, None]) * (count / (count - 1))
+        return Measured(
+            self.total / count, covariance, np.maximum(self.high - mean, mean - self.low)
+        )
+
+    def variances(self, count: int) -> Measured:
+        """Return the sample variance of a, and for a pair that of b minus that of a.
+
+        To first order these are the means of (a − ā)² and of (b − b̄)² − (a − ā)², which are linear
+        in the variables. That gives their covariance.
+        """
+        found, levels = self.means(count), len(self.total) // 2
+        mean, far, one = found.mean, found.farthest, np.ones(self.total.shape[1])
+        values, farthest = [mean[1] - mean[0] ** 2], [far[0] ** 2]
+        slopes = [[-2 * mean[0], one, 0 * one, 0 * one][: 2 * levels]]
+        if levels == 2:
+            values.append(mean[3] - mean[2] * (2 * mean[0] + mean[2]))
+            slopes.append([-2 * mean[2], 0 * one, -2 * (mean[0] + mean[2]), one])
+            # The first is too large if the centre is far off, and the second is an upper bound.
+            farthest.append(np.minimum(far[3], far[2] * (2 * far[0] + far[2])))
+        half = np.einsum("aie,ije->aje", slopes, found.covariance)
+        covariance = np.einsum("aje,bje->abe", half, slopes)
+        return Measured(np.array(values) * (count / (count - 1)), covariance, np.array(farthest))
 
 
 @dataclass

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices, tile_width, tiles
 from ..base.costs import L2_TILE, SHORTEST_ROW
+from ..base.errors import RunError
 from ..base.round_off import UNDERFLOW
 from .blocks import Block
 from .outcome import Basis, Outcome
@@ -98,6 +99,12 @@ class Tally:
             centre = self._centres[quantity.name]
             totals = [_power_sums(*found, centre, quantity.powers) for found in self._gramians]
             self._sums.of[quantity.name].total += np.vstack([totals[0], *np.diff(totals, axis=0)])
+        for name, sums in self._sums.of.items():
+            if not (np.isfinite(sums.total).all() and np.isfinite(sums.second).all()):
+                raise RunError(
+                    f"the sums of '{name}' overflow, as some particles are huge. If the model is "
+                    "not at fault, the step is unstable for those: shorten it"
+                )
         return self._sums
 
 

@@ -4,7 +4,8 @@ Every MPI process has a `Worker`, and all of them hold the record of every pilot
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +21,12 @@ from .problem import Problem
 from .progress import Pilot
 from .quantities import Quantity
 from .replay import Replay
+from .stability import StabilityWatch
 from .streaming import FullOrder
 from .sums import GroupSums
 from .tally import Tally
 
+_TRIAL_PARTICLES = 7  # odd, so that their median is one of their values, as `Sums.ties` needs
 _MARKED_PARTICLES = 8
 # × the spread: two records that replay particles to within this are the same, for any accuracy
 # that Monte Carlo can reach.
@@ -51,8 +54,13 @@ class Worker:
         self._problem, self._team = problem, problem.team
         self._full = {0: FullOrder(problem, 0, quantities)}
         self.replays: dict[Level, Replay] = {}
-        shapes, self.centres = self._team.decide(self._tried, quantities)
-        self.quantities = [q.with_shape(shape) for q, shape in zip(quantities, shapes, strict=True)]
+        # Only the root process has these: the final states of a few particles under the name "",
+        # and their outputs for each path quantity; each quantity's centre; and a warning or "".
+        self.examples: dict[str, Array] = {}
+        self.centres: dict[str, Array] = {}
+        self.doubt = ""
+        findings = self._team.decide(self._tried, quantities)
+        self.quantities = [replace(q, **more) for q, more in zip(quantities, findings, strict=True)]
         self.tile = self._full[0].tile
         self._model: Model | str = self._team.each(pilot_model, problem)
         # Why there can be no pilot, or None
@@ -68,20 +76,19 @@ class Worker:
         """Return particles that belong to no group, as no group has the same level twice."""
         return self._block((level, level), 0, count)
 
-    def _tried(
-        self, quantities: Sequence[Quantity]
-    ) -> tuple[list[tuple[int, ...] | None], dict[str, Array]]:
-        """Test the quantities, and return their shapes and centres. Local."""
-        full, shapes, centres = self._full[0], [], {}
-        rows, paths = full.paths(self._trial_block(Level(0), 7))
+    def _tried(self, quantities: Sequence[Quantity]) -> list[dict[str, Any]]:
+        """Test the step and the quantities, and return the `findings` of each quantity. Local."""
+        full, findings, watch = self._full[0], [], StabilityWatch()
+        rows, paths = full.paths(self._trial_block(Level(0), _TRIAL_PARTICLES), visit=watch.see)
+        self.examples, self.doubt = {"": rows.T, **paths}, watch.warning(self._problem.method.order)
         for given in quantities:
             argument = paths.get(given.name, rows.T)
             quantity = given.tried(full.times, argument) if given.function else given
             values = quantity.values(full.times, argument) if given.function else argument
-            # The median of an odd number is one of the values, as `Sums.ties` needs.
-            centres[quantity.name] = np.median(values, axis=1)
-            shapes.append(quantity.shape)
-        return shapes, centres
+            quantity.require_moderate(values)
+            self.centres[quantity.name] = np.median(values, axis=1)
+            findings.append(quantity.findings())
+        return findings
 
     def _prepare(self, levels: Sequence[Level]) -> None:
         for halvings in sorted({level.halvings for level in levels} - set(self._full)):

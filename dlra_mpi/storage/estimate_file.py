@@ -78,6 +78,7 @@ def _image(stored: Stored, answers: Mapping[str, Sequence[Any]]) -> bytes:
     texts["progress"] = json.dumps(
         {
             "quantities": names,
+            "examples": {name: array.shape for name, array in progress.examples.items()},
             "halvings": progress.halvings,
             "core_seconds": progress.core_seconds,
             "groups": groups,
@@ -85,7 +86,7 @@ def _image(stored: Stored, answers: Mapping[str, Sequence[Any]]) -> bytes:
             "pilots": [(level, asdict(pilot)) for level, pilot in progress.pilots.items()],
         }
     )
-    arrays = list(progress.centres.values())
+    arrays = [*progress.centres.values(), *map(np.ravel, progress.examples.values())]
     for sums in (found.of[name] for found in progress.sums.values() for name in names):
         arrays += [np.ravel(getattr(sums, part.name)) for part in fields(Sums)]
     with h5py.File(image, "w") as file:
@@ -130,7 +131,9 @@ def _progress(record: dict[str, Any], settings: dict[str, Any], numbers: Array) 
         total, weight = take(v, e), float(take())
         return Sums(total, weight, take(v, e), take(v, v, e), take(v, e), take(v, e), take(e))
 
-    progress = Progress({name: take(size) for name, size in sizes.items()}, record["halvings"])
+    centres = {name: take(size) for name, size in sizes.items()}
+    examples = {name: take(*shape) for name, shape in record["examples"].items()}
+    progress = Progress(centres, examples, record["halvings"])
     for found in record["groups"]:
         group = tuple(Level(*level) for level in found["levels"])
         of = {name: sums(len(group), name) for name in sizes}

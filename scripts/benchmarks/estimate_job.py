@@ -10,11 +10,10 @@ from field import FIELD
 from mpi4py import MPI
 
 import dlra_mpi as dlra
-from dlra_mpi.base.compiled.access import kernel_report
 
 
 def full_order(job: dict[str, Any]) -> dict[str, Any]:
-    """Return the seconds for a particle in `solve`, without the set-up. Any release can run this."""
+    """Return the seconds for a particle in `solve`, without the set-up."""
     sde, run = FIELD[job["model"]](*job["size"])
     run |= {"formulation": "full-order", "shadows": 0, "particles": job["particles"], "seed": 1}
     run |= {"order": 1 if "linear" in run else 2}
@@ -30,6 +29,8 @@ def full_order(job: dict[str, Any]) -> dict[str, Any]:
 def estimate(job: dict[str, Any]) -> dict[str, Any]:
     """Return the seconds of a whole call for the variance, and what it did."""
     sde, run = FIELD[job["model"]](*job["size"])
+    from dlra_mpi.base.compiled.access import kernel_report  # an older baseline lacks it
+
     kernel_report()  # loads the compiled kernels, which is not timed for full order either
     started = time.perf_counter()
     answers = dlra.estimate(sde, {"variance": "variance"}, seed=1, **run | job["keywords"])

@@ -93,12 +93,14 @@ def summarise(
         for group, found in sorted(progress.sums.items(), key=lambda item: -item[1].count)
     ]
     levels += [
-        (f"pilot of {named(level)}" + ", which diverged" * (not pilot.rank), None, pilot.seconds)
+        (f"pilot of {named(level)}" + ", which failed" * (not pilot.rank), None, pilot.seconds)
         for level, pilot in progress.pilots.items()
     ]
     halvings = standings[0].halvings if standings else 0
     plain, notes = max(map(_plain_particles, standings), default=None), []
     if standings and not uses_replays(progress):
+        if progress.pilots and not any(pilot.rank for pilot in progress.pilots.values()):
+            why = "the pilots diverged, or a function of the model failed on their states"
         why = why or (
             "the pilots found the model not to be of low rank, for these quantities"
             if progress.pilots

@@ -217,6 +217,13 @@ class Director:
 
     def _finish(self, status: str, stop: str | None) -> Task:
         self._stored.status = status
+        for standing in self._planner.standings() if stop is None else ():
+            if not (standing.blend.has_varied or standing.quantity.is_boolean):
+                self.warn(
+                    f"all {standing.blend.counts.sum():,.0f} particles gave the same "
+                    f"'{standing.quantity.name}'. Its error allows for a rare event that changes "
+                    "it by its own size, or by 1 if it is 0, and for no larger one"
+                )
         answers = self._write(stopped_by=stop)
         if stop is None:
             self._bar.n = self._bar.total

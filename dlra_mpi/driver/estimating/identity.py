@@ -4,21 +4,23 @@ Models and functions are compared by their fingerprints: a few hashes and random
 message is sent.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...estimation.quantities import Quantity
 from ...models.code_print import CODE, PYTHON, code_print
-from ...models.fingerprint import OBSERVED, Fingerprint, outputs_print
+from ...models.fingerprint import OBSERVED, Fingerprint, outputs_print, part
 from ...models.inspection import trial_states
 from ...models.model import Model
 from ...storage.estimate_file import Stored
 from ..resuming import changes_between, compare_prints, late_print
 from ..settings import Settings
+from .settings import Question
 
 _FIXED_KEYS = (
     "ensemble.seed",
@@ -37,6 +39,7 @@ _WHAT_MAY_CHANGE = (
     "start a new estimate in another folder"
 )
 _OF_QUANTITY = "the quantity "
+_STRETCHES = np.linspace(-3.1, 3.0, 48)
 
 
 def question_print(model: Model, quantities: Sequence[Quantity], run: Settings) -> Fingerprint:
@@ -54,6 +57,34 @@ def question_print(model: Model, quantities: Sequence[Quantity], run: Settings) 
         prints |= code_print(name, quantity.function, partial(call, quantity))
         if quantity.outputs:
             prints[f"{name}'s outputs"] = outputs_print(quantity.outputs)[OBSERVED]
+    return prints
+
+
+def example_print(model: Model, question: Question, examples: dict[str, Array]) -> Fingerprint:
+    """Return checksums of the user's functions on the states that particles really reach.
+
+    `examples` has the final states and the paths of a few particles, as `Worker.examples`. They are
+    stored, and not computed again, as a chaotic model would turn round-off into other states. Their
+    distances from their mean are stretched in fine steps, so that a moved threshold shows.
+    """
+    run, times, prints = question.run, question.grid().times, {}
+
+    def checksums(function: Callable[[Array], Array], states: Any) -> dict[str, Any]:
+        sums = np.zeros(len(_STRETCHES))
+        for place, stretch in enumerate(_STRETCHES if states is not None else ()):
+            with suppress(Exception), np.errstate(all="ignore"):  # a state may be out of bounds
+                mean = np.mean(states, axis=-1, keepdims=True)
+                values = np.ravel(function(mean + stretch * (states - mean)))
+                values = values[np.isfinite(values)]
+                sums[place] = values @ np.linspace(1, 2, len(values))
+        return part("", arrays=[sums])
+
+    for term in model.nonlinear:
+        function = partial(term.values, run.end - (times[-1] - times[-2]) / 2)
+        prints[f"{term.name} at the end"] = checksums(function, examples[""])
+    for q in (q for q in question.quantities if q.function):
+        states = examples.get(q.name if q.kind == "path" else "")
+        prints[f"{_OF_QUANTITY}{q.name!r}'s value"] = checksums(partial(q.values, times), states)
     return prints
 
 

@@ -32,7 +32,7 @@ from ..preflight import check_memory, check_model, require_same_on_all
 from ..resuming import environment
 from ..signals import SIGNAL_NAMES, StopRequest
 from .director import Director, Task
-from .identity import question_print, require_same_estimate
+from .identity import example_print, question_print, require_same_estimate
 from .settings import Question
 
 
@@ -104,6 +104,7 @@ class _Job:
                 problem, self._question, worker, stored, self._folder, self._request, warn, progress
             )
             self._director.warn(doubt)
+            self._director.warn(worker.doubt)
             return stored.progress.centres, self._director.begin()
 
         self._centres, task = team.decide(begin)
@@ -121,8 +122,12 @@ class _Job:
     def _taken_up(self, prints: Fingerprint) -> tuple[Stored, str]:
         """Return the estimate to go on with, and any doubt whether its model is the same. Local."""
         case, stored = self._question.as_case(self._model), self._stored
+        worker, question = self._worker, self._question
+        examples = worker.examples if stored is None else stored.progress.examples
+        if self._folder is not None:
+            prints = prints | example_print(self._model, question, examples)
         if stored is None:
-            first = first_progress(self._worker.centres, self._question.refine)
+            first = first_progress(worker.centres, examples, question.refine)
             return Stored("running", case, prints, environment(), new_origin(), {}, first), ""
         doubt = require_same_estimate(self._model, stored, case, prints)
         return replace(stored, case=case, fingerprint=prints, versions=environment()), doubt

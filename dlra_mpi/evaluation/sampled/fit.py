@@ -149,8 +149,8 @@ class Fitter:
             basis = self._probes.basis(sample, spectrum, 0.0, 0.0, quick=False)
         fit = self._fit(basis, quick=False)
         coefficients, covariance = self._coefficients(fit, diffusion=False)
-        (typical,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
-        return self._as_factor(fit, coefficients, typical, covariance)
+        (mean,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
+        return self._as_factor(fit, coefficients, mean, covariance)
 
     def _as_factor(
         self, fit: _Fit, coefficients: Array, typical: Array, covariance: Array | None
