@@ -65,6 +65,7 @@ def allocate(groups: Sequence[Group], bounds: Sequence[Bound], have: Array, cost
             break
     # Make up for what the iteration has left over.
     for _ in range(3):
-        excess = np.sum(parts(counts), axis=(0, 2)).max()
-        counts = np.where(counts > have, np.maximum(have, counts * excess), have)
+        A, B = (part.sum(axis=1) for part in parts(counts))
+        factor = np.max(A / 2 + np.sqrt(A**2 / 4 + B))  # solves A / x + B / x² = 1
+        counts = np.where(counts > have, np.maximum(have, counts * factor), have)
     return counts

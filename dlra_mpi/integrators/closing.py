@@ -145,11 +145,7 @@ def _truncated(
         allowed = budget.truncation(moments.variance, lost)
         if method.tolerance is not None:
             coarse = not frame.orthonormal and not lost
-            # Leave room for the mean row. `with_mean` would make it by dropping the direction of
-            # least variance, which may be one that the linear part amplifies.
-            limit = method.rank_limit
-            limit -= gains is not None and mean is not None and 1 < limit < len(mix)
-            axes, dropped = truncate(moments, allowed, limit, floor, coarse, gains)
+            axes, dropped = truncate(moments, allowed, method.rank_limit, floor, coarse, gains)
         elif method.inverts or method.rank == state.dimension:
             axes, dropped = np.eye(len(mix)), 0.0
         else:

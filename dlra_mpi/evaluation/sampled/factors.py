@@ -79,6 +79,7 @@ def untested_factors(step: Step, state: State, request: Request, rank: int) -> l
     budget = request.growth.budget.split(sum(map(len, terms)))
     # The nonlinear terms of an ensemble of low rank have few directions too.
     size = min(rank, 4 * state.rank) + PROBE_BATCH
+    most = int(_ROWS_PER_RANK * rank) + 2
     noises = max(piece.noises for pieces in terms for piece in pieces)
     random = step.ask_particles(state.Y, random_particles(step, size + noises))
     directions = varying(state, np.zeros((0, state.rank)))[: max(1, rank // 2)]
@@ -86,11 +87,11 @@ def untested_factors(step: Step, state: State, request: Request, rank: int) -> l
     for pieces in terms:
         readings = Readings(step, state, pieces[0].structure)
         guard = Guard(readings.structure.marked, directions, unusual, ahead=True)
-        for piece in map(_with_nan_on_error, pieces):
+        for piece in pieces:
             used = random()[: size + piece.noises]
-            fitter, most = Fitter(step, state, piece, readings, guard), int(_ROWS_PER_RANK * rank)
+            fitter = Fitter(step, state, _with_nan_on_error(piece), readings, guard)
             sample = used + unusual().without(used)
-            factors.append(fitter.untested_factor(sample, budget, most + 2))
+            factors.append(fitter.untested_factor(sample, budget, most, piece))
     return factors
 
 

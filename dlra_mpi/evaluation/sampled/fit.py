@@ -126,7 +126,7 @@ class Fitter:
             failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
             if not len(failed):
                 del sample  # free it before the solve, as a run's memory use peaks here
-                return self._as_factor(fit, coefficients, usual, covariance)
+                return self._as_factor(piece, fit, coefficients, usual, covariance)
             del fit, coefficients
             self.grew = True
             added = tested[failed[:size]]
@@ -135,8 +135,14 @@ class Fitter:
             unusual = extremes(step, Y, guard.directions, used.indices)
         return None
 
-    def untested_factor(self, sampled: Chosen, budget: StepBudget, most: int) -> Factor:
-        """Return a factor of at most `most` rows from the particles `sampled`, with no test."""
+    def untested_factor(
+        self, sampled: Chosen, budget: StepBudget, most: int, piece: Piece
+    ) -> Factor:
+        """Return a factor of at most `most` rows from the particles `sampled`, with no test.
+
+        The factor's source evaluates `piece`. Unlike the fitter's own, that may raise an error, so
+        that the caller can find the particle at fault.
+        """
         sample = self._probes.values(sampled)
         thresholds = self._probes.ask_limits(sample[:PROBE_BATCH], budget)
         spectrum, (typical, limits) = ask_spectrum(self._team, sample)(), thresholds()
@@ -150,12 +156,12 @@ class Fitter:
         fit = self._fit(basis, quick=False)
         coefficients, covariance = self._coefficients(fit, diffusion=False)
         (mean,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
-        return self._as_factor(fit, coefficients, mean, covariance)
+        return self._as_factor(piece, fit, coefficients, mean, covariance)
 
     def _as_factor(
-        self, fit: _Fit, coefficients: Array, typical: Array, covariance: Array | None
+        self, piece: Piece, fit: _Fit, coefficients: Array, typical: Array, covariance: Array | None
     ) -> Factor:
-        piece, then = self._piece, self._piece.structure.then
+        then = piece.structure.then
         slab = fit.basis if then is None else self._step.solve_slab(fit.basis, first=then)
         values = piece.on_rows(fit.points)
         source = _interpolant(piece.factor * fit.solver[:-2], values, fit.readings)
