@@ -32,13 +32,22 @@ from .problem import Problem
 from .quantities import Quantity
 from .replay import Replay
 
-PILOT_PARTICLES = 2000
+_PARTICLES = 2000
+# A pilot calls the user's sampler three times for each particle. If all samples have more entries than
+# this, the pilot takes fewer particles, down to the following numbers.
+_SAMPLED_ENTRIES, _FEWEST_PARTICLES, _FEWEST_PER_RANK = 1 << 22, 500, 16
 _FORMULATION = FORMULATIONS["gramian"]
 # The pilot stays below its largest rank if this pathwise error allows. A smaller error would save
 # no pair, because pairs are needed anyway to rule out rare differences.
 _TOLERANCE = 1e-3
 # A replayed particle is rerun beyond this multiple of the pilot's largest distance from the mean.
 _REACH = 2.0
+
+
+def pilot_particles(problem: Problem, level: Level) -> int:
+    """Local."""
+    affordable = _SAMPLED_ENTRIES // max(1, problem.law.entries)
+    return min(_PARTICLES, max(affordable, _FEWEST_PARTICLES, _FEWEST_PER_RANK * level.rank))
 
 
 def pilot_model(problem: Problem) -> Model | str:
@@ -74,7 +83,7 @@ def record(
     team, d = problem.team, model.dimension
     low_rank = replace(problem.method, formulation=_FORMULATION, scheme=AUGMENTED)
     method = replace(low_rank, evaluation=UNTESTED, tolerance=_TOLERANCE, max_rank=level.rank)
-    integrator = problem.integrator(method, PILOT_PARTICLES, level.halvings, model)
+    integrator = problem.integrator(method, pilot_particles(problem, level), level.halvings, model)
     matrices = problem.output_matrices(quantities)
     of_slab = {name: Readout(C[:, team.share(d)]) for name, C in matrices.items()}
     readouts: dict[str, list[Array]] = {name: [] for name in matrices}

@@ -15,7 +15,7 @@ from ..base.arrays import tile_width
 from ..base.costs import LARGE_TILE
 from ..models.terms.linear_noise import AffineNoise
 from .levels import Level
-from .pilot import PILOT_PARTICLES
+from .pilot import pilot_particles
 from .problem import Problem
 from .progress import Pilot
 from .quantities import Quantity
@@ -47,7 +47,7 @@ class Work:
         tile: int,
         pilots: Mapping[Level, Pilot],
     ) -> None:
-        self._pilots = pilots
+        self._problem, self._pilots = problem, pilots
         model, self._steps = problem.rules.model, len(problem.grid.lengths)
         self._model, self._order, self._tile = model, problem.method.order, tile
         d, self._start = model.dimension, problem.law.entries
@@ -116,12 +116,12 @@ class Work:
 
     def pilot(self, level: Level) -> float:
         d, (k, rows, _) = self._model.dimension, self._sizes(level)
-        sample = 2 * k + 8
+        sample, particles = 2 * k + 8, pilot_particles(self._problem, level)
         step = _PILOT_STEP_CALLS + rows**3 + rows * self._solve + 1.3 * k * self._operators
-        step += (d + PILOT_PARTICLES) * rows * (4 * _ENTRY + 2 * _PRODUCT * rows)
+        step += (d + particles) * rows * (4 * _ENTRY + 2 * _PRODUCT * rows)
         for points, reads in self._terms:
             step += points * sample * (3 * _ENTRY + _PRODUCT * (2 * sample + reads * k))
-        return self.steps(level) * step + PILOT_PARTICLES * 20 * _ENTRY * self._start
+        return self.steps(level) * step + particles * 20 * _ENTRY * self._start
 
     def record_bytes(self, level: Level) -> float:
         """Return the memory that every process needs for the record of a pilot."""

@@ -27,7 +27,7 @@ def model(start, comm):
 
 @pytest.mark.parametrize("start", ["point", "particles", "sampler", "gramian", "full-order"])
 def test_the_answer_does_not_depend_on_the_processes(world, alone, start):
-    keywords = RUN | {"accuracy": 0.012, "refine": start == "point"}
+    keywords = RUN | {"accuracy": {"v": 0.012, "peak": 0.05}, "refine": start == "point"}
     found, single = (
         dlra.estimate(model(start, comm), QUANTITIES, comm=comm, **keywords)
         for comm in (world, alone)
