@@ -21,7 +21,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.round_off import SUMMED_ROUND_OFF
-from .levels import Group, Level, has_full_order, has_replay
+from .levels import Group, Level, has_replay
 from .quantities import MOMENTS, Quantity
 from .sums import GroupSums, Sums
 
@@ -95,7 +95,7 @@ class Blend:
         self._measured = [s.variances(n) if is_variance else s.means(n) for s, n in own]
         if not is_random:  # any scatter is round-off
             self._measured = [found.without_scatter(is_variance) for found in self._measured]
-        variance = self._variance_in_full_order()
+        variance = self._reconciled()[finest]
         self.variance = float(variance.sum())
         jump, self.has_varied = np.zeros(quantity.size), True
         if is_random:
@@ -136,14 +136,28 @@ class Blend:
             variance += own**2 @ self._floors[place] / count**2
         return value, np.sqrt(np.maximum(variance, 0.0))
 
-    def _variance_in_full_order(self) -> Array:
-        """Return the variance of one particle, from the largest group but a poor replay's."""
-        in_full_order = self.counts * [*map(has_full_order, self.groups)]
-        variance, surer = (
-            np.maximum(self._measured[counts.argmax()].covariance.sum(axis=(0, 1)), 0.0)
-            for counts in (in_full_order, self.counts)
-        )
-        return surer if 2 / 3 * variance.sum() < surer.sum() < 1.5 * variance.sum() else variance
+    def _reconciled(self) -> dict[Level, Array]:
+        """Raise covariances that larger groups show to be too low. Return each level's variance.
+
+        A small sample of a heavy tail mostly has too low a variance, and too low a mean with it.
+        Least squares would trust just those groups. So, from the largest group outwards, a group
+        whose level has less variance than is known for it gets its whole covariance scaled up.
+        """
+        known: dict[Level, Array] = {}
+        left = list(np.argsort(-self.counts, kind="stable"))
+        while left:
+            place = next((p for p in left if known.keys() & self.groups[p]), left[0])
+            left.remove(place)
+            group, covariance = self.groups[place], self._measured[place].covariance
+            for side, level in enumerate(group):
+                own = covariance[: side + 1, : side + 1].sum()
+                if level in known and 0 < own < known[level].sum():
+                    covariance *= known[level].sum() / own
+                elif level in known and own <= 0:
+                    covariance[0, 0] += known[level]
+            for side, level in enumerate(group):
+                known.setdefault(level, covariance[: side + 1, : side + 1].sum(axis=(0, 1)).clip(0))
+        return known
 
 
 def _jumps(

@@ -33,8 +33,8 @@ from .quantities import Quantity
 from .replay import Replay
 
 _PARTICLES = 2000
-# A pilot calls the user's sampler three times for each particle. If all samples have more entries than
-# this, the pilot takes fewer particles, down to the following numbers.
+# A pilot calls the user's sampler three times for each particle. If its samples would have more
+# entries than this, the pilot takes fewer particles, down to the following numbers.
 _SAMPLED_ENTRIES, _FEWEST_PARTICLES, _FEWEST_PER_RANK = 1 << 22, 500, 16
 _FORMULATION = FORMULATIONS["gramian"]
 # The pilot stays below its largest rank if this pathwise error allows. A smaller error would save

@@ -31,7 +31,7 @@ def test_the_tutorial(cli):
         "README.md",
         *(
             pytest.param(f"docs/{name}.md", marks=pytest.mark.long)
-            for name in ("api", "models", "accuracy", "file-format", "results")
+            for name in ("api", "models", "accuracy", "file-format", "results", "estimates")
         ),
     ],
 )
@@ -99,6 +99,16 @@ def test_the_compiled_baselines_solve_our_model(here):
     of_c, *of_xmds = ([*map(float, line.split())] for line in done.ok().out.splitlines())
     assert max(of_c) < 1e-12
     assert np.all(np.array(of_xmds) < 2e-3)  # other paths would give 0.2
+
+
+@pytest.mark.long
+def test_the_benchmarks_of_estimate_run(here):
+    command = [sys.executable, ROOT / "scripts/benchmarks/estimates.py", "--quick"]
+    parts = [f"--only={part}" for part in ("coverage", "speed", "races")]
+    out = launch(*command, *parts, "--model=average", "--model=porous", timeout=200).ok().out
+    assert len(re.findall(r"\| porous \| ", out)) == 2
+    assert "| average | " in out
+    assert Path("races.png").exists()
 
 
 @pytest.mark.long

@@ -131,3 +131,10 @@ def test_a_stored_run_is_a_law_to_draw_from(tmp_path):
     keywords = {"end": 1.3, "step": 0.5, "linear": "exponential", "refine": False, "seed": 1}
     value, error, _ = dlra.estimate(decay, {"v": "variance"}, **keywords)["v"]
     assert np.linalg.norm(value - snapshot.variance * np.exp(-2)) < 4 * np.linalg.norm(error)
+
+
+@pytest.mark.long
+def test_small_groups_that_miss_a_heavy_tail_do_not_pull_the_answer_down():
+    known = KNOWN["heavy_tail"]()
+    scores = np.array([known.scores(known.estimate(seed))["variance"] for seed in range(16)])
+    assert (scores <= 2).sum() >= binom.ppf(1e-3, 16, 0.95)
