@@ -184,7 +184,7 @@ class Planner:
         groups = [g for g in self.progress.sums if has_full_order(g) and self._can_grow(g)]
         missing = _FEWEST_IN_FULL_ORDER - sum(map(self.progress.count, groups))
         if missing > 0 and self._problem.is_random:
-            self.progress.goals[max(reversed(groups), key=self.progress.count)] += missing
+            self.progress.goals[max(groups, key=self.progress.count)] += missing
 
     def _halve(self) -> None:
         self.progress.halvings += 1

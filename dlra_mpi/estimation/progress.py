@@ -41,7 +41,8 @@ class Progress:
         return self.sums[group].count if group in self.sums else 0
 
     def add(self, more: dict[Group, GroupSums]) -> None:
-        merge(self.sums, more)
+        # The groups arrive in an order that depends on the processes, and would break ties.
+        self.sums = dict(sorted(merge(self.sums, more).items()))
 
     @property
     def pending(self) -> list[Group]:

@@ -94,9 +94,9 @@ class Bench:
         print_table("Allen-Cahn at 1.5e-3", ["1 process", "2 processes", "ratio"], [cells])
 
     def memory(self) -> None:
-        found = self.estimate("allen_cahn", 1.9e-4, processes=2)
+        found = self.estimate("allen_cahn", 1.9e-4)
         cells = [f"{found['particles']:,}", duration(found["seconds"]), size_text(found["memory"])]
-        print_table("Allen-Cahn on 2 processes", ["particles", "time", "memory of each"], [cells])
+        print_table("Allen-Cahn at 1.9e-4", ["particles", "time", "memory"], [cells])
 
     def races(self) -> None:
         print_races(self.estimate, self.options)
