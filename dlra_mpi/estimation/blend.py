@@ -21,7 +21,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.round_off import SUMMED_ROUND_OFF
-from .levels import Group, Level, has_replay
+from .levels import Group, Level, has_full_order, has_replay
 from .quantities import MOMENTS, Quantity
 from .sums import GroupSums, Sums
 
@@ -31,6 +31,7 @@ _UNSEEN_DEVIATION = 0.25
 _TIED_SHARE = 0.1
 # × the variance: added to the variances when weights are computed, to bound the condition number
 _REGULARISATION = 1e-9
+_MANY = 100  # among fewer particles, one may well stand out by chance
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,16 @@ class Blend:
         )
         if is_variance:
             self.round_off *= self.round_off + 2 * np.sqrt(self.value)
+
+    @property
+    def has_outlier(self) -> bool:
+        """Whether one of many particles in full order makes most of its group's variance."""
+        return not self.quantity.is_boolean and any(
+            count >= _MANY
+            and np.sum(found.farthest[-1] ** 2) > count / 2 * found.covariance[-1, -1].sum()
+            for group, count, found in zip(self.groups, self.counts, self._measured, strict=True)
+            if has_full_order(group)
+        )
 
     def difference(self, halvings: int) -> tuple[Array, Array]:
         """Return what the last of so many halvings changed in full order, and its error."""

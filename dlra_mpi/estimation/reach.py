@@ -88,6 +88,12 @@ class Reach:
         )
 
     def _fix(self, standing: Standing, seconds: float) -> str:
+        if standing.blend.has_outlier and standing.error > standing.size / 10:
+            return (
+                "shorten the step if it is unstable for a few particles, as it may be: a single "
+                "one makes most of the variance. If the model has such a heavy tail, cap the "
+                "quantity or give it an `absolute` accuracy"
+            )
         if standing.may_be_zero:
             return (
                 f"give it an `absolute` accuracy, such as {standing.error:.1g}, because a relative "

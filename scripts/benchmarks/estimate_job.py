@@ -16,7 +16,7 @@ def full_order(job: dict[str, Any]) -> dict[str, Any]:
     """Return the seconds for a particle in `solve`, without the set-up."""
     sde, run = FIELD[job["model"]](*job["size"])
     run |= {"formulation": "full-order", "shadows": 0, "particles": job["particles"], "seed": 1}
-    run |= {"order": 1 if "linear" in run else 2}
+    run.setdefault("order", 1 if "linear" in run else 2)  # as `estimate` chooses
     seconds = []
     for end in (2 * run["step"], 2 * run["step"], run["end"]):  # the first loads the kernels
         started = time.perf_counter()

@@ -4,7 +4,6 @@ Each function returns the SDE and the times and the linear rule of its run.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,12 @@ def allen_cahn(points: int = 16384) -> Problem:
 
 def navier_stokes(points: int = 96, sigma: float = 0.1) -> Problem:
     return examples.navier_stokes(points, sigma=sigma), {"end": 2.0, "step": 0.025}
+
+
+def navier_stokes_strong(points: int = 96) -> Problem:
+    """At order 2 this step is unstable for about one particle in a thousand."""
+    sde, run = navier_stokes(points, sigma=0.5)
+    return sde, run | {"order": 1}
 
 
 def porous(points: int = 128) -> Problem:
@@ -159,7 +164,7 @@ def lorenz96(points: int = 1000) -> Problem:
 FIELD: dict[str, Callable[..., Problem]] = {
     "allen_cahn": allen_cahn,
     "navier_stokes": navier_stokes,
-    "navier_stokes_strong": partial(navier_stokes, sigma=0.5),
+    "navier_stokes_strong": navier_stokes_strong,
     "porous": porous,
     "random_diffusion": random_diffusion,
     "burgers_ou": burgers_ou,

@@ -139,3 +139,13 @@ def test_a_drift_without_a_structure_runs_in_full_order_and_says_why():
     answers = dlra.estimate(sde, {"v": "variance"}, accuracy=0.03, refine=False, **RUN)
     assert "ran in full order, as the drift declares no structure" in repr(answers)
     assert particles_of(answers, "rank") == 0
+
+
+def test_a_few_huge_particles_get_the_advice_to_shorten_the_step():
+    def start(rng, n):
+        return np.where(rng.random((1, n)) < 1e-3, 5.0, 1.0)
+
+    sde = dlra.SDE(1, drift=lambda t, X: -(X**3), noise=dlra.AdditiveNoise([0.1]), initial=start)
+    keywords = RUN | {"end": 0.5, "order": 1, "refine": False}
+    with pytest.warns(RuntimeWarning, match="shorten the step if it is unstable for a few"):
+        dlra.estimate(sde, {"v": "variance"}, accuracy=1e-6, **keywords)
