@@ -25,10 +25,8 @@ class Bench:
     def __init__(self, options: argparse.Namespace) -> None:
         self.options, self._size = options, [16] * options.quick
 
-    def estimate(
-        self, model: str, accuracy: float, processes: int = 1, refine: bool = False
-    ) -> Any:
-        keywords = {"accuracy": 0.2 if self.options.quick else accuracy, "refine": refine}
+    def estimate(self, model: str, accuracy: float, processes: int = 1, **more: Any) -> Any:
+        keywords = {"accuracy": 0.2 if self.options.quick else accuracy, "refine": False} | more
         job = {"model": model, "size": self._size, "processes": processes, "keywords": keywords}
         found = worker("estimate_job.py", job)
         print(f"{model}, {found['seconds']:.3g} s:", found["text"], sep="\n", file=sys.stderr)
@@ -94,7 +92,7 @@ class Bench:
         print_table("Allen-Cahn at 1.5e-3", ["1 process", "2 processes", "ratio"], [cells])
 
     def memory(self) -> None:
-        found = self.estimate("allen_cahn", 1.9e-4)
+        found = self.estimate("allen_cahn", 1.9e-4, order=1)
         cells = [f"{found['particles']:,}", duration(found["seconds"]), size_text(found["memory"])]
         print_table("Allen-Cahn at 1.9e-4", ["particles", "time", "memory"], [cells])
 
