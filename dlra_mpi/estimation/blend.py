@@ -31,6 +31,7 @@ _UNSEEN_DEVIATION = 0.25
 _TIED_SHARE = 0.1
 # × the variance: added to the variances when weights are computed, to bound the condition number
 _REGULARISATION = 1e-9
+_CLOSE_PAIR = 0.25  # × the variance of a level: the most that its close partner differs by
 _MANY = 100  # among fewer particles, one may well stand out by chance
 
 
@@ -155,19 +156,26 @@ class Blend:
         whose level has less variance than is known for it gets its whole covariance scaled up.
         """
         known: dict[Level, Array] = {}
+        behind: dict[Level, float] = {}  # the number of particles on which `known` rests
         left = list(np.argsort(-self.counts, kind="stable"))
         while left:
             place = next((p for p in left if known.keys() & self.groups[p]), left[0])
             left.remove(place)
             group, covariance = self.groups[place], self._measured[place].covariance
+            count = self.counts[place]
             for side, level in enumerate(group):
                 own = covariance[: side + 1, : side + 1].sum()
-                if level in known and 0 < own < known[level].sum():
+                if behind.get(level, 0) > count and 0 < own < known[level].sum():
                     covariance *= known[level].sum() / own
-                elif level in known and own <= 0:
+                elif behind.get(level, 0) > count and own <= 0:
                     covariance[0, 0] += known[level]
+            # In a close pair, what is known of one level's variance holds for the other too.
+            if covariance[-1, -1].sum() < _CLOSE_PAIR * covariance[0, 0].sum():
+                count = max(count, *(behind.get(level, 0) for level in group))
             for side, level in enumerate(group):
-                known.setdefault(level, covariance[: side + 1, : side + 1].sum(axis=(0, 1)).clip(0))
+                if count > behind.get(level, 0):
+                    known[level] = covariance[: side + 1, : side + 1].sum(axis=(0, 1)).clip(0)
+                    behind[level] = count
         return known
 
 

@@ -117,6 +117,6 @@ class Prospects:
 
 
 def uses_replays(progress: Progress) -> bool:
-    """Whether most of the particles were replayed."""
+    """Whether a good part of the particles were replayed, and not just the first few."""
     replayed = sum(found.count for group, found in progress.sums.items() if has_replay(group))
-    return 2 * replayed > sum(found.count for found in progress.sums.values())
+    return 5 * replayed > sum(found.count for found in progress.sums.values())

@@ -26,7 +26,7 @@ def test_the_accuracy_is_reached_and_the_truth_is_within_the_error(name):
         )
         assert np.linalg.norm(np.hypot(error, bias)) <= asked * np.linalg.norm(value)
         assert np.any(bias) == known.keywords.get("refine", True)
-    is_replayed = particles_of(answers, "rank") > 2 * particles_of(answers, "full")
+    is_replayed = 4 * particles_of(answers, "rank") > particles_of(answers, "full")
     assert is_replayed == (name not in ("barrier", "full_rank", "average"))
     assert ("ran in full order, as" in repr(answers)) != is_replayed
 

@@ -5,8 +5,10 @@ import pytest
 
 from dlra_mpi.estimation.allocation import Bound, allocate
 from dlra_mpi.estimation.bias import step_bias
-from dlra_mpi.estimation.blend import Table, design, weights
+from dlra_mpi.estimation.blend import Blend, Table, design, weights
 from dlra_mpi.estimation.levels import Level
+from dlra_mpi.estimation.quantities import Quantity
+from dlra_mpi.estimation.sums import GroupSums, Sums
 
 REPLAY, FULL = Level(0, 10), Level(0)
 GROUPS = [(REPLAY,), (REPLAY, FULL)]
@@ -68,3 +70,15 @@ def test_the_bias_of_a_power_law(rate, order, is_path):
 def test_a_change_that_cancels_by_chance_does_not_hide_the_bias():
     changes = [(np.array([change]), np.array([1e-6])) for change in (0.4, 0.2, 1e-5)]
     assert step_bias(changes, 1, False).norm == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_small_loose_pair_does_not_raise_the_error_of_a_larger_group():
+    random, sums = np.random.default_rng(0), {}
+    for group, count, spread in (((REPLAY,), 9000, 1), (GROUPS[1], 50, 9), ((FULL,), 4000, 1)):
+        variables = [random.normal(0, s, (count, 1)) for s in (1, spread)[: len(group)]]
+        found = Sums.empty(len(group), 1)
+        found.sample(variables, np.ones(count))
+        found.total += np.sum(variables, axis=1)
+        sums[group] = GroupSums(np.ones(1), np.ones(1), count, {"q": found})
+    blend = Blend(Quantity("q", "final", 0.01, 0.0, shape=()), np.zeros(1), sums, FULL, True)
+    assert blend.error == pytest.approx(4000**-0.5, rel=5 / 8000**0.5)
