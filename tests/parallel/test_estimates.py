@@ -53,7 +53,7 @@ def test_a_round_takes_three_messages_whatever_its_steps_and_particles(world, mo
         dlra.estimate(
             allen_cahn(256), {"v": "variance"}, refine=False, comm=world, **RUN | {"step": step}
         )
-    assert set(counts) == {3}
+    assert set(counts) == {3 if world.size > 1 else 2}  # one process need not ask who failed
     assert max(sizes) > 100 * min(sizes)
 
 
