@@ -9,7 +9,7 @@ the error.
 import secrets
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,7 @@ import numpy as np
 
 from ..base.errors import InputError, NotFiniteError, RunError, some_of
 from ..base.keyed import time_key
-from ..base.parallel.faults import all_or_abort, describe, exit_as_failure
-from ..base.parallel.machine import capped_threads
+from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
 from ..integrators.integrator import Integrator
 from ..integrators.observing import Observer
@@ -29,6 +28,7 @@ from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.identity import new_origin
 from ..storage.index import Index, continued
+from .guarding import guarded
 from .ledger import Ledger
 from .pacing import Pacer
 from .preflight import check_folders, check_memory, check_model, check_structure
@@ -69,25 +69,11 @@ def run(
     """
     team, request = Team(comm), request or StopRequest()
     job = Job(team, model, settings, warn)
-    with ExitStack() as stack:
-        stack.callback(job.release)
-        if settings.output is not None:
-            stack.enter_context(request.listening())
-        try:
-            with (
-                all_or_abort(comm, job.record_failure),
-                exit_as_failure(),
-                capped_threads(team),
-                # NumPy's warnings are silenced, as a non-finite value is reported as an error.
-                np.errstate(over="ignore", invalid="ignore"),
-            ):
-                job.prepare()
-                job.begin()
-                return job.march(request, progress)
-        except BaseException as error:
-            if team.is_root:
-                job.record_failure(error)
-            raise
+    stoppable = None if settings.output is None else request
+    with guarded(team, stoppable, job.record_failure, job.release):
+        job.prepare()
+        job.begin()
+        return job.march(request, progress)
 
 
 class Job:

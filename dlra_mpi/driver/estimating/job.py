@@ -8,16 +8,12 @@ All processes must call each function and method here, unless it is marked local
 
 import secrets
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ...base.arrays import Array
 from ...base.errors import InputError, RunError
-from ...base.parallel.faults import all_or_abort, describe, exit_as_failure
-from ...base.parallel.machine import capped_threads
+from ...base.parallel.faults import describe
 from ...base.parallel.team import Team
 from ...estimation.levels import Level
 from ...estimation.planner import first_progress
@@ -28,6 +24,7 @@ from ...models.fingerprint import Fingerprint
 from ...models.model import Model
 from ...storage.estimate_file import EstimateFolder, Stored
 from ...storage.identity import new_origin
+from ..guarding import guarded
 from ..preflight import check_memory, check_model, require_same_on_all
 from ..resuming import environment
 from ..signals import SIGNAL_NAMES, StopRequest
@@ -50,21 +47,9 @@ def run(
     """
     team, request = Team(comm), request or StopRequest()
     job = _Job(team, model, question, request)
-    with ExitStack() as stack:
-        stack.callback(job.release)
-        if question.run.output is not None:
-            stack.enter_context(request.listening())
-        try:
-            with (
-                all_or_abort(comm, job.record_failure),
-                exit_as_failure(),
-                capped_threads(team),
-                np.errstate(over="ignore", invalid="ignore"),  # a non-finite value is an error
-            ):
-                return job.work(job.prepare(warn, progress))
-        except BaseException as error:
-            job.record_failure(error)
-            raise
+    stoppable = None if question.run.output is None else request
+    with guarded(team, stoppable, job.record_failure, job.release):
+        return job.work(job.prepare(warn, progress))
 
 
 class _Job:
