@@ -8,8 +8,8 @@ import io
 import json
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from ..models.fingerprint import Fingerprint
 from ..version import VERSION
 from . import layout
 from .axes import UNKNOWN, name_axes
-from .folder import require_folder, write_advice
+from .folder import require_folder, write_errors_as
 from .lock import Lock, holder, owner
 
 ESTIMATE_FILE = "estimate.h5"
@@ -197,10 +197,5 @@ class EstimateFolder:
         if self._lock is not None:
             self._lock.release()
 
-    @contextmanager
-    def _write_errors_as(self, kind: type[Exception]) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            after = "; the last file is whole, so --resume goes on" * (kind is RunError)
-            raise kind(f"{write_advice(self.path, error)}{after}") from None
+    def _write_errors_as(self, kind: type[Exception]) -> AbstractContextManager[None]:
+        return write_errors_as(kind, self.path, "the last file is whole")

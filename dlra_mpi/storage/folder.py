@@ -17,7 +17,7 @@ import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -269,14 +269,8 @@ class RunFolder:
         if self._lock is not None:
             self._lock.release()
 
-    @contextmanager
-    def _write_errors_as(self, kind: type[Exception]) -> Iterator[None]:
-        """Turn an OSError into an exception of type `kind` that gives the cause and a remedy."""
-        try:
-            yield
-        except OSError as error:
-            after = "; earlier snapshots are whole, so --resume goes on" if kind is RunError else ""
-            raise kind(write_advice(self.path, error) + after) from None
+    def _write_errors_as(self, kind: type[Exception]) -> AbstractContextManager[None]:
+        return write_errors_as(kind, self.path, "earlier snapshots are whole")
 
 
 def require_folder(path: Path) -> None:
@@ -288,12 +282,20 @@ def require_folder(path: Path) -> None:
         )
 
 
-def write_advice(path: Path, error: OSError) -> str:
-    """Return the message for a failed write to the folder `path`, with its cause and a remedy."""
-    code = error.errno or errno.EIO
-    cause = (error.strerror or str(error)) if code == errno.EIO else os.strerror(code)
-    fix = _ADVICE_BY_ERRNO.get(code, "Check the file system, the disk space and the quota")
-    return f"cannot write to {path}: {cause}. {fix}"
+@contextmanager
+def write_errors_as(kind: type[Exception], path: Path, intact: str) -> Iterator[None]:
+    """Turn an OSError in the folder `path` into a `kind` that gives the cause and a remedy.
+
+    A `RunError` also says what is `intact`, from which the job can be resumed.
+    """
+    try:
+        yield
+    except OSError as error:
+        code = error.errno or errno.EIO
+        cause = (error.strerror or str(error)) if code == errno.EIO else os.strerror(code)
+        fix = _ADVICE_BY_ERRNO.get(code, "Check the file system, the disk space and the quota")
+        after = f"; {intact}, so --resume goes on" if kind is RunError else ""
+        raise kind(f"cannot write to {path}: {cause}. {fix}{after}") from None
 
 
 def _damaged_name(path: Path) -> Path:
