@@ -41,7 +41,7 @@ from .readings import Readings
 _MAX_FIT_ATTEMPTS = 4  # after this many failed fits of a piece, the step is evaluated exactly
 # A direction with more than this share of the sample's sum of squares is kept, whatever the budget.
 _LARGEST_CUT = 1e-8
-_LARGEST_UNTESTED_CUT = 1e-7
+_LARGEST_UNTESTED_CUT = 1e-7  # the same for `untested_factor`, whose error is corrected later
 # Below this reciprocal condition number the normal equations lose too many digits; an SVD is used.
 _LEAST_RCOND = 1e-5
 # The number of extra random points for each interpolation point. They make the fit a least-squares
