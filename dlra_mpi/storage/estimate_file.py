@@ -26,8 +26,8 @@ from ..models.fingerprint import Fingerprint
 from ..version import VERSION
 from . import layout
 from .axes import UNKNOWN, name_axes
-from .folder import require_folder, write_errors_as
-from .lock import Lock, holder, owner
+from .claim import Claim
+from .folder import write_errors_as
 
 ESTIMATE_FILE = "estimate.h5"
 _SUMS = "sums"
@@ -149,24 +149,15 @@ class EstimateFolder:
     """Locks the output folder for one job, and reads and writes the file in it."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.file, self._token = path, path / ESTIMATE_FILE, uuid.uuid4().hex
-        self._lock: Lock | None = None
-        self._was_empty = True
+        self.path, self.file = path, path / ESTIMATE_FILE
+        self._claim = Claim(path, "an estimate", self.file.exists)
+        self._claim.token = uuid.uuid4().hex
 
     def inspect(self, resume: bool, overwrite: bool) -> Stored | None:
         """Check that this job may use the folder, and return the estimate to resume, if any."""
         with self._write_errors_as(InputError):
-            require_folder(self.path)
-            self._was_empty = not self.file.exists()
-            if self._was_empty:
+            if not self._claim.ask(resume or overwrite):
                 return None
-            if not (resume or overwrite):
-                raise InputError(
-                    f"{self.path} already holds an estimate. Use --resume to add to it, "
-                    "--overwrite to replace it (resume=True or overwrite=True in Python), or "
-                    "another output folder"
-                )
-            self._lock = Lock(self.path)
         try:
             return read_estimate(self.file) if resume else None
         except layout.DamagedError as error:
@@ -176,26 +167,17 @@ class EstimateFolder:
         """Claim the folder and write the file. Returns whether the file system has locks."""
         with self._write_errors_as(InputError):
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = self._lock or Lock(self.path)
-            if self._was_empty and self.file.exists():
-                raise InputError(f"another job has written {self.path} since this one started")
-            self._lock.claim(self._token)
-            layout.remove_partials(self.path)
+            has_locks = self._claim.take()
             layout.write_whole(self.file, _image(stored, answers))
-        return self._lock.effective
+        return has_locks
 
     def write(self, stored: Stored, answers: Mapping[str, Sequence[Any]]) -> None:
-        if owner(self.path) not in ("", self._token):
-            raise RunError(
-                f"another job has taken over {self.path} ({holder(self.path)}), so this one "
-                "stops. Locks do not hold on this file system: start only one job on an estimate"
-            )
+        self._claim.require()
         with self._write_errors_as(RunError):
             layout.write_whole(self.file, _image(stored, answers))
 
     def release(self) -> None:
-        if self._lock is not None:
-            self._lock.release()
+        self._claim.release()
 
     def _write_errors_as(self, kind: type[Exception]) -> AbstractContextManager[None]:
         return write_errors_as(kind, self.path, "the last file is whole")

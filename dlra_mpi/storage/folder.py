@@ -27,9 +27,9 @@ from ..base.parallel.team import Team
 from ..models.model import Model
 from . import layout
 from .checkpoint import Checkpoint, contents_of, load_checkpoint
+from .claim import Claim
 from .index import Index, missing_steps, recovered_index, write_index
 from .layout import DamagedError
-from .lock import Lock, holder, owner
 from .snapshot import StoredSnapshot, drop_particles, write_snapshot
 
 _ADVICE_BY_ERRNO = {
@@ -80,14 +80,12 @@ class RunFolder:
 
     def __init__(self, team: Team, path: Path, warn: Callable[[str], None]) -> None:
         self.team, self.path, self._warn = team, path, warn
-        self._lock: Lock | None = None
+        self._claim = Claim(path, "a run", lambda: layout.holds_run(path))
         self._damaged: list[Path] = []  # unreadable snapshots, which `begin` renames
         # The steps whose snapshots may still have particles to remove; None until first needed.
         self._to_thin: list[int] | None = None
         self._index: Index | None = None  # the index at the last snapshot; run.h5 may be older
         self._rewrites = _Rewrites()
-        self._was_empty = True
-        self._token = ""  # a random text, stored in the folder to mark it as this job's
 
     def inspect(self, resume: bool, overwrite: bool) -> Index | None:
         """Check that this job may use the folder, and lock any run in it. The run is not changed.
@@ -97,17 +95,8 @@ class RunFolder:
 
         def look() -> Index | None:
             with self._write_errors_as(InputError):
-                require_folder(self.path)
-                self._was_empty = not layout.holds_run(self.path)
-                if self._was_empty:
+                if not self._claim.ask(resume or overwrite):
                     return None
-                if not (resume or overwrite):
-                    raise InputError(
-                        f"{self.path} already holds a run. Use --resume to go on with it, "
-                        "--overwrite to replace it (resume=True or overwrite=True in Python), or "
-                        "another output folder"
-                    )
-                self._lock = Lock(self.path)
             started = resume and layout.snapshot_steps(self.path)
             return recovered_index(self.path) if started else None
 
@@ -147,22 +136,19 @@ class RunFolder:
         Half-written files are removed, damaged snapshots are renamed, and with `overwrite` the old
         run is deleted.
         """
-        self._token, self._index = self.team.decide(lambda: uuid.uuid4().hex), copy.copy(index)
+        self._claim.token = self.team.decide(lambda: uuid.uuid4().hex)
+        self._index = copy.copy(index)
 
         def prepare() -> bool:
             with self._write_errors_as(InputError):
                 (self.path / layout.SNAPSHOTS).mkdir(parents=True, exist_ok=True)
-                self._lock = self._lock or Lock(self.path)
-                if self._was_empty and layout.holds_run(self.path):
-                    raise InputError(f"another job has written {self.path} since this one started")
-                self._lock.claim(self._token)
-                layout.remove_partials(self.path)
+                has_locks = self._claim.take()
                 for path in self._damaged:
                     os.replace(path, _damaged_name(path))
                 if overwrite:
                     self._clear()
                 self._rewrites.write(self.path, index)
-            return self._lock.effective  # false if the file system has no locks
+            return has_locks
 
         if not self.team.decide(prepare):
             self._warn(f"the file system of {self.path} has no locks: start only one job on it")
@@ -194,7 +180,7 @@ class RunFolder:
             except OSError:
                 # The cause may be another job that took over the folder and removed the
                 # half-written file. If so, report that instead.
-                self._require_owner()
+                self._claim.require()
                 raise
             if keep_particles is not None:
                 self.team.decide(self._drop_old_particles, keep_particles, checkpoint.step)
@@ -203,19 +189,8 @@ class RunFolder:
 
     def _publish(self, partial: Path, path: Path) -> None:
         """Give a finished snapshot its final name, unless another job has taken over the folder."""
-        self._require_owner()
+        self._claim.require()
         layout.publish(partial, path)
-
-    def _is_taken_over(self) -> bool:
-        """Return whether another job has claimed the folder, which is possible where locks fail."""
-        return owner(self.path) not in ("", self._token)
-
-    def _require_owner(self) -> None:
-        if self._is_taken_over():
-            raise RunError(
-                f"another job has taken over {self.path} ({holder(self.path)}), so this one "
-                "stops. Locks do not hold on this file system: start only one job on a run"
-            )
 
     def _drop_old_particles(self, keep: int, newest: int) -> None:
         """Remove the particles from all but the last `keep` snapshots, up to the step `newest`."""
@@ -242,7 +217,7 @@ class RunFolder:
 
         def write() -> None:
             if index.status != "running" or self._rewrites.is_due(index):
-                self._require_owner()
+                self._claim.require()
                 self._rewrites.write(self.path, index)
 
         with self.team.clock("output"), self._write_errors_as(RunError):
@@ -254,7 +229,7 @@ class RunFolder:
         Any process may call this. A write error is ignored, because the disk may be what failed.
         Nothing is written before `begin`, or if another job has taken over the folder.
         """
-        if self._index is None or self._is_taken_over():
+        if self._index is None or self._claim.is_lost:
             return
         # The stored format has the cause of a failure under "error", where programs expect it. The
         # measured low-rank error, which otherwise has that key, moves to "last_error".
@@ -266,20 +241,10 @@ class RunFolder:
 
     def release(self) -> None:
         """Release the lock on the folder. Local."""
-        if self._lock is not None:
-            self._lock.release()
+        self._claim.release()
 
     def _write_errors_as(self, kind: type[Exception]) -> AbstractContextManager[None]:
         return write_errors_as(kind, self.path, "earlier snapshots are whole")
-
-
-def require_folder(path: Path) -> None:
-    """Raise InputError if a file is in the way of the output folder `path`."""
-    nearest = next(place for place in (path, *path.parents) if place.exists())
-    if not nearest.is_dir():
-        raise InputError(
-            f"the output folder {path} cannot be made, as {nearest} is a file: choose another"
-        )
 
 
 @contextmanager
