@@ -20,9 +20,10 @@ if TYPE_CHECKING:
     from .estimation.quantities import Path
     from .models.initial import Gaussian
     from .models.sde import SDE
+    from .models.terms.additive_noise import AdditiveNoise
     from .models.terms.diagonal_noise import DiagonalNoise
     from .models.terms.general_noise import GeneralNoise
-    from .models.terms.linear_noise import AdditiveNoise, LinearNoise
+    from .models.terms.linear_noise import LinearNoise
     from .models.terms.scaled_noise import ScaledNoise
     from .models.terms.structured import Pointwise, Stencil, Term
 
@@ -40,9 +41,10 @@ _NAMES_BY_MODULE = {
     "estimation.quantities": ["Path"],
     "models.initial": ["Gaussian"],
     "models.sde": ["SDE"],
+    "models.terms.additive_noise": ["AdditiveNoise"],
     "models.terms.diagonal_noise": ["DiagonalNoise"],
     "models.terms.general_noise": ["GeneralNoise"],
-    "models.terms.linear_noise": ["AdditiveNoise", "LinearNoise"],
+    "models.terms.linear_noise": ["LinearNoise"],
     "models.terms.scaled_noise": ["ScaledNoise"],
     "models.terms.structured": ["Pointwise", "Stencil", "Term"],
 }

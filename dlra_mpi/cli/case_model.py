@@ -21,7 +21,7 @@ from ..models.components import as_components, as_scale
 from ..models.coordinates import as_coordinates
 from ..models.examples import EXAMPLES
 from ..models.sde import SDE, as_grid, checked
-from ..models.terms.linear_noise import AdditiveNoise
+from ..models.terms.additive_noise import AdditiveNoise
 from ..readers.files import DataFile
 from ..readers.points import read_points
 from .case_inputs import CaseInputs, file_setting

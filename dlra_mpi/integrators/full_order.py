@@ -54,7 +54,8 @@ def full_tile(step: Step) -> int:
     """Return the number of particles in a tile."""
     model = step.model
     # Each tile reads a dense matrix of the noise anew, so a wide matrix needs wider tiles.
-    dense = sum(b.count for b in model.noise_terms if isinstance(getattr(b, "B", None), np.ndarray))
+    matrices = (getattr(b, "B", None) for b in model.noise_terms)
+    dense = sum(B.shape[1] for B in matrices if isinstance(B, np.ndarray))
     least = max(step.rule.batch, min(NARROWEST_PASS, dense // 4))
     return tile_width(model.dimension * model.depth, L2_TILE, least)
 

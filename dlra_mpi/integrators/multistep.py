@@ -45,11 +45,13 @@ def low_rank_step(
 ) -> Stepped:
     """Advance the particles by the run's formula, and let `finish` update the basis.
 
-    At order 1, or if the increment is only additive noise, a plain Euler-Maruyama step is taken.
+    An increment of additive noise alone needs no formula, but only its amplitude at mid-step.
     """
     formula, paths, growth = STEPPERS[step.order].formula, plan.paths, request.growth
-    if formula is None or not (step.drifts or step.model.multiplicative):
+    if formula is None:
         return finish(paths.sweep(step, state, request))
+    if not (step.drifts or step.model.multiplicative):
+        return finish(paths.sweep(step, state, replace(request, stage=request.stage.halfway())))
     start: Intermediate = state, rows_of_state(0, state.rank)
     # If the drift and the noise are both nonlinear, both are approximated, and share the budget.
     both_fitted = all(step.only(terms).nonlinear for terms in (step.drifts, step.model.noise_terms))

@@ -26,6 +26,7 @@ from .initial import Initial
 from .model import Model
 from .operators import MatrixOperator, Operator, rows_divided, trial_columns
 from .outputs import Outputs
+from .terms.protocol import ModelTerm
 
 # Maps the name of each part to its "text" and its "sums" (checksums). For a part with code, "text"
 # ends in a hash of the code without comments, and "source" in a hash of the code as typed.
@@ -57,8 +58,7 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
     for term in model.terms:
         record = term.record()
         texts[term.name], code[term.name] = record.kind, _source(record.code)
-        values = [] if term.affine else [_or_nan(term.values, t, X) for t in times]
-        arrays[term.name] = [*record.arrays, *values]
+        arrays[term.name] = [*record.arrays, *_values(term, X, times)]
         # A term may declare linear operators around its function, and fields (coefficient vectors).
         # They are recorded separately: where the function is flat, its values hide their changes.
         if found := record.structure:
@@ -114,10 +114,15 @@ def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Finge
     They reveal a change in a term that only becomes active after the start of the run.
     """
     times = [start + share * (time - start) for share in (0.382, 0.786)]
-    return {
-        term.name: part("", arrays=[_or_nan(term.values, t, X) for t in times])
-        for term in model.nonlinear
-    }
+    found = {term.name: _values(term, X, times) for term in model.terms}
+    return {name: part("", arrays=values) for name, values in found.items() if values}
+
+
+def _values(term: ModelTerm, X: Array, times: Sequence[float]) -> list[Array]:
+    """Return the values of the user's function in the term at these times, if it has one."""
+    if (of_time := term.record().of_time) is not None:
+        return [_or_nan(lambda t, X: of_time(t), t, np.zeros(1)) for t in times]
+    return [] if term.affine else [_or_nan(term.values, t, X) for t in times]
 
 
 def _unit_rows(matrix: Matrix | None) -> Matrix | None:

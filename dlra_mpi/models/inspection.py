@@ -63,6 +63,8 @@ def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
     The terms are tested on the trial states X at time t. The initial sampler is tested too.
     """
     model.initial.check_sampler()
+    for of_time in filter(None, (term.record().of_time for term in model.terms)):
+        of_time(t)
     for term in model.nonlinear:
         values = np.array(term.values(t, X))
         if differ(values[..., 1:], term.values(t, X[:, 1:])):

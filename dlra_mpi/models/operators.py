@@ -140,7 +140,7 @@ class FunctionOperator(Operator):
         return self._function(columns)
 
     def transposed(self) -> Operator | None:
-        asymmetry = transpose_gap(self, self)
+        asymmetry = transpose_gap(self, self) if self.shape[0] == self.shape[1] else np.inf
         if asymmetry <= SUMMED_ROUND_OFF:
             return self
         # Prefer the given transpose. Without one, a nearly symmetric map serves as its own.
@@ -199,7 +199,11 @@ def transpose_gap(first: Operator, second: Operator) -> float:
     It is the largest |yᵀ first(x) − xᵀ second(y)| over a few random x and y, divided by the typical
     size of such a product. The vectors are weighted so that huge rows do not hide the others.
     """
-    X = trial_columns(first.shape[1], 3) / np.sqrt(first.row_sizes())[:, None]
-    products = X.T @ first(X)
-    gaps = products - (products if second is first else X.T @ second(X)).T
-    return float(np.abs(gaps).max() / len(X) ** 0.5)
+    rows, columns = first.shape
+    if rows == columns:
+        X = Y = trial_columns(columns, 3) / np.sqrt(first.row_sizes())[:, None]
+    else:
+        X, Y = trial_columns(columns, 3), trial_columns(rows, 3) / first.row_sizes()[:, None]
+    products = Y.T @ first(X)
+    gaps = products - (products if second is first else X.T @ second(Y)).T
+    return float(np.abs(gaps).max() / rows**0.5)

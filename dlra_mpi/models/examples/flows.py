@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ...base import checks
 from ...base.arrays import Array
 from ..sde import SDE
-from ..terms.linear_noise import AdditiveNoise
+from ..terms.additive_noise import AdditiveNoise
 from ..terms.structured import Stencil, Term
 from .parts import checked_size, grid_points, interior, laplacian, noise_of, sines
 

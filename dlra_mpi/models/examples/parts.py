@@ -9,7 +9,7 @@ from ...base import checks
 from ...base.arrays import Array, Matrix
 from ...base.errors import choice
 from ...base.memory import require_memory
-from ..terms.linear_noise import AdditiveNoise
+from ..terms.additive_noise import AdditiveNoise
 from ..terms.noise import Noise
 from ..terms.scaled_noise import ScaledNoise
 

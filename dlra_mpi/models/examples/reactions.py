@@ -16,7 +16,7 @@ from ...base import checks
 from ...base.arrays import Array
 from ...base.errors import bad
 from ..sde import SDE
-from ..terms.linear_noise import AdditiveNoise
+from ..terms.additive_noise import AdditiveNoise
 from ..terms.structured import Pointwise, Term
 from .parts import checked_size, grid_points, interior, laplacian, noise_of, sines, sines_on_grid
 

@@ -62,15 +62,6 @@ class LinearNoise(Noise):
         return AffineNoise(type(self).__name__, place, self.matrices, self.additive)
 
 
-class AdditiveNoise(LinearNoise):
-    """Noise that does not depend on the state: b = B, a dense or sparse d×m matrix."""
-
-    def __init__(self, B: Any) -> None:
-        if B is None:
-            raise bad("B", B, "give a d×m matrix")
-        super().__init__([], additive=B)
-
-
 class AffineNoise(NoiseTerm):
     """A `LinearNoise` as the time steps evaluate it. Its `values` are the states X themselves.
 
@@ -127,7 +118,7 @@ class AffineNoise(NoiseTerm):
             image += np.outer(ones, dense(self.B[:, [q]]))
         return image
 
-    def why_not_sampled(self, correction: Correction) -> None:
+    def why_not_sampled(self, correction: Correction) -> str | None:
         return None
 
     def values(self, t: float, X: Array) -> Array:

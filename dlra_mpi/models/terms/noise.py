@@ -13,10 +13,12 @@ Some low-rank formulations add to P. In the code, `P(v)` returns √dt P v.
 Nothing here communicates between MPI processes.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,6 +59,12 @@ class NoiseTerm(ModelTerm):
         self.kind, self.place, self.name, self.count = kind, place, place.name, count
         self.noises = slice(place.first_noise, place.first_noise + count)
 
+    def starting_at(self, first: int) -> Self:
+        """Return this noise, driven by the rows of ΔW from `first` on."""
+        term = copy.copy(self)
+        NoiseTerm.__init__(term, self.kind, replace(self.place, first_noise=first), self.count)
+        return term
+
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
         values, drift = self.values(stage.t, batch.states), None
         kick = self._noise_increment(values, batch.dW[self.noises])
@@ -85,6 +93,9 @@ class NoiseTerm(ModelTerm):
     @abstractmethod
     def column(self, values: Array, q: int) -> Array:
         """Return b_q for each particle, d×n. q counts from this term's first Brownian motion."""
+
+    def column_at(self, t: float, X: Array, q: int) -> Array:
+        return self.column(self.values(t, X), q)
 
     @abstractmethod
     def _noise_increment(self, values: Array, dW: Array) -> Array:

@@ -118,7 +118,7 @@ class Block:
     vectors: Callable[[Array, Array], Matrix]
     z: Callable[[Batch[Array]], Array]  # maps the coordinates y of n particles to z, p×n
     covariance: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
-    # If F is the same in every step and z is some rows of ΔW, the name under which L⁻¹F is cached
+    # If F is the same in every step and z depends on ΔW alone, the name under which L⁻¹F is cached
     constant: str | None = None
 
     def whole(self, basis: Basis) -> Matrix:
@@ -155,6 +155,7 @@ class Record:
     arrays: Sequence[Matrix] = ()
     code: Any = None  # the user's function
     structure: Structure | None = None  # that function with its linear operators, if declared
+    of_time: Callable[[float], Array] | None = None  # a user's function of the time alone
 
 
 class ModelTerm(ABC):

@@ -109,7 +109,9 @@ def _commutator(noises: Sequence[AffineNoise], linear: LinearPart) -> float:
     For two random combinations a and b of the columns, this compares E⁻¹Da[E⁻¹b] with E⁻¹Db[E⁻¹a].
     Each unknown is divided by the model's scale for it, if any, so that its units do not matter.
     """
-    d, mixed = linear.dimension, _Milstein(noises)
+    # An operator is represented by its B, which has a single column.
+    narrow = [AffineNoise(b.kind, b.place, b.N, b.B) for b in noises]
+    d, mixed = linear.dimension, _Milstein(narrow)
     # With way="given", the solver method for E is chosen from the fill-in of E's own factors.
     through = Correction(replace(linear, way="given"), 1.0, 1.0).through_mass
     scale = times_scale(np.ones(d), linear.scale)[:, None]
