@@ -40,8 +40,6 @@ from .rule_book import RuleBook
 from .run_state import RunState
 from .start import low_rank_start
 
-Maps = list[ParticleMap | None]
-
 
 class Integrator:
     """Takes the steps of a run from t = `begins` to `ends`.
@@ -206,24 +204,15 @@ class Integrator:
         return replace(state, shadows=shadows.remeasured(*where, state.shadows))
 
     def advance(
-        self,
-        state: RunState,
-        index: int,
-        t: float,
-        dt: float,
-        following: float | None = None,
-        maps: Maps | None = None,
+        self, state: RunState, index: int, t: float, dt: float, following: float | None = None
     ) -> RunState:
         """Take step number `index`, from t to t + dt, and return the new state.
 
         The arrays of `state` may be overwritten. `following` is the time at which the next step
-        starts, if there is one; knowing it saves an MPI message. If `maps` is a list, the map that
-        each substep applied to the particles is appended to it.
+        starts, if there is one; knowing it saves an MPI message.
         """
-        for _, after, moved in self.substeps_of(state, index, t, dt, following):
+        for _, after, _ in self.substeps_of(state, index, t, dt, following):
             state = after
-            if maps is not None:
-                maps.append(moved)
         return state
 
     def substeps_of(

@@ -45,7 +45,8 @@ def recorded(sde, **method):
     state = integrator.start(DT)
     first = state.ensemble.Y.copy()
     for step in range(STEPS):
-        state = integrator.advance(state, step, step * DT, DT, maps=maps)
+        ((_, state, update),) = integrator.substeps_of(state, step, step * DT, DT)
+        maps.append(update)
     return first, state.ensemble, maps
 
 
