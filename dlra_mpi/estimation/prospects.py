@@ -1,6 +1,6 @@
 """Choose the next pilot, by predicting how much work its replay would save.
 
-The pilots form a chain. Each has twice the rank of the one before, or half its step. The replay of
+The pilots form a chain. Each has twice the rank of the one before, or a shorter step. The replay of
 a new pilot brings three groups: itself, its pair with full order, and its pair with the previous
 replay. Their covariances are guessed from those of the previous pilot's groups, and the work is
 planned again with them. Nothing here communicates between MPI processes.
@@ -8,6 +8,7 @@ planned again with them. Nothing here communicates between MPI processes.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -78,8 +79,9 @@ class Prospects:
         found = []
         if rank <= most_rank and (previous is None or pilots[previous].is_capped):
             found.append(Level(halvings, rank))
-        if previous and halvings < self._progress.halvings and self._is_useful():
-            found.append(Level(halvings + 1, previous.rank))
+        if previous and self._is_useful():
+            finer = range(halvings + 1, self._progress.halvings + 1)
+            found += [Level(count, previous.rank) for count in finer]
         return [level for level in found if level not in pilots]
 
     def _is_useful(self) -> bool:
@@ -106,7 +108,8 @@ class Prospects:
             error = np.minimum(before / _HOPED_GAIN, _HOPED_SHARE * variance)
             between = before
         else:
-            error, between = before, before + difference((previous.full_order, level.full_order))
+            steps = pairwise(map(Level, range(previous.halvings, level.halvings + 1)))
+            error, between = before, before + sum(np.sqrt(difference(pair)) for pair in steps) ** 2
         rows = np.array([[0.0, 0.0], error, between][: 2 + bool(previous)])
         covariances, floors = np.zeros((len(rows), 2, 2)), np.zeros((len(rows), 2))
         covariances[:, 0, 0], covariances[:, 1, 1] = variance, rows[:, 0]
