@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import Array, tiles
 from ..base.keyed import Purpose, generator, standard_normals
+from .laws import Which
 from .levels import Group
 
 _CHUNK = 1 << 16  # normals that are drawn at once: enough to repay a new generator, and cached
@@ -22,7 +23,8 @@ _MAX_KEPT = 1 << 22  # up to this many normals are kept for the second level of 
 class Block:
     """The `count` particles of a group from the index `first` on.
 
-    `lengths` has the length of each of the user's steps, and `noises` counts the Brownian motions.
+    `lengths` has the length of each of the user's steps, and `noises` counts the Brownian motions
+    that the group draws.
     """
 
     seed: int
@@ -33,11 +35,11 @@ class Block:
     noises: int
     _kept: dict[int, Array] = field(default_factory=dict)
 
-    def _random(self, stream: int) -> np.random.Generator:
+    def _random(self, stream: int, *more: int) -> np.random.Generator:
         name = (number for level in self.group for number in level)
         # The index is split, because NumPy would run a number above 2³² into its neighbour.
         place = divmod(self.first, 1 << 32)
-        return generator(self.seed, Purpose.ESTIMATE, stream, len(self.group), *name, *place)
+        return generator(self.seed, Purpose.ESTIMATE, stream, len(self.group), *name, *place, *more)
 
     def for_start(self) -> np.random.Generator:
         """Return a new generator for the initial states."""
@@ -46,12 +48,16 @@ class Block:
     def for_subsample(self) -> np.random.Generator:
         return self._random(1)
 
-    def increments(self, halvings: int) -> Iterator[Array]:
-        """Yield ΔW for each step of a level, noises×count. It must not be modified."""
+    def for_particle(self, index: int) -> np.random.Generator:
+        """Return a new generator for whatever one particle needs beyond the block's increments."""
+        return self._random(1, index)
+
+    def increments(self, halvings: int, which: Which = slice(None)) -> Iterator[Array]:
+        """Yield ΔW of the particles `which` in each step of a level. It must not be modified."""
         finest = self._finest_increments()
         parts = 2 ** (self.group[-1].halvings - halvings)
         for total in finest:
-            yield sum((next(finest) for _ in range(parts - 1)), total)
+            yield sum((next(finest) for _ in range(parts - 1)), total)[:, which]
 
     def _finest_increments(self) -> Iterator[Array]:
         halvings, each = self.group[-1].halvings, self.noises * self.count

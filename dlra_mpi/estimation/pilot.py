@@ -26,6 +26,7 @@ from ..models.inspection import (
     trial_states,
 )
 from ..models.model import Model
+from .leading_noise import LeadingNoise, as_in_pilot, leading_directions, with_leading_noise
 from .levels import Level
 from .outcome import Basis
 from .problem import Problem
@@ -60,9 +61,10 @@ def pilot_model(problem: Problem) -> Model | str:
     X, (declared, plain) = trial_states(model), as_if_pointwise(model)
     if plain and all(is_entrywise(drift, X, t) for drift in plain):
         model = declared
-    if why := why_not_sampled(model, _FORMULATION, problem.method.order):
+    reduced = as_in_pilot(model)
+    if why := why_not_sampled(reduced, _FORMULATION, problem.method.order):
         return why
-    if any(not term.structure for term in model.at_order(problem.method.order).nonlinear):
+    if any(not term.structure for term in reduced.at_order(problem.method.order).nonlinear):
         return "at order 2 the LinearNoise has too many matrices for a replay. Try order = 1"
     if what := needs_all_rows(model, X, t):
         return f"{what} does not work on some of the rows. {USE_FIELDS}"
@@ -83,6 +85,9 @@ def record(
     team, d = problem.team, model.dimension
     low_rank = replace(problem.method, formulation=_FORMULATION, scheme=AUGMENTED)
     method = replace(low_rank, evaluation=UNTESTED, tolerance=_TOLERANCE, max_rank=level.rank)
+    rule = problem.rules.of(float(problem.grid.lengths[0]))[0]
+    V = team.decide(leading_directions, model, rule, level.rank)
+    noise, model = LeadingNoise.of(model, V), team.each(with_leading_noise, model, V)
     integrator = problem.integrator(method, pilot_particles(problem, level), level.halvings, model)
     matrices = problem.output_matrices(quantities)
     of_slab = {name: Readout(C[:, team.share(d)]) for name, C in matrices.items()}
@@ -109,4 +114,4 @@ def record(
     farthest = max(team.collect(np.square(last.Y.T - centre).sum(axis=1).max(initial=0.0)))
     reach = _REACH**2 * farthest + HALF_PRECISION**2 * float(centre @ centre)
     basis = Basis(centre @ U, U, last.moments.variance)
-    return Replay(level.halvings, start, maps, readouts, basis, centre, reach)
+    return Replay(level.halvings, start, maps, readouts, basis, centre, reach, noise)

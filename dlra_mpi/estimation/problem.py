@@ -79,12 +79,13 @@ class Problem:
     def integrator(
         self, method: Method, particles: int, halvings: int, model: Model | None = None
     ) -> Integrator:
-        """Return the integrator of a small run. `model` may have the drift in other terms."""
+        """Return the integrator of a small run. `model` may have other terms than the problem."""
         model, parts = model or self.model, 2**halvings
         for dt in sorted(set(self.grid.lengths.tolist()), reverse=True):
             self.rules.of(dt / parts)
+        stepped = model.at_order(method.order)
         run = (self.team, model, method, particles, self.seed, self.end, parts)
-        found = Integrator(*run, begins=self.start, rules=self.rules.for_drifts(model.drifts))
+        found = Integrator(*run, begins=self.start, rules=self.rules.for_terms(stepped))
         found.continues = self._continues
         return found
 

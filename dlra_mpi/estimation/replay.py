@@ -21,6 +21,7 @@ from ..evaluation.particle_map import ParticleMap
 from ..models.terms.protocol import Batch
 from .blocks import Block
 from .laws import Draw
+from .leading_noise import LeadingNoise
 from .outcome import Basis, Outcome
 from .quantities import Quantity
 from .streaming import FullOrder
@@ -37,6 +38,7 @@ class Replay:
     basis: Basis
     centre: Array  # the mean of the pilot's final coordinates
     reach: float  # a particle is rerun if its squared distance from `centre` exceeds this
+    noise: LeadingNoise | None  # None if the pilot was driven by the model's own Brownian motions
 
     @property
     def ranks(self) -> Array:
@@ -59,8 +61,9 @@ class Replay:
                 np.matmul(C, states[: C.shape[1]], out=paths[name][place])
 
         observe(0)
-        steps = zip(self.maps, block.increments(self.halvings), strict=True)
-        for place, (step, dW) in enumerate(steps, 1):
+        noise, halvings = self.noise, self.halvings
+        increments = noise.for_replay(block, halvings) if noise else block.increments(halvings)
+        for place, (step, dW) in enumerate(zip(self.maps, increments, strict=True), 1):
             advance = partial(_advance, step, Batch(states, dW, everyone))
             states = _or_nan(advance, step.height, slice(0, block.count))
             observe(place)
@@ -78,7 +81,8 @@ class Replay:
         whole = np.flatnonzero(~is_sound)
         y[:, whole], rows = 0.0, np.empty((len(whole), len(self.basis.mean)))
         for span in tiles(len(whole), max(full.tile, tile_width(rows.shape[1], SOLVE_TILE))):
-            rerun = full.run(block, quantities, whole[span])
+            dW = self.noise.for_rerun(block, self.halvings, whole[span]) if self.noise else None
+            rerun = full.run(block, quantities, whole[span], dW)
             rows[span] = rerun.rows
             for name, found in values.items():
                 found[:, whole[span]] = rerun.values[name]

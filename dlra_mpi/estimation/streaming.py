@@ -78,10 +78,12 @@ class FullOrder:
         block: Block,
         which: Which = slice(None),
         visit: Callable[[Array], None] = lambda rows: None,
+        increments: Iterator[Array] | None = None,
     ) -> tuple[Array, dict[str, Array]]:
         """Return the final states of the particles `which` as rows, and each path's outputs.
 
-        `visit` is called with the rows at the start and after every step.
+        `visit` is called with the rows at the start and after every step. `increments` replaces
+        the block's ΔW for these particles.
         """
         problem, memory = self._problem, Memory()
         rows = np.array(problem.law.particles(block.for_start(), block.count, which).T, order="C")
@@ -94,10 +96,9 @@ class FullOrder:
                 paths[name][place] = readout(rows)
 
         observe(0)
-        for (step, restarts), dW in zip(
-            self._kept or self._steps(), block.increments(self._halvings), strict=True
-        ):
-            batch = Batch(rows.T, dW[:, which], range(len(rows)))
+        increments = increments or block.increments(self._halvings, which)
+        for (step, restarts), dW in zip(self._kept or self._steps(), increments, strict=True):
+            batch = Batch(rows.T, dW, range(len(rows)))
             memory = move(step, rows, Memory() if restarts else memory, batch.part)
             observe(step.index + 1)
         if not np.isfinite(rows).all():
@@ -105,10 +106,14 @@ class FullOrder:
         return times_scale(rows, problem.scale), paths
 
     def run(
-        self, block: Block, quantities: Sequence[Quantity], which: Which = slice(None)
+        self,
+        block: Block,
+        quantities: Sequence[Quantity],
+        which: Which = slice(None),
+        increments: Iterator[Array] | None = None,
     ) -> Outcome:
         """Integrate the particles `which` of the block, and evaluate the quantities."""
-        (rows, paths), values = self.paths(block, which), {}
+        (rows, paths), values = self.paths(block, which, increments=increments), {}
         for quantity in (q for q in quantities if q.function):
             found = np.array(quantity.values(self.times, paths.get(quantity.name, rows.T)))
             if not np.isfinite(found).all():

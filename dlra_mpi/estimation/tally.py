@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array, Indices, tile_width, tiles
+from ..base.compiled.access import working_time
 from ..base.costs import L2_TILE, SHORTEST_ROW
 from ..base.errors import RunError
 from ..base.round_off import UNDERFLOW
@@ -37,12 +38,17 @@ class Tally:
     def add(self, block: Block, timed: Sequence[tuple[Outcome, float]], rate: float) -> None:
         """Add a block, given the outcome and the seconds of each level.
 
-        `rate` is a typical particle's chance to be in the subsample.
+        `rate` is a typical particle's chance to be in the subsample. The time of the summing is
+        charged to the first level.
         """
-        outcomes, seconds = zip(*timed, strict=True)
+        started, (outcomes, seconds) = working_time(), zip(*timed, strict=True)
+        self._add_outcomes(block, outcomes, rate)
+        self._sums.seconds += seconds
+        self._sums.seconds[0] += working_time() - started
+
+    def _add_outcomes(self, block: Block, outcomes: Sequence[Outcome], rate: float) -> None:
         sums, everyone = self._sums, np.ones(block.count)
         sums.count += block.count
-        sums.seconds += seconds
         sums.reruns += [len(outcome.whole) * (outcome.y is not None) for outcome in outcomes]
         for name in outcomes[0].values:
             values = [outcome.values[name].T - self._centres[name] for outcome in outcomes]

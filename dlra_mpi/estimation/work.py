@@ -8,12 +8,15 @@ The state has d unknowns and m Brownian motions, and k is a rank. No MPI message
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
 from ..base.arrays import tile_width
 from ..base.costs import LARGE_TILE
+from ..models.terms.additive_noise import OperatorTerm
 from ..models.terms.linear_noise import AffineNoise
+from .leading_noise import pilot_noises
 from .levels import Level
 from .pilot import pilot_particles
 from .problem import Problem
@@ -31,6 +34,10 @@ _STEP_CALLS = 4e4  # the Python calls of a step of a block, however few its part
 _PILOT_STEP_CALLS = 1.5e6
 _CACHED = 1 << 17  # numbers that a step of a replay should work on: 1 MB
 _MOST_PATH_VALUES = 1 << 24  # numbers that a block may hold for its path quantities
+
+
+def _is_operator(term: object) -> TypeGuard[OperatorTerm]:
+    return isinstance(term, OperatorTerm)
 
 
 class Work:
@@ -58,7 +65,7 @@ class Work:
         self._values = sum(q.size for q in quantities if q.function)
         self._finals = sum(q.kind == "final" for q in quantities)
         # The points and the readings of each nonlinear term. A plain drift is taken as entrywise.
-        structures = [term.structure for term in model.nonlinear]
+        structures = [term.structure for term in model.nonlinear if not _is_operator(term)]
         self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
         self._operators = sum(
             op.cost or _SPARSE * getattr(op.matrix, "nnz", 0)
@@ -67,6 +74,7 @@ class Work:
             for op in s.operators
         )
         self._full_step = self._solve + self._operators + _NORMAL * model.noises + 4 * _ENTRY * d
+        self._full_step += sum(b.operator.cost for b in model.noise_terms if _is_operator(b))
         self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
         for noise in model.noise_terms:
             matrices = [getattr(noise, "B", None), *getattr(noise, "N", ())]
@@ -88,9 +96,13 @@ class Work:
             filled = float(np.clip((like.rows - least) / (most - least), 0.1, 1.0))
         return rank, self._rows(rank, filled), 2 * filled * rank + 4
 
+    def _noises(self, rank: float) -> int:
+        return pilot_noises(self._problem.model, round(rank))
+
     def _rows(self, rank: float, filled: float) -> float:
         noises = [b for b in self._model.noise_terms if isinstance(b, AffineNoise)]
         additive = sum(b.count for b in noises if not b.multiplicative)
+        additive -= self._model.noises - self._noises(rank)
         linear = sum(b.count for b in noises if b.multiplicative)
         blocks = linear + (linear * (linear + 1) // 2 if self._order > 1 else 0)
         fitted = (1.3 * rank + 2) * len(self._terms) * self._order
@@ -102,9 +114,8 @@ class Work:
             ends = 20 * _ENTRY * d + values
             return self.steps(level) * (self._full_step + _ENTRY * self._outputs) + ends
         rank, rows, points = self._sizes(level)
-        step = _NORMAL * self._model.noises + (rows + self._outputs) * (
-            2 * _ENTRY + _PRODUCT * rank
-        )
+        step = _NORMAL * self._noises(level.rank)
+        step += (rows + self._outputs) * (2 * _ENTRY + _PRODUCT * rank)
         step += sum(points * r * (_ENTRY + 1.5 * _PRODUCT * rank) for _, r in self._terms)
         ends = 4 * _ENTRY * self._start + values
         ends += d * (_PRODUCT * rank + _ENTRY * self._finals) * bool(self._finals)

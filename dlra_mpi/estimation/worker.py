@@ -14,7 +14,8 @@ from ..base.compiled.access import working_time
 from ..base.keyed import Purpose, generator
 from ..models.model import Model
 from .blocks import Block
-from .levels import Group, Level
+from .leading_noise import pilot_noises
+from .levels import Group, Level, has_full_order
 from .outcome import Outcome
 from .pilot import pilot_model, record
 from .problem import Problem
@@ -35,11 +36,10 @@ _SAME_RECORD = 1e-7
 
 @dataclass(frozen=True)
 class Lot:
-    """The particles `first` to `stop` of a group, to be run in blocks of `width`."""
+    """Particles of a group: process p runs `bounds[p]` to `bounds[p + 1]`, in blocks of `width`."""
 
     group: Group
-    first: int
-    stop: int
+    bounds: list[int]
     width: int
     rate: float  # as for `Tally.add`
 
@@ -69,8 +69,9 @@ class Worker:
         )
 
     def _block(self, group: Group, first: int, count: int) -> Block:
-        problem = self._problem
-        return Block(problem.seed, group, first, count, problem.grid.lengths, problem.model.noises)
+        problem, model = self._problem, self._problem.model
+        noises = model.noises if has_full_order(group) else pilot_noises(model, group[-1].rank)
+        return Block(problem.seed, group, first, count, problem.grid.lengths, noises)
 
     def _trial_block(self, level: Level, count: int) -> Block:
         """Return particles that belong to no group, as no group has the same level twice."""
@@ -122,7 +123,7 @@ class Worker:
     ) -> dict[Group, GroupSums]:
         """Run this process's blocks of the lots, and return their sums.
 
-        The blocks are dealt in turn. `tick` is a local function that is called after each.
+        `tick` is a local function that is called after each block.
         """
         self._prepare([level for lot in lots for level in lot.group])
         return self._team.each(lambda: dict(self._sums(lots, centres, tick)))
@@ -130,17 +131,15 @@ class Worker:
     def _sums(
         self, lots: Sequence[Lot], centres: dict[str, Array], tick: Callable[[], None]
     ) -> Iterator[tuple[Group, GroupSums]]:
-        turn, size = self._team.index, self._team.size
         for lot in lots:
-            firsts = range(lot.first, lot.stop, lot.width)
-            if mine := firsts[turn::size]:
+            start, stop = lot.bounds[self._team.index : self._team.index + 2]
+            if mine := range(start, stop, lot.width):
                 tally = Tally(len(lot.group), self.quantities, centres)
                 for first in mine:
-                    block = self._block(lot.group, first, min(lot.width, lot.stop - first))
+                    block = self._block(lot.group, first, min(lot.width, stop - first))
                     tally.add(block, [self._timed(block, level) for level in lot.group], lot.rate)
                     tick()
                 yield lot.group, tally.sums()
-            turn = (turn - len(firsts)) % size
 
     def _timed(self, block: Block, level: Level) -> tuple[Outcome, float]:
         started, full = working_time(), self._full[level.halvings]

@@ -16,7 +16,6 @@ from ..evaluation.step import Reused
 from ..models.linear.iterative import NoConvergenceError
 from ..models.linear.rules import Rule, make_rule
 from ..models.model import Model
-from ..models.terms.protocol import ModelTerm
 from .method import Method
 from .paths import can_stay_thin
 from .shadows import halved
@@ -43,10 +42,10 @@ class RuleBook:
         self._rules: dict[float, tuple[Rule, Reused]] = {}
         self._halves: dict[float, Rule | str] = {}  # a string says why there is no rule
 
-    def for_drifts(self, drifts: list[ModelTerm]) -> "RuleBook":
-        """Return a book with the same rules, for the model with its drift in other terms. Local."""
+    def for_terms(self, model: Model) -> "RuleBook":
+        """Return a book with the same rules, for the drift and the noise of this model. Local."""
         book = copy.copy(self)
-        book.model = replace(self.model, drifts=drifts)
+        book.model = replace(self.model, drifts=model.drifts, noise_terms=model.noise_terms)
         return book
 
     @property

@@ -11,6 +11,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import accumulate
+
+import numpy as np
 
 from ...base.compiled.access import working_time
 from ...base.errors import RunError
@@ -27,6 +30,7 @@ from ...storage.estimate_file import EstimateFolder, Stored
 from ..progress import progress_bar
 from ..signals import StopRequest
 from .answers import Answers, answer_of, summarise
+from .dealing import Dealer, Stack
 from .settings import Question
 
 # The length of a round grows with the time so far, between these bounds in seconds. A long round
@@ -65,6 +69,8 @@ class Director:
         self._stored, self._folder, self._progress = stored, folder, stored.progress
         self._processes, self._warn = problem.team.size, warn
         self._warnings: list[str] = []
+        self._dealer = Dealer(self._processes)
+        self._lots: list[Lot] = []  # those of the current round
         reach = Reach(folder is not None, self.warn, self._tell)
         work = Work(problem, worker.quantities, worker.tile, self._progress.pilots)
         self._planner = Planner(
@@ -95,9 +101,14 @@ class Director:
                 )
         return self._next(None)
 
-    def after_lots(self, sums: dict[Group, GroupSums], stop: str | None) -> Task:
-        """Take in the sums of a round, and return the next task. `stop` names a signal, if any."""
+    def after_lots(self, sums: dict[Group, GroupSums], busy: list[float], stop: str | None) -> Task:
+        """Take in a round's sums and each process's seconds, and return the next task.
+
+        `stop` names a signal, if any.
+        """
         self._progress.add(sums)
+        expected = [np.diff(lot.bounds) * self._planner.seconds(lot.group) for lot in self._lots]
+        self._dealer.note(busy, np.sum(expected, axis=0))
         self._rounds += 1
         return self._next(stop)
 
@@ -138,9 +149,10 @@ class Director:
         pilot = pilot or next(
             (level for level in needed if level not in self._worker.replays), None
         )
-        task = self._pilot(pilot) if pilot else Task(lots=self._lots())
+        seconds = 0.0 if pilot else self._deal()
+        task = self._pilot(pilot) if pilot else Task(lots=self._lots)
         # A job takes its first round whatever the limit, so that a chain of jobs always advances.
-        if self._rounds and 2 * self._wall_seconds(task.lots) >= self.seconds_to_limit():
+        if self._rounds and 2 * seconds >= self.seconds_to_limit():
             return self._finish("stopped", "the wall time")
         if task.lots:
             total = sum(found.count for found in progress.sums.values())
@@ -154,28 +166,26 @@ class Director:
     def must_stop_pilot(self) -> bool:
         return self._rounds > 0 and self.seconds_to_limit() <= 0
 
-    def _lots(self) -> list[Lot]:
-        """Return the next blocks of the stage: a round's worth, and as many for every process."""
-        planner, progress, lots = self._planner, self._progress, []
-        left = min(max(_SHORTEST_ROUND, _ROUND_SHARE * self._elapsed()), _LONGEST_ROUND)
-        left = min(left, self.seconds_to_limit() / 3)
-        for group in progress.pending:
-            first, goal, width = progress.count(group), progress.goals[group], planner.width(group)
-            turns = max(1, int(left / (width * planner.seconds(group))))
-            stop = min(goal, first + turns * width * self._processes)
-            rate = planner.work.subsample_rate(planner.plain_cost(group), goal)
-            lots.append(Lot(group, first, stop, width, rate))
-            left -= (stop - first) * planner.seconds(group) / self._processes
-            if stop < goal or left <= 0:
-                break
-        return lots
-
-    def _wall_seconds(self, lots: list[Lot]) -> float:
-        """Return the time of a round with these lots."""
-        blocks = (
-            (lot.stop - lot.first, lot.width, self._planner.seconds(lot.group)) for lot in lots
+    def _deal(self) -> float:
+        """Choose the lots of the next round, and return its length in seconds."""
+        planner, progress = self._planner, self._progress
+        stacks = {
+            g: Stack(progress.goals[g] - progress.count(g), planner.width(g), planner.seconds(g))
+            for g in progress.pending
+        }
+        # New groups keep their order, so that a job that stops early has an answer.
+        groups = sorted(stacks, key=lambda g: -stacks[g].block if progress.count(g) else -math.inf)
+        seconds = min(max(_SHORTEST_ROUND, _ROUND_SHARE * self._elapsed()), _LONGEST_ROUND)
+        dealt, seconds = self._dealer.deal(
+            [stacks[group] for group in groups], min(seconds, self.seconds_to_limit() / 3)
         )
-        return sum(max(n / self._processes, min(n, width)) * each for n, width, each in blocks)
+        self._lots = []
+        for group, counts in zip(groups, dealt, strict=True):
+            if counts.any():
+                bounds = list(accumulate(counts.tolist(), initial=progress.count(group)))
+                rate = planner.work.subsample_rate(planner.plain_cost(group), progress.goals[group])
+                self._lots.append(Lot(group, bounds, planner.width(group), rate))
+        return seconds
 
     def _announce(self, doing: str) -> None:
         self._end, self._doing = self._elapsed() + self._planner.seconds_left(), doing

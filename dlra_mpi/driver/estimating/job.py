@@ -131,13 +131,14 @@ class _Job:
             self._director.tick()
 
     def _round(self, lots: list[Lot]) -> Task:
-        report = self._worker.run(lots, self._centres, self._tick), self._request.signal
+        sums = self._worker.run(lots, self._centres, self._tick)
+        report = sums, [sum(found.seconds.sum() for found in sums.values())], self._request.signal
 
         def both(first: Any, second: Any) -> Any:
-            return merge(first[0], second[0]), first[1] or second[1]
+            return merge(first[0], second[0]), first[1] + second[1], first[2] or second[2]
 
         def after(report: Any) -> Task:
-            return self._root.after_lots(report[0], SIGNAL_NAMES.get(report[1]))
+            return self._root.after_lots(report[0], report[1], SIGNAL_NAMES.get(report[2]))
 
         return self._team.ask(report, both, after)()
 
