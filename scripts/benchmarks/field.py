@@ -67,6 +67,12 @@ def porous(points: int = 128) -> Problem:
     return sde, {"end": 2.0, "step": 0.05, "linear": "implicit-euler"}
 
 
+def porous_order_2(points: int = 128) -> Problem:
+    """The same with the default rule for the linear part, which allows order 2."""
+    sde, run = porous(points)
+    return sde, {"end": run["end"], "step": run["step"]}
+
+
 def random_diffusion(points: int = 96) -> Problem:
     """The heat equation with ten random numbers in its coefficient and its start."""
     nodes, middles = np.arange(1, points + 1), np.arange(points + 1) + 0.5
@@ -166,6 +172,7 @@ FIELD: dict[str, Callable[..., Problem]] = {
     "navier_stokes": navier_stokes,
     "navier_stokes_strong": navier_stokes_strong,
     "porous": porous,
+    "porous_order_2": porous_order_2,
     "random_diffusion": random_diffusion,
     "burgers_ou": burgers_ou,
     "sine_gordon": sine_gordon,

@@ -9,6 +9,7 @@ chains, may end on a coarse grid, and pay nothing for finding that out; `estimat
 
 import argparse
 import itertools
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +44,8 @@ def _on_cells(X: Array, n: int, fine: int) -> Array:
 # For each model: its grids, the interpolation to the finest, its order, its halvings of the step,
 # and the accuracies at which `estimate` runs
 _RACES = {
-    "porous": ((16, 32, 64, 128), _on_cells, 1, 3, (3e-2, 1e-2)),
+    "porous_order_2": ((16, 32, 64, 128), _on_cells, 2, 2, (3e-2, 1e-2, 3e-3)),
+    "porous": ((16, 32, 64, 128), _on_cells, 1, 3, (3e-2, 1e-2, 3e-3)),
     "navier_stokes": ((16, 24, 32, 48, 96), _on_torus, 2, 2, (3e-2, 1e-2, 3e-3)),
     "allen_cahn": ((15, 31, 63, 255, 16384), _on_line, 2, 2, (3e-2, 1e-2, 3e-3)),
 }
@@ -131,6 +133,7 @@ def print_races(estimate: Callable[..., Any], options: argparse.Namespace) -> No
         ):
             axes.loglog(times, accuracies, style, label=label)
         axes.set(title=model, xlabel="CPU time (s)", ylabel="relative error of the variance")
+        print(model, accuracies, ours, plain, multilevel, file=sys.stderr, flush=True)
         for accuracy, own, first, second in zip(accuracies, ours, plain, multilevel, strict=True):
             rows.append(
                 [model, f"{accuracy:g}", duration(own), f"{first / own:.3g}", f"{second / own:.2g}"]
