@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .driver.result import Result, Stopped
     from .estimation.quantities import Path
     from .models.initial import Gaussian
+    from .models.recording.black_boxes import linear
     from .models.sde import SDE
     from .models.terms.additive_noise import AdditiveNoise
     from .models.terms.diagonal_noise import DiagonalNoise
@@ -40,6 +41,7 @@ _NAMES_BY_MODULE = {
     "driver.result": ["Result", "Stopped"],
     "estimation.quantities": ["Path"],
     "models.initial": ["Gaussian"],
+    "models.recording.black_boxes": ["linear"],
     "models.sde": ["SDE"],
     "models.terms.additive_noise": ["AdditiveNoise"],
     "models.terms.diagonal_noise": ["DiagonalNoise"],
@@ -70,6 +72,7 @@ __all__ = [
     "__version__",
     "compare",
     "estimate",
+    "linear",
     "open_run",
     "solve",
 ]

@@ -17,7 +17,7 @@ from ..base.arrays import Array, Indices
 from ..base.parallel.team import Team
 from ..models.starts import Continuable, EarlierRun
 from ..storage.earlier_state import StoredEarlierState
-from ..storage.snapshot import StoredSnapshot, no_particles
+from ..storage.snapshot import PARAMETERS, StoredSnapshot, no_particles
 from .statistics import Statistics
 
 
@@ -65,6 +65,11 @@ class Snapshot(Statistics, Continuable):
     def standard_error(self) -> Array:
         """The Monte Carlo standard error of `mean`."""
         return np.sqrt(self._stored.array("variance") / self.size)
+
+    @cached_property
+    def parameters(self) -> Array | None:
+        """The parameters of all particles, p×M, or None if the model has none."""
+        return self._stored.array(PARAMETERS) if self._stored.parameter_count else None
 
     @cached_property
     def coordinates(self) -> Array | None:

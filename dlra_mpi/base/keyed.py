@@ -40,6 +40,7 @@ class Purpose(enum.IntEnum):
     RINGING = 12  # the noise of the particles that are examined for stiff modes
     OUTLIERS = 13  # the noise of the outlying particles on which the step length is tested
     ESTIMATE = 14  # the starts and the noise of the fresh particles of `estimate`
+    PARAMETERS = 15  # the parameters of the particles
 
 
 def generator(

@@ -48,5 +48,6 @@ class Summary(TypedDict, total=False):
     stepping: dict[str, float]  # the seconds of the steps, and what full order would have taken
     speed_up: float | None  # over full order
     warnings: list[str]
+    unrecorded: list[str]  # for each plain drift whose terms a step could not find, why
     advice: list[str]
     stopped_by: str  # what stopped the run early

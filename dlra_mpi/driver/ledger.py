@@ -21,10 +21,11 @@ from ..integrators.integrator import Integrator
 from ..integrators.observing import Observer
 from ..integrators.outliers import SpotChecks
 from ..integrators.run_state import RunState
+from ..models.inspection import not_recorded
 from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
-from .verdict import accuracy_warnings, advice
+from .verdict import accuracy_warnings, advice, hopeless
 
 
 class Ledger:
@@ -39,6 +40,7 @@ class Ledger:
         self.advice: list[str] = []  # how the model could be declared so that it runs faster
         self.stopwatch = Stopwatch()
         self._warnings: list[str] = []
+        self._has_warned_early = False
         self._earlier: Summary = {}  # the summary of the snapshot that this job resumed
         self._worst_stored: list[float] = []  # the largest error in any snapshot, and its time
         self._checks = SpotChecks()  # the spot checks of the most recently recorded state
@@ -48,6 +50,13 @@ class Ledger:
         if message and message not in self._warnings:
             self._warnings.append(message)
             self._team.decide(self._tell, message)
+
+    def warn_early(self, case: dict[str, Any], t: float, rank: int, error: float | None) -> None:
+        """Say once that low rank is hopeless. All processes must give the very same numbers."""
+        message = hopeless(case, rank, error, t)
+        if message and not self._has_warned_early:
+            self._has_warned_early = True
+            self.warn(message)
 
     def warn_of_accuracy(self, index: Index) -> None:
         """Show the warnings about accuracy that follow from the summary in `index`."""
@@ -106,5 +115,8 @@ class Ledger:
             summary["start_rank"] = self._earlier["start_rank"]
             summary["start_discarded"] = self._earlier["start_discarded"]
         summary["warnings"] = self._warnings + accuracy_warnings(index.case, summary)
-        summary["advice"] = self.advice + advice(index.case, summary)
+        late = (drift for drift in integrator.model.plain if drift.recorder.obstacle)
+        unrecorded = [not_recorded(drift.name, drift.recorder.obstacle) for drift in late]
+        summary["unrecorded"] = self._earlier.get("unrecorded") or unrecorded
+        summary["advice"] = self.advice + summary["unrecorded"] + advice(index.case, summary)
         return team.decide(lambda: summary)

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,8 @@ class Job:
         steps = range(self.step, self.schedule.steps)
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
-            self.state = self.integrator.start(self.schedule.length(0))
+            alarm = partial(self.ledger.warn_early, case, start)
+            self.state = self.integrator.start(self.schedule.length(0), alarm)
             seen = self._observer.begin(self.state, start) if self._observer else ()
             self.ledger.note(self.integrator, self.state, 0, start, seen)
 
@@ -171,6 +173,7 @@ class Job:
         self.index.summary = checkpoint.record["summary"]
         self.ledger.restore(self.index.summary)
         self.index.series = continued(stored.series, checkpoint.series)
+        self.integrator.parameters = checkpoint.parameters
         self.state = self.integrator.resume(checkpoint.state, self.time)
         if self._observer:
             self._observer.begin(self.state, self.time, checkpoint.over_time, checkpoint.worst)
@@ -200,6 +203,8 @@ class Job:
                     self._record(pacer)
                 if stop is not None or self.step == steps:
                     break
+                rank, error = self.state.ensemble.rank, self.state.shadows.error
+                self.ledger.warn_early(self.index.case, self.time, rank, error)
                 self._advance()
                 error = self.state.shadows.error
                 shown = f"t={self.time:.4g}, rank={self.state.ensemble.rank}"
@@ -224,7 +229,8 @@ class Job:
         self.ledger.warn_of_accuracy(self.index)  # last, as a caller may turn warnings into errors
         directory = None if self.folder is None else self.folder.path
         over_time = self._observer.over_time if self._observer and self.settings.returned else None
-        return result_of(self.team, self.state, self.model, self.index, directory, over_time)
+        p = self.integrator.parameters if self.settings.returned else None
+        return result_of(self.team, self.state, self.model, self.index, directory, over_time, p)
 
     def _advance(self) -> None:
         """Take one step and note its row of the series. Errors are given the step and time."""
@@ -286,6 +292,7 @@ class Job:
         }
         seen = (self._observer.over_time, self._observer.worst) if self._observer else ()
         checkpoint = Checkpoint(self.state, self.step, self.time, record, rows, *seen)
+        checkpoint = replace(checkpoint, parameters=self.integrator.parameters)
         size = self.folder.write(checkpoint, self.model, output.keep_particles)
         self.folder.update(index)
         pacer.wrote(time.monotonic() - started, size)

@@ -18,9 +18,9 @@ from ..models.inspection import (
     USE_FIELDS,
     as_if_pointwise,
     check_functions,
-    is_entrywise,
     needs_all_rows,
     trial_states,
+    unrecorded,
 )
 from ..models.model import Model
 from .resources import memory_per_process
@@ -99,24 +99,20 @@ def check_structure(model: Model, settings: Settings) -> tuple[Method, list[str]
     """Return the method that this model allows, and advice on making the run faster. Local.
 
     Sampled evaluation calls the model's functions on a subset of the unknowns. If a function fails
-    on a subset, the returned method evaluates exactly, unless the user asked for "sampled". If a
-    drift acts entry by entry but is not declared `Pointwise`, the advice is to declare it.
+    on a subset, or the terms of a plain drift cannot be found, the returned method evaluates
+    exactly. `check_model` has refused that already if the user asked for "sampled".
     """
     method, t = settings.method, settings.start
-    if method.full_order or method.evaluation == "sampled":
+    if method.full_order or method.evaluation == "sampled" or not can_sample(model, method):
         return method, []
-    # `plain` lists the drifts that were given as bare functions, and `declared` is the model with
-    # those drifts taken as entrywise.
-    X, (declared, plain) = trial_states(model), as_if_pointwise(model)
-    if plain:
-        if can_sample(declared, method) and all(is_entrywise(f, X, t) for f in plain):
-            names = " and ".join(term.name for term in plain)
-            advice = (
-                f"the {names} look{'s' * (len(plain) == 1)} entrywise. If so, Pointwise(f) allows "
-                "sampled evaluation, which is far faster for many unknowns and particles"
-            )
-            return method, [advice + f". {USE_FIELDS}" * bool(needs_all_rows(declared, X, t))]
-    elif can_sample(model, method) and (what := needs_all_rows(model, X, t)):
-        advice = f"{what} does not work on some of the rows, so it cannot be sampled. {USE_FIELDS}"
-        return replace(method, evaluation="exact"), [advice]
+    X, exact = trial_states(model), replace(method, evaluation="exact")
+    if advice := unrecorded(model, X, t):
+        if declared := as_if_pointwise(model, X, t):
+            advice[-1] += ". It looks entrywise; if so, Pointwise(f) will do"
+            advice[-1] += f". {USE_FIELDS}" * bool(needs_all_rows(declared, X, t))
+        return exact, advice
+    if what := needs_all_rows(model, X, t):
+        return exact, [
+            f"{what} does not work on some of the rows, so it cannot be sampled. {USE_FIELDS}"
+        ]
     return method, []

@@ -9,7 +9,7 @@ the error. Nothing here communicates between MPI processes.
 import math
 from dataclasses import dataclass
 
-from ..integrators.paths import can_sample, sampling_pays
+from ..integrators.paths import FitSizes, can_sample
 from ..integrators.steppers import STEPPERS
 from ..models.model import Model
 from .settings import Settings
@@ -33,16 +33,16 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     shadows = _copies(model, settings) * _shadow_vectors(math.ceil(method.shadows / processes))
     fixed += 8 * d * 2 * shadows  # writing a snapshot makes a second copy
     fixed += _observation_bytes(settings, n)
+    fixed += 8 * model.parameter_count * (n + settings.particles * settings.returned)
     if method.full_order:
         return fixed + 8 * n * (_copies(model, settings) * d + kept_noise)
     # `long` counts the d-vectors that a process holds, and `wide` the numbers for each of its
     # particles. Both depend on how a step evaluates the increment: from a sample of the particles,
     # as low-rank factors if the model is affine, or else for all particles, a few at a time.
-    if method.evaluation == "sampled" or (
-        method.evaluation == "auto"
-        and can_sample(model, method)
-        and sampling_pays(model, settings.particles, rank)
-    ):
+    may_sample = method.evaluation != "exact" and can_sample(model, method)
+    sizes = FitSizes.of(model, settings.start) if may_sample else None
+    if sizes and (method.evaluation == "sampled" or sizes.sampling_pays(settings.particles, rank)):
+        model = model.recorded(settings.start)
         sample = 2 * rank + 4
         long, wide = (4 * sample + 6 * rank) / processes + 12, 2 * rank + sample
         structures = filter(None, (term.structure for term in model.terms))
@@ -101,9 +101,8 @@ def particles_size(model: Model, settings: Settings, rank: int) -> int:
     kept = _kept_drift_rows(model, settings, rank)
     vectors = _copies(model, settings) * _shadow_vectors(settings.method.shadows)
     vectors += 0 if settings.method.full_order else kept
-    return 8 * (
-        (rank + kept + 3 * _output_count(settings)) * settings.particles + vectors * model.dimension
-    )
+    each = rank + kept + 3 * _output_count(settings) + model.parameter_count
+    return 8 * (each * settings.particles + vectors * model.dimension)
 
 
 def snapshot_size(model: Model, settings: Settings, rank: int) -> int:

@@ -27,6 +27,7 @@ from ..integrators.earlier_state import EarlierState
 from ..integrators.observing import OVER_TIME
 from ..integrators.run_state import RunState
 from ..integrators.shadows import Shadows, halved
+from ..models.calls import read_only
 from ..models.coordinates import of_unknowns
 from ..models.history import History
 from ..models.model import Model
@@ -75,6 +76,7 @@ class Result(Statistics, Continuable):
     size: int = field(kw_only=True)  # M
     components: dict[str, int] = field(kw_only=True)  # the size of each named group of unknowns
     observed: Observed | None = field(kw_only=True)
+    parameters: Array | None = field(default=None, kw_only=True)  # p×M, read-only
     _mean: Array = field(kw_only=True)  # a copy of `mean` that the caller does not modify
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
@@ -161,6 +163,11 @@ class _HeldEarlierState(EarlierState):
         self.components = result.components
         self.shadow_count = 0 if result._shadows.rows is None else result._shadows.count
         self.history = History.after(index.case, index.summary, result._full)
+        self.parameter_count = 0 if result.parameters is None else len(result.parameters)
+
+    def parameters(self, span: slice) -> Array:
+        assert self._result.parameters is not None
+        return self._result.parameters[:, span]
 
     def moments(self) -> tuple[Array, Array]:
         return self._result._mean, self._result.variance
@@ -222,11 +229,13 @@ def result_of(
     index: Index,
     directory: Path | None,
     over_time: Array | None,
+    parameters: Array | None,
 ) -> Result:
     """Build the Result from the last state of a run. Collective.
 
     `over_time` holds the minimum, maximum and time average of each observed output for this
-    process's particles, or is None if the Result is to have no observed outputs.
+    process's particles, or is None if the Result is to have no observed outputs. Likewise
+    `parameters` has those of this process's particles.
     """
     summary, ensemble, observed = index.summary, index.case["ensemble"], None
     if over_time is not None:
@@ -234,6 +243,8 @@ def result_of(
         observed = Observed(
             index.case, index.series, dict(zip(OVER_TIME, whole, strict=True)).__getitem__
         )
+    if parameters is not None:  # read-only, since a run that continues this one takes them
+        parameters = read_only(team.join(parameters, ensemble["particles"]))
     U = Y = offset = None
     state = run.ensemble.padded(team, summary["rank"], ensemble["seed"])
     state = state.in_model_units(team, model.scale)
@@ -266,6 +277,7 @@ def result_of(
         size=ensemble["particles"],
         components=dict(model.components),
         observed=observed,
+        parameters=parameters,
         _mean=mean,
         _points=model.coordinates,
         _scale=model.scale,

@@ -124,12 +124,13 @@ def resolve_settings(
     substeps = checks.integer("substeps", substeps)
     if substeps > MAX_SUBSTEPS:
         raise bad("substeps", substeps, f"the limit is {MAX_SUBSTEPS}; shorten the step instead")
-    given = model.initial.particles
+    given = model.initial.size
     if particles is None and given is None:
         raise bad("particles", None, "give the size of the ensemble, such as 10000")
     particles = checks.integer("particles", given if particles is None else particles)
     if given not in (None, particles):
         what = "the run to continue" if model.initial.earlier else "the initial ensemble"
+        what = what if model.initial.particles else "the array `parameters`, in its columns,"
         raise bad("particles", particles, f"{what} has {given}; give that, or leave it out")
     if particles > MAX_PARTICLES:
         raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")

@@ -97,6 +97,8 @@ def try_run(model: Model, settings: Settings, spare: float) -> Trial:
         copies = max(2, many // few)
         small.particles, columns = copies * few, np.hstack([ensemble.columns] * copies)
         ensemble = ensemble.with_columns(team, columns, small.particles)
+        if small.parameters is not None:
+            small.parameters = np.tile(small.parameters, copies)
         repeated = replace(state, ensemble=ensemble, memory=state.memory.repeated(copies))
         large = measure_step(small, repeated, step, t, dt)
         each = max(large.seconds(1) - cost.seconds(1), 0.0) / (small.particles - few)

@@ -25,6 +25,7 @@ _GROSS_ERROR = 0.5
 # If low rank is slower than full order and communication takes more than this share of the run's
 # time, the advice is to use fewer processes.
 _MAX_WAIT_SHARE = 0.5
+_HOPELESS = 3.0  # × the tolerance: an error that is reported at once, and not only at the end
 _SUBSTEPS_CAVEAT = (
     ". That does not check the minimum, maximum or average of an observed output, which see whole "
     "steps only: for those, halve the step itself"
@@ -177,6 +178,20 @@ def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
         if found["events"].get("sampled"):
             remedy += ". If that does not help, try evaluation = 'exact'"
     return ". The ".join([remedy, *_not_low_rank(case, found)])
+
+
+def hopeless(case: dict[str, Any], rank: int, error: float | None, t: float) -> str:
+    """Return a warning if an adaptive rank is high, at its cap and far too low, or else ""."""
+    method = case["method"]
+    if rank != method.get("max_rank") or (error or 0.0) <= _HOPELESS * method["tolerance"]:
+        return ""
+    if rank == _full_rank(case) or not _not_low_rank(case, {"largest_rank": rank}):
+        return ""
+    return (
+        f"the measured error reaches {error:.2g} already at t = {t:.6g}, even at the highest rank, "
+        f"{rank}. The solution is not of low rank, so this run will be slow and inaccurate. Stop "
+        "it, and use formulation = 'full-order', or `estimate`"
+    )
 
 
 def _not_low_rank(case: dict[str, Any], found: Summary) -> list[str]:

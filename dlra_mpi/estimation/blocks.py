@@ -7,11 +7,14 @@ process may take any block. Nothing here communicates between processes.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Array, tiles
 from ..base.keyed import Purpose, generator, standard_normals
+from ..models.calls import Parameters
+from ..models.parameters import Drawn
 from .laws import Which
 from .levels import Group
 
@@ -33,6 +36,7 @@ class Block:
     count: int
     lengths: Array
     noises: int
+    sampler: Drawn | None = None  # of the parameters
     _kept: dict[int, Array] = field(default_factory=dict)
 
     def _random(self, stream: int, *more: int) -> np.random.Generator:
@@ -44,6 +48,13 @@ class Block:
     def for_start(self) -> np.random.Generator:
         """Return a new generator for the initial states."""
         return self._random(0)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        if self.sampler is None:
+            return None
+        is_joint = self.sampler.purpose == Purpose.START  # see `laws.parameter_sampler`
+        return self.sampler.draw(self.for_start() if is_joint else self._random(0, 1), self.count)
 
     def for_subsample(self) -> np.random.Generator:
         return self._random(1)

@@ -24,10 +24,13 @@ from ..base.memory import require_memory
 from ..base.parallel.team import Team
 from ..base.state.units import over_scale
 from ..integrators.earlier_state import EarlierState
+from ..models.calls import Parameters, last_argument
 from ..models.initial import Initial, Sampler
-from ..models.starts import Source
+from ..models.parameters import Drawn, Given
+from ..models.starts import Source, block_width
 
-Draw = Callable[[Generator, int], Array]  # gives some rows for each of n new particles
+# Gives some rows for each of n new particles that have these parameters
+Draw = Callable[[Generator, int, Parameters], Array]
 Which = Indices | slice
 # Given particles with up to this many entries are held in memory, and more are read as needed.
 _MAX_HELD_ENTRIES = 1 << 24
@@ -39,7 +42,9 @@ class Law(ABC):
     entries = 0  # how many numbers `coordinates` handles for a particle, besides its result
 
     @abstractmethod
-    def particles(self, random: Generator, count: int, which: Which = slice(None)) -> Array:
+    def particles(
+        self, random: Generator, count: int, p: Parameters = None, which: Which = slice(None)
+    ) -> Array:
         """Draw `count` particles, and return the columns `which` of them."""
 
     @abstractmethod
@@ -53,18 +58,20 @@ class _Affine(Law):
 
     mean: Array
     factor: Matrix
-    draw: Draw
+    draw: Callable[[Generator, int], Array]
 
     def __post_init__(self) -> None:
         self.entries = self.factor.shape[1]
         self.is_point = not self.entries
 
-    def particles(self, random: Generator, count: int, which: Which = slice(None)) -> Array:
+    def particles(
+        self, random: Generator, count: int, p: Parameters = None, which: Which = slice(None)
+    ) -> Array:
         return self.mean[:, None] + self.factor @ self.draw(random, count)[:, which]
 
     def coordinates(self, team: Team, U: Array) -> Draw:
         mean, factor = U @ self.mean, apply(self.factor.T, U)
-        return lambda random, count: mean[:, None] + factor @ self.draw(random, count)
+        return lambda random, count, p: mean[:, None] + factor @ self.draw(random, count)
 
 
 @dataclass
@@ -74,24 +81,28 @@ class _Sampled(Law):
     sampler: Sampler
     dimension: int
     scale: Array | None
+    takes_p: bool
 
     def __post_init__(self) -> None:
         self.entries = self.dimension
 
-    def _tiles(self, random: Generator, count: int) -> Iterator[tuple[slice, Array]]:
+    def _tiles(self, random: Generator, count: int, p: Parameters) -> Iterator[tuple[slice, Array]]:
         # A sampler may mistake a single particle for a vector, so it is asked for at least two.
         for span in tiles(count, tile_width(self.dimension, SOLVE_TILE, least=2)):
             shape = self.dimension, max(2, length(span))
-            drawn = self.sampler.function(random, shape[1])
+            own = None if p is None else p[:, span.start + np.arange(shape[1]) % length(span)]
+            drawn = self.sampler.function(random, shape[1], *last_argument(self.takes_p, own))
             if np.shape(drawn) != shape:
                 wanted = f"(d, n) = {shape}"
                 raise checks.wrong_shape("the initial sampler's result", np.shape(drawn), wanted)
             yield span, np.asarray(dense(drawn) if hasattr(drawn, "toarray") else drawn)
 
-    def particles(self, random: Generator, count: int, which: Which = slice(None)) -> Array:
+    def particles(
+        self, random: Generator, count: int, p: Parameters = None, which: Which = slice(None)
+    ) -> Array:
         wanted = np.arange(count)[which]
         rows = np.empty((len(wanted), self.dimension))
-        for span, X in self._tiles(random, count):
+        for span, X in self._tiles(random, count, p):
             here = (wanted >= span.start) & (wanted < span.stop)
             if here.any():
                 X = checks.floats("the initial sampler's result", X, copy=False)
@@ -103,8 +114,9 @@ class _Sampled(Law):
         # few rows is exact for a particle in the span of U, and nearly as good for another.
         rows, inverse = team.decide(_fit_on_rows, U)
         weights = over_scale(inverse, self.scale, rows)
-        return lambda random, count: (
-            weights @ np.hstack([X[rows, : length(span)] for span, X in self._tiles(random, count)])
+        return lambda random, count, p: (
+            weights
+            @ np.hstack([X[rows, : length(span)] for span, X in self._tiles(random, count, p)])
         )
 
 
@@ -128,7 +140,9 @@ class _Given(Law):
     size: int
     held: Array | None
 
-    def particles(self, random: Generator, count: int, which: Which = slice(None)) -> Array:
+    def particles(
+        self, random: Generator, count: int, p: Parameters = None, which: Which = slice(None)
+    ) -> Array:
         chosen = random.integers(self.size, size=count)[which]
         if self.held is not None:
             return self.held[:, chosen]
@@ -136,7 +150,7 @@ class _Given(Law):
 
     def coordinates(self, team: Team, U: Array) -> Draw:
         table = _of_all(team, self.source, self.size, U.shape[1], U)
-        return lambda random, count: table[:, random.integers(self.size, size=count)]
+        return lambda random, count, p: table[:, random.integers(self.size, size=count)]
 
 
 def _of_all(team: Team, source: Source, size: int, d: int, U: Array | None = None) -> Array:
@@ -153,6 +167,23 @@ def _of_all(team: Team, source: Source, size: int, d: int, U: Array | None = Non
     return team.join(team.each(read), size)
 
 
+def parameter_sampler(team: Team, initial: Initial) -> Drawn | None:
+    """Return the parameters' law as a sampler. Given ones are drawn with replacement. Collective.
+
+    If the particles are given too, the sampler has the `purpose` of the start. With the start's
+    generator it then picks the same indices as the law of the start does.
+    """
+    law = initial.parameters
+    if not isinstance(law, Given):
+        assert law is None or isinstance(law, Drawn)
+        return law
+    held = _of_all(team, law.read, law.size, law.count)
+    sampler = Drawn(lambda random, count: held[:, random.integers(law.size, size=count)], law.count)
+    if initial.particles is not None:
+        sampler.purpose, sampler.width = Purpose.START, block_width(initial.dimension)
+    return sampler
+
+
 def law_of(team: Team, initial: Initial) -> Law:
     """Return the law of a model's initial state. Collective."""
     start, d, size = initial.start, initial.dimension, initial.particles
@@ -160,7 +191,7 @@ def law_of(team: Team, initial: Initial) -> Law:
         rows = parts[1].shape[1]
         return _Affine(*parts, lambda rng, n: standard_normals(rng, rows * n).reshape(rows, n))
     if isinstance(start, Sampler):
-        return _Sampled(start, d, initial.scale)
+        return _Sampled(start, d, initial.scale, initial.takes_p)
     if size is None:
         raise InputError("the initial state is of an unknown kind: give an array or a sampler")
     is_held = d * size <= _MAX_HELD_ENTRIES

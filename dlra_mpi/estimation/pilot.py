@@ -21,9 +21,9 @@ from ..integrators.paths import why_not_sampled
 from ..models.inspection import (
     USE_FIELDS,
     as_if_pointwise,
-    is_entrywise,
     needs_all_rows,
     trial_states,
+    unrecorded,
 )
 from ..models.model import Model
 from .leading_noise import LeadingNoise, as_in_pilot, leading_directions, with_leading_noise
@@ -54,17 +54,19 @@ def pilot_particles(problem: Problem, level: Level) -> int:
 def pilot_model(problem: Problem) -> Model | str:
     """Return the model that a pilot can record, or why there is none and what to change. Local.
 
-    A plain drift that acts entry by entry on a few states is taken to do so on all. If that is
-    wrong, the replay is poor, which the pairs detect and correct.
+    A plain drift whose terms cannot be found, but that acts entry by entry on a few states, is
+    taken to do so on all. If that is wrong, the replay is poor, which the pairs detect and correct.
     """
     model, t = problem.model, problem.start
-    X, (declared, plain) = trial_states(model), as_if_pointwise(model)
-    if plain and all(is_entrywise(drift, X, t) for drift in plain):
-        model = declared
+    X = trial_states(model)
+    model = as_if_pointwise(model, X, t) or model
     reduced = as_in_pilot(model)
     if why := why_not_sampled(reduced, _FORMULATION, problem.method.order):
         return why
-    if any(not term.structure for term in reduced.at_order(problem.method.order).nonlinear):
+    if whys := unrecorded(model, X, t):
+        return whys[0]
+    stepped = reduced.recorded(t).at_order(problem.method.order)
+    if any(not term.structure for term in stepped.nonlinear):
         return "at order 2 the LinearNoise has too many matrices for a replay. Try order = 1"
     if what := needs_all_rows(model, X, t):
         return f"{what} does not work on some of the rows. {USE_FIELDS}"

@@ -23,7 +23,7 @@ from ..models.initial import Initial, Sampler
 from ..models.model import Model
 from ..models.terms.linear_noise import AffineNoise
 from ..models.terms.noise import NoiseTerm
-from .laws import law_of
+from .laws import law_of, parameter_sampler
 from .quantities import Quantity
 
 
@@ -69,12 +69,14 @@ class Problem:
         self._continues = self.start != 0 or model.initial.particles is not None
         scaled = team.each(model.scaled)
         self.law = law_of(team, scaled.initial)
-        if scaled.initial.particles is not None:  # the small runs need another number of them
-            scaled = replace(scaled, initial=Initial(Sampler(self.law.particles), model.dimension))
+        self.parameters, initial = parameter_sampler(team, scaled.initial), scaled.initial
+        if initial.particles is not None:  # the small runs need another number of them
+            initial = Initial(Sampler(lambda rng, n: self.law.particles(rng, n)), model.dimension)
+        scaled = replace(scaled, initial=replace(initial, parameters=self.parameters))
         self.model = scaled  # before the noise takes the form that the order needs
         self.rules = RuleBook(team, scaled.at_order(method.order), method, room)
         has_noise = any(_is_felt(term) for term in model.noise_terms)
-        self.is_random = has_noise or not self.law.is_point
+        self.is_random = has_noise or not self.law.is_point or self.parameters is not None
 
     def integrator(
         self, method: Method, particles: int, halvings: int, model: Model | None = None

@@ -52,7 +52,8 @@ class Replay:
 
     def paths(self, block: Block) -> tuple[Array, dict[str, Array]]:
         """Return the final coordinates minus `centre`, and the outputs of each path."""
-        states, everyone = self.start(block.for_start(), block.count), range(block.count)
+        everyone, p = range(block.count), block.parameters
+        states = self.start(block.for_start(), block.count, p)
         paths = {n: np.empty((len(C), len(C[0]), block.count)) for n, C in self.readouts.items()}
 
         def observe(place: int) -> None:
@@ -64,7 +65,7 @@ class Replay:
         noise, halvings = self.noise, self.halvings
         increments = noise.for_replay(block, halvings) if noise else block.increments(halvings)
         for place, (step, dW) in enumerate(zip(self.maps, increments, strict=True), 1):
-            advance = partial(_advance, step, Batch(states, dW, everyone))
+            advance = partial(_advance, step, Batch(states, dW, everyone, p))
             states = _or_nan(advance, step.height, slice(0, block.count))
             observe(place)
         return states[: len(self.centre)] - self.centre[:, None], paths

@@ -86,7 +86,11 @@ class FullOrder:
         the block's ΔW for these particles.
         """
         problem, memory = self._problem, Memory()
-        rows = np.array(problem.law.particles(block.for_start(), block.count, which).T, order="C")
+        p = block.parameters
+        rows = np.array(
+            problem.law.particles(block.for_start(), block.count, p, which).T, order="C"
+        )
+        p = None if p is None else p[:, which]
         shape = len(self.times), len(rows)
         paths = {name: np.empty((shape[0], r, shape[1])) for name, (r, _) in self._readouts.items()}
 
@@ -98,7 +102,7 @@ class FullOrder:
         observe(0)
         increments = increments or block.increments(self._halvings, which)
         for (step, restarts), dW in zip(self._kept or self._steps(), increments, strict=True):
-            batch = Batch(rows.T, dW, range(len(rows)))
+            batch = Batch(rows.T, dW, range(len(rows)), p)
             memory = move(step, rows, Memory() if restarts else memory, batch.part)
             observe(step.index + 1)
         if not np.isfinite(rows).all():

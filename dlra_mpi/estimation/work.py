@@ -64,8 +64,9 @@ class Work:
         self._outputs = sum(len(q.outputs.names) for q in quantities if q.outputs)
         self._values = sum(q.size for q in quantities if q.function)
         self._finals = sum(q.kind == "final" for q in quantities)
-        # The points and the readings of each nonlinear term. A plain drift is taken as entrywise.
-        structures = [term.structure for term in model.nonlinear if not _is_operator(term)]
+        # The points and the readings of each nonlinear term. An unknown one is taken as entrywise.
+        nonlinear = model.recorded(problem.start).nonlinear
+        structures = [term.structure for term in nonlinear if not _is_operator(term)]
         self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
         self._operators = sum(
             op.cost or _SPARSE * getattr(op.matrix, "nnz", 0)

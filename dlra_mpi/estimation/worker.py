@@ -71,7 +71,9 @@ class Worker:
     def _block(self, group: Group, first: int, count: int) -> Block:
         problem, model = self._problem, self._problem.model
         noises = model.noises if has_full_order(group) else pilot_noises(model, group[-1].rank)
-        return Block(problem.seed, group, first, count, problem.grid.lengths, noises)
+        return Block(
+            problem.seed, group, first, count, problem.grid.lengths, noises, problem.parameters
+        )
 
     def _trial_block(self, level: Level, count: int) -> Block:
         """Return particles that belong to no group, as no group has the same level twice."""

@@ -21,16 +21,21 @@ class Chosen:
     # Their Brownian increments ΔW. If the model has too many Brownian motions to cache, this array
     # has no rows, and `Step.batch_of` draws the increments again.
     kept: Array
+    p: Array  # their parameters; it has no rows if the model has none
+
+    @property
+    def _columns(self) -> tuple[Array, Array, Array]:
+        return self.Y, self.kept, self.p
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, places: Any) -> "Chosen":
-        return Chosen(self.indices[places], self.Y[:, places], self.kept[:, places])
+        return Chosen(self.indices[places], *(part[:, places] for part in self._columns))
 
     def __add__(self, other: "Chosen") -> "Chosen":
         indices = np.concatenate([self.indices, other.indices])
-        return Chosen(indices, np.hstack([self.Y, other.Y]), np.hstack([self.kept, other.kept]))
+        return Chosen(indices, *map(np.hstack, zip(self._columns, other._columns, strict=True)))
 
     def without(self, other: "Chosen") -> "Chosen":
         return self[(self.indices[:, None] != other.indices).all(axis=1)]

@@ -26,6 +26,7 @@ from ..base.parallel.questions import Answer
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
 from ..base.times import time_after
+from ..models.calls import Parameters
 from ..models.linear.rules import Rule
 from ..models.model import Model
 from ..models.operators import Operator
@@ -70,6 +71,7 @@ class Step:
     order: int = 1
     # At order 2, if the previous step's drift is unknown, take Heun's step instead of Euler's.
     predicts: bool = False
+    parameters: Parameters = None  # those of this process's particles
 
     def __post_init__(self) -> None:
         model, A = self.model, self.rule.in_drift  # the linear part, if the rule leaves it to f
@@ -112,11 +114,24 @@ class Step:
         `columns` holds the state of each particle of this process, also of those beyond `span`.
         """
         span = span or slice(0, length(self.mine))
-        return Batch(columns[:, span], self.dW(span), range(self.mine.start, self.mine.stop)[span])
+        indices = range(self.mine.start, self.mine.stop)[span]
+        p = None if self.parameters is None else self.parameters[:, span]
+        return Batch(columns[:, span], self.dW(span), indices, p)
 
-    def _cached_dW(self) -> Array:
-        """Return ΔW for this process's particles, or no rows if ΔW is too large to be cached."""
-        return self.dW() if self._noises <= _MAX_CACHED_NOISES else np.zeros((0, length(self.mine)))
+    def _with_companions(self, Y: Array) -> list[Array]:
+        """Return Y, ΔW and the parameters of this process's particles, as `Chosen` has them."""
+        nothing = np.zeros((0, length(self.mine)))
+        dW = self.dW() if self._noises <= _MAX_CACHED_NOISES else nothing
+        return [Y, dW, nothing if self.parameters is None else self.parameters]
+
+    def parameters_of(self, particles: Chosen) -> Parameters:
+        """Local."""
+        return None if self.parameters is None else particles.p
+
+    def pick_parameters(self, indices: Indices) -> Parameters:
+        """Gather the parameters of the particles with these global indices. Collective."""
+        own = self.parameters
+        return None if own is None else self.team.pick(own, self.particles, indices)
 
     def local_places(self, indices: Indices) -> Indices:
         """Return the local indices of those of these particles that this process holds. Local."""
@@ -124,7 +139,7 @@ class Step:
 
     def own(self, Y: Array, places: Indices) -> Chosen:
         """Return this process's particles at the local indices `places`. Local."""
-        return Chosen(self.mine.start + places, Y[:, places], self._cached_dW()[:, places])
+        return Chosen(self.mine.start + places, *(a[:, places] for a in self._with_companions(Y)))
 
     def ask_particles(self, Y: Array, indices: Indices) -> Answer[Chosen]:
         """Start a deferred gather of the particles with these global indices. Collective."""
@@ -135,8 +150,10 @@ class Step:
         return Chosen(indices, *self.team.sum(*self._summands(Y, indices)))
 
     def _summands(self, Y: Array, indices: Indices) -> list[Array]:
-        """Return Y and ΔW of these particles, with zeros for those that other processes hold."""
-        return [self.team.columns(part, self.particles, indices) for part in (Y, self._cached_dW())]
+        """Return the columns of these particles, with zeros for those that others hold."""
+        return [
+            self.team.columns(part, self.particles, indices) for part in self._with_companions(Y)
+        ]
 
     def batch_of(self, particles: Chosen) -> Batch[Array]:
         """Return chosen particles as a batch, with their coordinates as the states. Local."""
@@ -146,7 +163,7 @@ class Step:
                 if self._noises <= _MAX_CACHED_NOISES
                 else self._normals.at(particles.indices)
             )
-        return Batch(particles.Y, dW, particles.indices)
+        return Batch(particles.Y, dW, particles.indices, self.parameters_of(particles))
 
     def ask_about(self, state: State, Y: Array, decision: Callable[[Array], Any]) -> Answer[Any]:
         """Apply `decision` to the d×n particles with the coordinates Y, as a deferred reduction.

@@ -29,6 +29,7 @@ _RARE_KURTOSIS = 20.0
 _LEAST_SAMPLE_SCORE = 0.15  # a sample whose mean score is lower does not see the direction
 # This share of a typical variance is added to every variance, so that round-off has no high score.
 _WEAK_DIRECTION = 1e-4
+_WATCHED_PARAMETERS = 16  # `extremes` also takes the least and the largest of the first so many
 
 
 def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -> Answer[Chosen]:
@@ -39,6 +40,10 @@ def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -
     coordinates. The particles with the global indices `skip` are passed over.
     """
     best, places = wide.farthest(directions, Y, step.local_places(skip))
+    if step.parameters is not None:  # a rare parameter acts before it shows in the state
+        first = step.parameters[:_WATCHED_PARAMETERS]
+        more = wide.farthest(np.eye(len(first)), first, step.local_places(skip))
+        best, places = np.append(best, more[0]), np.append(places, more[1])
     found = np.flatnonzero(places >= 0)
     # For each side of a direction that has a candidate: its coordinate, the side, and the particle
     Offer = tuple[Array, Indices, Chosen]

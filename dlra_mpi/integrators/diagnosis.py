@@ -15,6 +15,7 @@ from ..base.errors import RunError
 from ..base.state.ensemble import Ensemble, State
 from ..base.state.units import times_scale
 from ..evaluation.step import Step
+from ..models.calls import Parameters
 from ..models.inspection import late_fault
 
 _EARLY_STEPS = 16  # this many steps at the start of a run are all checked for coupling
@@ -60,7 +61,8 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
         deadline = time.monotonic() + _SIGN_SEARCH_SECONDS
         with suppress(Exception), np.errstate(all="ignore"):
             for span in tiles(length(step.mine), tile_width(step.model.dimension)):
-                if found := _find_sign_failure(step, basis.rebuild(state.Y[:, span])):
+                batch = step.batch(state.Y, span)
+                if found := _find_sign_failure(step, basis.rebuild(batch.states), batch.p):
                     name, entry, value = found
                     value = times_scale(np.array([value]), scale, slice(entry, entry + 1))[0]
                     return (
@@ -77,16 +79,16 @@ def lost_sign(step: Step, state: State, scale: Array | None) -> str | None:
     return step.team.first_reason(search())
 
 
-def _find_sign_failure(step: Step, X: Array) -> tuple[str, int, float] | None:
+def _find_sign_failure(step: Step, X: Array, p: Parameters) -> tuple[str, int, float] | None:
     """Find a term that fails on a column of X, but not once that column is made positive. Local.
 
     Returns the term's name, and the index and the value of the offending entry.
     """
     for term in step.model.nonlinear:
-        values = term.values(step.t, X).reshape(len(X), -1, X.shape[1])
+        values = term.values(step.t, X, p).reshape(len(X), -1, X.shape[1])
         finite = np.asarray(np.isfinite(values).all(axis=1))
         for place in np.flatnonzero(~finite.all(axis=0) & (X.min(axis=0) <= 0))[:1]:
-            x = X[:, place]
+            x, own = X[:, place], None if p is None else p[:, [place, place]]
             # Take the lowest entry, preferring those that are ≤ 0 and give a non-finite value.
             entry = int(np.lexsort((x, finite[:, place] | (x > 0)))[0])
             # Replace the entries ≤ 0 by a positive value that is tiny beside the largest entry.
@@ -94,7 +96,7 @@ def _find_sign_failure(step: Step, X: Array) -> tuple[str, int, float] | None:
             # A state above 1e30 has blown up, and overflows because of its size, not its sign.
             if (
                 np.abs(x).max() < 1e30
-                and np.isfinite(term.values(step.t, np.c_[raised, raised])).all()
+                and np.isfinite(term.values(step.t, np.c_[raised, raised], own)).all()
             ):
                 return term.name, entry, float(x[entry])
     return None

@@ -7,7 +7,6 @@ from ..base.keyed import Purpose, generator
 from ..base.state.ensemble import State
 from ..base.state.units import add_offset
 from ..evaluation.step import Step
-from ..models.terms.protocol import Batch
 
 
 def first_direction(step: Step, state: State) -> State:
@@ -23,7 +22,7 @@ def first_direction(step: Step, state: State) -> State:
         random = generator(step.seed, Purpose.FILL)
         dW = step.dt**0.5 * random.standard_normal((step.model.noises, 1))
         X = add_offset(np.zeros(d), state.offset)[:, None]
-        increment = step.increment(step.stage(), Batch(X, dW, range(1)))
+        increment = step.increment(step.stage(), step.model.example_batch(X, dW))
         if increment is None or not increment.any() or not np.isfinite(increment).all():
             return random.standard_normal((1, d))
         return step.solve(increment.T / np.abs(increment).max())

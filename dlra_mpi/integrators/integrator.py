@@ -24,6 +24,7 @@ from ..base.times import model_time
 from ..evaluation.budget import Feedback, RunBudget, StepBudget
 from ..evaluation.particle_map import ParticleMap
 from ..evaluation.step import Reused, Step
+from ..models.calls import Parameters
 from ..models.linear.damped import Damped
 from ..models.model import Model
 from . import shadows
@@ -33,12 +34,12 @@ from .earlier_state import EarlierState, carried_shadows
 from .full_order import full_start
 from .method import Method
 from .outliers import SpotChecks, try_outliers
-from .paths import Paths, can_sample, tries_sampling
+from .paths import FitSizes, Paths, can_sample, tries_sampling
 from .plan import Plan
 from .ringing import JumpWatch, Reader, examined, stiff_errors
 from .rule_book import RuleBook
 from .run_state import RunState
-from .start import low_rank_start
+from .start import Alarm, low_rank_start
 
 
 class Integrator:
@@ -66,7 +67,9 @@ class Integrator:
         self.team, self.method = team, method
         self.scale = None if method.full_order else model.scale
         stepped = model if method.full_order else team.each(model.scaled)
-        self._may_sample = method.evaluation == "auto" and can_sample(stepped, method)
+        self._fit_sizes = None  # set if the run may choose to sample
+        if method.evaluation == "auto" and can_sample(stepped, method):
+            self._fit_sizes = team.decide(FitSizes.of, stepped, begins)
         self.rules = rules or RuleBook(team, stepped.at_order(method.order), method, room)
         history = model.initial.history(measures=method.shadows > 0)
         # The seed is keyed by the start, so that a continued run draws new noise.
@@ -77,6 +80,9 @@ class Integrator:
         kind = (method.projects_drift(model), not self.model.nonlinear)
         self._budget = RunBudget(method.tolerance or 0.0, *times, *kind)
         self.substeps = substeps
+        self.parameters: Parameters = (
+            None  # of this process's particles, from `start` or a snapshot
+        )
         # A run that starts from given particles or at t ≠ 0 may be one of a chain of very short
         # runs. At order 2 it starts with Heun's step, as many Euler steps would lose the order.
         self.continues = begins != 0 or model.initial.particles is not None
@@ -113,15 +119,18 @@ class Integrator:
         rule, reused = self.rules.of(dt / parts)
         where = (index * parts + part, model_time(t, dt, part, parts) if part else t, dt / parts)
         run, order = (self.team, self.model, rule, self.particles, self.seed), self.method.order
-        return Step(*run, *where, reused, parts, order, predicts=self.continues)
+        return Step(*run, *where, reused, parts, order, self.continues, self.parameters)
 
-    def start(self, dt: float) -> RunState:
+    def start(self, dt: float, alarm: Alarm | None = None) -> RunState:
         """Return the first state of the run, with its shadows. dt is the first step's length."""
         team, initial = self.team, self.model.initial
         earlier = initial.start if isinstance(initial.start, EarlierState) else None
         if earlier:
             earlier.require(team)
-        state, unusual = self._first_state(dt)
+        if law := initial.parameters:
+            mine = team.share(self.particles)
+            self.parameters = team.each(lambda: np.array(law.source(self.seed)(mine), order="C"))
+        state, unusual = self._first_state(dt, alarm)
         if self._may_ring:
             # Examine the particles before any truncation, so that all formulations decide alike.
             first = self.substep(0, self.begins, dt)
@@ -145,7 +154,7 @@ class Integrator:
             state = self._measured(replace(state, shadows=found))
         return replace(state, feedback=replace(state.feedback, error=state.shadows.error or 0.0))
 
-    def _first_state(self, dt: float) -> tuple[RunState, dict[int, float]]:
+    def _first_state(self, dt: float, alarm: Alarm | None) -> tuple[RunState, dict[int, float]]:
         """Return the first state without shadows, and the unusual particles that need a shadow.
 
         Each such particle's index is mapped to the share of the ensemble that it stands for.
@@ -155,7 +164,7 @@ class Integrator:
         step, budget, feedback = self.substep(0, self.begins, dt), StepBudget(), Feedback()
         if self.method.tolerance is not None:
             budget, feedback = self._budget.for_start(step.t, step.dt, self.method.shadows > 0)
-        first = low_rank_start(step, self.method, budget, self._gains(step))
+        first = low_rank_start(step, self.method, budget, self._gains(step), alarm)
         return RunState(first.state, feedback=feedback, minority=first.minority), first.witnesses
 
     def _first_particles(self, chosen: Indices) -> Array:
@@ -275,7 +284,8 @@ class Integrator:
         """Advance the ensemble, but not yet its shadows. Also return the map of the particles."""
         ensemble, method = state.ensemble, self.method
         samples = method.evaluation == "sampled" or (
-            self._may_sample and tries_sampling(step, ensemble.rank, self.stands_for, state.counts)
+            self._fit_sizes is not None
+            and tries_sampling(step, self._fit_sizes, ensemble.rank, self.stands_for, state.counts)
         )
         paths, budget = Paths(method, samples), self._step_budget(step, state, samples)
         plan = Plan(method, state.memory, budget, paths, state.shadows.members, self._gains(step))

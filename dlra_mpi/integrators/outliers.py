@@ -25,6 +25,7 @@ from ..base.state.units import over_scale
 from ..base.times import model_time
 from ..evaluation.step import Step
 from ..evaluation.unusual import farthest
+from ..models.calls import Parameters
 from ..models.linear.rules import Rule
 from ..models.terms.protocol import Batch
 from .full_order import move
@@ -63,8 +64,8 @@ def try_outliers(step: Step, half_rule: Rule, state: Ensemble) -> SpotChecks:
     typical = choose(model, step.particles, min(_PEERS, 2 * most + 1, step.particles), step.seed)
     chosen, read = np.concatenate([far, typical]), partial(state.pick, team, step.particles)
     found = [
-        team.decide(_gaps_and_moves, step, half_rule, read(chosen[span]), chosen[span])
-        for span in tiles(len(chosen), most)
+        team.decide(_gaps_and_moves, step, half_rule, read(some), some, step.pick_parameters(some))
+        for some in (chosen[span] for span in tiles(len(chosen), most))
     ]
 
     def judge() -> SpotChecks:
@@ -80,7 +81,9 @@ def try_outliers(step: Step, half_rule: Rule, state: Ensemble) -> SpotChecks:
     return team.decide(judge)
 
 
-def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, indices: Indices) -> Array:
+def _gaps_and_moves(
+    step: Step, half_rule: Rule, X: Array, indices: Indices, p: Parameters
+) -> Array:
     """Return the gaps and the moves of the columns of X, as a 2×n array. Local.
 
     Noise that is only additive is left out: it is never unstable, and would hide an unstable drift.
@@ -91,7 +94,7 @@ def _gaps_and_moves(step: Step, half_rule: Rule, X: Array, indices: Indices) -> 
     signs = generator(step.seed, Purpose.OUTLIERS).choice([-1.0, 1.0], (step.model.noises, 1))
     half = np.tile(signs * (step.dt / 2) ** 0.5, X.shape[1])
     factors = (1, -1) if step.model.multiplicative else (0,)
-    batches = (Batch(X, factor * half, indices) for factor in factors)
+    batches = (Batch(X, factor * half, indices, p) for factor in factors)
     squares = [_squared_gaps_and_moves(step, half_rule, batch) for batch in batches]
     found = np.sqrt(np.mean(squares, axis=0))
     return np.where(np.isfinite(found).all(axis=0), found, 0.0)
@@ -106,7 +109,7 @@ def _squared_gaps_and_moves(step: Step, half_rule: Rule, batch: Batch[Array]) ->
     whole, X = replace(step, predicts=False), batch.states
     coarse, fine = np.array(X.T, order="C"), np.array(X.T, order="C")
     try:
-        move(whole, coarse, Memory(), Batch(coarse.T, 2 * batch.dW, batch.indices).part)
+        move(whole, coarse, Memory(), replace(batch, states=coarse.T, dW=2 * batch.dW).part)
         for t in (step.t, model_time(step.t, step.dt, 1, 2)):
             half = replace(whole, rule=half_rule, t=t, dt=step.dt / 2)
             move(half, fine, Memory(), batch.at(fine.T).part)

@@ -23,9 +23,11 @@ from dataclasses import dataclass, field
 
 from ..base import costs
 from ..base.arrays import length
+from ..base.errors import RunError
 from ..base.state.ensemble import State
 from ..evaluation.request import Request
 from ..evaluation.sampled.factors import sampled_factors, untested_factors
+from ..evaluation.sampled.recorded import with_recorded
 from ..evaluation.step import Step
 from ..evaluation.sweep import Factor, Sweep
 from ..evaluation.thin.sweep import solved, thin_sweep
@@ -69,26 +71,46 @@ def can_stay_thin(model: Model) -> bool:
     return not model.nonlinear and model.noises <= costs.THIN_FACTORS
 
 
-def sampling_pays(model: Model, particles: int, rank: int) -> bool:
-    """Return whether the sampled path is predicted to be faster than the tiled path. Local.
+@dataclass(frozen=True)
+class FitSizes:
+    """The sizes of a model's nonlinear terms, from which the time of a step is predicted."""
 
-    The cost model, from `base/costs.py`, counts only the work in which the two paths differ.
-    """
-    d, terms = model.dimension, model.nonlinear
-    # The number of particles in the sample to which a term is fitted, averaged over the terms
-    size = 2 * rank + 4 + sum(length(term.noises) for term in terms) / len(terms)
-    sampled, tiled = 0.0, d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
-    # A term's `structure` is its form as an entrywise function at n points, between linear maps.
-    for structure in filter(None, (term.structure for term in terms)):
-        n, operators = structure.points, sum(operator.cost for operator in structure.operators)
-        squared = costs.FIT_PAIR + costs.FIT_POINT * n + costs.FIT_PARTICLE * particles
-        sampled += costs.FIT + costs.GUARD_PARTICLE * particles + size**2 * squared
-        sampled += 2 * size * operators
-        tiled += particles * (operators + costs.ENTRY * max(0, n - d))
-    return sampled < tiled
+    dimension: int
+    # For each term: its points, the nanoseconds of its operators, and its Brownian motions
+    terms: list[tuple[int, float, int]]
+    recordings: int  # the plain drifts that must be recorded anew in every step
+
+    @classmethod
+    def of(cls, model: Model, t: float) -> "FitSizes | None":
+        """Return the sizes at the time t, or None if a drift's terms cannot be found. Local."""
+        recorded, terms = model.recorded(t), []
+        for term in recorded.nonlinear:
+            if (f := term.structure) is not None:
+                terms.append((f.points, sum(L.cost for L in f.operators), length(term.noises)))
+        recordings = sum(not drift.recorder.is_timeless for drift in model.plain)
+        return None if recorded.plain else cls(model.dimension, terms, recordings)
+
+    def sampling_pays(self, particles: int, rank: int) -> bool:
+        """Return whether the sampled path is predicted to be faster than the tiled path. Local.
+
+        The cost model, from `base/costs.py`, counts only the work in which the two paths differ.
+        """
+        d, terms = self.dimension, self.terms
+        # The number of particles in the sample to which a term is fitted, averaged over the terms
+        size = 2 * rank + 4 + sum(noises for _, _, noises in terms) / max(1, len(terms))
+        sampled = self.recordings * (costs.RECORDING + costs.RECORDING_ENTRY * d)
+        tiled = d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
+        for n, operators, _ in terms:
+            squared = costs.FIT_PAIR + costs.FIT_POINT * n + costs.FIT_PARTICLE * particles
+            sampled += costs.FIT + costs.GUARD_PARTICLE * particles + size**2 * squared
+            sampled += 2 * size * operators
+            tiled += particles * (operators + costs.ENTRY * max(0, n - d))
+        return sampled < tiled
 
 
-def tries_sampling(step: Step, rank: int, particles: int, counts: Counter[str]) -> bool:
+def tries_sampling(
+    step: Step, sizes: FitSizes, rank: int, particles: int, counts: Counter[str]
+) -> bool:
     """Return whether `evaluation = "auto"` tries the sampled path in this step. Local.
 
     The model must satisfy `can_sample`. `counts` sums `Paths.counts` over the earlier steps.
@@ -96,7 +118,7 @@ def tries_sampling(step: Step, rank: int, particles: int, counts: Counter[str]) 
     mostly_fails = counts["exact"] > _MAX_EXCESS_FAILURES + counts["sampled"]
     if mostly_fails and step.index % _SAMPLING_RETRY_STEPS:
         return False
-    return sampling_pays(step.model, particles, rank)
+    return sizes.sampling_pays(particles, rank)
 
 
 @dataclass
@@ -128,11 +150,19 @@ class Paths:
     def _thin_factors(self, step: Step, state: State, request: Request) -> list[Factor] | None:
         """Return the factors from the thin or sampled path, or None if the tiled path is needed."""
         fitted: list[Factor] = []
+        is_untested = self.method.evaluation == UNTESTED
+        if is_untested or self.samples:
+            if (recorded := with_recorded(step, state, request.stage.t)) is None:
+                if is_untested:
+                    raise RunError("the terms of a drift could not be found")
+                self._tally["exact"] = 1
+                return None
+            step = recorded
         # The blocks are the exact thin factors of the affine terms, before L⁻¹.
         blocks = step.blocks(request.stage, state)
         vectors = sum(block.size for block in blocks)
         is_thin = vectors <= costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
-        if self.method.evaluation == UNTESTED:  # never the tiled path, which has no particle map
+        if is_untested:  # never the tiled path, which has no particle map
             if step.nonlinear:
                 fitted = untested_factors(step, state, request, self.method.rank_limit)
                 self.approximate = True
@@ -150,6 +180,7 @@ class Paths:
             self._tally["grew"] += grew
             self.approximate = True
         elif not is_thin and step.rule.transposes:
+            self._tally["exact"] = 1
             return None
         return [*(solved(step, state, block) for block in blocks), *fitted]
 

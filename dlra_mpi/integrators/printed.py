@@ -44,7 +44,8 @@ def printed_step(step: Step, state: State, plan: Plan) -> Stepped:
     def columns(noise: NoiseTerm, q: int) -> Iterator[tuple[slice, Array]]:
         """Yield slices of this process's particles, each with b_q evaluated on those particles."""
         for span in particle_tiles(step):
-            yield span, noise.column_at(step.t, basis.rebuild(state.Y[:, span]), q)
+            batch = step.batch(state.Y, span)
+            yield span, noise.column_at(step.t, basis.rebuild(batch.states), batch.p, q)
 
     def terms_with_means(U: Array, Y: Array, moments: Moments) -> Array:
         """Compute the two terms with E[Y b_qᵀ]: return dY's, and append dU's to `dU_of_means`.

@@ -27,6 +27,7 @@ from ..base.state.ensemble import Ensemble
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
 from ..evaluation.unusual import farthest
+from ..models.calls import Parameters
 from ..models.inspection import trial_states
 from .shadows import choose, spread_or_size
 from .stiff_modes import StiffModes, filtered
@@ -98,17 +99,19 @@ def stiff_errors(step: Step, now: float, state: Ensemble, known: float) -> tuple
     return step.team.decide(_or_none, measure) or (0.0, 0.0)
 
 
-def _sample(step: Step, state: Ensemble, read: Reader | None) -> tuple[Array, Indices, int]:
-    """Return the particles to examine as rows, their indices, and the size of the fair sample.
+def _sample(
+    step: Step, state: Ensemble, read: Reader | None
+) -> tuple[Array, Indices, Parameters, int]:
+    """Return the particles to examine as rows, their indices and parameters, and a count.
 
-    The fair sample comes first. Any further rows are particles far from the mean.
+    So many come first, and are a fair sample. Any further rows are particles far from the mean.
     """
     count = min(step.particles, max(n for n in _D_LIMITS if step.model.dimension <= _D_LIMITS[n]))
     chosen = choose(step.model, step.particles, count, step.seed)
-    if step.model.initial.gaussian() is None:  # a few particles may be rough, and the others not
+    if not step.model.initial.is_exchangeable:  # a few particles may be rough, and the others not
         chosen = np.append(chosen, np.setdiff1d(farthest(step, state, max(1, count // 4)), chosen))
     X = read(chosen) if read else state.pick(step.team, step.particles, chosen)
-    return np.ascontiguousarray(X.T), chosen, count
+    return np.ascontiguousarray(X.T), chosen, step.pick_parameters(chosen), count
 
 
 class JumpWatch:
@@ -168,9 +171,11 @@ class JumpWatch:
         model, known = step.model, self._drift_at
         if self._state is None:
             self._state = trial_states(model)[:, :1].copy()
-        state = self._state
+        state, p = self._state, model.example_parameters(1)
         self._drift_at = {
-            t: known[t] if t in known else sum(f.values(t, state) for f in model.drifts) + 0 * state
+            t: known[t]
+            if t in known
+            else sum(f.values(t, state, p) for f in model.drifts) + 0 * state
             for t in times
         }
         values = [self._drift_at[t] for t in times]

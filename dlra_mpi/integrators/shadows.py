@@ -95,7 +95,7 @@ def choose(model: Model, particles: int, count: int, seed: int) -> Indices:
     With a Gaussian initial law the first particles will do. Particles that the user supplies may be
     sorted, so they are sampled at random.
     """
-    if model.initial.gaussian() is not None:
+    if model.initial.is_exchangeable:
         return np.arange(count)
     return np.sort(shuffled(seed, Purpose.SHADOWS, 0, particles, count))
 

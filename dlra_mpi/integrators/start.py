@@ -8,6 +8,7 @@ the error. All MPI processes must call the functions here.
 The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates for each particle.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -38,6 +39,8 @@ _FIRST_SKETCH_SIZE = 48
 # A Gaussian whose covariance factor has at most this many columns is factorised exactly. A wider
 # factor would make the QR costly, so such a start is compressed from its particles.
 _MAX_EXACT_GAUSSIAN_COLUMNS = 256
+# Is told a rank, and the least error that it leaves. All processes call it together.
+Alarm = Callable[[int, float], None]
 
 
 @dataclass(frozen=True)
@@ -65,18 +68,19 @@ class FirstState:
 
 
 def low_rank_start(
-    step: Step, method: Method, budget: StepBudget, gains: Array | None
+    step: Step, method: Method, budget: StepBudget, gains: Array | None, alarm: Alarm | None = None
 ) -> FirstState:
     """Factorise the initial ensemble. An adaptive rank may lose what the budget allows.
 
     `gains` holds this process's columns of `amplification.gain_sketch`, which weights the loss of a
-    direction by how much the linear part amplifies it.
+    direction by how much the linear part amplifies it. `alarm` is told as early as possible if the
+    largest rank will leave an error, because such a start takes long.
     """
     team, d = step.team, step.model.dimension
     if found := _from_factors(step):
         budget = StepBudget()  # a zero budget, as the earlier run has already truncated X
     found = found or _from_gaussian(step)
-    is_given, found = found is None, found or _from_particles(step, method, budget)
+    is_given, found = found is None, found or _from_particles(step, method, budget, alarm)
     R = found.basis.R
     of_stack = measure(team, found.stack, step.particles, found.shift)
     moments = of_stack.mapped(R)
@@ -156,7 +160,9 @@ def _from_factors(step: Step) -> _Factored | None:
     return _Factored(basis, Stack(blocks), shift)
 
 
-def _from_particles(step: Step, method: Method, budget: StepBudget) -> _Factored:
+def _from_particles(
+    step: Step, method: Method, budget: StepBudget, alarm: Alarm | None
+) -> _Factored:
     """Approximate given or sampled particles as X ≈ [x₀, Vᵀ] [1; Y].
 
     x₀ is the first particle, and the rows of V, found by a randomised method, span most of X − x₀.
@@ -169,7 +175,16 @@ def _from_particles(step: Step, method: Method, budget: StepBudget) -> _Factored
     cloud = Cloud(team, source, M, first)
     most = 2 * method.rank_limit + 16  # oversampled, so that the leading directions are accurate
     share = budget.limits(1.0).start_mean
-    V, lost = cloud.subspace(step.seed, most if method.rank else _FIRST_SKETCH_SIZE, most, share)
+
+    def watch(lost: float, variances: Array) -> None:
+        # No further direction has more variance than the weakest so far.
+        left = lost - max(0, method.rank_limit - len(variances)) * variances.min()
+        error = team.decide(lambda: (max(0.0, left) / (lost + variances.sum())) ** 0.5)
+        if alarm and error:
+            alarm(method.rank_limit, error)
+
+    size = most if method.rank else _FIRST_SKETCH_SIZE
+    V, lost = cloud.subspace(step.seed, size, most, share, watch)
     Y = np.empty((len(V), length(step.mine)))
 
     def project(span: slice, X: Array) -> None:

@@ -24,6 +24,7 @@ from ..base.keyed import Purpose, generator
 from ..base.round_off import SOLVER_ROUND_OFF
 from ..base.state.units import over_scale
 from ..evaluation.step import Step
+from ..models.calls import Parameters
 from ..models.linear.rules import Rule
 from ..models.terms.protocol import Batch
 from .shadows import spread_or_size
@@ -63,13 +64,19 @@ def _half_difference(before: Array, after: Array) -> Array:
 class StiffModes:
     """Measurements on a few particles, the rows of X, whose places in the ensemble are `indices`.
 
-    The first `typical` rows are a fair sample of the ensemble. Each further row is an outlier, and
-    has the weight of one particle. Results are relative to the ensemble's `spread`, which by
-    default is estimated from X.
+    p has their parameters. The first `typical` rows are a fair sample of the ensemble. Each further
+    row is an outlier, and has the weight of one particle. Results are relative to the ensemble's
+    `spread`, which by default is estimated from X.
     """
 
     def __init__(
-        self, step: Step, X: Array, indices: Indices, typical: int, spread: float | None = None
+        self,
+        step: Step,
+        X: Array,
+        indices: Indices,
+        p: Parameters,
+        typical: int,
+        spread: float | None = None,
     ) -> None:
         self._step, self._rows, self._typical = step, X, typical
         self._given_spread = spread
@@ -78,7 +85,7 @@ class StiffModes:
         # The particles as columns, with increments ΔW that are independent of the run's own
         random = generator(step.seed, Purpose.RINGING)
         self._batch = Batch(
-            X.T, random.normal(0, step.dt**0.5, (step.model.noises, len(X))), indices
+            X.T, random.normal(0, step.dt**0.5, (step.model.noises, len(X))), indices, p
         )
 
     def out_of_equilibrium(self, least: float = 0.0) -> StiffPart | None:

@@ -15,6 +15,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,13 @@ def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint
         texts["noise"] = "NoneType 0"  # "<kind> <Brownian motions>", as stored runs have it
     if model.scale is not None:
         arrays["scale"] = [np.log(model.scale)]
+    if law := model.initial.parameters:
+        texts["parameters"], arrays["parameters"] = str(law.count), [law.checked()]
     code = {}
     for term in model.terms:
         record = term.record()
         texts[term.name], code[term.name] = record.kind, _source(record.code)
-        arrays[term.name] = [*record.arrays, *_values(term, X, times)]
+        arrays[term.name] = [*record.arrays, *_values(model, term, X, times)]
         # A term may declare linear operators around its function, and fields (coefficient vectors).
         # They are recorded separately: where the function is flat, its values hide their changes.
         if found := record.structure:
@@ -114,15 +117,16 @@ def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Finge
     They reveal a change in a term that only becomes active after the start of the run.
     """
     times = [start + share * (time - start) for share in (0.382, 0.786)]
-    found = {term.name: _values(term, X, times) for term in model.terms}
+    found = {term.name: _values(model, term, X, times) for term in model.terms}
     return {name: part("", arrays=values) for name, values in found.items() if values}
 
 
-def _values(term: ModelTerm, X: Array, times: Sequence[float]) -> list[Array]:
+def _values(model: Model, term: ModelTerm, X: Array, times: Sequence[float]) -> list[Array]:
     """Return the values of the user's function in the term at these times, if it has one."""
     if (of_time := term.record().of_time) is not None:
         return [_or_nan(lambda t, X: of_time(t), t, np.zeros(1)) for t in times]
-    return [] if term.affine else [_or_nan(term.values, t, X) for t in times]
+    values = partial(term.values, p=model.example_parameters(X.shape[1]))
+    return [] if term.affine else [_or_nan(values, t, X) for t in times]
 
 
 def _unit_rows(matrix: Matrix | None) -> Matrix | None:
@@ -193,7 +197,7 @@ def _is_built_in(function: Any) -> bool:
 def drawn_parts(model: Model) -> set[str]:
     """Return the names of the parts whose arrays are computed from random states or vectors."""
     names, A = [term.name for term in model.nonlinear], model.linear.A
-    names += [name + _OPERATORS for name in names]
+    names += [*(name + _OPERATORS for name in names), "parameters"]
     names += ["linear part A"] * (A is not None and A.matrix is None)
     return {*names, *["initial state"] * (model.initial.gaussian() is None)}
 

@@ -10,24 +10,26 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..base import checks
-from ..base.arrays import Array, Matrix, dense, length
+from ..base.arrays import Array, Matrix, dense
 from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
 from ..base.sparse_indices import require_valid_indices
+from .calls import read_only, takes_parameters
 from .covariance import root
 from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
 from .operators import rows_divided
-from .starts import Continuable, EarlierRun, Source, Start
+from .parameters import Given, ParameterLaw, parameter_law
+from .starts import Continuable, EarlierRun, Source, Start, block_width, in_blocks
 
 # A dense initial ensemble is copied if it has at most this many entries. A larger one is read from
 # the user's own array, to save memory.
@@ -131,36 +133,33 @@ class Sampler(Start):
     """Initial particles drawn by the user's function.
 
     `function(rng, n)` returns n particles, d×n, and must draw only from the NumPy generator `rng`.
+    It may take the particles' parameters as a third argument.
     """
 
-    def __init__(self, function: Callable[[np.random.Generator, int], Any]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise bad("function", function, "give a function (rng, n) that returns d×n")
         self.function = function
 
-    @staticmethod
-    def width(dimension: int) -> int:
-        """Return the number of particles drawn per call. Each call has its own generator."""
-        return max(2, min(256, (1 << 20) // dimension))
+    def _source(
+        self, dimension: int, particles: int, seed: int, parameters: Source | None = None
+    ) -> Source:
+        """`parameters` reads those of the particles, if the function takes them."""
+        width = block_width(dimension)
 
-    def _source(self, dimension: int, particles: int, seed: int) -> Source:
-        width = self.width(dimension)
-
-        @lru_cache(maxsize=1)
         def block(number: int) -> Array:
-            drawn = self.function(generator(seed, Purpose.START, 0, number), width)
+            more = []
+            if parameters is not None:  # the last block may reach beyond the ensemble
+                own = parameters(slice(number * width, min(particles, (number + 1) * width)))
+                more = [read_only(own[:, np.arange(width) % own.shape[1]])]
+            drawn = self.function(generator(seed, Purpose.START, 0, number), width, *more)
             drawn = checks.floats("the initial sampler's result", drawn, copy=False)
             if drawn.shape != (dimension, width):
                 wanted = f"(d, n) = ({dimension}, {width})"
                 raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
             return np.array(dense(drawn))  # the sampler may reuse its array
 
-        def read(span: slice) -> Array:
-            first = span.start // width
-            blocks = [block(number) for number in range(first, (span.stop - 1) // width + 1)]
-            return np.hstack(blocks)[:, span.start - first * width :][:, : length(span)]
-
-        return read
+        return in_blocks(block, width)
 
 
 @dataclass(frozen=True)
@@ -173,10 +172,22 @@ class Initial:
     start: Start
     dimension: int
     scale: Array | None = None  # if given, each particle is divided by this d-vector
+    parameters: ParameterLaw | None = None
+
+    @cached_property
+    def takes_p(self) -> bool:
+        """Whether the start is a sampler that gets the particles' parameters."""
+        return isinstance(self.start, Sampler) and takes_parameters(
+            "the initial sampler", self.start.function, ("rng", "n"), self.parameters is not None
+        )
 
     def source(self, particles: int, seed: int) -> Source:
         """Return the function that reads the initial particles, divided by any scale."""
-        source, scale = self.start._source(self.dimension, particles, seed), self.scale
+        law, scale = self.parameters, self.scale
+        if self.takes_p and isinstance(self.start, Sampler) and law is not None:
+            source = self.start._source(self.dimension, particles, seed, law.source(seed))
+        else:
+            source = self.start._source(self.dimension, particles, seed)
         return source if scale is None else lambda span: source(span) / scale[:, None]
 
     def gaussian(self) -> tuple[Array, Matrix] | None:
@@ -189,6 +200,16 @@ class Initial:
         if isinstance(self.start, Ensemble):
             return int(self.start.particles.shape[1])
         return self.earlier.particles if self.earlier else None
+
+    @property
+    def size(self) -> int | None:
+        """The number of particles if the start or the parameters fix it, else None."""
+        return self.particles or (self.parameters.size if self.parameters else None)
+
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether the first particles are surely a fair sample. The user's may be sorted."""
+        return self.gaussian() is not None and self.parameters is None
 
     @property
     def earlier(self) -> EarlierRun | None:
@@ -237,13 +258,14 @@ class Initial:
         """Raise InputError if the user's sampler ignores the seed, or is not reproducible."""
         if not isinstance(self.start, Sampler):
             return
-        span = slice(0, self.start.width(self.dimension))
+        width = block_width(self.dimension)
+        span = slice(0, min(width, self.size or width))
 
         def draw(seed: int) -> Array:
             return self.source(span.stop, seed)(span)
 
         first = draw(0)
-        varies = np.ptp(first, axis=1).any()
+        varies = np.ptp(first, axis=1).any() and not self.takes_p
         # Several seeds are tried, as draws from a discrete distribution can agree by chance.
         repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
         if repeats or checks.differ(first, draw(0)):
@@ -251,6 +273,19 @@ class Initial:
                 "the initial sampler does not draw from the generator that it is given. It is "
                 "called a block at a time, so it must use `rng` alone, as in rng.random((d, n))"
             )
+
+
+def initial_of(start: Start, dimension: int, parameters: Any) -> Initial:
+    """Join a result of `as_start` and one of `as_parameters`, and check that they fit together."""
+    inherited = None
+    if isinstance(start, EarlierRun) and start.parameter_count:
+        inherited = Given(start.parameters, start.parameter_count, start.particles)
+    initial = Initial(start, dimension, parameters=parameter_law(parameters, inherited))
+    law, size = initial.parameters, initial.particles
+    if law and size and law.size not in (None, size):
+        wanted = f"p×{size}, as the initial state has {size} particles"
+        raise checks.wrong_shape("parameters", (law.count, law.size or 0), wanted)
+    return initial
 
 
 def as_start(initial: Any, dimension: int, grid: Grid = None) -> Start:

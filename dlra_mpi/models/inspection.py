@@ -16,10 +16,10 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.checks import differ
-from ..base.errors import InputError
+from ..base.errors import InputError, bad
 from ..base.keyed import Purpose, generator
+from .calls import Parameters
 from .model import Model
-from .terms.drift import Drift
 from .terms.protocol import ModelTerm
 
 USE_FIELDS = (
@@ -65,18 +65,35 @@ def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
     model.initial.check_sampler()
     for of_time in filter(None, (term.record().of_time for term in model.terms)):
         of_time(t)
+    p = model.example_parameters(X.shape[1])
     for term in model.nonlinear:
-        values = np.array(term.values(t, X))
-        if differ(values[..., 1:], term.values(t, X[:, 1:])):
+        values = np.array(term.values(t, X, p))
+        if differ(values[..., 1:], term.values(t, X[:, 1:], None if p is None else p[:, 1:])):
             raise InputError(_MIXES_COLUMNS.format(name=term.name))
         if term.entrywise:
             # Take the odd rows from other particles. The values in the even rows must not change.
             mixed = X.copy()
             mixed[1::2] = X[1::2, ::-1]
-            if differ(values[::2], term.values(t, mixed)[::2]):
+            if differ(values[::2], term.values(t, mixed, p)[::2]):
                 raise InputError(_MIXES_ROWS.format(what=term.entrywise))
     if sampled and (what := needs_all_rows(model, X, t)):
         raise InputError(_NEEDS_ROWS.format(term=what))
+    for why in unrecorded(model, X, t) if sampled else ():
+        raise bad("evaluation", "sampled", f"{why}; or use evaluation = 'exact'")
+
+
+def unrecorded(model: Model, X: Array, t: float) -> list[str]:
+    """Say for each plain drift whose terms cannot be found why that is, and what to change."""
+    p = model.example_parameters(X.shape[1])
+    whys = {drift.name: drift.why_not_recorded(t, X, p) for drift in model.plain}
+    return [not_recorded(name, why) for name, why in whys.items() if why]
+
+
+def not_recorded(name: str, why: str) -> str:
+    return (
+        f"the terms of the {name} cannot be found, which makes low rank slow: {why}. Or declare "
+        "them, by Pointwise(f), Stencil(f, reads=[-1, 0, 1]) or Term(f, reads, then=)"
+    )
 
 
 def late_fault(model: Model, t: float, duration: float, pair: Array, sampled: bool) -> str | None:
@@ -95,9 +112,11 @@ def late_fault(model: Model, t: float, duration: float, pair: Array, sampled: bo
     # Report a coupling only if it could add up to a noticeable error over the run. This tolerates
     # the weak coupling from an inner iteration that stops when the whole block has converged.
     tolerated = _MAX_COUPLING * np.maximum(change, np.median(change) or change.max() or 1.0)
+    p = model.example_parameters(2)
+    same = None if p is None else p[:, [0, 0]]
     for term in model.nonlinear:
         try:
-            a, b = np.array(term.values(t, pair)), term.values(t, other)
+            a, b = np.array(term.values(t, pair, p)), term.values(t, other, same)
         except (Exception, SystemExit):  # if the error matters, the run itself will hit it
             continue
         # Over the run, an error in a drift grows like the duration, and in a noise like its root.
@@ -126,32 +145,36 @@ def needs_all_rows(model: Model, X: Array, t: float, count: int | None = None) -
     Only terms that declare which rows they read, as `Pointwise` does, are tested. The subset has
     about `count` rows, or by default half of the rows.
     """
+    p = model.example_parameters(X.shape[1])
     for term in model.terms:
-        if term.structure is not None and not term.structure.works_on_rows(t, X, count):
+        if term.structure is not None and not term.structure.works_on_rows(t, X, p, count):
             return term.entrywise if term.multiplicative else f"the {term.name}"
     return None
 
 
-def as_if_pointwise(model: Model) -> tuple[Model, list[ModelTerm]]:
-    """Return the model with its plain drift functions declared entrywise, and the originals."""
-    plain = [term for term in model.drifts if isinstance(term, Drift) and term.structure is None]
-    declared: dict[ModelTerm, ModelTerm] = {f: f.as_pointwise(model.dimension) for f in plain}
-    return replace(model, drifts=[declared.get(f, f) for f in model.drifts]), list(declared)
+def as_if_pointwise(model: Model, X: Array, t: float) -> Model | None:
+    """Return the model with its unrecorded drifts declared `Pointwise`, if all look entrywise."""
+    p = model.example_parameters(X.shape[1])
+    plain = [drift for drift in model.plain if drift.why_not_recorded(t, X, p)]
+    if not all(_is_entrywise(drift, X, t, p) for drift in plain):
+        return None
+    declared: dict[ModelTerm, ModelTerm] = {drift: drift.as_pointwise() for drift in plain}
+    return replace(model, drifts=[declared.get(f, f) for f in model.drifts])
 
 
-def is_entrywise(term: ModelTerm, X: Array, t: float) -> bool:
+def _is_entrywise(term: ModelTerm, X: Array, t: float, p: Parameters) -> bool:
     """Return whether, at time t, entry i of the term depends on x[i] and on no other entry.
 
     The answer is no if the term has the same value on all columns of X, as that shows nothing.
     """
-    values, rows = np.array(term.values(t, X)), np.arange(len(X))
+    values, rows = np.array(term.values(t, X, p)), np.arange(len(X))
     # Keep the rows whose index has a given value in one bit, and take the others from another
     # state. Any two indices differ in some bit, so every pair of rows is tested.
     for bit, side in itertools.product(range(len(X).bit_length()), (0, 1)):
         kept = (rows >> bit) % 2 == side
         mixed = np.where(kept[:, None], X, np.roll(X, 1, axis=1))
         try:
-            found = term.values(t, mixed)[kept]
+            found = term.values(t, mixed, p)[kept]
         except Exception:  # a mixture of two states need not be a valid input of the function
             return False
         if not np.allclose(found, values[kept], 1e-12, 0):

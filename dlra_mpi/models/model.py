@@ -8,15 +8,18 @@ Nothing here communicates between MPI processes.
 from dataclasses import dataclass, replace
 
 from ..base.arrays import Array, Indices
+from ..base.errors import InputError
+from .calls import Parameters
 from .coordinates import points_and_cells
 from .initial import Initial
 from .layouts import Grid
 from .linear.part import LinearPart, linear_part
-from .sde import SDE, checked, terms_of
+from .sde import SDE, checked, parts_of
 from .starts import EarlierRun
 from .terms.calculus import Correction
 from .terms.noise import NoiseTerm
-from .terms.protocol import ModelTerm
+from .terms.plain_drift import PlainDrift
+from .terms.protocol import Batch, ModelTerm
 from .terms.second_order import at_second_order
 
 
@@ -42,12 +45,18 @@ class Model:
         sde = checked(sde)
         d = sde.dimension
         linear = replace(linear_part(d, sde.linear, sde.mass, sde.solver), scale=sde.scale)
-        drifts, noises = terms_of(sde)
+        drifts, noises, initial = parts_of(sde)
+        is_used = initial.takes_p or any(term.takes_p for term in (*drifts, *noises))
+        if sde.parameters is not None and not (is_used or initial.earlier):
+            raise InputError(
+                "no function of the model takes the `parameters`. Give it one more argument for "
+                "them, as in drift(t, X, p) or initial(rng, n, p)"
+            )
         if isinstance(sde.initial, EarlierRun):
             sde.initial.require_components(sde.components)
         labels = (sde.calculus, sde.grid, sde.components, sde.scale)
         places = points_and_cells(sde.coordinates, sde.components)
-        return cls(d, linear, drifts, noises, Initial(sde.initial, d), *labels, *places)
+        return cls(d, linear, drifts, noises, initial, *labels, *places)
 
     @property
     def terms(self) -> list[ModelTerm]:
@@ -57,6 +66,29 @@ class Model:
     def nonlinear(self) -> list[ModelTerm]:
         """The terms that call the user's functions."""
         return [term for term in self.terms if not term.affine]
+
+    @property
+    def plain(self) -> list[PlainDrift]:
+        """The drifts that declare no structure."""
+        return [term for term in self.drifts if isinstance(term, PlainDrift)]
+
+    @property
+    def parameter_count(self) -> int:
+        return self.initial.parameters.count if self.initial.parameters else 0
+
+    def example_parameters(self, count: int) -> Parameters:
+        """Return parameters for so many states that belong to no particle."""
+        return self.initial.parameters.examples(count) if self.initial.parameters else None
+
+    def example_batch(self, states: Array, dW: Array) -> Batch[Array]:
+        return Batch(states, dW, range(dW.shape[1]), self.example_parameters(dW.shape[1]))
+
+    def recorded(self, t: float) -> "Model":
+        """Return the model with recorded terms in place of each plain drift that has them at t."""
+        found: dict[ModelTerm, list[ModelTerm]] = {}
+        for drift in self.plain:
+            found[drift] = [drift] if isinstance(terms := drift.recorded(t), str) else terms
+        return replace(self, drifts=[new for old in self.drifts for new in found.get(old, [old])])
 
     @property
     def noises(self) -> int:

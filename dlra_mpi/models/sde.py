@@ -13,10 +13,11 @@ from ..base.errors import bad, choice
 from .calls import Function
 from .components import as_components, as_scale
 from .coordinates import as_coordinates
-from .initial import as_start
+from .initial import Initial, as_start, initial_of
 from .linear.part import linear_part
-from .terms.drift import Drift
+from .parameters import as_parameters
 from .terms.noise import Noise, NoiseTerm, noise_term
+from .terms.plain_drift import drift_term
 from .terms.protocol import ModelTerm, Place
 
 MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
@@ -40,14 +41,18 @@ class SDE:
     solver : callable, optional
         A function of the number c that returns an operator for (E − c A)⁻¹, such as by an FFT.
     drift : callable or list, optional
-        A function f(t, X) of a d×n block of n particles, or a `Term`, `Stencil` or `Pointwise`.
-        The items of a list are added.
+        A function f(t, X) of a d×n block of n particles, in plain NumPy. If its terms cannot be
+        found, a `Term`, `Stencil` or `Pointwise` declares them. The items of a list are added.
     noise : noise or list, optional
         An `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`. The
         items of a list are independent of each other.
     initial : optional
         A point (default 0), a `Gaussian`, a d×M ensemble of M particles, a sampler
         (rng, n) → d×n, or a `Result` or a `Snapshot` to continue from.
+    parameters : callable or array_like, optional
+        Numbers that are fixed for each particle, such as random coefficients: a sampler
+        (rng, n) → p×n, or a p×M array. Each function of the model that has one more argument gets
+        them there, as in `drift(t, X, p)` and `initial(rng, n, p)`.
     calculus : {"ito", "stratonovich"}, default "ito"
         How b dW is interpreted. Upper and lower case are both accepted.
     grid : (int, int), optional
@@ -78,6 +83,7 @@ class SDE:
         drift: Function | Sequence[Function] | None = None,
         noise: Noise | Sequence[Noise] | None = None,
         initial: Any = None,
+        parameters: Any = None,
         calculus: str = "ito",
         grid: Sequence[int] | None = None,
         components: Mapping[str, int] | None = None,
@@ -91,6 +97,7 @@ class SDE:
         self.drift = drift
         self.noise = noise
         self.initial: Any = initial
+        self.parameters: Any = parameters
         self.calculus = calculus
         self.grid: Any = grid
         self.components: Any = components
@@ -100,7 +107,7 @@ class SDE:
         # Build the linear part and the terms only to check them, so that an error points to the
         # line where the user made the SDE.
         linear_part(self.dimension, self.linear, self.mass, solver)
-        terms_of(self)
+        parts_of(self)
 
 
 def checked(sde: SDE) -> SDE:
@@ -130,6 +137,7 @@ def _normalise(given: SDE, into: SDE, copy: bool) -> None:
     into.calculus = _as_calculus(given.calculus)
     into.grid = None if given.grid is None else as_grid(given.grid, d)
     into.initial = as_start(given.initial, d, into.grid)
+    into.parameters = as_parameters(getattr(given, "parameters", None))
     into.components = as_components(given.components, d)
     into.scale = as_scale(given.scale, into.components, d, into.grid)
     into.coordinates = as_coordinates(given.coordinates, into.components, d)
@@ -159,22 +167,25 @@ def _square_or_diagonal(setting: str, value: Any, dimension: int, copy: bool) ->
     return checks.square(setting, matrix, dimension)
 
 
-def terms_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm]]:
-    """Return the drift terms and the noise terms, which are the summands of f dt + b dW.
+def parts_of(sde: SDE) -> tuple[list[ModelTerm], list[NoiseTerm], Initial]:
+    """Return the terms of the drift and of the noise, which sum to f dt + b dW, and the start.
 
     The Brownian motions are numbered consecutively through the noise terms, so none is shared.
     """
+    initial = initial_of(sde.initial, sde.dimension, sde.parameters)
+    count = initial.parameters.count if initial.parameters else 0
 
     def placed(kind: str, given: Any) -> Iterator[tuple[Any, Place]]:
         items = given if isinstance(given, list | tuple) else [given] * (given is not None)
         for index, item in enumerate(items):
             name = f"{kind}[{index}]" if len(items) > 1 else kind
-            yield item, Place(name, sde.dimension, sde.components)
+            yield item, Place(name, sde.dimension, sde.components, parameters=count)
 
     noises: list[NoiseTerm] = []
     for item, place in placed("noise", sde.noise):
         noises.append(noise_term(item, replace(place, first_noise=sum(b.count for b in noises))))
-    return [Drift(item, place) for item, place in placed("drift", sde.drift)], noises
+    drifts: list[ModelTerm] = [drift_term(*found) for found in placed("drift", sde.drift)]
+    return drifts, noises, initial
 
 
 def as_grid(grid: Any, dimension: int) -> tuple[int, int]:

@@ -5,9 +5,12 @@ The state has d = `dimension` unknowns. A method marked local sends no MPI messa
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 
-from ..base.arrays import Array
+import numpy as np
+
+from ..base.arrays import Array, length
 from ..base.errors import InputError, bad
 from .components import component_span
 from .history import History
@@ -15,6 +18,25 @@ from .history import History
 # A function from a slice of n global particle indices to those particles, as the columns of a d×n
 # array.
 Source = Callable[[slice], Array]
+
+
+def block_width(rows: int) -> int:
+    """Return the number of particles that a sampler of so many rows draws in each call."""
+    return max(2, min(256, (1 << 20) // rows))
+
+
+def in_blocks(block: Callable[[int], Array], width: int) -> Source:
+    """Return the source whose particles are those of `block(0)`, `block(1)` and so on."""
+    block = lru_cache(maxsize=1)(block)
+
+    def read(span: slice) -> Array:
+        first = span.start // width
+        blocks = [
+            block(number) for number in range(first, max(first, (span.stop - 1) // width) + 1)
+        ]
+        return np.hstack(blocks)[:, span.start - first * width :][:, : length(span)]
+
+    return read
 
 
 class Start(ABC):
@@ -43,6 +65,7 @@ class EarlierRun(Start):
     shadow_count: int
     history: History  # the times, seeds and errors of the runs so far
     folder: Path | None = None  # the folder that the state is read from, if it is stored
+    parameter_count = 0  # the number of parameters that each particle has
 
     def _check(self, dimension: int) -> None:
         if dimension != self.dimension:
@@ -60,6 +83,10 @@ class EarlierRun(Start):
             if component_span("", name, components) != component_span("", name, self.components):
                 fix = f"the run to continue has {self.components}; give them in that order and size"
                 raise bad("components", components, fix)
+
+    @abstractmethod
+    def parameters(self, span: slice) -> Array:
+        """Return the parameters of any range of particles, if `parameter_count` is not 0. Local."""
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array]:

@@ -31,9 +31,10 @@ from ..integrators.observing import OVER_TIME
 from ..integrators.ringing import Ringing
 from ..integrators.run_state import RunState
 from ..integrators.shadows import Shadows, halved, with_halves
+from ..models.calls import Parameters
 from ..models.coordinates import AXES, of_unknowns
 from ..models.model import Model
-from .snapshot import MEMORY, OF_OUTPUTS, OF_PARTICLES, Contents, StoredSnapshot
+from .snapshot import MEMORY, OF_OUTPUTS, OF_PARTICLES, PARAMETERS, Contents, StoredSnapshot
 from .transfer import Shard
 
 # The names of the datasets for the shadows, and for the shadows that take half steps
@@ -56,6 +57,7 @@ class Checkpoint:
     # The minimum, maximum and time average of each observed output, for this process's particles
     over_time: Array | None = None
     worst: Array | None = None  # the running data for each output's largest low-rank error
+    parameters: Parameters = None  # those of this process's particles
 
 
 def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
@@ -89,6 +91,9 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
         arrays["offset"] = times_scale(offset, scale)
         arrays["checkpoint/Y_mean"] = state.moments.mean
         arrays["checkpoint/Y_root"] = state.moments.root  # Cov[Y] = root rootᵀ
+    if checkpoint.parameters is not None:
+        record["parameters"] = len(checkpoint.parameters)
+        shards.append(Shard(PARAMETERS, checkpoint.parameters, particles))
     if checkpoint.over_time is not None:
         pairs = zip(OVER_TIME, checkpoint.over_time, strict=True)
         shards += [Shard(OF_OUTPUTS + name, values, particles) for name, values in pairs]
@@ -231,4 +236,5 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
     if record["case"].get("output", {}).get("observe"):
         over_time = np.array([stored.columns(team, OF_OUTPUTS + name) for name in OVER_TIME])
     worst = np.array(record["observed_worst"]) if record.get("observed_worst") else None
-    return Checkpoint(whole, stored.step, stored.time, record, series, over_time, worst)
+    p = stored.columns(team, PARAMETERS) if stored.parameter_count else None
+    return Checkpoint(whole, stored.step, stored.time, record, series, over_time, worst, p)

@@ -12,7 +12,7 @@ from ..integrators.shadows import Shadows
 from ..models.history import History
 from ..models.starts import Source
 from .checkpoint import load_factors, load_shadows
-from .snapshot import StoredSnapshot, no_particles
+from .snapshot import PARAMETERS, StoredSnapshot, no_particles
 
 
 class StoredEarlierState(EarlierState):
@@ -30,6 +30,10 @@ class StoredEarlierState(EarlierState):
         self.shadow_count = len(stored.array("checkpoint/members")) if has_shadows else 0
         self.history = History.after(case, record["summary"], stored.full_order)
         self.folder = stored.path.parent.parent
+        self.parameter_count = stored.parameter_count
+
+    def parameters(self, span: slice) -> Array:
+        return self._stored.parameters(span)
 
     def moments(self) -> tuple[Array, Array]:
         return self._stored.array("mean"), self._stored.array("variance")
@@ -46,6 +50,8 @@ class StoredEarlierState(EarlierState):
         if not self._stored.has_particles:
             raise no_particles(self._stored.path)
         self._stored.verify(team)
+        if self.parameter_count:
+            self._stored.columns(team, PARAMETERS)
 
     def factors(self, team: Team) -> State | None:
         stored = self._stored

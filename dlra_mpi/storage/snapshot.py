@@ -52,11 +52,13 @@ OF_OUTPUTS = "observed_"  # the prefix of the datasets for the observed outputs
 # The HDF5 group for what a multistep method keeps from the previous step. `keep_particles` removes
 # this group too.
 MEMORY = "past/"
+PARAMETERS = "parameters"
 _BASIS = "basis"
 # The datasets that `keep_particles` removes, with the names of their axes
 OF_PARTICLES = {
     "Y": (_BASIS, PARTICLE),
     "X": (UNKNOWN, PARTICLE),
+    PARAMETERS: ("parameter", PARTICLE),
     "shadows": ("shadow", UNKNOWN),
     "half_steps": ("halved_shadow", UNKNOWN),
     **{OF_OUTPUTS + name: (OUTPUT, PARTICLE) for name in OVER_TIME},
@@ -203,6 +205,7 @@ class StoredSnapshot:
         self.full_order = "U" not in self.shapes
         self.particles_name = "X" if self.full_order else "Y"
         self.has_particles = self.particles_name in self.shapes
+        self.parameter_count: int = self.record.get("parameters", 0)
 
     def _describe(self, file: h5py.File) -> None:
         """Read and verify the file's attributes, and note which datasets it has."""
@@ -287,6 +290,10 @@ class StoredSnapshot:
             return np.array([dataset[row, columns] for row in rows])
 
         return self._read(self.particles_name, part)
+
+    def parameters(self, span: slice) -> Array:
+        """Read the parameters of some particles, without testing the checksum (see `columns`)."""
+        return self._read(PARAMETERS, lambda dataset: dataset[:, span])
 
     def _read_blocks(self, team: Team) -> Iterator[tuple[slice, slice, Array]]:
         """Yield this process's part of Y or X in blocks, as (rows, local columns, values)."""

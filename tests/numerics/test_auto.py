@@ -42,7 +42,7 @@ AWKWARD = {
         dlra.Stencil(lambda t, x: x + 500 * t * (np.arange(len(x)) == 0)[:, None], [0]),
         "sampled in 1 of 5 steps; in 4 a sample did not suffice",
     ),
-    "no structure": (lambda t, X: -(X**3) - X.mean(axis=0), "exact in every step"),
+    "no structure": (lambda t, X: -(X**3) - X.max(axis=0), "exact in every step"),
 }
 
 
@@ -80,6 +80,10 @@ def test_a_sample_that_keeps_failing_is_seldom_tried():
     assert "sampled in 1 of 20 steps; in 5 a sample" in str(result)
 
 
+def unrecorded(drift):
+    return lambda t, X: drift(t, X) if X.max() < np.inf else X
+
+
 def far_neighbour(t, X):
     result = -X
     result[2] += X[34]
@@ -89,16 +93,17 @@ def far_neighbour(t, X):
 @pytest.mark.parametrize(
     ("drift", "advised", "fields"),
     [
-        (lambda t, X: X - X**3, True, False),
-        (lambda t, X: C[:40] * X, True, True),
-        (far_neighbour, False, False),
-        (lambda t, X: t * X[::-1], False, False),
+        (lambda t, X: X - X**3, False, False),
+        (unrecorded(lambda t, X: X - X**3), True, False),
+        (unrecorded(lambda t, X: C[:40] * X), True, True),
+        (unrecorded(far_neighbour), False, False),
+        (unrecorded(lambda t, X: t * X[::-1]), False, False),
         (dlra.Pointwise(lambda t, x: x), False, False),
     ],
 )
 def test_an_entrywise_drift_is_pointed_out(drift, advised, fields):
     result = dlra.solve(with_drift(drift, 40), end=0.02, step=0.02, particles=9, seed=1)
-    assert ("Pointwise(f)" in str(result), "fields" in str(result)) == (advised, fields)
+    assert ("looks entrywise" in str(result), "fields" in str(result)) == (advised, fields)
     assert result.warnings == []
 
 

@@ -120,7 +120,9 @@ def test_a_stencil_reads_its_neighbours(periodic):
 
 def test_a_model_without_structure_is_told_how_to_declare_one():
     with pytest.raises(dlra.InputError, match=r"Pointwise\(f\).*Stencil"):
-        final(dlra.SDE(5, drift=lambda t, X: -X), 1, 1, particles=9, evaluation="sampled")
+        final(
+            dlra.SDE(5, drift=lambda t, X: np.sort(X, 0)), 1, 1, particles=9, evaluation="sampled"
+        )
 
 
 def test_a_coefficient_in_a_closure_is_refused():

@@ -45,7 +45,7 @@ def test_a_round_takes_three_messages_whatever_its_steps_and_particles(world, mo
         self._team.log = []
         task = round_(self, lots)
         counts.append(len(self._team.log))
-        sizes.append(sum(lot.stop - lot.first for lot in lots))
+        sizes.append(sum(lot.bounds[-1] - lot.bounds[0] for lot in lots))
         return task
 
     monkeypatch.setattr(_Job, "_round", counted)

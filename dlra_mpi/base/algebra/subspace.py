@@ -19,6 +19,8 @@ from .qr import QR, parallel_qr, principal_axes
 
 # Power iterations after the sketch. Each improves the subspace, and reads all particles again.
 _POWER_STEPS = 2
+# Is told the mean squared distance from a subspace, and the variances along its directions
+Watch = Callable[[float, Array], None]
 
 
 @dataclass(frozen=True)
@@ -46,21 +48,26 @@ class Cloud:
         self.team.each(work)
 
     @without_kernels()
-    def subspace(self, seed: int, size: int, most: int, share: float) -> tuple[Array, float]:
+    def subspace(
+        self, seed: int, size: int, most: int, share: float, watch: Watch = lambda *_: None
+    ) -> tuple[Array, float]:
         """Return the basis V and the particles' mean squared distance from its span.
 
         V is replicated on every process. Its number of rows starts at `size` and doubles, up to
         `most`, until the mean squared distance is at most `share` times the variance within the
-        span. V has fewer rows if the ensemble has a lower rank.
+        span. V has fewer rows if the ensemble has a lower rank. `watch` is called on all
+        processes before each doubling.
         """
         most = min(most, len(self.centre), self.particles)
         while True:
             size = min(size, most)
             V = self._leading(seed, size)
-            lost, variance = self._lost_and_kept(V)
+            lost, variances = self._lost_and_kept(V)
+            variance = float(variances.sum())
             # Process 0 decides for all, as round-off could make the processes disagree and hang.
             if size == most or len(V) < size or self.team.decide(bool, lost <= share * variance):
                 return V, lost
+            watch(lost, variances)
             size *= 2
 
     def _leading(self, seed: int, size: int) -> Array:
@@ -89,16 +96,17 @@ class Cloud:
         columns = self.team.share(len(self.centre))
         return parallel_qr(self.team, self.team.sum(total)[0][:, columns])
 
-    def _lost_and_kept(self, V: Array) -> tuple[float, float]:
-        """Return the mean squared distance from the span of V, and the variance within the span."""
-        squares, sums = np.zeros(2), np.zeros(len(V))
+    def _lost_and_kept(self, V: Array) -> tuple[float, Array]:
+        """Return the mean squared distance from the span of V, and the variance along each row."""
+        outside, (squares, sums) = np.zeros(1), np.zeros((2, len(V)))
 
         def add(span: slice, X: Array) -> None:
             Y = V @ X
             X -= V.T @ Y
-            squares[:] += np.vdot(X, X), np.vdot(Y, Y)
+            outside[:] += np.vdot(X, X)
+            squares[:] += np.einsum("ij,ij->i", Y, Y)
             sums[:] += Y.sum(axis=1)
 
         self.visit(add)
-        (lost, inside), mean = (total / self.particles for total in self.team.sum(squares, sums))
-        return float(lost), float(inside - mean @ mean)
+        lost, inside, mean = (a / self.particles for a in self.team.sum(outside, squares, sums))
+        return float(lost[0]), inside - mean**2

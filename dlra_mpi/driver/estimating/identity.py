@@ -80,7 +80,8 @@ def example_print(model: Model, question: Question, examples: dict[str, Array]) 
         return part("", arrays=[sums])
 
     for term in model.nonlinear:
-        function = partial(term.values, run.end - (times[-1] - times[-2]) / 2)
+        p = model.example_parameters(examples[""].shape[1])
+        function = partial(term.values, run.end - (times[-1] - times[-2]) / 2, p=p)
         prints[f"{term.name} at the end"] = checksums(function, examples[""])
     for q in (q for q in question.quantities if q.function):
         states = examples.get(q.name if q.kind == "path" else "")

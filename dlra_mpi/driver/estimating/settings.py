@@ -82,6 +82,6 @@ def resolve_question(
         check_names([quantity.name for quantity in found])
     method = {"formulation": "full-order", "linear": linear, "linear_solver": linear_solver}
     method |= {"shadows": 0, "order": highest_order(model, linear) if order is None else order}
-    particles = model.initial.particles or _BLOCK_PARTICLES
+    particles = model.initial.size or _BLOCK_PARTICLES
     run = resolve_settings(model, end, step, particles, seed, method, start=start)
     return Question(replace(run, particles=_BLOCK_PARTICLES, output=output), found, bool(refine))

@@ -45,7 +45,7 @@ def guards(step: Step, state: State, terms: list[Readings]) -> list[Guard]:
         points = np.union1d(points, readings.structure.marked)
         # A product of several readings spans far more directions than a few random particles
         # show, so the extreme particles then join the first sample.
-        return guard(points, directions, ahead=len(readings.slabs) > 1)
+        return guard(points, directions, ahead=len(readings.slabs) + readings.structure.takes_p > 1)
 
     marked = [term.structure.marked for term in terms if term.structure.on_unknowns]
     if marked:
@@ -59,4 +59,5 @@ def _with_sources(step: Step, state: State, guard: Guard, readings: Readings) ->
     if not readings.structure.fields:
         return guard
     y = with_ones(np.column_stack([guard.unusual().Y, state.moments.mean]), state.rows)
-    return replace(guard, points=np.union1d(guard.points, source_points(step, readings, y)))
+    sources = source_points(step, readings, y, step.parameters_of(guard.unusual()))
+    return replace(guard, points=np.union1d(guard.points, sources))

@@ -19,6 +19,7 @@ from ...base.arrays import Array, Indices, length, tile_width, tiles
 from ...base.costs import L2_TILE, SHORTEST_ROW
 from ...base.keyed import Purpose, generator
 from ...base.round_off import SAFE_ROUND_OFF
+from ...models.calls import Parameters
 from ..selection import fixed_uniforms
 from ..step import Step
 from .readings import Readings
@@ -35,24 +36,25 @@ _SOURCE_LEVERAGE = 10.0  # a point counts as a source above this multiple of the
 _POINTS_PER_LEVERAGE = 32
 
 
-def source_points(step: Step, readings: Readings, y: Array) -> Indices:
+def source_points(step: Step, readings: Readings, y: Array, p: Parameters) -> Indices:
     """Return a random selection of the points at which the function stands out. Collective.
 
     The columns of y are the extreme particles and the mean, as coordinates in the ensemble's basis.
     They set the range of the levels. If the state has an offset (a vector that is added to every
-    particle), y has a last row of ones.
+    particle), y has a last row of ones. p has the parameters of some particles.
     """
     team, structure, mine = step.team, readings.structure, readings.mine
     levels = _levels(step, readings, y)
     values = np.zeros((_LEVEL_GROUPS, length(mine)))
     # This matrix sums the values at neighbouring levels.
     groups = np.repeat(np.eye(_LEVEL_GROUPS), _LEVEL_COUNT // _LEVEL_GROUPS, axis=1)
+    p = None if p is None else p[:, np.arange(_LEVEL_COUNT) % p.shape[1]]
     with np.errstate(all="ignore"):
         for span in tiles(length(mine), tile_width(_LEVEL_COUNT, L2_TILE)):
             uniform = [np.tile(level, (length(span), 1)) for level in levels]
             rows = slice(mine.start + span.start, mine.start + span.stop)
             try:
-                found = structure.at(step.t, uniform, rows)
+                found = structure.at(step.t, uniform, rows, p)
             except Exception:  # the states are artificial, so a failure is no error of the model
                 continue
             # Discard NaN, and values so large that the Gramian could overflow.

@@ -21,7 +21,7 @@ from ...base.arrays import Array, dense, squared_norms
 from ...base.round_off import SUMMED_ROUND_OFF
 from ...base.state.ensemble import State
 from ...base.state.moments import Moments, ask_moments
-from ...models.terms.protocol import Batch, Block
+from ...models.terms.protocol import Block
 from ..carry import carry
 from ..frame import CoordinateFrame
 from ..particle_map import rows_of_state
@@ -38,16 +38,19 @@ def solved(step: Step, state: State, block: Block) -> Factor:
     If F is constant, L⁻¹ is applied only once for all steps of the same length.
     """
     team, slabs = step.team, step.reused.solved
-    if block.constant:
-        if block.constant not in slabs:
-            slabs[block.constant] = step.solve_whole(dense(block.vectors(state.U, np.zeros(0))))
+    if block.constant in slabs:
         slab = slabs[block.constant]
+    elif not block.of_basis:
+        slab = step.solve_whole(dense(block.vectors(state.U, np.zeros(0))))
+        slabs |= {block.constant: slab} if block.constant else {}
     else:
         # `ones` marks the row of the offset, the only one that gets the term's constant part.
         rows, ones = step.vectors(state, block.size), np.arange(block.size) == state.rank
         images = block.vectors(rows, 1.0 * ones[team.share(block.size)]) if len(rows) else rows
         slab = team.to_slab(step.solve(images), block.size)
-    at_mean = Batch(state.moments.mean[:, None], np.zeros((step.model.noises, 1)), range(1))
+    at_mean = step.model.example_batch(
+        state.moments.mean[:, None], np.zeros((step.model.noises, 1))
+    )
     Z, typical = block.z(step.batch(state.Y)), block.z(at_mean)[:, 0]
     return Factor(slab, Z, typical, block.z, block.covariance, bool(block.constant))
 

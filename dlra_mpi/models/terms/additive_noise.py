@@ -19,7 +19,7 @@ from ...base.arrays import Array, Matrix, length, tile_width, tiles
 from ...base.costs import LARGE_TILE
 from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
-from ..calls import require_callable
+from ..calls import Parameters, require_callable
 from ..operators import FunctionOperator, MatrixOperator, Operator, rows_divided, trial_columns
 from ..user_operators import as_operator
 from .calculus import Correction
@@ -116,7 +116,7 @@ class AdditiveTerm(AffineNoise):
         covariance = sp.diags_array(stage.dt * a * a, format="csr")
         return [replace(block, z=lambda y: a[:, None] * y.dW[own], covariance=covariance)]
 
-    def column_at(self, t: float, X: Array, q: int) -> Array:
+    def column_at(self, t: float, X: Array, p: Parameters, q: int) -> Array:
         return self.amplitudes(t)[q] * self.column(X, q)
 
     @cached_property

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from ...base.arrays import Array
-from ..calls import Function, require_callable
+from ..calls import Function, Parameters, require_callable
 from .calculus import Correction
 from .noise import Noise, NoiseTerm, entrywise_slope
-from .protocol import Place, Record
+from .protocol import Batch, Place, Record
 from .structured import Pointwise, fitted
 
 
@@ -25,9 +25,9 @@ class DiagonalNoise(Noise):
     """
 
     def __init__(self, g: Function, *, derivative: Function | None = None) -> None:
-        require_callable("g", g)
+        require_callable("g", g, or_p=True)
         if derivative is not None:
-            require_callable("derivative", derivative)
+            require_callable("derivative", derivative, or_p=True)
         self.g, self.derivative = g, derivative
 
     def _term(self, place: Place) -> NoiseTerm:
@@ -42,12 +42,13 @@ class _DiagonalNoise(NoiseTerm):
         slope = given.derivative
         self._g = fitted("the noise's g", given.g, place)
         self._slope = None if slope is None else fitted("the noise's derivative", slope, place)
+        self.takes_p = self._g.takes_p
         if slope is not None or isinstance(given.g, Pointwise):
             # Declares g entrywise. The text names g in error messages.
             self.entrywise = "g of the DiagonalNoise"
 
-    def values(self, t: float, X: Array) -> Array:
-        return self._g(t, X)
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
+        return self._g(t, X, p)
 
     def scaled(self, scale: Array) -> Self:
         term = copy.copy(self)
@@ -70,15 +71,15 @@ class _DiagonalNoise(NoiseTerm):
         """Return W b bᵀ, summed over the particles. W is any matrix of d columns, not the noise."""
         return W * np.einsum("ij,ij->i", values, values)
 
-    def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+    def _correction(self, t: float, batch: Batch[Array], values: Array, P: Correction) -> Array:
         """Return Σ_q Db_q[P b_q]. For an entrywise g, its entry i is g′_i P_ii g_i.
 
         For the conversion to Itô form, P is ½ √dt E⁻¹ with the mass matrix E, and the caller
         divides out the √dt.
         """
         if not self.entrywise:
-            return super()._correction(t, X, values, P)
-        moved = values * P.diagonal[:, None]
+            return super()._correction(t, batch, values, P)
+        X, p, moved = batch.states, batch.p, values * P.diagonal[:, None]
         if self._slope is not None:
-            return self._slope(t, X) * moved
-        return entrywise_slope(lambda x: self._g(t, x), X, np.abs(moved)) * moved
+            return self._slope(t, X, p) * moved
+        return entrywise_slope(lambda x: self._g(t, x, p), X, np.abs(moved)) * moved

@@ -7,61 +7,47 @@ terms use. Nothing here communicates between MPI processes.
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
-from ...base import checks
 from ...base.arrays import Array
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
-from ..calls import Function, require_callable
+from ..calls import Parameters
 from ..operators import Operator
-from .calculus import Correction
-from .functions import StateFunction, Structure
+from .functions import OnPoints, StateFunction, Structure
 from .protocol import Batch, Block, Contribution, ModelTerm, Piece, Place, Record, Stage
-from .structured import Pointwise, fitted
 
 
 class Drift(ModelTerm):
-    """A drift given by the user, as a plain function or as a `Term` that declares its structure.
+    """A drift with the `Structure` of a `Term`, or the base class of a plain one.
 
     A `Structure` is an entrywise function between linear operators. It lets a step sample the
     drift, that is, evaluate it at only a few of the points at which that function acts.
     """
 
-    def __init__(self, given: Function, place: Place) -> None:
-        require_callable(place.name, given)
-        self.name, self._given = place.name, given
-        with checks.within(place.name):
-            self._set_function(fitted(f"the {place.name}", given, place))
+    def __init__(self, function: StateFunction, place: Place, entrywise: str = "") -> None:
+        self.name, self.place, self.entrywise = place.name, place, entrywise
+        self._set_function(function)
+        self.takes_p = function.takes_p
         if self.structure is not None:
             # The number of d-vectors that the values at the points take for one particle
             self.depth = math.ceil(self.structure.points / place.dimension)
-        if isinstance(given, Pointwise):
-            self.entrywise = f"the Pointwise {place.name}"
 
     def _set_function(self, function: StateFunction) -> None:
         self._function = function
         self.structure = function if isinstance(function, Structure) else None
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
-        return Contribution(drift=self._function(stage.t, batch.states))
+        return Contribution(drift=self._function(stage.t, batch.states, batch.p))
 
     def pieces(self, stage: Stage) -> list[Piece]:
         f = self.structure
         assert f is not None
-        return [Piece(f, lambda rows: lambda x: f.at(stage.t, x.states, rows), factor=stage.dt)]
+        return [Piece(f, lambda rows: partial(_values, f.on(rows), stage.t), factor=stage.dt)]
 
-    def why_not_sampled(self, correction: Correction) -> str | None:
-        if self.structure is not None:
-            return None
-        return (
-            f"the {self.name} declares no structure. Write Pointwise(f) if entry i depends on x[i] "
-            "alone, Stencil(f, reads=[-1, 0, 1]) with the offsets or sparse matrices it reads, or "
-            "Term(f, reads, then=) with the operators before and after an entrywise f"
-        )
-
-    def values(self, t: float, X: Array) -> Array:
-        return self._function(t, X)
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
+        return self._function(t, X, p)
 
     def scaled(self, scale: Array) -> Self:
         term = copy.copy(self)
@@ -71,9 +57,9 @@ class Drift(ModelTerm):
     def record(self) -> Record:
         return Record(code=self._function.function, structure=self.structure)
 
-    def as_pointwise(self, dimension: int) -> "Drift":
-        """Return the term as it would be if its plain function were declared `Pointwise`."""
-        return Drift(Pointwise(self._given), Place(self.name, dimension, {}))
+
+def _values(function: OnPoints, t: float, batch: Batch[list[Array]]) -> Array:
+    return function(t, batch.states, batch.p)
 
 
 class LinearDrift(ModelTerm):
@@ -91,7 +77,7 @@ class LinearDrift(ModelTerm):
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         return [drift_block(stage, state.rows, lambda rows, ones: self._A.of_rows(rows))]
 
-    def values(self, t: float, X: Array) -> Array:
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
         return self._A(X)
 
     def scaled(self, scale: Array) -> Self:

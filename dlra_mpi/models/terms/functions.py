@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 
 from ...base import checks
-from ...base.arrays import Array, Indices
+from ...base.arrays import Array, Indices, Matrix
 from ...base.errors import InputError
-from ..calls import Function, read_only
+from ..calls import Function, Parameters, last_argument, read_only
 from ..operators import Extension, Operator, Restriction
 
 # If a term's result depends on at most this many points, every fit includes them all. That is
@@ -37,15 +37,39 @@ class Plain:
     title: str  # names the function in error messages
     function: Function
     units: tuple[Array, Array] | None = None  # d×1 factors of the argument and of the result
+    takes_p: bool = False  # whether the function gets the particles' parameters too
 
-    def __call__(self, t: float, X: Array) -> Array:
-        given = X if self.units is None else self.units[0] * X
-        values = checks.returned(self.title, self.function(t, read_only(given)), X.shape)
+    def __call__(self, t: float, X: Array, p: Parameters = None) -> Array:
+        given = read_only(X if self.units is None else self.units[0] * X)
+        found = self.function(t, given, *last_argument(self.takes_p, p))
+        values = checks.returned(self.title, found, X.shape)
         return values if self.units is None else self.units[1] * values
 
     def scaled(self, scale: Array, factor: Array) -> "Plain":
         """Return the function z ↦ factor ∘ function(scale ∘ z)."""
         return replace(self, units=(scale[:, None], factor[:, None]))
+
+
+@dataclass(frozen=True)
+class OnPoints:
+    """The entrywise function of a `Structure`, with its coefficients at some of the points."""
+
+    title: str
+    function: Callable[..., Any]
+    fields: list[Matrix]
+    units: dict[int, Array]
+    factor: Array | None
+    takes_p: bool
+
+    def __call__(self, t: float, readings: list[Array], p: Parameters) -> Array:
+        units = self.units
+        readings = [read_only(units[j] * x if j in units else x) for j, x in enumerate(readings)]
+        values = self.function(t, *readings, *self.fields, *last_argument(self.takes_p, p))
+        try:
+            values = checks.returned(f"the function of {self.title}", values, readings[0].shape)
+        except InputError as error:  # a wrong shape suggests a coefficient from a closure
+            raise InputError(f"{error}, and pass it in `fields`") from None
+        return values if self.factor is None else self.factor * values
 
 
 @dataclass(frozen=True)
@@ -56,9 +80,10 @@ class Structure:
     function: Callable[..., Any]
     reads: list[Operator]  # the n×d operators that give the readings
     then: Operator | None  # the d×n operator from the points to the unknowns; None is the identity
-    fields: list[Array]  # fixed coefficients, each n×1
+    fields: list[Matrix]  # fixed coefficients, with a row for each point and mostly one column
     units: dict[int, Array] = field(default_factory=dict)  # units[j], n×1, multiplies reading j
     factor: Array | None = None  # n×1; multiplies the function's values
+    takes_p: bool = False  # whether the function gets the particles' parameters, after the fields
 
     @property
     def points(self) -> int:
@@ -92,28 +117,30 @@ class Structure:
         points, because a sample could easily miss them.
         """
         rows, factors = [np.zeros(0, np.int64)], (self.factor, self.weights)
-        for c in (*self.fields, *self.units.values(), *(c for c in factors if c is not None)):
-            gaps = np.abs(c - np.median(c)).ravel()
+        for c in (*self.fields, *self.units.values(), *factors):
+            if not isinstance(c, np.ndarray):
+                continue
+            gaps = np.abs(c - np.median(c, axis=0)).reshape(len(c), -1).max(axis=1)
             far = np.flatnonzero(gaps > gaps.max() / 2)
             # Keep 8 to 15 evenly spaced points, or all if there are fewer, as each costs work.
             rows.append(far[:: max(1, len(far) // 8)])
         return np.concatenate(rows)
 
-    def at(self, t: float, readings: list[Array], rows: Any = slice(None)) -> Array:
-        """Return the function's values at the points `rows`, given the readings at those points."""
-        readings = [
-            read_only(self.units[j][rows] * x if j in self.units else x)
-            for j, x in enumerate(readings)
-        ]
-        values = self.function(t, *readings, *(read_only(c[rows]) for c in self.fields))
-        try:
-            values = checks.returned(f"the function of {self.title}", values, readings[0].shape)
-        except InputError as error:  # a wrong shape suggests a coefficient from a closure
-            raise InputError(f"{error}, and pass it in `fields`") from None
-        return values if self.factor is None else self.factor[rows] * values
+    def on(self, rows: Any) -> "OnPoints":
+        """Return the function for the points `rows`. It keeps no array of all points alive."""
+        fields = [read_only(c[rows]) if isinstance(c, np.ndarray) else c[rows] for c in self.fields]
+        units = {j: unit[rows] for j, unit in self.units.items()}
+        factor = None if self.factor is None else self.factor[rows]
+        return OnPoints(self.title, self.function, fields, units, factor, self.takes_p)
 
-    def __call__(self, t: float, X: Array) -> Array:
-        values = self.at(t, [read(X) for read in self.reads])
+    def at(
+        self, t: float, readings: list[Array], rows: Any = slice(None), p: Parameters = None
+    ) -> Array:
+        """Return the function's values at the points `rows`, given the readings at those points."""
+        return self.on(rows)(t, readings, p)
+
+    def __call__(self, t: float, X: Array, p: Parameters = None) -> Array:
+        values = self.at(t, [read(X) for read in self.reads], p=p)
         if self.then is None:
             return values
         # If `then` is a user's function, it may overwrite the work array that holds the values.
@@ -138,7 +165,7 @@ class Structure:
         span = slice(None) if self.then is None else self.then.span
         return replace(self, reads=reads, units=units, factor=factor[span, None])
 
-    def works_on_rows(self, t: float, X: Array, count: int | None) -> bool:
+    def works_on_rows(self, t: float, X: Array, p: Parameters, count: int | None) -> bool:
         """Test whether evaluating a subset of the points agrees with evaluating all of them.
 
         The subset is every second point, thinned to about `count` points if `count` is given.
@@ -147,8 +174,8 @@ class Structure:
         rows = np.arange(n - 1, -1, -max(2, n // (count or n)))
         try:
             readings = [read(X) for read in self.reads]
-            part = np.array(self.at(t, [x[rows] for x in readings], rows))
-            return not checks.differ(self.at(t, readings)[rows], part)
+            part = np.array(self.at(t, [x[rows] for x in readings], rows, p))
+            return not checks.differ(self.at(t, readings, p=p)[rows], part)
         except Exception:  # if it also fails on all points, an unsampled step reports the error
             return False
 

@@ -13,7 +13,14 @@ import numpy as np
 
 from ...base import checks
 from ...base.arrays import Array
-from ..calls import Function, read_only, require_callable
+from ..calls import (
+    Function,
+    Parameters,
+    last_argument,
+    read_only,
+    require_callable,
+    takes_parameters,
+)
 from .noise import Noise, NoiseTerm
 from .protocol import Place, Record
 
@@ -28,9 +35,9 @@ class GeneralNoise(Noise):
     def __init__(
         self, b: Function, count: int, *, derivative: Callable[..., Any] | None = None
     ) -> None:
-        require_callable("b", b)
+        require_callable("b", b, or_p=True)
         if derivative is not None:
-            require_callable("derivative", derivative, ("t", "X", "q", "V"))
+            require_callable("derivative", derivative, ("t", "X", "q", "V"), or_p=True)
         self.b = b
         self.count = checks.integer("count", count)
         self.derivative = derivative
@@ -47,14 +54,20 @@ class _GeneralNoise(NoiseTerm):
         # `depth` is the number of d-vectors that an evaluation holds for each particle.
         self.depth, self._b, self._user_derivative = given.count, given.b, given.derivative
         self._scale: Array | None = None  # d×1; set if the term acts on X / scale
+        has = place.parameters > 0
+        self.takes_p = takes_parameters("b", given.b, ("t", "X"), has)
+        self._derivative_takes_p = given.derivative is not None and takes_parameters(
+            "derivative", given.derivative, ("t", "X", "q", "V"), has
+        )
 
     def _in_user_units(self, Z: Array) -> Array:
         """Convert Z = X / scale to a read-only array in the user's units."""
         return read_only(Z if self._scale is None else self._scale * Z)
 
-    def values(self, t: float, X: Array) -> Array:
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
         shape = (len(X), self.count, X.shape[1])
-        b = checks.returned("the noise's b", self._b(t, self._in_user_units(X)), shape)
+        found = self._b(t, self._in_user_units(X), *last_argument(self.takes_p, p))
+        b = checks.returned("the noise's b", found, shape)
         return b if self._scale is None else b / self._scale[:, None]
 
     def scaled(self, scale: Array) -> Self:
@@ -75,9 +88,10 @@ class _GeneralNoise(NoiseTerm):
         flat = values.reshape(len(values), -1)
         return (W @ flat) @ flat.T
 
-    def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
+    def _derivative(self, t: float, X: Array, p: Parameters, q: int, V: Array) -> Array:
         if self._user_derivative is None:
-            return super()._derivative(t, X, q, V)
-        given = self._user_derivative(t, self._in_user_units(X), q, self._in_user_units(V))
+            return super()._derivative(t, X, p, q, V)
+        X, V = self._in_user_units(X), self._in_user_units(V)
+        given = self._user_derivative(t, X, q, V, *last_argument(self._derivative_takes_p, p))
         found = checks.returned("the noise's derivative", given, X.shape)
         return found if self._scale is None else found / self._scale

@@ -26,6 +26,7 @@ from ...base.arrays import Array, Matrix, apply, dense
 from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
+from ..calls import Parameters
 from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
@@ -82,7 +83,8 @@ class AffineNoise(NoiseTerm):
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
             covariance = _identity(self.count, stage.dt)
-            return [Block(self.count, lambda *_: B.T, lambda y: y.dW[own], covariance, self.name)]
+            parts = self.count, lambda *_: B.T, lambda y: y.dW[own], covariance, self.name
+            return [Block(*parts, of_basis=False)]
         # E[y yᵀ] = root rootᵀ. The first column of `root` is the mean of y, so the added row
         # (1, 0, ..., 0) stands for the offset's coordinate 1.
         size, root = self._block_size(state), state.moments.gramian_root
@@ -121,7 +123,7 @@ class AffineNoise(NoiseTerm):
     def why_not_sampled(self, correction: Correction) -> str | None:
         return None
 
-    def values(self, t: float, X: Array) -> Array:
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
         return X
 
     def scaled(self, scale: Array) -> Self:
@@ -141,7 +143,7 @@ class AffineNoise(NoiseTerm):
             total = total + (N @ values) * w
         return np.asarray(total)
 
-    def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
+    def _derivative(self, t: float, X: Array, p: Parameters, q: int, V: Array) -> Array:
         return self.N[q] @ V
 
 

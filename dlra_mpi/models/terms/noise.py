@@ -25,6 +25,7 @@ import numpy as np
 from ...base import checks
 from ...base.arrays import Array, Matrix
 from ...base.errors import InputError
+from ..calls import Parameters
 from .calculus import Correction
 from .functions import Structure
 from .protocol import Batch, Contribution, ModelTerm, Place, Record, Stage
@@ -48,7 +49,7 @@ class Noise(ABC):
 class NoiseTerm(ModelTerm):
     """A noise that is driven by `count` of the model's Brownian motions.
 
-    The method `values(t, X)` returns the array from which a subclass builds b for n particles: the
+    The method `values` returns the array from which a subclass builds b for n particles: the
     result of the user's function, or X itself for a linear noise. An argument named `values` is
     that array, passed on to save a call. Only derivatives call the user's code again.
     """
@@ -66,12 +67,12 @@ class NoiseTerm(ModelTerm):
         return term
 
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
-        values, drift = self.values(stage.t, batch.states), None
+        values, drift = self.values(stage.t, batch.states, batch.p), None
         kick = self._noise_increment(values, batch.dW[self.noises])
         diffusion = None if W is None else self._diffusion(values, W)
         if stage.correction and self.multiplicative:
             # Copy the values: the correction calls the user's code, which may overwrite them.
-            drift = self._correction(stage.t, batch.states, np.array(values), stage.correction)
+            drift = self._correction(stage.t, batch, np.array(values), stage.correction)
             drift /= math.sqrt(stage.dt)
         return Contribution(drift, kick, diffusion)
 
@@ -94,8 +95,8 @@ class NoiseTerm(ModelTerm):
     def column(self, values: Array, q: int) -> Array:
         """Return b_q for each particle, d×n. q counts from this term's first Brownian motion."""
 
-    def column_at(self, t: float, X: Array, q: int) -> Array:
-        return self.column(self.values(t, X), q)
+    def column_at(self, t: float, X: Array, p: Parameters, q: int) -> Array:
+        return self.column(self.values(t, X, p), q)
 
     @abstractmethod
     def _noise_increment(self, values: Array, dW: Array) -> Array:
@@ -109,24 +110,24 @@ class NoiseTerm(ModelTerm):
             total += (W @ b) @ b.T
         return total
 
-    def _derivative(self, t: float, X: Array, q: int, V: Array) -> Array:
+    def _derivative(self, t: float, X: Array, p: Parameters, q: int, V: Array) -> Array:
         """Return Db_q[v] for each particle and its column v of V, by a central difference."""
         # For each particle, `reach` is about how far one time step moves it. The size of its state
         # is measured where v is large, by weighting the entries with |v|.
         reach = np.abs(V).max(axis=0)
         reach[reach == 0] = 1.0
         h = _difference_step(np.abs(X * V).max(axis=0) / reach, reach) / reach
-        ahead = np.array(self.column(self.values(t, X + h * V), q))
-        return (ahead - self.column(self.values(t, X - h * V), q)) / (2 * h)
+        ahead = np.array(self.column(self.values(t, X + h * V, p), q))
+        return (ahead - self.column(self.values(t, X - h * V, p), q)) / (2 * h)
 
-    def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+    def _correction(self, t: float, batch: Batch[Array], values: Array, P: Correction) -> Array:
         """Return √dt Σ_q Db_q[P b_q], d×n. The caller divides by √dt to get the drift correction.
 
         With that factor, the direction of each derivative is about as long as one step's move.
         """
-        total = np.zeros(X.shape)
+        total = np.zeros(batch.states.shape)
         for q in range(self.count):
-            total += self._derivative(t, X, q, P(self.column(values, q)))
+            total += self._derivative(t, batch.states, batch.p, q, P(self.column(values, q)))
         return total
 
 

@@ -18,7 +18,7 @@ Nothing here communicates between MPI processes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
@@ -27,6 +27,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Matrix, add_multiple
 from ...base.state.ensemble import Basis, State
 from ...base.times import model_time
+from ..calls import Parameters
 from .calculus import Correction
 from .functions import Structure
 
@@ -45,13 +46,15 @@ class Batch(Generic[States]):
     states: States  # X (d×n), the coordinates y (k×n), or a list of readings (each points×n)
     dW: Array  # the increments of all m Brownian motions, m×n
     indices: range | Indices  # the indices of the particles in the ensemble
+    p: Parameters = None
 
     def at(self, states: Other) -> "Batch[Other]":
         """Return a batch of the same particles, with other states or another representation."""
-        return Batch(states, self.dW, self.indices)
+        return Batch(states, self.dW, self.indices, self.p)
 
     def part(self: "Batch[Array]", span: slice) -> "Batch[Array]":
-        return Batch(self.states[:, span], self.dW[:, span], self.indices[span])
+        p = None if self.p is None else self.p[:, span]
+        return Batch(self.states[:, span], self.dW[:, span], self.indices[span], p)
 
 
 # A function that maps the readings at some points to a term's values at those points
@@ -66,6 +69,7 @@ class Place:
     dimension: int
     components: dict[str, int]  # the number of unknowns in each named component
     first_noise: int = 0  # the first row of ΔW that drives this term
+    parameters: int = 0  # the number of parameters that each particle has
 
 
 @dataclass(frozen=True)
@@ -113,17 +117,18 @@ class Block:
 
     size: int  # p, the number of rows of F
     # `vectors(rows, ones)` maps any rows of [U; offset], each with all d entries, to the matching
-    # rows of F. `ones` is 1 for the offset and 0 for a row of U. If F is constant, the arguments
-    # are ignored and all of F is returned.
+    # rows of F. `ones` is 1 for the offset and 0 for a row of U. Unless `of_basis`, the
+    # arguments are ignored and all of F is returned.
     vectors: Callable[[Array, Array], Matrix]
     z: Callable[[Batch[Array]], Array]  # maps the coordinates y of n particles to z, p×n
     covariance: Matrix | None = None  # for noise, E[z zᵀ] with ΔW averaged out; None for a drift
     # If F is the same in every step and z depends on ΔW alone, the name under which L⁻¹F is cached
     constant: str | None = None
+    of_basis: bool = True  # false if F does not depend on U
 
     def whole(self, basis: Basis) -> Matrix:
         """Return all of F, p×d, from a basis that is replicated on every process."""
-        rows = basis.U if self.constant else basis.with_offset(self.size)
+        rows = basis.with_offset(self.size) if self.of_basis else basis.U
         return self.vectors(rows, 1.0 * (np.arange(len(rows)) == len(basis.U)))
 
 
@@ -169,6 +174,7 @@ class ModelTerm(ABC):
     structure: Structure | None = None  # set if the term has `pieces`
     # If the user declared `values` to be entrywise, the name of that function for error messages
     entrywise = ""
+    takes_p = False  # whether a function in the term gets the particles' parameters
 
     @abstractmethod
     def evaluate(self, stage: Stage, batch: Batch[Array], W: Array | None) -> Contribution:
@@ -187,7 +193,7 @@ class ModelTerm(ABC):
         return None
 
     @abstractmethod
-    def values(self, t: float, X: Array) -> Array:
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
         """Return the array from which the term is computed, with particles along the last axis.
 
         This is the result of the user's function, if the term has one.
@@ -196,6 +202,13 @@ class ModelTerm(ABC):
     @abstractmethod
     def scaled(self, scale: Array) -> Self:
         """Return this term in the equation for X / scale; `scale` has an entry for each unknown."""
+
+    @property
+    def outline(self) -> Hashable:
+        """The sizes of the term's structure. Processes that differ in them would hang."""
+        f = self.structure
+        kinds = () if f is None else ((type(L), L.shape, L.is_local) for L in f.operators)
+        return f and (len(f.fields), *kinds)
 
     def record(self) -> Record:
         return Record()

@@ -20,7 +20,7 @@ import numpy as np
 from ...base import checks
 from ...base.arrays import Array, Matrix, dense
 from ...base.errors import InputError
-from ..calls import Function, require_callable
+from ..calls import Function, Parameters, require_callable
 from ..operators import rows_divided
 from .calculus import Correction
 from .functions import Structure
@@ -37,9 +37,9 @@ class ScaledNoise(Noise):
     """
 
     def __init__(self, g: Function, B: Any, *, derivative: Function | None = None) -> None:
-        require_callable("g", g)
+        require_callable("g", g, or_p=True)
         if derivative is not None:
-            require_callable("derivative", derivative)
+            require_callable("derivative", derivative, or_p=True)
         if isinstance(g, Term) and not isinstance(g, Pointwise):
             raise InputError(
                 "g of a ScaledNoise must be entrywise, a function or a Pointwise: use GeneralNoise "
@@ -50,8 +50,8 @@ class ScaledNoise(Noise):
     def _term(self, place: Place) -> NoiseTerm:
         d, slope = place.dimension, self.derivative
         checks.require_rows("B", self.B.shape, d)
-        g = as_entrywise("the noise's g", self.g, d)
-        dg = None if slope is None else as_entrywise("the noise's derivative", slope, d)
+        g = as_entrywise("the noise's g", self.g, place)
+        dg = None if slope is None else as_entrywise("the noise's derivative", slope, place)
         return EntrywiseNoise(type(self).__name__, place, g, dg, self.B)
 
 
@@ -69,6 +69,7 @@ class EntrywiseNoise(NoiseTerm):
     ) -> None:
         super().__init__(kind, place, B.shape[1])
         self.structure, self.slope, self.B = g, slope, B
+        self.takes_p = g.takes_p
         self.row_norms = np.sqrt(np.asarray((B * B).sum(axis=1))).reshape(-1, 1)
 
     def pieces(self, stage: Stage) -> list[Piece]:
@@ -76,23 +77,23 @@ class EntrywiseNoise(NoiseTerm):
         g, t, dt = self.structure, stage.t, stage.dt
 
         def kick(rows: Any) -> OnRows:
-            B = self.B[rows]
-            return lambda x: g.at(t, x.states, rows) * dot_like(x.states[0], B, x.dW[self.noises])
+            B, there = self.B[rows], g.on(rows)
+            return lambda x: there(t, x.states, x.p) * dot_like(x.states[0], B, x.dW[self.noises])
 
         def covariance(rows: Any) -> OnRows:
             B = dense(self.B[rows])
             products = dt * B @ B.T
 
             def summed(batch: Batch[list[Array]]) -> Array:
-                values = g.at(t, batch.states, rows)
+                values = g.at(t, batch.states, rows, batch.p)
                 return values @ values.T * products
 
             return summed
 
         def correction(rows: Any) -> OnRows:
             def increment(batch: Batch[list[Array]]) -> Array:
-                x = batch.states
-                found = self._diagonal_correction(t, x[0], g.at(t, x, rows), stage.correction, rows)
+                values, x = g.at(t, batch.states, rows, batch.p), batch.at(batch.states[0])
+                found = self._diagonal_correction(t, x, values, stage.correction, rows)
                 return math.sqrt(dt) * found
 
             return increment
@@ -113,8 +114,8 @@ class EntrywiseNoise(NoiseTerm):
             )
         return None
 
-    def values(self, t: float, X: Array) -> Array:
-        return self.structure(t, X)
+    def values(self, t: float, X: Array, p: Parameters = None) -> Array:
+        return self.structure(t, X, p)
 
     def scaled(self, scale: Array) -> Self:
         g, B = self.structure.scaled(scale, np.ones(len(scale))), rows_divided(self.B, scale)
@@ -133,25 +134,28 @@ class EntrywiseNoise(NoiseTerm):
         total *= values
         return total
 
-    def _correction(self, t: float, X: Array, values: Array, P: Correction) -> Array:
+    def _correction(self, t: float, batch: Batch[Array], values: Array, P: Correction) -> Array:
         if P.is_diagonal:
-            return self._diagonal_correction(t, X, values, P, slice(None))
-        total, squares = np.zeros((2, *X.shape))
+            return self._diagonal_correction(t, batch, values, P, slice(None))
+        total, squares = np.zeros((2, *values.shape))
         for q in range(self.count):
             B_q = dense(self.B[:, [q]])
             moved = P(values * B_q)
             total += B_q * moved
             squares += moved * moved
-        return self._slope_at(t, X, np.sqrt(squares), slice(None)) * total
+        return self._slope_at(t, batch, np.sqrt(squares), slice(None)) * total
 
-    def _diagonal_correction(self, t: float, x: Array, g: Array, P: Correction, rows: Any) -> Array:
+    def _diagonal_correction(
+        self, t: float, x: Batch[Array], g: Array, P: Correction, rows: Any
+    ) -> Array:
         """Return the correction at `rows` for a diagonal P: √dt g′_i P_ii g_i Σ_q B_iq²."""
         norms = self.row_norms[rows]
         moved = g * (P.diagonal[rows, None] * norms)
         return self._slope_at(t, x, np.abs(moved), rows) * moved * norms
 
-    def _slope_at(self, t: float, x: Array, reach: Array, rows: Any) -> Array:
+    def _slope_at(self, t: float, batch: Batch[Array], reach: Array, rows: Any) -> Array:
         """Return dg/dx at `rows`. `reach` is about how far one time step moves each entry."""
+        x, p = batch.states, batch.p
         if self.slope is not None:
-            return self.slope.at(t, [x], rows)
-        return entrywise_slope(lambda x: self.structure.at(t, [x], rows), x, reach)
+            return self.slope.at(t, [x], rows, p)
+        return entrywise_slope(lambda x: self.structure.at(t, [x], rows, p), x, reach)

@@ -232,17 +232,17 @@ class _Platen(EntrywiseNoise):
 
     def _phi_at(self, stage: Stage, rows: Any) -> OnRows:
         """Return the function that computes Φ at `rows` from the states at those rows."""
-        B, P = self.B[rows], stage.correction
+        B, P, there = self.B[rows], stage.correction, self.structure.on(rows)
         # `reach` is σ √dt. For a single Brownian motion σ keeps the sign of B, because a full mass
         # matrix may mix the rows.
         reach = math.sqrt(stage.dt) * (dense(B) if self.count == 1 else self.row_norms[rows])
 
         def phi(batch: Batch[list[Array]]) -> Array:
             (x,), dW = batch.states, batch.dW
-            xi, g = dot_like(x, B, dW[self.noises]), np.array(self.structure.at(stage.t, [x], rows))
+            xi, g = dot_like(x, B, dW[self.noises]), np.array(there(stage.t, [x], batch.p))
 
             def after(kick: Array) -> Array:
-                return self.structure.at(stage.t, [x + P.through_mass(kick, rows)], rows)
+                return there(stage.t, [x + P.through_mass(kick, rows)], batch.p)
 
             if P:
                 kicks = [g * xi]

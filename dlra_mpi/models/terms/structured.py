@@ -17,10 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import checks
-from ...base.arrays import Array
+from ...base.arrays import Array, Matrix
 from ...base.errors import InputError, bad
-from ..calls import Function, require_callable
+from ..calls import Function, Parameters, require_callable, takes_parameters
 from ..components import component_span
+from ..entries import selector
 from ..operators import Extension, MatrixOperator, Operator, Restriction
 from ..user_operators import as_operator, held
 from .functions import Plain, StateFunction, Structure
@@ -33,10 +34,13 @@ class Term:
     The readings and the function's values live on n points, such as a grid or quadrature points.
 
     reads   a list. An integer s reads x[i + s], and 0 beyond the ends; a name reads that
-            component; an n×d operator L reads L x.
+            component, at all points if its size is 1; an n×d operator L reads L x.
     then    a d×n operator, or the name of the component that the values go to. Without it n is d.
     fields  fixed n-vectors, such as coefficients that vary in space. Pass them here, not through a
-            closure, because the function may be given only some of the points.
+            closure, because the function may be given only some of the points. A matrix of n rows
+            is a field too.
+
+    If the SDE has `parameters`, a function with one more argument gets them last, p×n.
 
     An operator is a matrix, dense or sparse, a `LinearOperator`, or a function of a block of
     columns.
@@ -56,8 +60,8 @@ class Term:
             raise bad("reads", reads, "give a list of integer offsets, components or operators")
         if not isinstance(fields, Sequence):
             raise InputError("fields must be a list of vectors: write fields=[c] for one")
-        names = ["t", *["x"] * len(reads), *["field"] * len(fields)]
-        require_callable(f"the function of a {type(self).__name__}", function, names)
+        self._names = ["t", *["x"] * len(reads), *["field"] * len(fields)]
+        require_callable(f"the function of a {type(self).__name__}", function, self._names, True)
         self.function = function
         self._reads = [self._held(f"reads[{j}]", item) for j, item in enumerate(reads)]
         self._then = then if isinstance(then, str | None) else held("then", then)
@@ -69,25 +73,33 @@ class Term:
         """Return an item of `reads` in the form that is stored until the dimension is known."""
         return item if isinstance(item, numbers.Integral | str) else held(setting, item)
 
-    def __call__(self, t: float, X: Array) -> Array:
+    def __call__(self, t: float, X: Array, p: Parameters = None) -> Array:
         """Evaluate the term on states X with d rows and a column for each particle.
 
         Component names refer to the last model of dimension d in which this term was used.
         """
         components = self._fitted[len(X)][0] if len(X) in self._fitted else {}
-        return self._structure(len(X), components)(t, X)
+        return self._structure(Place("", len(X), components, parameters=p is not None))(t, X, p)
 
-    def _structure(self, d: int, components: dict[str, int]) -> Structure:
+    def _structure(self, place: Place) -> Structure:
         """Return the term's `Structure` for a model. Its operators are cached for each d."""
+        d, components, setting = (
+            place.dimension,
+            place.components,
+            f"the function of a {type(self).__name__}",
+        )
+        takes_p = takes_parameters(setting, self.function, self._names, place.parameters > 0)
         if d not in self._fitted or list(self._fitted[d][0].items()) != list(components.items()):
             self._fitted[d] = dict(components), self._build_structure(d, components)
         # The attribute `function` may have been replaced since the operators were cached.
-        return replace(self._fitted[d][1], function=self.function)
+        return replace(self._fitted[d][1], function=self.function, takes_p=takes_p)
 
     def _build_structure(self, d: int, components: dict[str, int]) -> Structure:
         """Build the operators for a model with d unknowns, and check that their shapes agree."""
         reads = [self._read(f"reads[{j}]", L, d, components) for j, L in enumerate(self._reads)]
-        n, sizes = reads[0].shape[0], [read.shape[0] for read in reads]
+        n = max(read.shape[0] for read in reads)
+        reads = [_at_all_points(read, n) for read in reads]
+        sizes = [read.shape[0] for read in reads]
         if set(sizes) != {n}:
             raise InputError(
                 f"reads gives readings of {', '.join(map(str, sizes))} points: all must have one "
@@ -106,7 +118,7 @@ class Term:
                 f"reads gives {n} points, and the model has {d} unknowns: write a Term whose "
                 f"`then` is a component's name or a {d}×{n} operator"
             )
-        fields = [checks.vector(f"fields[{j}]", c, n)[:, None] for j, c in enumerate(self._fields)]
+        fields = [_field(f"fields[{j}]", c, n) for j, c in enumerate(self._fields)]
         return Structure(f"a {type(self).__name__}", self.function, reads, then, fields)
 
     def _read(self, setting: str, item: Any, d: int, components: dict[str, int]) -> Operator:
@@ -122,6 +134,19 @@ class Term:
         inside = (sources >= 0) & (sources < d)
         entries = (np.ones(inside.sum()), (rows[inside], sources[inside]))
         return MatrixOperator(sp.csr_array(entries, shape=(d, d)))
+
+
+def _at_all_points(read: Operator, n: int) -> Operator:
+    """Repeat the reading of a component of size 1 at all n points."""
+    if not (isinstance(read, Restriction) and read.shape[0] == 1 < n):
+        return read
+    return MatrixOperator(selector(np.full(n, read.span.start), read.shape[1]))
+
+
+def _field(setting: str, given: Matrix, n: int) -> Matrix:
+    """Return a field as a matrix with a row for each of the n points."""
+    is_table = given.ndim == 2 and given.shape[0] == n and given.shape[1] > 1
+    return given if is_table else checks.vector(setting, given, n)[:, None]
 
 
 class Stencil(Term):
@@ -166,14 +191,15 @@ def fitted(title: str, function: Function, place: Place) -> StateFunction:
     `Plain` is a function of whole states with no structure; `title` names it in error messages.
     """
     if isinstance(function, Term):
-        return function._structure(place.dimension, place.components)
-    return Plain(title, function)
+        return function._structure(place)
+    takes_p = takes_parameters(title, function, ("t", "x"), place.parameters > 0)
+    return Plain(title, function, takes_p=takes_p)
 
 
-def as_entrywise(title: str, function: Function, dimension: int) -> Structure:
+def as_entrywise(title: str, function: Function, place: Place) -> Structure:
     """Return the `Structure` of a function that must be entrywise, such as g of a `ScaledNoise`.
 
     The user need not have declared the function to be `Pointwise`.
     """
     term = function if isinstance(function, Pointwise) else Pointwise(function)
-    return replace(term._structure(dimension, {}), title=title)
+    return replace(term._structure(replace(place, components={})), title=title)
