@@ -22,8 +22,10 @@ _EXAMPLE_SETTINGS = {
     "burgers": (1.0, 0.005, 8192, 10),
     "navier-stokes": (2.0, 0.025, 20000, 10),
     "advection-diffusion": (2.0, 0.01, 20000, 10),
+    "random-diffusion": (0.1, 0.002, 10000, 10),
     "gbm": (1.0, 0.004, 20000, 10),
 }
+_STIFF_DRIFTS = ("random-diffusion",)  # examples that are stable only under implicit Euler
 # The comment that follows each model parameter in the case file that is written.
 _PARAMETER_COMMENTS = {
     "dimension": "unknowns",
@@ -35,7 +37,7 @@ _PARAMETER_COMMENTS = {
     "diffusion": "the coefficient of the Laplacian",
     "viscosity": "the coefficient of the Laplacian",
     "sigma": "the strength of the noise",
-    "modes": "modes in the noise, in each direction",
+    "modes": "modes of the noise in each direction, or of a random coefficient",
     "noise": 'or "scaled": proportional to the state',
     "velocity": "the top speed of the vortex",
     "sources": "each has a noise of its own",
@@ -64,9 +66,9 @@ seed = 1                     # leave it out to draw one
 
 [method]
 tolerance = 1e-2             # the rank adapts to it; or give a fixed `rank`
-order = 2                    # in time; 1 takes any noise
+{order:<28} # in time; 1 takes any noise
 # formulation = "gramian"    # "full-order" gives a reference with the same noise
-# linear = "auto"            # or "trapezoidal", "exponential", "explicit", "implicit-euler"
+{linear:<28} # of "auto", "trapezoidal", "exponential", "explicit", "implicit-euler"
 # shadows = 16               # particles in full order, which measure the errors
 
 [output]
@@ -97,6 +99,8 @@ def case_text(name: str) -> str:
         step=step,
         particles=particles,
         times=f"# times = [{end / 2}]",
+        order=f"order = {1 if name in _STIFF_DRIFTS else 2}",
+        linear='linear = "implicit-euler"' if name in _STIFF_DRIFTS else '# linear = "auto"',
         every=f"every = {every}",
     )
 

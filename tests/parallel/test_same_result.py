@@ -18,6 +18,7 @@ SMALL = {
     "navier-stokes": {"points": 10},
     "burgers": {"dimension": 61},
     "advection-diffusion": {"points": 7},
+    "random-diffusion": {"points": 6, "diffusion": 0.03},
     "gbm": {"dimension": 23},
 }
 

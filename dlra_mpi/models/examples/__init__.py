@@ -7,6 +7,7 @@ shown to users as the title of the model, so it must stay one short line.
 from collections.abc import Callable
 
 from ..sde import SDE
+from .diffusion import random_diffusion
 from .finance import gbm
 from .flows import advection_diffusion, burgers, navier_stokes
 from .reactions import allen_cahn, allen_cahn_2d, allen_cahn_3d, fitzhugh_nagumo
@@ -19,5 +20,6 @@ EXAMPLES: dict[str, Callable[..., SDE]] = {
     "burgers": burgers,
     "navier-stokes": navier_stokes,
     "advection-diffusion": advection_diffusion,
+    "random-diffusion": random_diffusion,
     "gbm": gbm,
 }
