@@ -1,6 +1,7 @@
 """Problems of the kinds that researchers run, which were not chosen to suit low rank.
 
-Each function returns the SDE and the times and the linear rule of its run.
+Each function returns the SDE and the times and the linear rule of its run. With `plain`, the
+drift is a NumPy function in place of hand-written terms.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,7 @@ def navier_stokes_strong(points: int = 96) -> Problem:
     return sde, run | {"order": 1}
 
 
-def porous(points: int = 128) -> Problem:
+def porous(points: int = 128, plain: bool = False) -> Problem:
     """A reaction front in a rough medium. Fewer points average the same medium over blocks."""
     medium = gaussian_filter(np.random.default_rng(0).standard_normal((2, 128, 128)), (0, 1, 1))
     block = 128 // points
@@ -55,12 +56,12 @@ def porous(points: int = 128) -> Problem:
     on_faces = 2e-4 / (abs(jumps) @ np.exp(-1.5 * medium[0].ravel()))  # harmonic means
     x, y = (np.indices((points, points)).reshape(2, -1) + 0.5) / points
     waves = [np.cos(i * np.pi * x) * np.cos(j * np.pi * y) for i in range(3) for j in range(3 - i)]
+    rate = np.exp(medium[1].reshape(-1, 1) / 2)
+    terms = dlra.Pointwise(lambda t, u, rate: rate * (u - u * u * u), fields=[rate])
     sde = dlra.SDE(
         points**2,
         linear=-(points**2) * jumps.T @ sp.diags_array(on_faces) @ jumps,
-        drift=dlra.Pointwise(
-            lambda t, u, rate: rate * (u - u * u * u), fields=[np.exp(medium[1].ravel() / 2)]
-        ),
+        drift=(lambda t, u: rate * (u - u * u * u)) if plain else terms,
         noise=dlra.AdditiveNoise(0.03 * np.column_stack(waves)),
         initial=0.8 * np.exp(-4 * x),
     )
@@ -73,7 +74,7 @@ def porous_order_2(points: int = 128) -> Problem:
     return sde, {"end": run["end"], "step": run["step"]}
 
 
-def random_diffusion(points: int = 96) -> Problem:
+def random_diffusion(points: int = 96, plain: bool = False) -> Problem:
     """The heat equation with ten random numbers in its coefficient and its start."""
     nodes, middles = np.arange(1, points + 1), np.arange(points + 1) + 0.5
     line = sp.diags_array([1.0, -1.0], offsets=[0, -1], shape=(points + 1, points)) * (points + 1)
@@ -96,28 +97,33 @@ def random_diffusion(points: int = 96) -> Problem:
 
     flux = dlra.Term(lambda t, du, a: -a * du, [gradient, coefficient], then=gradient.T.tocsr())
     sde = dlra.SDE(points**2 + 10, linear=-0.3 * gradient.T @ gradient, drift=flux, initial=start)
+    if plain:
+        sde.drift = lambda t, X: -(gradient.T @ ((modes @ X[-10:]) * (slopes @ X[:-10])))
     return sde, {"end": 0.1, "step": 0.002, "linear": "implicit-euler"}
 
 
-def burgers_ou(points: int = 4096) -> Problem:
+def burgers_ou(points: int = 4096, plain: bool = False) -> Problem:
     """Burgers' equation, forced in four waves by Ornstein-Uhlenbeck processes."""
     x, ahead = 2 * np.pi * np.arange(points) / points, _next_on_ring(points)
     phases = np.outer(x, np.arange(1, 5))
     forcing = sp.csr_array(0.2 * np.hstack([np.sin(phases), np.cos(phases)]))
     slope = sp.vstack([(ahead.T - ahead) * points / (4 * np.pi), sp.csr_array((8, points))])
+    slope = slope.tocsr()
     viscosity = 0.02 * _ring_laplacian(points, 2 * np.pi)
     sde = dlra.SDE(
         points + 8,
         components={"u": points, "forcing": 8},
         linear=sp.block_array([[viscosity, forcing], [None, -2 * sp.eye_array(8)]]),
-        drift=dlra.Term(lambda t, u: u * u / 2, ["u"], then=slope.tocsr()),
+        drift=dlra.Term(lambda t, u: u * u / 2, ["u"], then=slope),
         noise=dlra.AdditiveNoise(2 * np.eye(points + 8, 8, -points)),
         initial=np.append(np.sin(x) / 2, np.zeros(8)),
     )
+    if plain:
+        sde.drift = lambda t, X: slope @ (X[:points] ** 2 / 2)
     return sde, {"end": 1.5, "step": 0.01}
 
 
-def sine_gordon(points: int = 4096) -> Problem:
+def sine_gordon(points: int = 4096, plain: bool = False) -> Problem:
     """A nonlinear wave equation with 100 noises."""
     x, j = np.arange(1, points + 1) / (points + 1), np.pi * np.arange(1, 101)
     line = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(points, points))
@@ -130,7 +136,36 @@ def sine_gordon(points: int = 4096) -> Problem:
         noise=dlra.AdditiveNoise(np.vstack([0 * B, B])),
         initial=np.append(0 * x, (x >= 0.25) & (x <= 0.75)),
     )
+    if plain:
+        sde.drift = lambda t, X: np.vstack([0 * X[:points], -np.sin(X[:points])])
     return sde, {"end": 0.5, "step": 0.01}
+
+
+def gross_pitaevskii(points: int = 2048, plain: bool = False) -> Problem:
+    """A condensate ψ = a + i b in a noisy trap, after an example in the paper on XMDS2."""
+    x, turn = 14 * np.arange(points) / points - 7, np.array([[0.0, 1.0], [-1.0, 0.0]])  # times −i
+    phases = np.outer(np.arange(1, 17), np.pi * x / 7)
+    shapes = np.vstack([np.full(points, 0.5**0.5), np.cos(phases), np.sin(phases)]) / 7**0.5
+
+    def drift(t: float, X: Any) -> Any:
+        psi = X[:points] + 1j * X[points:]
+        rate = -1j * (psi.real**2 + psi.imag**2) * psi
+        return np.r_[rate.real, rate.imag]
+
+    terms = [
+        dlra.Term(lambda t, a, b: (a * a + b * b) * b, ["a", "b"], then="a"),
+        dlra.Term(lambda t, a, b: -(a * a + b * b) * a, ["a", "b"], then="b"),
+    ]
+    sde = dlra.SDE(
+        2 * points,
+        components={"a": points, "b": points},
+        linear=sp.kron(turn, sp.diags_array(x * x) - _ring_laplacian(points, 14)).tocsr() / 2,
+        drift=drift if plain else terms,
+        noise=dlra.LinearNoise([sp.kron(turn, sp.diags_array(w / 1e3)).tocsr() for w in shapes]),
+        calculus="stratonovich",
+        initial=np.append((100 / np.pi) ** 0.25 * np.exp(-x * x / 2), 0 * x),
+    )
+    return sde, {"end": 0.15, "step": 0.005}
 
 
 def allen_cahn_q(points: int = 48) -> Problem:

@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from manual import blocks, follow
+from scipy.sparse.linalg import spsolve
+from scipy.special import k1
 from support import ROOT, launch, script, write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.cli.case import KEYS
+from dlra_mpi.models.model import Model
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,11 +44,34 @@ def test_python_examples(cli, page):
     assert script(code, n=0 if "file-format" in page else 2).ok().out
 
 
-def test_the_complex_equation_and_the_finite_elements_of_the_manual():
-    """Without noise: a plane wave turns at a known rate, and a constant solves u' = u − u³."""
-    names = {}
+@pytest.fixture(scope="module")
+def names():
+    """The models of docs/models.md"""
+    found = {}
     for _, text in blocks("docs/models.md"):
-        exec(re.sub(r"(?m)^(print|result).*", "", text), names)
+        exec(re.sub(r"(?m)^(print|result).*", "", text), found)
+    return found
+
+
+def test_the_manuals_plain_drifts_are_recorded(names):
+    for name in ("field", "disc", "waves", "burgers", "rod"):
+        assert not Model.of(names[name]).recorded(0.0).plain
+
+
+def test_the_manuals_noises_have_the_stated_covariances(names):
+    B, x = names["coloured"].additive(np.eye(names["n"])), names["x"]
+    assert (B @ B.T)[0, :40] == pytest.approx(np.exp(-(x[:40] ** 2) / (2 * 0.3**2)), abs=1e-9)
+    # Matérn's covariance of smoothness 1 is κr K₁(κr), but for the mesh and the wall.
+    E, r = names["E"], np.hypot(names["px"], names["py"])
+    B = spsolve(E.tocsc(), names["matern"].additive(np.eye(len(r))))
+    near, kr = (r > 0.1) & (r < 0.5), 8**0.5 / 0.5 * r
+    assert (B @ B[r.argmin()])[near] == pytest.approx(kr[near] * k1(kr[near]), abs=0.04)
+    forced = dlra.solve(names["forced"], end=0.5, step=0.01, particles=4000, order=2, seed=1)
+    assert forced.variance[-2:] == pytest.approx([1, 1], abs=4 * (2 / 4000) ** 0.5)
+
+
+def test_the_complex_equation_and_the_finite_elements_of_the_manual(names):
+    """Without noise: a plane wave turns at a known rate, and a constant solves u' = u − u³."""
     waves, disc, x, alpha, beta, nu = map(names.get, ["waves", "disc", "x", "alpha", "beta", "nu"])
     waves.noise = disc.noise = None
     disc.initial = dlra.Gaussian(0.5)
@@ -109,6 +135,19 @@ def test_the_benchmarks_of_estimate_run(here):
     assert len(re.findall(r"\| porous \| ", out)) == 2
     assert "| average | " in out
     assert Path("races.png").exists()
+
+
+@pytest.mark.long
+def test_the_benchmark_of_plain_drifts_runs(here):
+    command = [
+        sys.executable,
+        ROOT / "scripts/benchmarks/plain.py",
+        "--points=16",
+        "--particles=50",
+    ]
+    errors = re.findall(r"(?m)\| (\S+e-\d+) \|$", launch(*command, timeout=200).ok().out)
+    assert len(errors) == 5
+    assert max(map(float, errors)) < 1e-2
 
 
 @pytest.mark.long

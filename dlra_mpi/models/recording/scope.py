@@ -41,6 +41,8 @@ class _Matrix(np.ndarray[Any, Any]):
 
 def _package(item: Any) -> str:
     """Return the top-level package that defines a function, a method or an object's class."""
+    if isinstance(item, FunctionType):  # its `__module__` may be borrowed, or missing after `exec`
+        return str(item.__globals__.get("__name__", "__main__")).split(".")[0]
     owner = getattr(item, "__self__", None)
     if isinstance(owner, SuperLU) or isinstance(item, SuperLU):  # older SciPy names no module
         return "scipy"
