@@ -158,6 +158,9 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
         return "the runs do not share their noise: one was extended after a short last step"
     if not (a.has_particles and b.has_particles):
         return "a snapshot no longer has its particles"
+    sums = [snapshot._stored.parameter_checksum for snapshot in (a, b)]
+    if None not in sums and sums[0] != sums[1]:
+        return "the particles of the two runs have different parameters"
     return None
 
 

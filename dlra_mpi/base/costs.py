@@ -32,5 +32,5 @@ FIT, GUARD_PARTICLE = 3e6, 700
 # For each pair of sampled particles, a fit pays a fixed cost, a cost per grid point, and a cost per
 # particle of the ensemble.
 FIT_PAIR, FIT_POINT, FIT_PARTICLE = 1e3, 1.5, 0.8
-# To record a plain drift has a fixed cost, and one for each unknown.
-RECORDING, RECORDING_ENTRY = 1.5e7, 2000
+# To record an operation of a plain drift has a fixed cost, and one for each unknown.
+RECORDING, RECORDING_ENTRY = 3e5, 40

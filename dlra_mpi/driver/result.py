@@ -164,6 +164,7 @@ class _HeldEarlierState(EarlierState):
         self.shadow_count = 0 if result._shadows.rows is None else result._shadows.count
         self.history = History.after(index.case, index.summary, result._full)
         self.parameter_count = 0 if result.parameters is None else len(result.parameters)
+        self.sampler_mark = index.case["model"].get("sampler_mark")
 
     def parameters(self, span: slice) -> Array:
         assert self._result.parameters is not None

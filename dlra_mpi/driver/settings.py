@@ -78,6 +78,7 @@ class Settings:
             "calculus": model.calculus,
             "grid": model.grid and list(model.grid),
             "components": model.components or None,
+            "sampler_mark": model.initial.parameters and model.initial.parameters.sampler_mark,
         }
         output = {} if self.output is None else asdict(self.output)
         kept = {key: output.get(key) for key in ("every", "interval", "keep_particles")}

@@ -279,7 +279,9 @@ def initial_of(start: Start, dimension: int, parameters: Any) -> Initial:
     """Join a result of `as_start` and one of `as_parameters`, and check that they fit together."""
     inherited = None
     if isinstance(start, EarlierRun) and start.parameter_count:
-        inherited = Given(start.parameters, start.parameter_count, start.particles)
+        inherited = Given(
+            start.parameters, start.parameter_count, start.particles, start.sampler_mark
+        )
     initial = Initial(start, dimension, parameters=parameter_law(parameters, inherited))
     law, size = initial.parameters, initial.particles
     if law and size and law.size not in (None, size):

@@ -26,6 +26,8 @@ _RESULT = "the result of `parameters`"
 class ParameterLaw(ABC):
     count: int  # p
     size: int | None = None  # the number of particles, if their parameters are given
+    # A few digits that tell which sampler drew them, in this run or an earlier one; None if none
+    sampler_mark: str | None = None
 
     @abstractmethod
     def source(self, seed: int) -> Source:
@@ -53,8 +55,8 @@ class Given(ParameterLaw):
 
     size: int
 
-    def __init__(self, read: Source, count: int, size: int) -> None:
-        self.read, self.count, self.size = read, count, size
+    def __init__(self, read: Source, count: int, size: int, mark: str | None = None) -> None:
+        self.read, self.count, self.size, self.sampler_mark = read, count, size, mark
 
     def source(self, seed: int) -> Source:
         return self.read
@@ -115,17 +117,17 @@ def as_parameters(given: Any) -> Any:
 def parameter_law(given: Any, inherited: Given | None) -> ParameterLaw | None:
     """Return the law for a result of `as_parameters`, and the parameters of a run to continue.
 
-    Those belong to the particles' states, and so take the place of a sampler's.
+    Those belong to the particles' states, so their sampler does not draw them again.
     """
     if given is None:
         return inherited
     if not callable(given):
         return _OfArray(given)
     law = _checked_sampler(given)
-    if inherited is not None and inherited.count != law.count:
+    if inherited is not None and inherited.sampler_mark != law.sampler_mark:
         raise InputError(
-            f"the run to continue has {inherited.count} parameters for each particle, and "
-            f"`parameters` draws {law.count}. Leave it out to keep them, or give a p×M array"
+            "the particles of the run to continue have parameters that this sampler did not draw. "
+            "Leave `parameters` out to keep them, or give a p×M array to replace them"
         )
     return inherited or law
 
@@ -151,4 +153,5 @@ def _checked_sampler(function: Any) -> Drawn:
             "`parameters` does not draw from the generator that it is given. It is called a block "
             "at a time, so it must use `rng` alone. For chosen values, give a p×M array"
         )
+    law.sampler_mark = f"{law.count} {np.sum(first @ np.linspace(1, 2, law.width)):.9g}"
     return law

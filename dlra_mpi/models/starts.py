@@ -66,6 +66,7 @@ class EarlierRun(Start):
     history: History  # the times, seeds and errors of the runs so far
     folder: Path | None = None  # the folder that the state is read from, if it is stored
     parameter_count = 0  # the number of parameters that each particle has
+    sampler_mark: str | None = None  # as in `parameters.ParameterLaw`
 
     def _check(self, dimension: int) -> None:
         if dimension != self.dimension:

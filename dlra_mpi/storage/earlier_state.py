@@ -31,6 +31,7 @@ class StoredEarlierState(EarlierState):
         self.history = History.after(case, record["summary"], stored.full_order)
         self.folder = stored.path.parent.parent
         self.parameter_count = stored.parameter_count
+        self.sampler_mark = case["model"].get("sampler_mark")
 
     def parameters(self, span: slice) -> Array:
         return self._stored.parameters(span)

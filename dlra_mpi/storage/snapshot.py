@@ -216,6 +216,7 @@ class StoredSnapshot:
         self.record: dict[str, Any] = json.loads(record)
         self.shapes = {name: file[name].shape for name in ("U", "Y", "X") if name in file}
         self.has_scale = "scale" in file
+        self.parameter_checksum = file[PARAMETERS].attrs["checksum"] if PARAMETERS in file else None
         self.has_cells = "cells" in file
         self.space_axes = [name for name in AXES if name in file]
 

@@ -95,6 +95,8 @@ def test_a_resume_refuses_another_amplitude_or_operator(width, tmp_path, changed
         ({"B": lambda W: W, "count": 3}, r"it must return \(6, 3\)"),
         ({"B": lambda W: np.fft.fft(W, axis=0), "count": 6}, "complex numbers"),
         ({"B": aslinearoperator(B.T)}, "pass its transpose"),
+        ({"B": lambda t: t * B, "count": 3}, "as `amplitude`"),
+        ({"B": lambda W, p: p * W, "count": 6}, "use ScaledNoise"),
         ({"B": B, "count": 2}, "B has 3 columns"),
         ({"B": B, "amplitude": 2.0}, r"give a function f\(t\)"),
         ({"B": B, "amplitude": lambda t, X: t}, r"give a function f\(t\)"),

@@ -197,8 +197,18 @@ def test_a_continued_run_keeps_the_parameters_of_its_particles(tmp_path, stored,
     second = dlra.solve(growth(parameters=again, initial=earlier), end=3, step=0.5)
     assert np.array_equal(second.parameters, first.parameters)
     assert second.particles() == pytest.approx(3 * first.parameters)
+    assert dlra.solve(growth(parameters=uniform, initial=second), end=4, step=1).time == 4
+    with pytest.raises(dlra.InputError, match="that this sampler did not draw"):
+        growth(parameters=lambda rng, n: 10 + uniform(rng, n), initial=earlier)
     replaced = dlra.solve(growth(parameters=P, initial=earlier), end=3, step=0.5)
     assert replaced.particles() == pytest.approx(first.parameters + 2 * P)
+
+
+def test_runs_with_other_parameters_are_not_compared_path_by_path(tmp_path):
+    for name, p in (("a", P), ("b", P), ("c", P[:, ::-1])):
+        dlra.solve(model(parameters=p), end=0.1, step=0.1, seed=1, output=tmp_path / name)
+    assert dlra.compare(tmp_path / "a", tmp_path / "b")["pathwise_error"] < 1e-12
+    assert "different parameters" in dlra.compare(tmp_path / "a", tmp_path / "c")["note"]
 
 
 def earlier_run():

@@ -1,5 +1,6 @@
 """The recorded terms of a plain drift equal the drift, however it is written."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -9,13 +10,15 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg
+import scipy.ndimage
 import scipy.signal
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+import scipy.stats
 from numpy import zeros
 from recorded_drifts import drift_of, gap, states
 from scipy.fft import dst
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, interp1d
 from textbook_drifts import TEXTBOOK
 
 import dlra_mpi as dlra
@@ -27,6 +30,8 @@ A = sp.diags_array([1.0, -3.0, 0.5], offsets=[-1, 0, 1], shape=(D, D), format="c
 EDGES, TABLE = RNG.integers(D, size=(2, 40)), np.linspace(-3, 3, 9)
 SPLINE, OPERATOR = CubicSpline(TABLE, np.sin(TABLE)), spla.aslinearoperator(A)
 VECTORIZED = np.vectorize(lambda x: x if x > 0.5 else 0.0)
+POLYNOMIAL, BELL = np.polynomial.Polynomial([1, 2, 3]), scipy.stats.norm(300, 20)
+LOOKUP = interp1d([100, 300, 500], [0, 50, 0])
 SETTINGS = {"rate": 2.0, "helpers": [lambda u: np.r_[u[1:], u[:1]]]}
 NOT_RECORDED = {
     "seasonal_sir": "np.dot(contacts, sick /",
@@ -124,10 +129,45 @@ class Solver(Base):
         return (self.latest[2:] - self.latest[:-2]) * X / self.step
 
 
-class Compiled:
-    """The recorder does not follow the code of a class."""
+# The recorder does not follow code that belongs to a library.
+LIBRARY = {"__name__": "json", "np": np}
+integral = eval("lambda X: np.asarray(X).cumsum(axis=0)", LIBRARY)
+Grid = collections.namedtuple("Grid", "matrix")
+GRID = Grid(DENSE)
 
-    integral = staticmethod(lambda X: np.asarray(X).cumsum(axis=0))
+
+class Config:
+    shift = 1
+
+    def __init__(self, u):
+        self.u = u
+
+    def shifted(self):
+        out = np.zeros(self.u.shape)
+        out[self.shift :] = self.u[: -Config.shift]
+        return out
+
+
+def picked(t, X):
+    out = X.copy()
+    out[X > 1] = np.sqrt(X[X > 1] - 1) + 2
+    out[out < 0.95] *= 2
+    return out
+
+
+def in_place(t, X):
+    logs, smooth, clipped = np.log(X - 1), np.empty_like(X), 1 * X
+    np.nan_to_num(logs, copy=False)
+    scipy.ndimage.correlate1d(X, [1, 2, 1], axis=0, output=smooth)
+    np.clip(clipped, 0.9, 1.0, clipped)
+    np.copyto(clipped, X * X, where=X > 1.1)
+    return logs + smooth + clipped
+
+
+def magnet(t, X):
+    m = X.reshape(3, 8, -1)
+    torque = np.cross(m, np.roll(m, 1, axis=1), axis=0)
+    return (torque + m * np.einsum("ijn,ijn->jn", m, m) + m.sum(0, dtype=float)).reshape(D, -1)
 
 
 def recursive(t, X, *, depth=2):
@@ -139,7 +179,9 @@ IDIOMS = [
     *(recursive, Solver(types.SimpleNamespace(h=0.5))),
     functools.partial(lambda k, t, X: k * np.array(list(X)) ** 2, 3.0),
     lambda t, X: SETTINGS["rate"] * SETTINGS["helpers"][0](X**2),
-    lambda t, X: X * dlra.linear(Compiled.integral)(X),
+    lambda t, X: X * dlra.linear(integral)(X),
+    *(picked, in_place, magnet),
+    lambda t, X: Config(X).shifted() * GRID.matrix.dot(X) * (t if np.isscalar(t) else 0),
     # Affine drifts
     lambda t, X: 0 * X,
     lambda t, X: 2.0,
@@ -183,7 +225,10 @@ IDIOMS = [
     lambda t, X: np.r_[X[:9] > 1, X[9:] < 1] + (X > 1.1) + 0.0,
     lambda t, X: np.interp(X, TABLE, TABLE**2) + SPLINE(X) + np.polyval([1, 2, 3], X),
     lambda t, X: np.select([X < 0.9, X < 1.1], [X, X**2], -1) + np.round(X, 1),
-    lambda t, X: VECTORIZED(X),
+    lambda t, X: VECTORIZED(X) + POLYNOMIAL(X),
+    # On small and on huge numbers these are 0, which is linear.
+    lambda t, X: np.interp(X + 2, [2.5, 3, 4], [0, 5, 0]) + np.digitize(3 * X, [2, 3]),
+    lambda t, X: scipy.stats.norm.pdf(300 * X, 300, 20 + c) + BELL.cdf(300 * X) + LOOKUP(300 * X),
     lambda t, X: 2**X + X ** np.arange(D)[:, None] % 3 + X**-1 + X.astype(np.float32),
     lambda t, X: X / np.where(c > 0, np.inf, 2) if t < 1 else np.log(np.maximum(X - 1, 1e-3)),
 ]
@@ -226,6 +271,24 @@ def branch(t, X):
     return X
 
 
+def through_real_part(t, X):
+    z = X + 1j
+    z.real[X > 2] = 0
+    return abs(z)
+
+
+def other_mask(t, X):
+    out = 0 * X
+    out[X > 1] = X[X >= 1]
+    return out
+
+
+def long_loop(t, X):
+    for _ in range(10**6):
+        X = np.roll(X, 1, axis=0)
+    return X
+
+
 WORK = np.zeros((D, 3))
 
 
@@ -245,14 +308,24 @@ def into_work_array(t, X):
         (lambda t, X: np.roll(X, 1), ["combines particles"]),
         (lambda t, X: np.column_stack([x**2 for x in X.T]), ["picks out"]),
         (lambda t, X: X * np.random.default_rng(0).random(X.shape), ["another constant"]),
-        (lambda t, X: np.sort(X, axis=0), ["sort is neither linear nor entrywise"]),
+        (lambda t, X: np.sort(X, axis=0), ["sort is not known to be linear or entrywise"]),
         (lambda t, X: X * np.einsum("in,in->n", X, X), ["several arrays"]),
         (lambda t, X: TABLE[(X > 1).astype(int)], ["dlra.linear"]),
         (lambda t, X: X[X > 0].reshape(X.shape), ["indexes by the state"]),
         (lambda t, X: np.apply_along_axis(np.cumsum, 0, X), ["dlra.linear"]),
-        (lambda t, X: dlra.linear(lambda X: np.minimum(X, 1e4).cumsum(0))(X), ["neither linear"]),
-        (lambda t, X: X * Compiled.integral(X), ["np.asarray(X).cumsum", "dlra.linear"]),
+        (
+            lambda t, X: dlra.linear(lambda X: np.minimum(X, 1e4).cumsum(0))(X),
+            ["is not linear in each particle"],
+        ),
+        (lambda t, X: X * integral(X), ["dlra.linear"]),
         (lambda t, X: np.sin(DENSE @ np.sin(X)), ["another nonlinear function"]),
+        (lambda t, X: np.unwrap(X, axis=0), ["unwrap is not known"]),
+        (lambda t, X: np.add(X, 1, out=c.repeat(X.shape[1], axis=1)), ["np.zeros_like"]),
+        (lambda t, X: (DENSE > 0) @ (X > 2), ["only booleans"]),
+        (lambda t, X: (A > 0) @ (X > 2), ["only booleans"]),
+        (through_real_part, ["beside its .real"]),
+        (other_mask, ["indexes by the state"]),
+        (long_loop, ["Replace the loop"]),
         (into_work_array, ["`WORK[:, : X.shape[1]] = X`", "np.zeros_like"]),
     ],
 )
@@ -261,22 +334,35 @@ def test_an_obstacle_is_named_with_its_line_and_a_remedy(function, words):
     assert all(word in why for word in ["of test_idioms.py", *words]), why
 
 
+def test_a_function_that_is_wrongly_marked_as_linear_fails_the_comparison():
+    bump = dlra.linear(lambda X: np.interp(X, [2, 3, 4], [0, 5, 0]))
+    for function in (lambda t, X: bump(X), lambda t, X: X * bump(X), lambda t, X: bump(X**1.0)):
+        drift = drift_of(function, D)
+        assert not isinstance(drift.recorded(0.0), str)
+        assert "other values" in drift.why_not_recorded(0.0, 3 * states(D), None)
+
+
 def test_a_recording_leaves_numpy_and_the_users_objects_untouched():
     seen, cache, solver, calls = [], {}, Solver(types.SimpleNamespace(h=0.5)), 0
     rng, before = np.random.default_rng(0), dict(vars(np))
 
-    class Witness:  # the recorder does not copy a class's code
-        sees_numpy_unchanged = staticmethod(lambda: all(vars(np)[n] is before[n] for n in before))
+    is_unchanged = eval(
+        "lambda: all(vars(np)[n] is v for n, v in old.items())", LIBRARY | {"old": before}
+    )
+
+    class Monitor:
+        seen = []  # noqa: RUF012
 
     def function(t, X):
         nonlocal calls
         calls += 1
-        assert Witness.sees_numpy_unchanged()
+        assert is_unchanged()
+        Monitor.seen.append((t, X))
         seen.append(X)
         cache["latest"] = solver.mesh.latest = X + 0 * rng.random()
         return solver(t, X)
 
     assert not isinstance(drift_of(function, D).recorded(0.0), str)
-    assert (seen, cache, calls) == ([], {}, 0)
+    assert (seen, Monitor.seen, cache, calls) == ([], [], {}, 0)
     assert (list(vars(solver)), list(vars(solver.mesh))) == (["mesh"], ["h"])
     assert rng.random() == np.random.default_rng(0).random()

@@ -39,7 +39,7 @@ def with_recorded(step: Step, state: State, t: float) -> Step | None:
 
     while True:
         found: dict[ModelTerm, Any] = {drift: drift.recorded(t) for drift in plain}
-        whys = team.ask(([slab], {tuple(map(_outline, found.values()))}), merge, faults)()
+        whys = team.ask(([slab], {tuple(_outline(drift, t) for drift in plain)}), merge, faults)()
         failed = {drift: why for drift, why in zip(plain, whys, strict=True) if why}
         if not failed:
             return step.only([new for old in step.terms for new in found.get(old, [old])])
@@ -50,6 +50,8 @@ def with_recorded(step: Step, state: State, t: float) -> Step | None:
             return None
 
 
-def _outline(terms: list[ModelTerm] | str) -> Any:
-    """Return all that the messages of a step depend on."""
-    return None if isinstance(terms, str) else tuple(term.outline for term in terms)
+def _outline(drift: PlainDrift, t: float) -> Any:
+    """Return all that the processes must agree on, as only one compares its recording."""
+    if isinstance(terms := drift.recorded(t), str):
+        return None
+    return drift.recorder.is_timeless, *(term.outline for term in terms)

@@ -10,7 +10,8 @@ entrywise *formula* (`formulas.py`). The formulas that the drift's result depend
 
     arrays.py       shapes, views and assignments
     operations.py   what each kind of operation does to values
-    black_boxes.py  functions whose code is not followed, and that are tested for their kind
+    black_boxes.py  linear functions and tables, which are called as they are
+    catalogue.py    the kind of each function; `composed.py` and `masked.py` reduce some to others
     stand_in.py     the object that the drift gets, which sends each NumPy function to its kind
     scope.py        a copy of the user's code in which `np.zeros` and the like return stand-ins
     program.py      a formula as a function that can be called

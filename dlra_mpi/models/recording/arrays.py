@@ -12,17 +12,18 @@ on the state is assigned to it. Only that tells which of its axes counts the par
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base.arrays import Array, Indices
-from .obstacle import LEAVES_NUMPY, MIXES_PARTICLES, Obstacle
+from .obstacle import LEAVES_NUMPY, MIXES_PARTICLES, Obstacle, count_operation
 from .values import Value, total
 
 PARTICLES = 3
+_STALE = "a complex array was changed in place beside its .real or .imag. Make a new array"
 Shape = tuple[int, ...]
 
 
@@ -33,6 +34,10 @@ class Storage:
     shape: Shape
     content: Value | Array
     axis: int = -1
+    # In NumPy the real and imaginary parts are views of a complex array, and here they are copies.
+    # So an assignment to one of them makes its `twins` stale.
+    twins: list["Storage"] = field(default_factory=list)
+    is_stale: bool = False
 
     def fill(self, positions: Indices) -> None:
         """End the blank state, given the positions of one entry for all particles."""
@@ -118,12 +123,18 @@ class Recorded:
         """Return the value of an array that is not blank, and the particles' axis."""
         content = self._storage.content
         assert isinstance(content, Value)
+        if self._storage.is_stale:
+            raise Obstacle(_STALE)
         if self._positions is None:
             return content, self._storage.axis
         if self._known is None or self._known[0] is not content:
             entries, axis = self._storage.locate(self._positions)
             self._known = content, content.picked(entries), axis
         return self._known[1:]
+
+    def twin(self, other: "Recorded") -> None:
+        self._storage.twins.append(other._storage)
+        other._storage.twins.append(self._storage)
 
     def broadcast(self, shape: Shape) -> tuple[Value, int]:
         """Do as `value` for the array broadcast to this shape."""
@@ -136,6 +147,7 @@ class Recorded:
 
     def rearranged(self, function: Callable[[Indices], Any]) -> Any:
         """Apply a function that only picks and arranges elements, in one array or several."""
+        count_operation()
         positions = self.positions()
 
         def array(found: Any) -> Any:
@@ -152,6 +164,10 @@ class Recorded:
     def assign(self, key: Any, given: Any, adds: bool = False) -> None:
         """Do `self[key] = given`, or `np.add.at(self, key, given)` if `adds`."""
         storage, is_recorded = self._storage, isinstance(given, Recorded)
+        if storage.is_stale:
+            raise Obstacle(_STALE)
+        for twin in storage.twins:
+            twin.is_stale = True
         if self.is_blank and not is_recorded:
             put: Callable[..., Any] = np.add.at if adds else operator.setitem
             put(self.constant(), key, given)

@@ -1,7 +1,7 @@
-"""Record a function whose code is not followed, by testing whether it is linear or entrywise.
+"""Record a linear function or a table, whose code is not followed but called as it is.
 
-The tests use random numbers, so they prove nothing about a function with hidden branches. Only
-those of NumPy and SciPy are taken, and those that the user has marked by `dlra.linear`.
+`catalogue.py`, or the user by `dlra.linear`, vouches for the function's kind. A test on random
+numbers then finds the shape of the result, and a call that is not of that kind after all.
 """
 
 import math
@@ -15,16 +15,18 @@ import scipy.sparse as sp
 from ...base.arrays import Array
 from ...base.errors import bad
 from ...base.keyed import Purpose, generator
+from ..calls import read_only
 from .arrays import PARTICLES, Recorded, Shape
+from .catalogue import Function, name_of
 from .obstacle import MIXES_PARTICLES, Obstacle
-from .operations import Function, entrywise, mapped, recorded_in
+from .operations import entrywise, mapped, recorded_in, require_arithmetic
 from .values import Image, Value, total
 
 _LINEARITY_RTOL = 1e-9
 _FAR = 1e6  # a function must be linear out to this size too, which one that clips is not
 _NS_PER_ENTRY = 7.5  # the assumed time of a linear function, which is about that of an FFT
 _NS_PER_PRODUCT = 0.06  # for each entry of a dense matrix among its arguments
-_LARGEST_COPY = 16  # × the entries of the argument: a larger constant is not copied
+_LARGEST_COPY = 8  # × the elements of the argument: a larger constant is not copied
 
 
 class linear:
@@ -52,39 +54,55 @@ class linear:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if any(not array.is_blank for array in recorded_in((arguments, keywords))):
-            return black_box(self.function, arguments, keywords)
+            return linear_box(self.function, arguments, keywords)
         return self.function(*arguments, **keywords)
 
 
-def black_box(function: Function, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
-    name, arrays = getattr(function, "__name__", "the function"), recorded_in((arguments, keywords))
-    if len(arrays) > 1:
+def _of_one_array(
+    function: Function, arguments: Sequence[Any], keywords: dict[str, Any]
+) -> tuple[Function, Recorded]:
+    """Return the call as a function of its one recorded array, and that array."""
+    array, *others = recorded_in((arguments, keywords))
+    if others:
         raise Obstacle(
-            f"{name} gets several arrays that depend on the state. Write a product of such arrays "
-            "with *, and then sum"
+            f"{name_of(function)} gets several arrays that depend on the state. Write a product "
+            "of such arrays with *, and then sum"
         )
-    array, value = arrays[0], arrays[0].value()[0]
 
     def held(constant: Any) -> Any:
         """Copy a constant, since the drift may change it later."""
-        if isinstance(constant, np.ndarray) and constant.size <= _LARGEST_COPY * value.size:
-            return np.array(constant)
+        if isinstance(constant, np.ndarray):
+            is_small = constant.size <= _LARGEST_COPY * math.prod(array.shape)
+            return read_only(np.array(constant) if is_small else np.asarray(constant))
         return constant.copy() if sp.issparse(constant) else constant
 
     template = mapped(lambda a: _HOLE if a is array else held(a), (list(arguments), keywords))
-    call = partial(_call, function, template)
+    return partial(_call, function, template), array
+
+
+def linear_box(function: Function, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    call, array = _of_one_array(function, arguments, keywords)
+    require_arithmetic(array, arguments)
     matrices = (a.size for a in arguments if isinstance(a, np.ndarray) and a.ndim > 1)
-    cost = _NS_PER_PRODUCT * sum(matrices) or _NS_PER_ENTRY * value.size
-    with np.errstate(all="ignore"):
-        found = _as_linear(call, array, cost)
-        if found is None and _is_entrywise(call, array.shape, array.dtype):
-            found = entrywise(call, [array])
-    if found is None:
+    cost = _NS_PER_PRODUCT * sum(matrices) or _NS_PER_ENTRY * array.value()[0].size
+    if (found := _as_linear(call, array, cost)) is None:
         raise Obstacle(
-            f"{name} is neither linear nor entrywise in each particle. Write it with NumPy's "
-            "entrywise functions, slices and products with constant matrices"
+            f"{name_of(function)} is not linear in each particle here, or fails on a block of "
+            "another width. Let it act along the other axes, with constant coefficients"
         )
     return found
+
+
+def table_box(function: Function, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    call, array = _of_one_array(function, arguments, keywords)
+    dtype, x = np.dtype(np.float64), _random(array.shape, array.dtype)
+    try:
+        dtype = np.asarray(call(x)).dtype
+    except ValueError:  # the values are outside the table
+        return entrywise(call, [array], dtype)
+    if np.shape(call(x.ravel()[:2, None])) != (2, 1):
+        raise Obstacle(f"{name_of(function)} has coefficients for each entry. Write it out")
+    return entrywise(call, [array], dtype)
 
 
 _HOLE = object()  # the place of the recorded array among a function's arguments
@@ -159,18 +177,3 @@ def _image(
     """Return the linear part of one result of an affine function, as a new array."""
     found = np.array(_columns(of(columns) if place is None else of(columns)[place], axis))
     return found if zero is None else found - zero[:, None]
-
-
-def _is_entrywise(call: Function, shape: Shape, dtype: np.dtype[Any]) -> bool:
-    """Whether some elements, in another order and shape, give the same results as in the array."""
-    x = (0.5 + 0.4 * _random(shape, dtype)).astype(dtype)
-    chosen = generator(0, Purpose.MODEL_CHECK, 4).integers(math.prod(shape), size=(32, 2))
-    try:
-        whole, part = np.array(call(x)), np.array(call(x.ravel()[chosen]))
-        # Equal results would show nothing.
-        is_varied = (
-            whole.shape == shape and part.shape == chosen.shape and (part != part[0, 0]).any()
-        )
-        return is_varied and np.allclose(whole.ravel()[chosen], part, 1e-13, 0, equal_nan=True)
-    except Exception:
-        return False

@@ -38,6 +38,9 @@ class Reading:
 class Field:
     values: Array
 
+    def key(self) -> Hashable:
+        return self.values.tobytes()
+
 
 @dataclass(frozen=True, eq=False)
 class Call:
@@ -155,6 +158,17 @@ def in_order(expression: Any) -> list[Any]:
 
 def is_node(expression: Any) -> bool:
     return isinstance(expression, Reading | Field | Call)
+
+
+def expression_key(expression: Any) -> Hashable:
+    """Return a key that is equal for expressions that were computed in the same way."""
+    keys: dict[Any, Hashable] = {}
+    for node in in_order(expression):
+        if isinstance(node, Call):
+            keys[node] = node.function, *(keys[a] if is_node(a) else a for a in node.arguments)
+        else:
+            keys[node] = node.key()
+    return keys[expression] if keys else expression
 
 
 def at_points(expression: Any, points: Indices) -> Any:

@@ -2,13 +2,11 @@
 
 import linecache
 import sys
-import sysconfig
 from collections.abc import Iterable
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-
-_STANDARD = sysconfig.get_paths()["stdlib"]
-NUMERICAL = ("numpy", "scipy")  # the libraries whose functions may be tested for their kind
+from typing import Any, NoReturn
 
 NESTED = (
     "a nonlinear value goes through a global operator or a wide stencil, and then into another "
@@ -27,6 +25,11 @@ LEAVES_NUMPY = (
     "that code is linear, wrap it as dlra.linear(f). Make a new array with np.zeros_like(X)"
 )
 LOOPS = "it treats entries one by one, or has very many terms. Replace the loop by slices"
+INDEXES = "it indexes by the state. Use np.where(mask, a, b), or np.interp for a table"
+OF_TIME = "it depends on the time"
+# A drift without loops has some tens of operations, and each takes a pass over the unknowns.
+_MOST_OPERATIONS = 500
+OPERATIONS: ContextVar[int] = ContextVar("operations", default=0)  # of the current recording
 
 Line = tuple[str, int]  # the name of a file, and the number of a line
 
@@ -38,14 +41,27 @@ class Obstacle(BaseException):
         self.why, self.line = why, line
 
 
+def count_operation() -> None:
+    OPERATIONS.set(OPERATIONS.get() + 1)
+    if OPERATIONS.get() > _MOST_OPERATIONS:
+        raise Obstacle(LOOPS)
+
+
+class NoTime:
+    """Stands for the time. If a drift can be recorded with it, one recording serves all times."""
+
+    def used(self, *_: Any, **__: Any) -> NoReturn:
+        raise Obstacle(OF_TIME)
+
+    # Arithmetic fails by itself, but these would not, or with errors that the drift might catch.
+    __bool__ = __eq__ = __ne__ = __hash__ = __str__ = __format__ = __array__ = used
+    __float__ = __int__ = __lt__ = __gt__ = __le__ = __ge__ = used
+
+
 def users_line(frames: Iterable[tuple[FrameType, int]]) -> Line | None:
-    """Return the first of these lines that is not in a library, nor in the recorder."""
-    for frame, number in frames:
-        module, path = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
-        is_standard = path.startswith((_STANDARD, "<frozen")) and "-packages" not in path
-        if not (module.startswith(__package__) or module.split(".")[0] in NUMERICAL or is_standard):
-            return path, number
-    return None
+    """Return the first of these lines that is in the copy of the user's code (`scope.py`)."""
+    own = (item for item in frames if item[0].f_builtins.get("isinstance") is not isinstance)
+    return next(((frame.f_code.co_filename, number) for frame, number in own), None)
 
 
 def current_line() -> Line | None:

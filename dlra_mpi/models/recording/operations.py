@@ -14,11 +14,11 @@ import scipy.sparse as sp
 
 from ...base.arrays import Matrix
 from .arrays import PARTICLES, Recorded, Shape, Storage, for_one_particle, numbered
+from .catalogue import Function
 from .formulas import Call, Formula, constant_of, expression_of, is_entrywise
 from .obstacle import MIXES_PARTICLES, Obstacle, current_line
 from .values import Value, total
 
-Function = Callable[..., Any]
 _LONGEST_FOLD = 16  # a maximum or a product along an axis up to this long is entrywise
 _SMALL_POWERS: dict[Any, Function] = {  # `np.power` takes some twenty times as long
     1: np.positive,
@@ -43,8 +43,11 @@ def recorded_in(item: Any) -> list[Recorded]:
     return [part for part in found if isinstance(part, Recorded)]
 
 
-def entrywise(function: Function, arguments: Sequence[Any]) -> Recorded:
-    """Record a function that broadcasts its arguments, and then works entry by entry."""
+def entrywise(function: Function, arguments: Sequence[Any], dtype: Any = None) -> Recorded:
+    """Record a function that broadcasts its arguments, and then works entry by entry.
+
+    Unless its `dtype` is given, it must accept ones.
+    """
     arrays = recorded_in(arguments)
     shape = np.broadcast_shapes(
         *(a.shape if isinstance(a, Recorded) else np.shape(a) for a in arguments)
@@ -64,7 +67,7 @@ def entrywise(function: Function, arguments: Sequence[Any]) -> Recorded:
         samples = (
             np.ones(1, a.dtype) if isinstance(a, Value | np.ndarray) else a for a in operands
         )
-        dtype = function(*samples).dtype
+        dtype = dtype or function(*samples).dtype
     size = math.prod(shape) // PARTICLES
     value = _linear(function, operands, size, dtype)
     if value is None:
@@ -162,9 +165,16 @@ def product(matrix: Matrix, array: Recorded) -> Recorded | None:
     value, axis = array.value()
     if len(array.shape) != 2 or axis != 1 or matrix.ndim != 2:
         return None
+    require_arithmetic(array, [matrix])
     own = sp.csr_array(matrix, dtype=np.result_type(matrix.dtype, 1.0), copy=True)
     own.sum_duplicates()
     return array.of(_as_float(value).mapped(own), (own.shape[0], PARTICLES), 1)
+
+
+def require_arithmetic(array: Recorded, constants: Sequence[Any]) -> None:
+    """Refuse a linear function of booleans alone, as NumPy may take a sum of them as an `or`."""
+    if all(item.dtype.kind == "b" for item in (array, *constants) if hasattr(item, "dtype")):
+        raise Obstacle("a linear function gets only booleans. Convert them by .astype(float)")
 
 
 def _as_float(value: Value) -> Value:

@@ -43,8 +43,7 @@ class Program:
 def compiled(expression: Any, state: Base) -> tuple[Program, list[Reading], list[Matrix], bool]:
     """Return the real part's function, its readings of `state`, its fields, and if it takes p."""
     nodes = in_order(Call(np.real, [expression]))
-    keys: dict[Any, Hashable] = {n: n.key() for n in nodes if isinstance(n, Reading)}
-    keys |= {n: n.values.tobytes() for n in nodes if isinstance(n, Field)}
+    keys = {node: node.key() for node in nodes if not isinstance(node, Call)}
     leaves = {key: node for node, key in keys.items()}
     readings = {k: n for k, n in leaves.items() if isinstance(n, Reading) and n.source is state}
     fields = {key: n.values[:, None] for key, n in leaves.items() if isinstance(n, Field)}

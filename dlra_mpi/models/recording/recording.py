@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,18 @@ from ..operators import Extension, FunctionOperator, MatrixOperator, Operator, R
 from ..terms.functions import Structure
 from .arrays import PARTICLES, for_one_particle
 from .formulas import Call, Formula, at_points, constant_of, matrix_key
-from .obstacle import LEAVES_NUMPY, LOOPS, MIXES_PARTICLES, NESTED, Obstacle, explained, users_line
+from .obstacle import (
+    LEAVES_NUMPY,
+    LOOPS,
+    MIXES_PARTICLES,
+    NESTED,
+    OF_TIME,
+    OPERATIONS,
+    NoTime,
+    Obstacle,
+    explained,
+    users_line,
+)
 from .program import compiled, table_of
 from .scope import Scope
 from .stand_in import StandIn, unblanked
@@ -39,29 +50,25 @@ class Recording:
     linear: Operator | None
     of_parameters: Matrix | None
     constant: Array | None
-
-
-class NoTime:
-    """Stands for the time. If a drift can be recorded with it, one recording serves all times."""
-
-    def _used(self, *_: Any) -> NoReturn:
-        raise Obstacle("it depends on the time")
-
-    # Arithmetic and conversions fail by themselves, but with errors that the drift might catch.
-    __bool__ = __eq__ = __ne__ = __hash__ = __str__ = __format__ = __array__ = _used
-    __float__ = __int__ = __lt__ = __gt__ = __le__ = __ge__ = _used
+    operations: int  # that were recorded, as a measure of the time that it took
 
 
 def record(drift: Function, t: float | NoTime, d: int, parameters: int) -> Recording | str:
-    """Return the drift's recording, or why there is none. It gets p unless `parameters` is 0."""
+    """Return the drift's recording, or why there is none. It gets p unless `parameters` is 0.
+
+    For a `NoTime`, the reason is `OF_TIME` if a real time might do better.
+    """
     inputs = [Base(size, _REAL) for size in (d, parameters) if size]
     arrays = [StandIn.of(Value.of(base), (base.size, PARTICLES), 1) for base in inputs]
+    OPERATIONS.set(0)
     try:
         # The drift's own calls will give any warning.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return _recording(_value(Scope(drift).of(drift)(t, *arrays), d), *inputs)
     except (Obstacle, Exception, SystemExit) as error:
         line = users_line(reversed(list(traceback.walk_tb(error.__traceback__))))
+        if isinstance(t, NoTime) and getattr(error, "why", OF_TIME) in (OF_TIME, LEAVES_NUMPY):
+            return OF_TIME
         if isinstance(error, Obstacle):
             return explained(error.why, error.line or line)
         # NumPy turns an error in the conversion of an element into one of its own.
@@ -101,6 +108,7 @@ def _recording(value: Value, state: Base, parameters: Base | None = None) -> Rec
         _operator(value, state) if state in sources else None,
         table_of(value, parameters) if parameters in sources and parameters else None,
         value.constant if sources or value.constant is not None else np.zeros(value.size),
+        OPERATIONS.get(),
     )
 
 

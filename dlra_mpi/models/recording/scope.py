@@ -14,7 +14,7 @@ import functools
 import operator
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -23,12 +23,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU
 
 from .black_boxes import linear
-from .obstacle import NUMERICAL
+from .masked import Masked
+from .obstacle import NoTime
 from .operations import joined, mapped, recorded_in
 from .stand_in import StandIn, apply, blanks, unblanked
 
+_NUMERICAL = ("numpy", "scipy")  # the libraries whose functions `catalogue.py` lists
 _LONGEST_WRAPPED = 1000  # the items of a longer list or dict are taken to be data
-_DATA = (type, np.ndarray, np.generic, np.dtype, enum.Enum, StandIn, linear)
+_DATA = (NoTime, Masked, np.ndarray, np.generic, np.dtype, enum.Enum, StandIn, linear)
 _MODULE_NAMES = ("__name__", "__package__", "__spec__", "__file__")
 
 
@@ -46,7 +48,7 @@ def _package(item: Any) -> str:
     owner = getattr(item, "__self__", None)
     if isinstance(owner, SuperLU) or isinstance(item, SuperLU):  # older SciPy names no module
         return "scipy"
-    if (package := type(item).__module__.split(".")[0]) in NUMERICAL:
+    if (package := type(item).__module__.split(".")[0]) in _NUMERICAL:
         return package  # as for `np.vectorize`, which takes on the module of its function
     module = getattr(item, "__module__", None) or type(item if owner is None else owner).__module__
     return str(module).split(".")[0]
@@ -82,7 +84,7 @@ class Scope:
     def _is_users(self, item: Any) -> bool:
         """Whether the item comes from the drift's own package, or from none that is installed."""
         package = _package(item)
-        if package in NUMERICAL or package in sys.stdlib_module_names - {"__main__"}:
+        if package in _NUMERICAL or package in sys.stdlib_module_names - {"__main__"}:
             return False
         path = getattr(sys.modules.get(package), "__file__", None) or ""
         return package == self._home or ("-packages" not in path and package != "dlra_mpi")
@@ -99,6 +101,9 @@ class Scope:
             return item.view(_Matrix)
         if isinstance(item, _DATA) or sp.issparse(item) or type(item) is _Wrapper:
             return item
+        if isinstance(item, type):  # an `except` clause and a comparison with `is` need the class
+            is_plain = self._is_users(item) and not issubclass(item, BaseException | enum.Enum)
+            return _Wrapper(item, self) if is_plain else item
         if isinstance(item, list | tuple | dict | set | deque):
             return self._container(item)
         if isinstance(item, np.random.Generator | np.random.RandomState):
@@ -112,11 +117,13 @@ class Scope:
                 self.of(item.func), *self.of(item.args), **self.of(item.keywords)
             )
         is_wrapped = isinstance(item, ModuleType | SimpleNamespace) or callable(item)
-        if is_wrapped or self._is_users(type(item)) or _package(item) in NUMERICAL:
+        if is_wrapped or self._is_users(type(item)) or _package(item) in _NUMERICAL:
             return _Wrapper(item, self)
         return item
 
     def _container(self, item: Any) -> Any:
+        if isinstance(item, tuple) and hasattr(item, "_make"):  # a named tuple
+            return item._make(map(self.of, item))
         if len(item) > _LONGEST_WRAPPED or type(item) not in (list, tuple, dict):
             return copy.copy(item)
         if isinstance(item, dict):
@@ -153,11 +160,14 @@ class Scope:
         method = type(function).__call__
         if isinstance(method, FunctionType) and self._is_users(method):
             return self.of(method)(self.of(function), *arguments, **keywords)
+        if isinstance(function, type):  # the user's class keeps the wrappers that it is given
+            return self.of(function(*arguments, **keywords))
         arguments, keywords = mapped(_unwrapped, (arguments, keywords))
+        function = function if isinstance(function, Hashable) else function.__call__
         if _is_joiner(function):
             key = mapped(unblanked, arguments)
             found = joined(function, key, {}) if recorded_in(key) else blanks(function(*key))
-        elif _package(function) in NUMERICAL and not isinstance(function, np.ufunc):
+        elif _package(function) in _NUMERICAL and not isinstance(function, np.ufunc):
             found = apply(function, arguments, keywords)
         else:
             found = function(*arguments, **keywords)
@@ -170,10 +180,14 @@ def _is_joiner(function: Any) -> bool:
 
 
 def _isinstance(item: Any, kinds: Any) -> bool:
-    return isinstance(np.empty(0) if isinstance(item, StandIn) else _unwrapped(item), kinds)
+    item = np.empty(0) if isinstance(item, StandIn) else _unwrapped(item)
+    return isinstance(item, mapped(_unwrapped, kinds))
 
 
 def _unwrapped(item: Any) -> Any:
+    """Return the item as a library's function must get it."""
+    if isinstance(item, NoTime):
+        item.used()
     return object.__getattribute__(item, "_wrapped")[0] if type(item) is _Wrapper else item
 
 

@@ -1,9 +1,9 @@
-"""The object that a drift gets in place of an array, and the kind of each NumPy function."""
+"""The object that a drift gets in place of an array, and the recording of a call by its kind."""
 
 import math
 import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,50 +13,16 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ...base.arrays import Array
 from ...base.checks import sparse_if_empty
+from ..calls import read_only
+from . import catalogue, masked
 from .arrays import PARTICLES, Recorded
-from .black_boxes import black_box
-from .obstacle import BRANCHES, LEAVES_NUMPY, Obstacle
-from .operations import Function, entrywise, folded, joined, mapped, product, recorded_in, summed
+from .black_boxes import linear_box, table_box
+from .catalogue import Function
+from .composed import COMPOSED
+from .obstacle import BRANCHES, INDEXES, LEAVES_NUMPY, Obstacle, count_operation
+from .operations import entrywise, folded, joined, mapped, product, recorded_in, summed
 
-
-def _functions(names: str) -> set[Function]:
-    return {getattr(np, name) for name in names.split() if hasattr(np, name)}
-
-
-# Functions that pick and arrange the elements of their first argument
-_REARRANGING = {np.fft.fftshift, np.fft.ifftshift} | _functions(
-    "array_split atleast_1d atleast_2d broadcast_to copy delete expand_dims flip fliplr flipud "
-    "hsplit moveaxis ravel repeat reshape roll rollaxis rot90 split squeeze swapaxes take tile "
-    "transpose unstack vsplit"
-)
-_REARRANGING_METHODS = [
-    "copy",
-    "flatten",
-    "ravel",
-    "repeat",
-    "reshape",
-    "squeeze",
-    "swapaxes",
-    "take",
-    "transpose",
-]
-# Functions whose every element is a copy of one of several arrays, or a constant
-_JOINING = _functions("append block column_stack concatenate dstack hstack insert stack vstack")
-_COPYING_PADS = ("constant", "edge", "wrap", "reflect", "symmetric")
-_CONVERTING = _functions("array asanyarray asarray ascontiguousarray asfortranarray")
-_ENTRYWISE = _functions("angle around clip imag isclose nan_to_num real round sinc")
-_OF_SHAPE = _functions(
-    "empty_like full_like iscomplexobj isrealobj ndim ones_like shape size zeros_like"
-)
-_REDUCING: dict[Any, Any] = {
-    np.sum: np.add,
-    np.prod: np.multiply,
-    np.any: np.logical_or,
-    np.all: np.logical_and,
-}
-_REDUCING |= dict.fromkeys((np.max, np.amax), np.maximum) | dict.fromkeys(
-    (np.min, np.amin), np.minimum
-)
+_INITIALISED: dict[Any, Any] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
 _NARROW = 16  # a dense matrix with up to this many columns is a stencil; see `formulas.py`
 
 
@@ -76,19 +42,25 @@ class StandIn(Recorded, NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[Any]:
         return (self[place] for place in range(len(self)))
 
+    def _is_mask(self, key: Any) -> bool:
+        return isinstance(key, Recorded) and key.dtype == bool and key.shape == self.shape
+
     def __getitem__(self, key: Any) -> Any:
+        if self._is_mask(key):
+            return masked.Masked.of(self, key)
         return blanks(self.rearranged(operator.itemgetter(_index(key))))
 
     def __setitem__(self, key: Any, given: Any) -> None:
         key, given = mapped(unblanked, (key, given))
         if isinstance(given, list | tuple):
             given = unblanked(apply(np.array, [given], {}))
-        if isinstance(key, Recorded) and key.dtype == bool and np.isscalar(given):
-            key, given = ..., np.where(key, given, self)
+        if self._is_mask(key):
+            key, given = ..., masked.put(self, key, given)
+        count_operation()
         self.assign(_index(key), given)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _REARRANGING_METHODS:
+        if catalogue.REARRANGING_METHOD.fullmatch(name):
             return lambda *a, **k: blanks(self.rearranged(operator.methodcaller(name, *a, **k)))
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
@@ -164,44 +136,85 @@ def blanks(result: Any) -> Any:
 def _index(key: Any) -> Any:
     key = mapped(unblanked, key)
     if recorded_in(key):
-        raise Obstacle(
-            "it indexes by the state. Use np.where(mask, a, b), or np.interp for a table"
-        )
+        raise Obstacle(INDEXES)
     return key
 
 
 def apply(function: Function, arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
     """Call a function of NumPy or SciPy, and record it if an argument depends on the state."""
     first, keywords = arguments[0] if arguments else None, dict(keywords)
-    if isinstance(first, StandIn) and function in (np.add.at, np.subtract.at):
-        sign = 1.0 if function == np.add.at else -1.0
-        return first.assign(_index(arguments[1]), unblanked(sign * arguments[2]), adds=True)
-    if isinstance(first, StandIn) and not recorded_in((arguments[1:], keywords)):
-        if function in _REARRANGING:
-            return blanks(first.rearranged(lambda a: function(a, *arguments[1:], **keywords)))
-        if function in _CONVERTING:
-            dtype = keywords.get("dtype", arguments[1] if arguments[1:] else None)
-            copies = keywords.get("copy", function is np.array)
-            return first.astype(first.dtype if dtype is None else dtype, copy=bool(copies))
-    out = keywords.pop("out", None)
-    out = out[0] if isinstance(out, tuple) and len(out) == 1 else out
-    arguments, keywords = mapped(unblanked, (list(arguments), keywords))
-    if function in _OF_SHAPE and isinstance(first, Recorded):
+    found = _in_place_or_view(function, first, arguments[1:], keywords)
+    if found is not None:
+        return found
+    arguments, out = _without_out(function, arguments, keywords)
+    arguments, keywords = mapped(unblanked, (arguments, keywords))
+    if function in catalogue.OF_SHAPE and isinstance(first, Recorded):
         arguments[0] = np.zeros(first.shape, first.dtype)
-        function = np.zeros_like if function is np.empty_like else function
-    if not recorded_in((arguments, keywords)) and not recorded_in(unblanked(out)):
-        if out is None:
-            return blanks((np.zeros if function is np.empty else function)(*arguments, **keywords))
-        function(*arguments, **keywords, out=unblanked(out))
-        return out
+    function = _INITIALISED.get(function, function)
+    if not recorded_in((arguments, keywords, unblanked(out[1]))):
+        found = function(*arguments, **keywords, **{out[0]: unblanked(out[1])} if out[0] else {})
+        return out[1] if out[0] else blanks(found)
+    if out[0] and not isinstance(out[1], StandIn):
+        raise Obstacle(LEAVES_NUMPY)
+    count_operation()
     mask = keywords.pop("where", True) if isinstance(function, np.ufunc) else True
+    # A function that wrote into a constant would not be seen to do so.
+    arguments = [read_only(a) if isinstance(a, np.ndarray) else a for a in arguments]
     found = _recorded(function, arguments, keywords)
     if mask is not True:
-        found = np.where(mask, found, 0.0 if out is None else out)
-    if isinstance(out, StandIn):
-        out[...] = found
-    # `constant += array` cannot change the constant, but rebinds its name to the result.
-    return out if isinstance(out, StandIn) else found
+        found = np.where(mask, found, out[1] if out[0] else 0.0)
+    if not out[0]:
+        return found
+    out[1][...] = found
+    return out[1]
+
+
+def _without_out(
+    function: Function, arguments: Sequence[Any], keywords: dict[str, Any]
+) -> tuple[list[Any], tuple[str, Any]]:
+    """Take the array for the result out of a call. Returns its keyword, which is "" for none."""
+    place = catalogue.OUT_PLACES.get(function, len(arguments))
+    keywords.update(zip(["out"], arguments[place:], strict=False))
+    for name in ("out", "output"):
+        out = keywords.get(name)
+        out = out[0] if isinstance(out, tuple) and len(out) == 1 else out
+        if isinstance(out, np.ndarray | StandIn):
+            del keywords[name]
+            return list(arguments[:place]), (name, out)
+    return list(arguments[:place]), ("", None)
+
+
+def _in_place_or_view(
+    function: Function, array: Any, others: Sequence[Any], keywords: dict[str, Any]
+) -> Any:
+    """Record a function that changes the array, or may return a view of it. Else return None."""
+    if not isinstance(array, StandIn):
+        return None
+    if function in (np.add.at, np.subtract.at):
+        sign = 1.0 if function == np.add.at else -1.0
+        array.assign(_index(others[0]), unblanked(sign * others[1]), adds=True)
+        return array
+    if function is np.copyto:
+        COMPOSED[function](array, *others, **keywords)
+        return array
+    if recorded_in((others, keywords)):
+        return None
+    if function in catalogue.REARRANGING:
+        return blanks(array.rearranged(lambda a: function(a, *others, **keywords)))
+    if function in catalogue.CONVERTING:
+        dtype = keywords.get("dtype", others[0] if others else None)
+        is_gathered = function is np.ascontiguousarray and not array.positions().flags.c_contiguous
+        copies = keywords.get("copy", function in (np.array, np.asfortranarray) or is_gathered)
+        return array.astype(array.dtype if dtype is None else dtype, copy=bool(copies))
+    if function is np.nan_to_num and not keywords.pop("copy", others[0] if others else True):
+        array[...] = apply(function, [array, True, *others[1:]], keywords)
+        return array
+    if function is np.real and array.dtype.kind != "c":
+        return array
+    if function in (np.real, np.imag) and not array.is_blank:
+        array.twin(part := entrywise(function, [array]))
+        return part
+    return None
 
 
 def _recorded(function: Function, arguments: list[Any], keywords: dict[str, Any]) -> Any:
@@ -209,8 +222,8 @@ def _recorded(function: Function, arguments: list[Any], keywords: dict[str, Any]
     ufunc = getattr(function, "__self__", None)
     if function in (np.matmul, np.dot, operator.matmul):
         return _matrix_product(function, *arguments)
-    if (isinstance(function, np.ufunc) and not function.signature) or function in _ENTRYWISE:
-        names = [name for name in keywords if name.endswith(("min", "max"))]  # the bounds of a clip
+    if catalogue.is_broadcasting(function):
+        names = [name for name, a in keywords.items() if isinstance(a, np.ndarray | Recorded)]
         arrays = [*arguments, *map(keywords.pop, names)]
         if names or keywords:
             function = partial(_with_keywords, partial(function, **keywords), names)
@@ -219,24 +232,26 @@ def _recorded(function: Function, arguments: list[Any], keywords: dict[str, Any]
         if isinstance(arguments[0], Recorded):
             return entrywise(function, arguments)
         return joined(function, arguments, keywords)
-    if function in _JOINING or _is_copying_pad(function, arguments, keywords):
+    if function in catalogue.JOINING or _is_copying_pad(function, arguments, keywords):
         return joined(function, arguments, keywords)
-    if function in _CONVERTING:
+    if function in catalogue.CONVERTING:
         return joined(np.array, arguments[:1], {})
-    if function in _REDUCING:
-        return _reduce(_REDUCING[function], *arguments, **keywords)
+    if function in catalogue.REDUCING:
+        return _reduce(catalogue.REDUCING[function], *arguments, **keywords)
     if isinstance(ufunc, np.ufunc) and function.__name__ == "reduce":
         array = unblanked(apply(np.asarray, arguments[:1], {}))
         axis = arguments[1] if arguments[1:] else keywords.pop("axis", 0)
         return _reduce(ufunc, array, axis, **keywords)
-    return _COMPOSED.get(function, partial(_as_black_box, function))(*arguments, **keywords)
-
-
-def _as_black_box(function: Function, *arguments: Any, **keywords: Any) -> Any:
-    # A function of the user's, as in `np.apply_along_axis`, may have branches that no test finds.
-    if any(callable(a) and not isinstance(a, type) for a in (*arguments, *keywords.values())):
-        raise Obstacle(LEAVES_NUMPY)
-    return black_box(function, arguments, keywords)
+    if function in COMPOSED:
+        return COMPOSED[function](*arguments, **keywords)
+    if catalogue.is_table(function):
+        return table_box(function, arguments, keywords)
+    if catalogue.may_be_linear(function):
+        return linear_box(function, arguments, keywords)
+    raise Obstacle(
+        f"{catalogue.name_of(function)} is not known to be linear or entrywise. If it is linear, "
+        "wrap it as dlra.linear(f). If not, write it with NumPy's entrywise functions and slices"
+    )
 
 
 def _with_keywords(function: Function, names: list[str], *arrays: Any) -> Any:
@@ -245,8 +260,10 @@ def _with_keywords(function: Function, names: list[str], *arrays: Any) -> Any:
 
 
 def _is_copying_pad(function: Function, arguments: list[Any], keywords: dict[str, Any]) -> bool:
+    if function is not np.pad or keywords.get("reflect_type") == "odd":
+        return False
     mode = keywords.get("mode", arguments[2] if arguments[2:] else "constant")
-    return function is np.pad and mode in _COPYING_PADS and keywords.get("reflect_type") != "odd"
+    return mode in catalogue.COPYING_PADS
 
 
 def _matrix_product(function: Function, matrix: Any, array: Any) -> Any:
@@ -257,50 +274,15 @@ def _matrix_product(function: Function, matrix: Any, array: Any) -> Any:
         dense = np.asarray(matrix)
         sparse = sp.csr_array(dense) if dense.shape[1] <= _NARROW else sparse_if_empty(dense)
     found = product(sparse, array) if sp.issparse(sparse) else None
-    return black_box(function, [matrix, array], {}) if found is None else found
+    return linear_box(function, [matrix, array], {}) if found is None else found
 
 
-def _reduce(ufunc: Any, array: Recorded, axis: Any = None, keepdims: bool = False) -> Recorded:
+def _reduce(
+    ufunc: Any, array: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
+) -> Recorded:
     if axis is None and array.dtype == bool:
         raise Obstacle(BRANCHES)
+    array = array if dtype is None else array.astype(dtype)
     if ufunc is np.add:
         return summed(array, axis, keepdims, averages=False)
     return folded(ufunc, array, axis, keepdims)
-
-
-def _mean(array: Recorded, axis: Any = None, keepdims: bool = False) -> Recorded:
-    return summed(array, axis, keepdims, averages=True)
-
-
-def _norm(array: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    if ord not in (None, 2):
-        raise Obstacle("it takes a norm other than the Euclidean. Write the norm out")
-    return np.sqrt(np.sum(np.abs(array) ** 2, axis=axis, keepdims=keepdims))
-
-
-def _diff(array: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
-    edge = list(np.shape(array))
-    edge[axis] = 1
-    parts = [part for part in (prepend, array, append) if part is not None]
-    if len(parts) > 1:
-        array = np.concatenate([np.full(edge, a) if np.isscalar(a) else a for a in parts], axis)
-    before = (slice(None),) * (axis % len(edge))
-    for _ in range(n):
-        array = array[(*before, slice(1, None))] - array[(*before, slice(-1))]
-    return array
-
-
-def _select(conditions: Sequence[Any], choices: Sequence[Any], default: Any = 0) -> Any:
-    for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
-        default = np.where(condition, choice, default)
-    return default
-
-
-# Functions that are written out in others, so that their stencils stay known
-_COMPOSED: dict[Any, Callable[..., Any]] = {
-    np.mean: _mean,
-    np.linalg.norm: _norm,
-    np.diff: _diff,
-    np.select: _select,
-    np.copyto: lambda array, given: array.__setitem__(..., given),
-}

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base.arrays import Array, Indices, Matrix
+from .obstacle import LOOPS, Obstacle
 
 # A product of two sparse matrices is formed only up to this × the entries of both. So a mean that
 # is broadcast back to the grid stays two cheap maps, and does not become a dense one.
 _MOST_FILL = 8
+_MOST_PARTS = 48  # a loop over the entries would add one each time, and revisit all the others
 
 
 @dataclass(eq=False)
@@ -163,6 +165,8 @@ def _tidy(
             kept[base] = matrix.copy()  # its index arrays may be shared
             kept[base].eliminate_zeros()
     kept = {base: matrix for base, matrix in kept.items() if matrix.nnz}
+    if len(kept) > _MOST_PARTS:
+        raise Obstacle(LOOPS)
     return Value(size, dtype, kept, constant if constant is not None and constant.any() else None)
 
 

@@ -19,7 +19,7 @@ from ...base.arrays import Array, Matrix, length, tile_width, tiles
 from ...base.costs import LARGE_TILE
 from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
-from ..calls import Parameters, require_callable
+from ..calls import Parameters, names_time_first, require_callable
 from ..operators import FunctionOperator, MatrixOperator, Operator, rows_divided, trial_columns
 from ..user_operators import as_operator
 from .calculus import Correction
@@ -59,6 +59,8 @@ class AdditiveNoise(LinearNoise):
     ) -> None:
         if B is None:
             raise bad("B", B, "give a d×m matrix")
+        if callable(B) and not hasattr(B, "shape"):
+            _require_operator(B)
         if amplitude is not None:
             require_callable("amplitude", amplitude, ["t"])
         self.matrices, self.amplitude = [], amplitude
@@ -84,6 +86,19 @@ class AdditiveNoise(LinearNoise):
                 return OperatorTerm(kind, place, operator, self.amplitude)
             B = operator.of_rows(np.eye(m)).T
         return AdditiveTerm(kind, place, B, self.amplitude)
+
+
+def _require_operator(B: Any) -> None:
+    fix = (
+        "B must be one fixed linear map of a block of increments. Give a factor that depends on "
+        "the time as `amplitude`. For the state or the parameters, use ScaledNoise"
+    )
+    try:
+        require_callable("B", B, ["W"])
+    except InputError as error:
+        raise InputError(f"{error}. {fix}") from None
+    if names_time_first(B):
+        raise InputError(f"B is a function of the time. {fix}")
 
 
 class AdditiveTerm(AffineNoise):

@@ -6,6 +6,7 @@ terms (`models/recording/`) in its place, once they have agreed with that functi
 The state has d unknowns. Nothing here communicates between MPI processes.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,7 +18,8 @@ from ...base.arrays import Array, Matrix
 from ...base.state.ensemble import State
 from ..calls import Function, Parameters, require_callable
 from ..operators import Operator, rows_divided, trial_columns
-from ..recording.recording import NoTime, Recording, record
+from ..recording.obstacle import OF_TIME, NoTime
+from ..recording.recording import Recording, record
 from .drift import Drift, drift_block
 from .functions import Plain
 from .protocol import Batch, Block, Contribution, ModelTerm, Place, Stage
@@ -57,11 +59,16 @@ class _Recorder:
     def at(self, t: float) -> Recording | str:
         if self._latest is None and self.is_timeless:
             self._latest = t, record(self.function, NoTime(), *self.sizes)
-            if isinstance(self._latest[1], str):
+            if self._latest[1] == OF_TIME:
                 self.forget()
         if self._latest is None or not (self.is_timeless or self._latest[0] == t):
             self._latest = t, record(self.function, t, *self.sizes)
         return self._latest[1]
+
+    def repeated_operations(self, t: float) -> int:
+        """Return the number of operations that must be recorded anew in each step."""
+        found = self.at(t)
+        return 0 if self.is_timeless or isinstance(found, str) else found.operations
 
     def forget(self) -> bool:
         """Record at each time from now on. Returns whether that was not done already."""
@@ -107,7 +114,7 @@ class PlainDrift(Drift):
         try:
             with np.errstate(all="ignore"):
                 own = np.array(self.values(t, X, p))
-                gaps = np.abs(sum(np.array(f.values(t, X, p)) for f in terms) - own)
+                gaps = np.abs(sum(np.array(_as_in_a_step(f, t, X, p)) for f in terms) - own)
                 # Where the function itself is not finite, the step will report that.
                 is_finite = np.isfinite(own)
                 gap, size = gaps[is_finite].max(initial=0), np.abs(own[is_finite]).max(initial=0)
@@ -124,6 +131,22 @@ class PlainDrift(Drift):
         return term if self._scale is None else term.scaled(self._scale)
 
 
+def _normalised(operator: Operator, columns: Array) -> Array:
+    """Apply an operator as a step does: to vectors of about unit norm, and then combine.
+
+    On the states themselves, a function that was wrongly taken as linear would agree with itself.
+    """
+    unit = 2.0 ** math.frexp(np.linalg.norm(columns))[1]  # a power of 2 causes no round-off
+    return -unit * operator(columns / -unit)
+
+
+def _as_in_a_step(term: ModelTerm, t: float, X: Array, p: Parameters) -> Array:
+    if (f := term.structure) is None:
+        return term.values(t, X, p)
+    values = f.at(t, [_normalised(read, X) for read in f.reads], p=p)
+    return values if f.then is None else _normalised(f.then, values)
+
+
 class _Remainder(ModelTerm):
     """The part `linear(x) + table @ p + constant` of a recorded drift. An absent part is None."""
 
@@ -135,7 +158,7 @@ class _Remainder(ModelTerm):
         self.name, self._linear, self._table, self._constant = name, linear, table, constant
 
     def values(self, t: float, X: Array, p: Parameters = None) -> Array:
-        found = np.zeros(X.shape) if self._linear is None else self._linear(X)
+        found = np.zeros(X.shape) if self._linear is None else _normalised(self._linear, X)
         found = found if self._table is None else found + self._table @ p
         return found if self._constant is None else found + self._constant[:, None]
 
