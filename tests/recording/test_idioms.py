@@ -156,7 +156,7 @@ def picked(t, X):
 
 
 def in_place(t, X):
-    logs, smooth, clipped = np.log(X - 1), np.empty_like(X), 1 * X
+    logs, smooth, clipped = np.where(X > 1, X, np.nan), np.empty_like(X), 1 * X
     np.nan_to_num(logs, copy=False)
     scipy.ndimage.correlate1d(X, [1, 2, 1], axis=0, output=smooth)
     np.clip(clipped, 0.9, 1.0, clipped)
@@ -340,6 +340,22 @@ def test_a_function_that_is_wrongly_marked_as_linear_fails_the_comparison():
         drift = drift_of(function, D)
         assert not isinstance(drift.recorded(0.0), str)
         assert "other values" in drift.why_not_recorded(0.0, 3 * states(D), None)
+
+
+def test_a_recording_changes_none_of_the_users_arrays():
+    rates, matrix = np.ones(D), sp.csr_array(A)
+
+    def doubles(array):
+        return lambda t, X: np.multiply(array, 2, out=array)[0] * X
+
+    def rescales(t, X):
+        matrix.data *= 2
+        return matrix @ X
+
+    assert "outlives the call" in drift_of(doubles(rates), D).recorded(0.0)
+    drift_of(rescales, D).recorded(0.0)
+    assert (rates == 1).all()
+    assert not (matrix != A).nnz
 
 
 def test_a_recording_leaves_numpy_and_the_users_objects_untouched():

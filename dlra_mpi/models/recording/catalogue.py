@@ -60,7 +60,8 @@ _OF_DISTRIBUTION = re.compile("(log)?(pdf|cdf|sf)|ppf|isf")
 _LINEAR = re.compile(
     r"i?[rh]?fft[2n]?|i?d[cs]tn?|hilbert|resample|diff|gradient|pad|average|trace|tri[lu]"
     r"|cumsum|cumulative_sum|(cumulative_)?(trapezoid|simpson)|accumulate|reduceat"
-    r"|einsum|tensordot|inner|kron|dot|r?mat(vec|mat)|__r?(mat)?mul__|expm_multiply|matmul_toeplitz"
+    r"|einsum|tensordot|inner|outer|kron|dot|r?mat(vec|mat)|__r?(mat)?mul__"
+    r"|expm_multiply|matmul_toeplitz"
     r"|(sp|lu_|cho_)?solveh?(_banded|_triangular|_toeplitz|_circulant)?"
     r"|(fft|oa)?(convolve|correlate)([12]d)?|(gaussian|uniform|savgol)_filter(1d)?|lfilter|sosfilt"
     r"|(gaussian_)?laplace|sobel|prewitt|shift|zoom"

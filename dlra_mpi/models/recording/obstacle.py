@@ -21,8 +21,9 @@ BRANCHES = (
     "np.maximum or np.clip, and leave out any test of the values"
 )
 LEAVES_NUMPY = (
-    "the state goes to code that cannot be followed, or into an array that outlives the call. If "
-    "that code is linear, wrap it as dlra.linear(f). Make a new array with np.zeros_like(X)"
+    "the state goes to code that cannot be followed, or an array that outlives the call is "
+    "changed. If that code is linear, wrap it as dlra.linear(f). Make a new array in each call, as "
+    "with np.zeros_like(X)"
 )
 LOOPS = "it treats entries one by one, or has very many terms. Replace the loop by slices"
 INDEXES = "it indexes by the state. Use np.where(mask, a, b), or np.interp for a table"

@@ -72,7 +72,7 @@ def record(drift: Function, t: float | NoTime, d: int, parameters: int) -> Recor
         if isinstance(error, Obstacle):
             return explained(error.why, error.line or line)
         # NumPy turns an error in the conversion of an element into one of its own.
-        if isinstance(error.__cause__ or error.__context__, Obstacle):
+        if isinstance(error.__cause__ or error.__context__, Obstacle) or "read-only" in str(error):
             return explained(LEAVES_NUMPY, line)
         return explained(f"the recorder's stand-in caused {describe(error)}. {_OTHERWISE}", line)
 

@@ -3,8 +3,9 @@
 NumPy lets a stand-in take over most functions, but not `np.zeros`, `np.array` or `np.r_`, and SciPy
 hardly any. To patch those would affect the whole program. So the drift's code object is run with
 other global names and closure cells, in which each module and object is wrapped, and each of the
-user's functions is copied in the same way. Lists and dicts are copied too. Thus no stand-in ends up
-in anything that outlives the recording, and a counter in the drift does not count the call.
+user's functions is copied in the same way. Lists, dicts and sparse matrices are copied too, and
+arrays are read-only. Thus no stand-in ends up in anything that outlives the recording, and a drift
+that keeps a state does not notice the call.
 """
 
 import builtins
@@ -22,6 +23,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU
 
+from ..calls import read_only
 from .black_boxes import linear
 from .masked import Masked
 from .obstacle import NoTime
@@ -30,7 +32,7 @@ from .stand_in import StandIn, apply, blanks, unblanked
 
 _NUMERICAL = ("numpy", "scipy")  # the libraries whose functions `catalogue.py` lists
 _LONGEST_WRAPPED = 1000  # the items of a longer list or dict are taken to be data
-_DATA = (NoTime, Masked, np.ndarray, np.generic, np.dtype, enum.Enum, StandIn, linear)
+_DATA = (NoTime, Masked, np.generic, np.dtype, enum.Enum, StandIn, linear)
 _MODULE_NAMES = ("__name__", "__package__", "__spec__", "__file__")
 
 
@@ -97,9 +99,12 @@ class Scope:
         return self._known[id(item)][1]
 
     def _replacement(self, item: Any) -> Any:
-        if type(item) is np.ndarray and item.ndim > 1:
-            return item.view(_Matrix)
-        if isinstance(item, _DATA) or sp.issparse(item) or type(item) is _Wrapper:
+        if isinstance(item, np.ndarray):
+            is_matrix = type(item) is np.ndarray and item.ndim > 1
+            return read_only(item.view(_Matrix) if is_matrix else item)
+        if sp.issparse(item):
+            return item.copy()
+        if isinstance(item, _DATA) or type(item) is _Wrapper:
             return item
         if isinstance(item, type):  # an `except` clause and a comparison with `is` need the class
             is_plain = self._is_users(item) and not issubclass(item, BaseException | enum.Enum)
@@ -171,7 +176,8 @@ class Scope:
             found = apply(function, arguments, keywords)
         else:
             found = function(*arguments, **keywords)
-        return found if isinstance(found, list | dict) else self.of(found)
+        is_new = isinstance(found, list | dict | np.ndarray) or sp.issparse(found)
+        return found if is_new or type(found) is tuple else self.of(found)
 
 
 def _is_joiner(function: Any) -> bool:
