@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import reference as ref
 import textbook_drifts as textbook
 from cases import against_full_order, final
 from levels_of import particles_of
-from support import snapshots
+from support import ROOT, snapshots
 
 import dlra_mpi as dlra
 
@@ -165,6 +166,16 @@ def test_a_resume_repeats_a_run_whose_recording_changes(tmp_path):
         assert np.array_equal(parts.Y, whole.Y)
         assert "at t = 0.25, in line" in str(parts)
     assert np.array_equal(pickle.loads(pickle.dumps(parts)).Y, whole.Y)
+
+
+def test_a_run_that_an_earlier_release_stored_with_a_plain_drift_resumes(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/plain-drift", tmp_path / "out")
+    sde = model(lambda t, X: (1 + x) * (X - X**3))
+    run = {"end": 0.4, "step": 0.1, "particles": 20, "seed": 1, "shadows": 2}
+    resumed = dlra.solve(sde, output=tmp_path / "out", resume=True, **run)
+    full = dlra.solve(sde, formulation="full-order", **run)
+    assert ref.pathwise(resumed.particles(), full.particles()) < 1e-2
+    assert len(dlra.open_run(tmp_path / "out")) == 3
 
 
 def test_an_estimate_replays_a_plain_drift_that_depends_on_the_time():
