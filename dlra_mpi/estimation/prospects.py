@@ -1,6 +1,6 @@
 """Choose the next pilot, by predicting how much work its replay would save.
 
-The pilots form a chain. Each has twice the rank of the one before, or a shorter step. The replay of
+The pilots form a chain. Each has twice the rank of the one before, or a shorter step, or both. The replay of
 a new pilot brings three groups: itself, its pair with full order, and its pair with the previous
 replay. Their covariances are guessed from those of the previous pilot's groups, and the work is
 planned again with them. Nothing here communicates between MPI processes.
@@ -63,25 +63,25 @@ class Prospects:
         most = remaining / _LEAST_RETURN
         if not self._is_useful():
             most = _EXPLORING_SHARE * remaining - spent
-        best, highest = None, _LEAST_RETURN
+        best, highest = None, 0.0
         for level in self._candidates(min(_LAST_RANK, dimension // 2)):
             if work.pilot(level) < most and held + work.record_bytes(level) <= _MOST_RECORD_BYTES:
                 bounds = [self._guessed(level, *demand) for demand in self._demands]
                 saved = remaining - self._plan(groups_of(level, self._previous), bounds)
-                if saved > highest * work.pilot(level):
-                    best, highest = level, saved / work.pilot(level)
+                if (gain := saved - _LEAST_RETURN * work.pilot(level)) > highest:
+                    best, highest = level, gain
         return best
 
     def _candidates(self, most_rank: int) -> list[Level]:
         pilots, previous = self._progress.pilots, self._previous
         halvings = previous.halvings if previous else 0
         rank = max((2 * level.rank for level in pilots), default=_FIRST_RANK)
-        found = []
-        if rank <= most_rank and (previous is None or pilots[previous].is_capped):
-            found.append(Level(halvings, rank))
+        ranks = [rank] * (rank <= most_rank and (previous is None or pilots[previous].is_capped))
+        found = [Level(halvings, rank) for rank in ranks]
+        # A finer pilot may pay only with a higher rank, since its pairs in full order are dearer.
         if previous and self._is_useful():
             finer = range(halvings + 1, self._progress.halvings + 1)
-            found += [Level(count, previous.rank) for count in finer]
+            found += [Level(count, rank) for count in finer for rank in (previous.rank, *ranks)]
         return [level for level in found if level not in pilots]
 
     def _is_useful(self) -> bool:
@@ -104,12 +104,12 @@ class Prospects:
 
         # The error of the previous replay, that of the new one, and the difference of the two
         before = difference((previous, previous.full_order)) if previous else np.full(2, variance)
-        if previous is None or level.halvings == previous.halvings:
+        error = between = before
+        if previous is None or level.rank > previous.rank:
             error = np.minimum(before / _HOPED_GAIN, _HOPED_SHARE * variance)
-            between = before
-        else:
+        if previous and level.halvings > previous.halvings:
             steps = pairwise(map(Level, range(previous.halvings, level.halvings + 1)))
-            error, between = before, before + sum(np.sqrt(difference(pair)) for pair in steps) ** 2
+            between = before + sum(np.sqrt(difference(pair)) for pair in steps) ** 2
         rows = np.array([[0.0, 0.0], error, between][: 2 + bool(previous)])
         covariances, floors = np.zeros((len(rows), 2, 2)), np.zeros((len(rows), 2))
         covariances[:, 0, 0], covariances[:, 1, 1] = variance, rows[:, 0]
