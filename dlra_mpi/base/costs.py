@@ -34,3 +34,4 @@ FIT, GUARD_PARTICLE = 3e6, 700
 FIT_PAIR, FIT_POINT, FIT_PARTICLE = 1e3, 1.5, 0.8
 # To record an operation of a plain drift has a fixed cost, and one for each unknown.
 RECORDING, RECORDING_ENTRY = 3e5, 40
+COMPARISON = 5e5  # of a recording with its drift, in every sampled step

@@ -78,7 +78,7 @@ class FitSizes:
     dimension: int
     # For each term: its points, the nanoseconds of its operators, and its Brownian motions
     terms: list[tuple[int, float, int]]
-    operations: int  # of plain drifts that must be recorded anew in every step
+    recording: float  # the nanoseconds that a step spends on the recordings of plain drifts
 
     @classmethod
     def of(cls, model: Model, t: float) -> "FitSizes | None":
@@ -88,7 +88,9 @@ class FitSizes:
             if (f := term.structure) is not None:
                 terms.append((f.points, sum(L.cost for L in f.operators), length(term.noises)))
         operations = sum(drift.recorder.repeated_operations(t) for drift in model.plain)
-        return None if recorded.plain else cls(model.dimension, terms, operations)
+        recording = operations * (costs.RECORDING + costs.RECORDING_ENTRY * model.dimension)
+        recording += costs.COMPARISON * len(model.plain)
+        return None if recorded.plain else cls(model.dimension, terms, recording)
 
     def sampling_pays(self, particles: int, rank: int) -> bool:
         """Return whether the sampled path is predicted to be faster than the tiled path. Local.
@@ -98,7 +100,7 @@ class FitSizes:
         d, terms = self.dimension, self.terms
         # The number of particles in the sample to which a term is fitted, averaged over the terms
         size = 2 * rank + 4 + sum(noises for _, _, noises in terms) / max(1, len(terms))
-        sampled = self.operations * (costs.RECORDING + costs.RECORDING_ENTRY * d)
+        sampled = self.recording
         tiled = d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
         for n, operators, _ in terms:
             squared = costs.FIT_PAIR + costs.FIT_POINT * n + costs.FIT_PARTICLE * particles

@@ -52,7 +52,7 @@ def test_the_public_names():
     promised = (
         "SDE AdditiveNoise LinearNoise ScaledNoise DiagonalNoise GeneralNoise Pointwise Stencil "
         "Term Gaussian solve Result Stopped open_run Run Snapshot Estimate compare InputError "
-        "RunError estimate Path"
+        "RunError estimate Path linear"
     )
     assert all(getattr(dlra_mpi, name).__doc__ for name in promised.split())
     assert set(dlra_mpi.__all__) == {*promised.split(), "__version__"}

@@ -135,9 +135,10 @@ def test_the_table_the_bar_and_the_pickle(capsys):
 
 def test_a_drift_without_a_structure_runs_in_full_order_and_says_why():
     sde = allen_cahn(64)
-    sde.drift = lambda t, X: -X * np.roll(X, 1, axis=0)
+    sde.drift = lambda t, X: -X * X.max(axis=0)
     answers = dlra.estimate(sde, {"v": "variance"}, accuracy=0.03, refine=False, **RUN)
-    assert "ran in full order, as the drift declares no structure" in repr(answers)
+    assert "ran in full order, as the terms of the drift cannot be found" in repr(answers)
+    assert "-X * X.max(axis=0)" in repr(answers)
     assert particles_of(answers, "rank") == 0
 
 

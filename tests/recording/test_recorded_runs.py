@@ -189,9 +189,3 @@ def test_an_estimate_replays_a_plain_drift_that_depends_on_the_time():
     found = answers["m"]
     assert abs(found.value[0] - (5**0.5 - 2**0.5)) < 3 * np.hypot(found.error[0], found.bias[0])
     assert particles_of(answers, "rank") > 5 * particles_of(answers, "full order")
-
-
-def test_an_estimate_names_the_line_that_rules_out_a_pilot():
-    sde = model(lambda t, X: -np.sort(X, axis=0))
-    answers = dlra.estimate(sde, {"m": "mean"}, end=0.1, step=0.1, refine=False, seed=1)
-    assert "np.sort(X, axis=0)" in repr(answers)
