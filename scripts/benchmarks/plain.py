@@ -1,6 +1,7 @@
 """Run the low-rank field problems with a plain drift and with terms, for docs/models.md."""
 
 import argparse
+import sys
 import time
 from typing import Any
 
@@ -31,7 +32,9 @@ def row(name: str, options: argparse.Namespace) -> list[str]:
     error = np.linalg.norm(gaps) / np.sqrt(count * plain.variance.sum())
     sampled = (str(r._index.summary["events"].get("sampled", 0)) for r in (declared, plain))
     steps = f"{' and '.join(sampled)} of {plain.steps}"
-    return [name, steps, duration(seconds), f"{own / seconds:.2f}", f"{error:.1e}"]
+    cells = [name, steps, duration(seconds), f"{own / seconds:.2f}", f"{error:.1e}"]
+    print(*cells, file=sys.stderr, flush=True)
+    return cells
 
 
 def main() -> None:
