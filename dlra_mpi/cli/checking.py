@@ -92,9 +92,10 @@ def _check_estimate(team: Team, model: Model, question: Question) -> str:
         spare = check_memory(team, model, run)
         check_model(team, model, run)
         problem = Problem(team, model, run.method, question.grid(), run.seed or 0, spare)
-        quantities = Worker(problem, question.quantities).quantities
-    names = (q.name + (f" ({q.size:,} entries)" if q.shape else "") for q in quantities)
-    return f"of {', '.join(names)}, at order {run.method.order}"
+        worker = Worker(problem, question.quantities)
+    names = (q.name + (f" ({q.size:,} entries)" if q.shape else "") for q in worker.quantities)
+    why = f"\nin full order only, as {worker.obstacle}" if worker.obstacle else ""
+    return f"of {', '.join(names)}, at order {run.method.order}{why}"
 
 
 def _trial(model: Model, settings: Settings) -> Trial:

@@ -1,9 +1,9 @@
 """Choose the next pilot, by predicting how much work its replay would save.
 
-The pilots form a chain. Each has twice the rank of the one before, or a shorter step, or both. The replay of
-a new pilot brings three groups: itself, its pair with full order, and its pair with the previous
-replay. Their covariances are guessed from those of the previous pilot's groups, and the work is
-planned again with them. Nothing here communicates between MPI processes.
+The pilots form a chain. Each has twice the rank of the one before, or a shorter step, or both.
+The replay of a new pilot brings three groups: itself, its pair with full order, and its pair with
+the previous replay. Their covariances are guessed from those of the previous pilot's groups, and
+the work is planned again with them. Nothing here communicates between MPI processes.
 """
 
 from collections.abc import Callable, Sequence

@@ -4,7 +4,9 @@ import argparse
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import harmonic_mean
 from typing import Any
 
 import numpy as np
@@ -86,10 +88,21 @@ class Bench:
         print_table("Against tuned C, at 1e-3", ["model", "time", "times faster"], [cells])
 
     def scaling(self) -> None:
-        seconds = [self.estimate("allen_cahn", 1.5e-3, n)["seconds"] for n in (1, 2, 1, 2)]
-        one, two = min(seconds[::2]), min(seconds[1::2])
-        cells = [duration(one), duration(two), f"{one / two:.2f}"]
-        print_table("Allen-Cahn at 1.5e-3", ["1 process", "2 processes", "ratio"], [cells])
+        def seconds(processes: int) -> float:
+            return self.estimate("allen_cahn", 1.5e-3, processes)["seconds"]
+
+        def side_by_side() -> float:
+            """Two jobs that never communicate show what the second core itself is worth."""
+            with ThreadPoolExecutor(2) as pool:
+                return harmonic_mean(pool.map(seconds, (1, 1)))
+
+        rounds = [(seconds(1), seconds(2), side_by_side()) for _ in range(2)]
+        heads = ["1 process", "2 processes", "ratio", "ratio of two separate jobs"]
+        rows = [
+            [duration(one), duration(two), f"{one / two:.2f}", f"{2 * one / apart:.2f}"]
+            for one, two, apart in rounds
+        ]
+        print_table("Allen-Cahn at 1.5e-3", heads, rows)
 
     def memory(self) -> None:
         found = self.estimate("allen_cahn", 1.9e-4, order=1)

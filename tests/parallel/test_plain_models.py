@@ -50,3 +50,14 @@ def test_a_drift_that_only_one_process_can_record_hangs_none(world):
     full = dlra.solve(sde, formulation="full-order", **run)
     assert ref.pathwise(result.particles(), full.particles()) < 1e-2
     assert "at t = 0.2, " in str(result)
+
+
+def test_every_process_compares_its_own_recording(world):
+    def drift(t, X):
+        is_misled = t > 0.15 and world.rank == world.size - 1 and type(X) is not np.ndarray
+        return -(2 + is_misled) * X**3
+
+    sde = dlra.SDE(20, drift=drift, noise=dlra.AdditiveNoise(np.linspace(0, 0.2, 20)), initial=1.0)
+    result = dlra.solve(sde, end=0.4, step=0.1, particles=30, seed=1, evaluation="sampled")
+    assert result.error < 1e-2
+    assert "at t = 0.2, its recording gives other values" in str(result)

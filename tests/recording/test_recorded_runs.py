@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,3 +190,19 @@ def test_an_estimate_replays_a_plain_drift_that_depends_on_the_time():
     found = answers["m"]
     assert abs(found.value[0] - (5**0.5 - 2**0.5)) < 3 * np.hypot(found.error[0], found.bias[0])
     assert particles_of(answers, "rank") > 5 * particles_of(answers, "full order")
+
+
+@pytest.mark.parametrize(
+    "section", ["[ensemble]\nparticles = 9", '[estimate.quantities]\nfield = "mean"']
+)
+def test_dlra_check_names_the_line(cli, section):
+    Path("model.py").write_text(
+        "import dlra_mpi as dlra\n"
+        "def drift(t, X):\n"
+        "    return -X.max(axis=0) * X\n"
+        "def build():\n"
+        "    return dlra.SDE(40, drift=drift, initial=1.0)\n"
+    )
+    head = '[model]\npython = "model.py:build"\n[time]\nend = 0.2\nstep = 0.1\n'
+    Path("case.toml").write_text(head + section)
+    assert "line 3 of model.py, `return -X.max(axis=0) * X`" in cli("check", "case.toml").ok().out

@@ -6,10 +6,10 @@ function in every step, on a few of the particles. All MPI processes must call `
 
 from typing import Any
 
-import numpy as np
-
 from ...base.arrays import Array
+from ...base.parallel.team import Team
 from ...base.state.ensemble import State
+from ...models.calls import Parameters
 from ...models.terms.plain_drift import PlainDrift
 from ...models.terms.protocol import ModelTerm
 from ..selection import random_particles
@@ -25,33 +25,21 @@ def with_recorded(step: Step, state: State, t: float) -> Step | None:
     if not plain:
         return step
     team, chosen = step.team, step.pick(state.Y, random_particles(step, _COMPARED_PARTICLES))
-    slab, p = state.entries(team, chosen.Y).T, step.parameters_of(chosen)
-
-    def merge(first: Any, second: Any) -> Any:
-        return first[0] + second[0], first[1] | second[1]
-
-    def faults(report: tuple[list[Array], set[Any]]) -> list[str | None]:
-        X, outlines = np.vstack(report[0]), zip(*report[1], strict=True)
-        return [
-            _UNLIKE if len(set(outline)) > 1 else drift.why_not_recorded(t, X, p)
-            for drift, outline in zip(plain, outlines, strict=True)
-        ]
-
-    while True:
-        found: dict[ModelTerm, Any] = {drift: drift.recorded(t) for drift in plain}
-        whys = team.ask(([slab], {tuple(_outline(drift, t) for drift in plain)}), merge, faults)()
-        failed = {drift: why for drift, why in zip(plain, whys, strict=True) if why}
-        if not failed:
-            return step.only([new for old in step.terms for new in found.get(old, [old])])
-        # A recording that was taken to hold for all times may only be out of date.
-        if not any(team.collect(sum(drift.recorder.forget() for drift in failed))):
-            for drift, why in failed.items():
+    X, p = team.join(state.entries(team, chosen.Y), state.dimension).T, step.parameters_of(chosen)
+    found: dict[ModelTerm, Any] = {}
+    for drift in plain:
+        while why := _fault(team, drift, t, X, p):
+            # A recording that was taken to hold for all times may only be out of date.
+            if not any(team.collect(drift.recorder.forget())):
                 drift.recorder.obstacle = drift.recorder.obstacle or f"at t = {t:.6g}, {why}"
-            return None
+                return None
+        found[drift] = drift.recorded(t)
+    return step.only([new for old in step.terms for new in found.get(old, [old])])
 
 
-def _outline(drift: PlainDrift, t: float) -> Any:
-    """Return all that the processes must agree on, as only one compares its recording."""
-    if isinstance(terms := drift.recorded(t), str):
-        return None
-    return drift.recorder.is_timeless, *(term.outline for term in terms)
+def _fault(team: Team, drift: PlainDrift, t: float, X: Array, p: Parameters) -> str | None:
+    """Return why some process's recording cannot be used, or None. Each compares its own."""
+    why, terms = drift.why_not_recorded(t, X, p), drift.recorded(t)
+    outline = None if isinstance(terms, str) else tuple(term.outline for term in terms)
+    whys, outlines = zip(*team.collect((why, outline)), strict=True)
+    return next(filter(None, whys), _UNLIKE if len(set(outlines)) > 1 else None)

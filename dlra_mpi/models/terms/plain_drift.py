@@ -122,7 +122,7 @@ class PlainDrift(Drift):
                     return None
                 nudged = self.values(t, X * (1 + _NUDGE * trial_columns(*X.shape)), p)
                 return None if gap <= np.nanmax(np.abs(nudged - own)[is_finite]) else _DIFFERS
-        except Exception:
+        except (Exception, SystemExit):  # if it is the function's own error, the step will raise it
             return _DIFFERS
 
     def as_pointwise(self) -> Drift:

@@ -83,11 +83,8 @@ class Term:
 
     def _structure(self, place: Place) -> Structure:
         """Return the term's `Structure` for a model. Its operators are cached for each d."""
-        d, components, setting = (
-            place.dimension,
-            place.components,
-            f"the function of a {type(self).__name__}",
-        )
+        d, components = place.dimension, place.components
+        setting = f"the function of a {type(self).__name__}"
         takes_p = takes_parameters(setting, self.function, self._names, place.parameters > 0)
         if d not in self._fitted or list(self._fitted[d][0].items()) != list(components.items()):
             self._fitted[d] = dict(components), self._build_structure(d, components)
