@@ -2,6 +2,7 @@
 
 import linecache
 import sys
+import traceback
 from collections.abc import Iterable
 from contextvars import ContextVar
 from pathlib import Path
@@ -67,13 +68,7 @@ def users_line(frames: Iterable[tuple[FrameType, int]]) -> Line | None:
 
 def current_line() -> Line | None:
     """Return the user's line that is being recorded."""
-
-    def frames(frame: FrameType | None) -> Iterable[tuple[FrameType, int]]:
-        while frame is not None:
-            yield frame, frame.f_lineno
-            frame = frame.f_back
-
-    return users_line(frames(sys._getframe(1)))
+    return users_line(traceback.walk_stack(sys._getframe(1)))
 
 
 def explained(why: str, line: Line | None) -> str:
