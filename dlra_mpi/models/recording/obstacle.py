@@ -74,5 +74,6 @@ def current_line() -> Line | None:
 def explained(why: str, line: Line | None) -> str:
     if line is None:
         return why
+    linecache.checkcache(line[0])  # the file may have been edited since it was last quoted
     code = linecache.getline(*line).strip()
     return f"in line {line[1]} of {Path(line[0]).name}" + f", `{code}`" * bool(code) + f", {why}"
