@@ -29,7 +29,15 @@ from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
 from .operators import rows_divided
 from .parameters import Given, ParameterLaw, parameter_law
-from .starts import Continuable, EarlierRun, Source, Start, block_width, in_blocks
+from .starts import (
+    Continuable,
+    EarlierRun,
+    Source,
+    Start,
+    block_width,
+    ignores_generator,
+    in_blocks,
+)
 
 # A dense initial ensemble is copied if it has at most this many entries. A larger one is read from
 # the user's own array, to save memory.
@@ -264,11 +272,7 @@ class Initial:
         def draw(seed: int) -> Array:
             return self.source(span.stop, seed)(span)
 
-        first = draw(0)
-        varies = np.ptp(first, axis=1).any() and not self.takes_p
-        # Several seeds are tried, as draws from a discrete distribution can agree by chance.
-        repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
-        if repeats or checks.differ(first, draw(0)):
+        if ignores_generator(draw, may_repeat=self.takes_p):
             raise InputError(
                 "the initial sampler does not draw from the generator that it is given. It is "
                 "called a block at a time, so it must use `rng` alone, as in rng.random((d, n))"

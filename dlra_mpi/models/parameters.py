@@ -17,7 +17,7 @@ from ..base.errors import InputError
 from ..base.keyed import Purpose, generator
 from ..base.parallel.faults import describe
 from .calls import require_callable
-from .starts import Source, block_width, in_blocks
+from .starts import Source, block_width, ignores_generator, in_blocks
 
 _EXAMPLES = 8
 _RESULT = "the result of `parameters`"
@@ -145,13 +145,14 @@ def _checked_sampler(function: Any) -> Drawn:
             "column for each particle, as rng.random((3, n)) does"
         )
     law = Drawn(function, len(found[0]))
-    first, again, *others = (law.source(seed)(slice(0, law.width)) for seed in (0, 0, *range(1, 9)))
-    # Several seeds are tried, as draws from a discrete distribution can agree by chance.
-    repeats = np.ptp(first, axis=1).any() and all(np.array_equal(first, p) for p in others)
-    if repeats or checks.differ(first, again):
+
+    def draw(seed: int) -> Array:
+        return law.source(seed)(slice(0, law.width))
+
+    if ignores_generator(draw):
         raise InputError(
             "`parameters` does not draw from the generator that it is given. It is called a block "
             "at a time, so it must use `rng` alone. For chosen values, give a p×M array"
         )
-    law.sampler_mark = f"{law.count} {np.sum(first @ np.linspace(1, 2, law.width)):.9g}"
+    law.sampler_mark = f"{law.count} {np.sum(draw(0) @ np.linspace(1, 2, law.width)):.9g}"
     return law

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.arrays import Array, length
+from ..base.checks import differ
 from ..base.errors import InputError, bad
 from .components import component_span
 from .history import History
@@ -37,6 +38,18 @@ def in_blocks(block: Callable[[int], Array], width: int) -> Source:
         return np.hstack(blocks)[:, span.start - first * width :][:, : length(span)]
 
     return read
+
+
+def ignores_generator(draw: Callable[[int], Array], may_repeat: bool = False) -> bool:
+    """Whether the particles `draw(seed)` differ for one seed, or vary but not with the seed.
+
+    `may_repeat` allows the latter, for a start that follows from given parameters.
+    """
+    first = draw(0)
+    varies = np.ptp(first, axis=1).any() and not may_repeat
+    # Several seeds are tried, as draws from a discrete distribution can agree by chance.
+    repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
+    return bool(repeats) or differ(first, draw(0))
 
 
 class Start(ABC):
