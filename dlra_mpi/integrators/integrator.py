@@ -80,9 +80,8 @@ class Integrator:
         kind = (method.projects_drift(model), not self.model.nonlinear)
         self._budget = RunBudget(method.tolerance or 0.0, *times, *kind)
         self.substeps = substeps
-        self.parameters: Parameters = (
-            None  # of this process's particles, from `start` or a snapshot
-        )
+        # The parameters of this process's particles. `start` sets them, or else a resume does.
+        self.parameters: Parameters = None
         # A run that starts from given particles or at t ≠ 0 may be one of a chain of very short
         # runs. At order 2 it starts with Heun's step, as many Euler steps would lose the order.
         self.continues = begins != 0 or model.initial.particles is not None

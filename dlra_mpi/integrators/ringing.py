@@ -102,9 +102,9 @@ def stiff_errors(step: Step, now: float, state: Ensemble, known: float) -> tuple
 def _sample(
     step: Step, state: Ensemble, read: Reader | None
 ) -> tuple[Array, Indices, Parameters, int]:
-    """Return the particles to examine as rows, their indices and parameters, and a count.
+    """Return the particles to examine as rows, their indices, their parameters, and a count n.
 
-    So many come first, and are a fair sample. Any further rows are particles far from the mean.
+    The first n rows are a fair sample. Any further rows are particles far from the mean.
     """
     count = min(step.particles, max(n for n in _D_LIMITS if step.model.dimension <= _D_LIMITS[n]))
     chosen = choose(step.model, step.particles, count, step.seed)

@@ -39,7 +39,7 @@ _FIRST_SKETCH_SIZE = 48
 # A Gaussian whose covariance factor has at most this many columns is factorised exactly. A wider
 # factor would make the QR costly, so such a start is compressed from its particles.
 _MAX_EXACT_GAUSSIAN_COLUMNS = 256
-# Is told a rank, and the least error that it leaves. All processes call it together.
+# Reports a rank, and the least error that it would leave. All processes call it together.
 Alarm = Callable[[int, float], None]
 
 

@@ -19,7 +19,7 @@ from .qr import QR, parallel_qr, principal_axes
 
 # Power iterations after the sketch. Each improves the subspace, and reads all particles again.
 _POWER_STEPS = 2
-# Is told the mean squared distance from a subspace, and the variances along its directions
+# Gets the particles' mean squared distance from a subspace, and their variances along its basis
 Watch = Callable[[float, Array], None]
 
 
