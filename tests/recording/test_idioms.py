@@ -6,6 +6,7 @@ import functools
 import math
 import types
 
+import numba
 import numpy as np
 import pytest
 import scipy.fft
@@ -16,6 +17,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import scipy.stats
 from numpy import zeros
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.linalg import multi_dot
 from recorded_drifts import drift_of, gap, states
 from scipy.fft import dst
 from scipy.interpolate import CubicSpline, interp1d
@@ -30,6 +33,7 @@ A = sp.diags_array([1.0, -3.0, 0.5], offsets=[-1, 0, 1], shape=(D, D), format="c
 EDGES, TABLE = RNG.integers(D, size=(2, 40)), np.linspace(-3, 3, 9)
 SPLINE, OPERATOR = CubicSpline(TABLE, np.sin(TABLE)), spla.aslinearoperator(A)
 VECTORIZED = np.vectorize(lambda x: x if x > 0.5 else 0.0)
+COMPILED = numba.vectorize(lambda x: x if x > 1 else x * x)
 POLYNOMIAL, BELL = np.polynomial.Polynomial([1, 2, 3]), scipy.stats.norm(300, 20)
 LOOKUP = interp1d([100, 300, 500], [0, 50, 0])
 SETTINGS = {"rate": 2.0, "helpers": [lambda u: np.r_[u[1:], u[:1]]]}
@@ -174,13 +178,22 @@ def recursive(t, X, *, depth=2):
     return np.array(X * X) if not depth else np.sin(recursive(t, X, depth=depth - 1))
 
 
+def mean_curvature(t, X):
+    """The gradient of a nonlinear value enters another nonlinear function."""
+    u, spacings = X.T.reshape(-1, 4, 6), (0.5, np.arange(6) ** 1.5)
+    slopes = np.gradient(u, *spacings, axis=(1, -1), edge_order=2)
+    size = np.sqrt(1 + slopes[0] ** 2 + slopes[1] ** 2)
+    rate = size * sum(np.gradient(s / size, 0.3, axis=a) for a, s in enumerate(slopes, 1))
+    return rate.reshape(-1, D).T
+
+
 IDIOMS = [
     *(views, changed_constant, assembled, masked, with_out, imports_inside, from_constants),
     *(recursive, Solver(types.SimpleNamespace(h=0.5))),
     functools.partial(lambda k, t, X: k * np.array(list(X)) ** 2, 3.0),
     lambda t, X: SETTINGS["rate"] * SETTINGS["helpers"][0](X**2),
     lambda t, X: X * dlra.linear(integral)(X),
-    *(picked, in_place, magnet),
+    *(picked, in_place, magnet, mean_curvature),
     lambda t, X: Config(X).shifted() * GRID.matrix.dot(X) * (t if np.isscalar(t) else 0),
     # Affine drifts
     lambda t, X: 0 * X,
@@ -194,6 +207,7 @@ IDIOMS = [
     lambda t, X: (X.T @ DENSE).T * (X.T @ A).T,
     lambda t, X: np.tensordot(DENSE, X**2, 1) + np.einsum("ij,jn->in", DENSE, X) ** 2,
     lambda t, X: (DENSE[:3, :3] @ X.reshape(3, 8, -1).transpose(1, 0, 2) ** 2).reshape(D, -1),
+    lambda t, X: multi_dot([DENSE, DENSE.T[::-1], X]) * multi_dot([X.T, DENSE, DENSE.T[::-1]]).T,
     lambda t, X: X * (OPERATOR @ X) + OPERATOR.matmat(X * X),
     lambda t, X: X * spla.spsolve(A, X) + np.linalg.solve(DENSE, X**2),
     lambda t, X: X * scipy.linalg.solve_triangular(DENSE + 9 * np.eye(D), X, overwrite_b=False),
@@ -203,6 +217,8 @@ IDIOMS = [
     lambda t, X: np.fft.ifft(np.exp(1j * X) * (X + 2j * c).conj(), axis=0).imag,
     lambda t, X: X * np.cumsum(X, axis=0) + (X * X).cumsum(0),
     lambda t, X: X * np.gradient(X, np.arange(D) ** 1.5, axis=0, edge_order=2),
+    lambda t, X: X * np.gradient(X.reshape(12, 2, -1) ** 2, axis=(0, 1))[1].reshape(D, -1),
+    lambda t, X: X * sliding_window_view(np.r_[X, X[:2]], 3, axis=0).max(axis=-1),
     lambda t, X: np.pad(X, ((1, 0), (0, 0)), "reflect", reflect_type="odd")[:-1] ** 2,
     lambda t, X: np.pad(X**2, ((2, 0), (0, 0)), "linear_ramp", end_values=3)[:-2],
     lambda t, X: X * scipy.signal.fftconvolve(X, c[:5], mode="same", axes=0),
@@ -225,7 +241,9 @@ IDIOMS = [
     lambda t, X: np.r_[X[:9] > 1, X[9:] < 1] + (X > 1.1) + 0.0,
     lambda t, X: np.interp(X, TABLE, TABLE**2) + SPLINE(X) + np.polyval([1, 2, 3], X),
     lambda t, X: np.select([X < 0.9, X < 1.1], [X, X**2], -1) + np.round(X, 1),
-    lambda t, X: VECTORIZED(X) + POLYNOMIAL(X),
+    lambda t, X: np.piecewise(X, [X < 1, X < 0.9], [np.sin, 3.0, lambda u: u * u]),
+    lambda t, X: np.piecewise(X, [X < 1], [lambda u, power: u**power], 3),
+    lambda t, X: VECTORIZED(X) + COMPILED(X) + POLYNOMIAL(X),
     # On small and on huge numbers these are 0, which is linear.
     lambda t, X: np.interp(X + 2, [2.5, 3, 4], [0, 5, 0]) + np.digitize(3 * X, [2, 3]),
     lambda t, X: scipy.stats.norm.pdf(300 * X, 300, 20 + c) + BELL.cdf(300 * X) + LOOKUP(300 * X),

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 Function = Callable[..., Any]
 
@@ -18,7 +19,7 @@ def _of_numpy(names: str) -> set[Function]:
 
 
 # Functions that pick and arrange the elements of their first argument
-REARRANGING = {np.fft.fftshift, np.fft.ifftshift} | _of_numpy(
+REARRANGING = {np.fft.fftshift, np.fft.ifftshift, sliding_window_view} | _of_numpy(
     "array_split atleast_1d atleast_2d broadcast_to copy delete expand_dims flip fliplr flipud "
     "hsplit moveaxis ravel repeat reshape roll rollaxis rot90 split squeeze swapaxes take tile "
     "transpose unstack vsplit"
@@ -58,7 +59,7 @@ _TABLE_CLASSES = {
 }
 _OF_DISTRIBUTION = re.compile("(log)?(pdf|cdf|sf)|ppf|isf")
 _LINEAR = re.compile(
-    r"i?[rh]?fft[2n]?|i?d[cs]tn?|hilbert|resample|diff|gradient|pad|average|trace|tri[lu]"
+    r"i?[rh]?fft[2n]?|i?d[cs]tn?|hilbert|resample|diff|pad|average|trace|tri[lu]"
     r"|cumsum|cumulative_sum|(cumulative_)?(trapezoid|simpson)|accumulate|reduceat"
     r"|einsum|tensordot|inner|outer|kron|dot|r?mat(vec|mat)|__r?(mat)?mul__"
     r"|expm_multiply|matmul_toeplitz"
@@ -79,7 +80,8 @@ def _classes(function: Any) -> set[str]:
 
 def is_broadcasting(function: Any) -> bool:
     """Whether it broadcasts all its arrays against each other, and works entry by entry."""
-    if isinstance(function, np.ufunc | np.vectorize):
+    # `numba.vectorize` returns a DUFunc. Its class is found by name, as numba is slow to import.
+    if isinstance(function, np.ufunc | np.vectorize) or "DUFunc" in _classes(function):
         return function.signature is None
     is_distribution = "rv_continuous" in _classes(function)
     return function in _BROADCASTING or bool(

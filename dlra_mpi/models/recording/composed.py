@@ -7,10 +7,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .black_boxes import linear_box
 from .obstacle import Obstacle
-from .operations import recorded_in, require_arithmetic, summed
+from .operations import along_axis, recorded_in, require_arithmetic, summed
 
 _LARGEST_PRODUCT = 64  # × the largest operand: the most elements in the product of an `einsum`
 
@@ -35,6 +36,38 @@ def _diff(array: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: A
     for _ in range(n):
         array = array[(*before, slice(1, None))] - array[(*before, slice(-1))]
     return array
+
+
+def _gradient(array: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> Any:
+    if recorded_in(spacings):
+        raise Obstacle("the spacing of np.gradient depends on the state. Divide the result by it")
+    axes = range(array.ndim) if axis is None else np.atleast_1d(axis) % array.ndim
+    if len(spacings) <= 1:
+        spacings = (spacings or (1.0,)) * len(axes)
+    found = []
+    for own, spacing in zip(axes, spacings, strict=True):
+        # A derivative reads three neighbours at most, and so one point of each of three combs.
+        n = array.shape[own]
+        combs = 1.0 * (np.arange(n)[:, None] % 3 == np.arange(3))
+        responses = np.gradient(combs, spacing, axis=0, edge_order=edge_order)
+        rows = np.arange(n).repeat(min(n, 3))
+        columns = np.clip(rows - 1, 0, max(0, n - 3)) + np.tile(np.arange(min(n, 3)), n)
+        matrix = sp.csr_array((responses[rows, columns % 3], (rows, columns)), shape=(n, n))
+        found.append(along_axis(matrix, array, own))
+    return found[0] if len(found) == 1 else tuple(found)
+
+
+def _piecewise(array: Any, conditions: Any, pieces: Sequence[Any], *more: Any, **named: Any) -> Any:
+    """The last condition that holds counts. A further piece serves where none holds."""
+    values = [piece(array, *more, **named) if callable(piece) else piece for piece in pieces]
+    default = values.pop() if len(values) > len(conditions) else 0.0
+    return _select(conditions[::-1], values[::-1], default)
+
+
+def _multi_dot(arrays: Sequence[Any]) -> Any:
+    """Multiply outwards from the state, so that no two large matrices meet."""
+    is_last = bool(recorded_in(arrays[-1]))
+    return reduce(lambda b, a: a @ b, arrays[::-1]) if is_last else reduce(np.matmul, arrays)
 
 
 def _select(conditions: Sequence[Any], choices: Sequence[Any], default: Any = 0) -> Any:
@@ -74,6 +107,9 @@ COMPOSED: dict[Any, Any] = {
     np.mean: _mean,
     np.linalg.norm: _norm,
     np.diff: _diff,
+    np.gradient: _gradient,
+    np.piecewise: _piecewise,
+    np.linalg.multi_dot: _multi_dot,
     np.select: _select,
     np.cross: _cross,
     np.einsum: _einsum,

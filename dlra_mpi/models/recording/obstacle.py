@@ -11,7 +11,8 @@ from typing import Any, NoReturn
 
 NESTED = (
     "a nonlinear value goes through a global operator or a wide stencil, and then into another "
-    "nonlinear function. If the inner value can be an unknown of its own, make it one"
+    "nonlinear function. Write a short stencil by slices or a sparse matrix, not by a filter. If "
+    "the inner value can be an unknown of its own, make it one"
 )
 MIXES_PARTICLES = (
     "it picks out or combines particles, or gives each another constant. Treat all columns of X "

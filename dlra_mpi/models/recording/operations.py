@@ -171,6 +171,16 @@ def product(matrix: Matrix, array: Recorded) -> Recorded | None:
     return array.of(_as_float(value).mapped(own), (own.shape[0], PARTICLES), 1)
 
 
+def along_axis(matrix: Matrix, array: Recorded, axis: int) -> Recorded:
+    """Apply a square sparse matrix to every line of the array along the axis."""
+    (value, own), _ = array.value(), _reduced(array, axis)
+    require_arithmetic(array, [])
+    single = (*array.shape[:own], 1, *array.shape[own + 1 :])
+    before, after = (sp.eye_array(math.prod(part)) for part in (single[:axis], single[axis + 1 :]))
+    whole = sp.kron(before, sp.kron(matrix, after, format="csr"), format="csr")
+    return array.of(_as_float(value).mapped(sp.csr_array(whole)), array.shape, own)
+
+
 def require_arithmetic(array: Recorded, constants: Sequence[Any]) -> None:
     """Refuse a linear function of booleans alone, as NumPy may take a sum of them as an `or`."""
     if all(item.dtype.kind == "b" for item in (array, *constants) if hasattr(item, "dtype")):
