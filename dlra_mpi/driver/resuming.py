@@ -20,6 +20,7 @@ from ..models.fingerprint import (
     Fingerprint,
     Leeway,
     changed_parts,
+    course_fingerprint,
     drawn_parts,
     late_fingerprint,
     single_sums,
@@ -125,15 +126,17 @@ def require_same_run(model: Model, stored: Index, case: dict[str, Any], prints: 
     return compare_prints(model, old, prints, stored.versions, changes)
 
 
-def late_print(model: Model, settings: Settings, time: float) -> Fingerprint:
-    """Return the fingerprint of the nonlinear terms at times between the start and `time`.
+def late_print(model: Model, settings: Settings, time: float, suffix: str = "") -> Fingerprint:
+    """Return the fingerprint of the user's functions at times between the start and `time`.
 
     A snapshot stores it, so that a resume detects a change in a term that acts only after the
-    start.
+    start. `suffix` keeps the names apart from those of the model's `fingerprint`.
     """
     if time == settings.start:
         return {}
-    return late_fingerprint(model, trial_states(model), settings.start, time)
+    X, start = trial_states(model), settings.start
+    late = {name + suffix: found for name, found in late_fingerprint(model, X, start, time).items()}
+    return late | course_fingerprint(model, X, start, time, settings.step)
 
 
 def require_same_past(

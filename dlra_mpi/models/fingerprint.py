@@ -37,7 +37,8 @@ _HASH_DIGITS = 16  # hexadecimal digits that are kept of a SHA-256 hash
 _FLOAT32_RTOL = 1e-6  # relative tolerance for a checksum that was computed in single precision
 # Suffixes of the names of optional parts, which some stored runs and some terms lack. Such a part
 # is compared only if both fingerprints have it.
-_OPERATORS, _ENTRIES = _OPTIONAL = "'s operators or fields", "'s entries"
+_OPERATORS, _ENTRIES, _COURSE = _OPTIONAL = "'s operators or fields", "'s entries", " over time"
+_MOST_COURSE_TIMES = 64
 
 
 def fingerprint(model: Model, X: Array, times: tuple[float, ...]) -> Fingerprint:
@@ -121,6 +122,29 @@ def late_fingerprint(model: Model, X: Array, start: float, time: float) -> Finge
     return {name: part("", arrays=values) for name, values in found.items() if values}
 
 
+def course_fingerprint(
+    model: Model, X: Array, start: float, time: float, step: float
+) -> Fingerprint:
+    """Return a checksum of each of the user's functions in the steps from `start` to `time`.
+
+    It reveals a change that is confined to a short time. Of many steps it takes an even selection,
+    with the first and the last. It uses only the first of the states X, to be quick.
+    """
+    half = min(step, time - start) / 2
+    count = min(_MOST_COURSE_TIMES, max(1, round((time - start) / step)))
+    found = {}
+    for term in model.terms:
+        total = None
+        for place, t in enumerate(np.linspace(time - half, start + half, count).tolist()):
+            for values in _values(model, term, X[:, :1], [t]):
+                # Unequal weights tell the times apart, so that a pulse that has moved shows too.
+                weighted = (place + 1) ** 0.5 * np.nan_to_num(values, posinf=0.0, neginf=0.0)
+                total = weighted if total is None else total + weighted
+        if total is not None:
+            found[term.name + _COURSE] = part("", arrays=[total])
+    return found
+
+
 def _values(model: Model, term: ModelTerm, X: Array, times: Sequence[float]) -> list[Array]:
     """Return the values of the user's function in the term at these times, if it has one."""
     if (of_time := term.record().of_time) is not None:
@@ -197,7 +221,7 @@ def _is_built_in(function: Any) -> bool:
 def drawn_parts(model: Model) -> set[str]:
     """Return the names of the parts whose arrays are computed from random states or vectors."""
     names, A = [term.name for term in model.nonlinear], model.linear.A
-    names += [*(name + _OPERATORS for name in names), "parameters"]
+    names += [*(name + end for name in names for end in (_OPERATORS, _COURSE)), "parameters"]
     names += ["linear part A"] * (A is not None and A.matrix is None)
     return {*names, *["initial state"] * (model.initial.gaussian() is None)}
 
@@ -270,4 +294,4 @@ def changed_parts(old: Fingerprint, new: Fingerprint, leeway: Leeway = Leeway())
 
     names = sorted(n for n in old | new if not n.endswith(_OPTIONAL) or (n in old and n in new))
     changed = [n for n in names if n not in old or n not in new or not same(n, old[n], new[n])]
-    return list(dict.fromkeys(name.removesuffix(_ENTRIES) for name in changed))
+    return list(dict.fromkeys(n.removesuffix(_ENTRIES).removesuffix(_COURSE) for n in changed))

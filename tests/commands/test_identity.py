@@ -210,3 +210,38 @@ def test_the_round_off_of_other_libraries_is_allowed_and_a_refusal_names_them(re
     resume().refused("noise changed", "numpy was 1.26.4")
     Path("change").write_text("1e-9")
     assert "numpy was 1.26.4" in resume().ok().err
+
+
+def with_pulse(where, at, size=3.0):
+    """A model whose drift or amplitude is larger during one step of 0.1, the one around `at`."""
+
+    def factor(t):
+        return 1 + size * (at - 0.051 < t < at + 0.049)
+
+    noise = dlra.AdditiveNoise(np.ones(4), amplitude=factor if where == "noise" else None)
+    drift = (lambda t, X: -factor(t) * X) if where == "drift" else None
+    return dlra.SDE(4, drift=drift, noise=noise, initial=1.0)
+
+
+@pytest.mark.parametrize("where", ["drift", "noise"])
+@pytest.mark.parametrize("estimates", [False, True], ids=["solve", "estimate"])
+def test_a_change_during_any_single_step_is_refused(here, where, estimates):
+    run = {"end": 1.0, "step": 0.1, "seed": 1, "output": "out", "resume": True}
+
+    def go(*pulse):
+        if estimates:
+            return dlra.estimate(with_pulse(where, *pulse), {"m": "mean"}, absolute=1, **run)
+        return dlra.solve(with_pulse(where, *pulse), particles=5, **run)
+
+    go(0.55)
+    for pulse in ((0.55, 2.0), (0.65,), (0.95,)):
+        with pytest.raises(dlra.InputError, match=f"the model's {where}"):
+            go(*pulse)
+    go(0.55)
+
+
+def test_a_change_after_the_last_snapshot_is_allowed(here):
+    run = {"step": 0.1, "particles": 5, "seed": 1}
+    dlra.solve(with_pulse("drift", 9), end=0.5, output="out", **run)
+    resumed = dlra.solve(with_pulse("drift", 0.55), end=1, output="out", resume=True, **run)
+    assert resumed.mean == pytest.approx(dlra.solve(with_pulse("drift", 0.55), end=1, **run).mean)

@@ -44,8 +44,7 @@ _STRETCHES = np.linspace(-3.1, 3.0, 48)
 
 def question_print(model: Model, quantities: Sequence[Quantity], run: Settings) -> Fingerprint:
     """Return the fingerprint of the quantities, and of the model's terms late in the run."""
-    prints = {f"{name} later": found for name, found in late_print(model, run, run.end).items()}
-    X = trial_states(model)
+    prints, X = late_print(model, run, run.end, " later"), trial_states(model)
 
     def call(quantity: Quantity) -> None:
         path = None if quantity.outputs is None else np.array([quantity.outputs.C @ X] * 2)
