@@ -10,7 +10,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..base.conventions import axis_names, values_of
 from ..base.errors import InputError, bad
 from ..base.keyed import Normals, Purpose, generator
 from ..base.sparse_indices import require_valid_indices
-from .calls import read_only, takes_parameters
+from .calls import Parameters, last_argument, takes_parameters
 from .covariance import root
 from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
@@ -42,6 +42,7 @@ from .starts import (
 # A dense initial ensemble is copied if it has at most this many entries. A larger one is read from
 # the user's own array, to save memory.
 _MAX_COPY_SIZE = 1 << 24
+_SAMPLER_TRIALS = 8  # seeds, as two calls may use up equally many random numbers by chance
 
 
 class Gaussian(Start):
@@ -156,18 +157,51 @@ class Sampler(Start):
         width = block_width(dimension)
 
         def block(number: int) -> Array:
-            more = []
+            p = None
             if parameters is not None:  # the last block may reach beyond the ensemble
                 own = parameters(slice(number * width, min(particles, (number + 1) * width)))
-                more = [read_only(own[:, np.arange(width) % own.shape[1]])]
-            drawn = self.function(generator(seed, Purpose.START, 0, number), width, *more)
-            drawn = checks.floats("the initial sampler's result", drawn, copy=False)
-            if drawn.shape != (dimension, width):
-                wanted = f"(d, n) = ({dimension}, {width})"
-                raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
-            return np.array(dense(drawn))  # the sampler may reuse its array
+                p = own[:, np.arange(width) % own.shape[1]]
+            return self._block(dimension, generator(seed, Purpose.START, 0, number), p)
 
         return in_blocks(block, width)
+
+    def _block(self, dimension: int, random: np.random.Generator, p: Parameters) -> Array:
+        """Draw a block of particles. `p` has their parameters if the function takes them."""
+        width = block_width(dimension)
+        drawn = self.function(random, width, *last_argument(p is not None, p))
+        drawn = checks.floats("the initial sampler's result", drawn, copy=False)
+        if drawn.shape != (dimension, width):
+            wanted = f"(d, n) = ({dimension}, {width})"
+            raise checks.wrong_shape("the initial sampler's result", drawn.shape, wanted)
+        return np.array(dense(drawn))  # the sampler may reuse its array
+
+    def _check_function(self, dimension: int, p: Parameters) -> None:
+        """Raise InputError if the particles would depend on how they are divided into blocks.
+
+        `p` has the parameters of a block, if the function takes them.
+        """
+        # With equal parameters, only the generator can make the particles differ.
+        equal = None if p is None else np.repeat(p[:, :1], p.shape[1], axis=1)
+
+        def draw(seed: int) -> Array:
+            return self._block(dimension, generator(seed, Purpose.START, 0, 0), equal)
+
+        def depends_on_others(seed: int) -> bool:
+            randoms = [generator(seed, Purpose.START, 0, 0) for _ in range(2)]
+            a, b = map(partial(self._block, dimension), randoms, (equal, p))
+            # Rejection sampling uses up other random numbers for other parameters.
+            return checks.differ(a[:, 0], b[:, 0]) and randoms[0].random() == randoms[1].random()
+
+        if ignores_generator(draw, round_off=p is not None):
+            raise InputError(
+                "the initial sampler does not draw from the generator that it is given. It is "
+                "called a block at a time, so it must use `rng` alone, as in rng.random((d, n))"
+            )
+        if p is not None and all(map(depends_on_others, range(_SAMPLER_TRIALS))):
+            raise InputError(
+                "the start of a particle depends on the parameters of the others. The initial "
+                "sampler is called a block at a time, so it must treat each column of p by itself"
+            )
 
 
 @dataclass(frozen=True)
@@ -263,20 +297,11 @@ class Initial:
         return replace(self, start=Gaussian(parts[0] / scale, factor=factor))
 
     def check_sampler(self) -> None:
-        """Raise InputError if the user's sampler ignores the seed, or is not reproducible."""
-        if not isinstance(self.start, Sampler):
-            return
-        width = block_width(self.dimension)
-        span = slice(0, min(width, self.size or width))
-
-        def draw(seed: int) -> Array:
-            return self.source(span.stop, seed)(span)
-
-        if ignores_generator(draw, may_repeat=self.takes_p):
-            raise InputError(
-                "the initial sampler does not draw from the generator that it is given. It is "
-                "called a block at a time, so it must use `rng` alone, as in rng.random((d, n))"
-            )
+        """Raise InputError if the user's sampler ignores the seed, or couples the particles."""
+        if isinstance(self.start, Sampler):
+            law = self.parameters if self.takes_p else None
+            p = law.examples(block_width(self.dimension)) if law else None
+            self.start._check_function(self.dimension, p)
 
 
 def initial_of(start: Start, dimension: int, parameters: Any) -> Initial:

@@ -40,13 +40,14 @@ def in_blocks(block: Callable[[int], Array], width: int) -> Source:
     return read
 
 
-def ignores_generator(draw: Callable[[int], Array], may_repeat: bool = False) -> bool:
+def ignores_generator(draw: Callable[[int], Array], round_off: bool = False) -> bool:
     """Whether the particles `draw(seed)` differ for one seed, or vary but not with the seed.
 
-    `may_repeat` allows the latter, for a start that follows from given parameters.
+    With `round_off`, particles that differ by no more than that count as equal.
     """
     first = draw(0)
-    varies = np.ptp(first, axis=1).any() and not may_repeat
+    alike = np.broadcast_to(first[:, :1], first.shape)
+    varies = differ(first, alike) if round_off else not np.array_equal(first, alike)
     # Several seeds are tried, as draws from a discrete distribution can agree by chance.
     repeats = varies and all(np.array_equal(first, draw(seed)) for seed in range(1, 9))
     return bool(repeats) or differ(first, draw(0))
