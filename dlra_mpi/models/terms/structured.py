@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import checks
-from ...base.arrays import Array, Matrix
+from ...base.arrays import Array, Matrix, length
 from ...base.errors import InputError, bad
 from ..calls import Function, Parameters, require_callable, takes_parameters
 from ..components import component_span
@@ -95,6 +95,8 @@ class Term:
         """Build the operators for a model with d unknowns, and check that their shapes agree."""
         reads = [self._read(f"reads[{j}]", L, d, components) for j, L in enumerate(self._reads)]
         n = max(read.shape[0] for read in reads)
+        if all(isinstance(item, str) for item in self._reads) and n == 1:
+            n = self._points_of_result(d, components)
         reads = [_at_all_points(read, n) for read in reads]
         sizes = [read.shape[0] for read in reads]
         if set(sizes) != {n}:
@@ -117,6 +119,16 @@ class Term:
             )
         fields = [_field(f"fields[{j}]", c, n) for j, c in enumerate(self._fields)]
         return Structure(f"a {type(self).__name__}", self.function, reads, then, fields)
+
+    def _points_of_result(self, d: int, components: dict[str, int]) -> int:
+        """Return the number of points of a term that reads only components of size 1."""
+        if isinstance(self._then, str):
+            return length(component_span("then", self._then, components))
+        if self._then is None:
+            return d
+        if hasattr(self._then, "shape"):
+            return int(self._then.shape[1])
+        return max((c.shape[0] for c in self._fields if c.ndim), default=1)
 
     def _read(self, setting: str, item: Any, d: int, components: dict[str, int]) -> Operator:
         """Return the operator for one item of `reads`. `setting` names it in error messages."""
