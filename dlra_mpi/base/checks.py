@@ -64,7 +64,7 @@ def within(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if "[" in name:
+        if "[" in name and name not in str(error):
             error.args = (f"{name}: {error}",)
         raise
 

@@ -62,6 +62,8 @@ def check_model(team: Team, model: Model, settings: Settings) -> Fingerprint:
         except (Exception, SystemExit) as error:
             if not isinstance(error, InputError):
                 error.add_note(f"Process {team.index} was trying the model, before step 1.")
+                if count := model.parameter_count:
+                    error.add_note(f"For n particles, X is {model.dimension}×n and p is {count}×n.")
             raise
         times = (settings.start, settings.start + settings.step)
         return fingerprint(model, X, times) | outputs_print(settings.outputs) | settings.inputs

@@ -26,6 +26,7 @@ from ..storage.layout import MAX_STEPS
 DEFAULT_INTERVAL = 1800.0  # seconds between snapshots; about the most work that a kill can cost
 MAX_PARTICLES = 10**12
 MAX_SUBSTEPS = 1024
+_FEW_PARAMETERS = 16  # so few rows are no transposed sample, however few the columns are
 # The limit on |start| / step. Beyond it, round-off in the time is no longer small beside a step.
 _MAX_START_IN_STEPS = 1e12
 # SLURM's durations, D-H[:M[:S]] and [H:]M:S. The groups of both patterns are days, hours, minutes
@@ -128,17 +129,31 @@ def resolve_settings(
     given = model.initial.size
     if particles is None and given is None:
         raise bad("particles", None, "give the size of the ensemble, such as 10000")
+    if particles is None:
+        require_upright_parameters(model, f"give particles = {given}")
     particles = checks.integer("particles", given if particles is None else particles)
     if given not in (None, particles):
         what = "the run to continue" if model.initial.earlier else "the initial ensemble"
         what = what if model.initial.particles else "the array `parameters`, in its columns,"
-        raise bad("particles", particles, f"{what} has {given}; give that, or leave it out")
+        is_transposed = particles == model.parameter_count and not model.initial.particles
+        fix = "transpose that array" if is_transposed else "give that, or leave it out"
+        raise bad("particles", particles, f"{what} has {given}; {fix}")
     if particles > MAX_PARTICLES:
         raise bad("particles", particles, f"the limit is {MAX_PARTICLES:.0e}")
     seed = None if seed is None else checks.integer("seed", seed, least=0)
     chosen = _with_earlier_shadows(resolve_method(model, particles, **method), model, method)
     outputs = as_outputs(observe, model.dimension, model.components)
     return Settings(end, step, particles, seed, chosen, substeps, start, outputs=outputs)
+
+
+def require_upright_parameters(model: Model, otherwise: str) -> None:
+    """Refuse an array of parameters that looks transposed, if only it counts the particles."""
+    rows, columns = model.parameter_count, model.initial.size
+    if columns and not model.initial.particles and rows > max(columns, _FEW_PARAMETERS):
+        raise InputError(
+            f"`parameters` has {rows} rows and {columns} columns. A column is a particle, so "
+            f"transpose it. If there really are only {columns} particles, {otherwise}"
+        )
 
 
 def _checked_times(start: Any, end: Any, step: Any) -> tuple[float, float, float]:

@@ -22,7 +22,8 @@ def require_callable(
 
     With `or_p` it may also want one more, for the parameters of a model that is not known yet.
     """
-    fix = f"give a function f({', '.join(arguments)})"
+    listed = ", ".join(arguments)
+    fix = f"give a function f({listed})" + f", or f({listed}, p) for `parameters`" * or_p
     if not callable(function):
         raise bad(setting, function, fix)
     signature, count = _signature(function), len(arguments)
@@ -45,7 +46,8 @@ def takes_parameters(setting: str, function: Any, arguments: Sequence[str], give
         return True
     if not (given and _binds(signature, count + 1)):
         return False
-    extra = list(signature.parameters.values())[: count + 1][-1]
+    positional = [a for a in signature.parameters.values() if a.kind <= a.VAR_POSITIONAL]
+    extra = positional[: count + 1][-1]
     if extra.kind is not extra.VAR_POSITIONAL:
         raise InputError(
             f"{setting} has a default for `{extra.name}`, so it is unclear whether it wants the "

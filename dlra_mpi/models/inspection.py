@@ -34,6 +34,10 @@ _MIXES_ROWS = (
     "{what} is declared entrywise, but an entry of it depends on other entries of x. Use Stencil, "
     "Term or a plain function for such a drift, GeneralNoise for such a noise"
 )
+_RANDOM_AMPLITUDE = (
+    "the amplitude of the {name} differs between two calls for one time. All particles share it, "
+    "so it must depend on t alone. For a random one, use `parameters` in a ScaledNoise"
+)
 _NEEDS_ROWS = (
     "evaluation = 'sampled' gives {term} only some of the rows, and it does not work on those. "
     + USE_FIELDS
@@ -63,8 +67,9 @@ def check_functions(model: Model, X: Array, t: float, sampled: bool) -> None:
     The terms are tested on the trial states X at time t. The initial sampler is tested too.
     """
     model.initial.check_sampler()
-    for of_time in filter(None, (term.record().of_time for term in model.terms)):
-        of_time(t)
+    for term in model.terms:
+        if (of_time := term.record().of_time) and differ(np.array(of_time(t)), of_time(t)):
+            raise InputError(_RANDOM_AMPLITUDE.format(name=term.name))
     p = model.example_parameters(X.shape[1])
     for term in model.nonlinear:
         values = np.array(term.values(t, X, p))

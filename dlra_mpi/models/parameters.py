@@ -154,5 +154,6 @@ def _checked_sampler(function: Any) -> Drawn:
             "`parameters` does not draw from the generator that it is given. It is called a block "
             "at a time, so it must use `rng` alone. For chosen values, give a p×M array"
         )
-    law.sampler_mark = f"{law.count} {np.sum(draw(0) @ np.linspace(1, 2, law.width)):.9g}"
+    checksum = np.linspace(1, 2, law.count) @ draw(0) @ np.linspace(1, 2, law.width)
+    law.sampler_mark = f"{law.count} {checksum:.9g}"
     return law

@@ -101,6 +101,7 @@ def test_a_resume_refuses_another_amplitude_or_operator(width, tmp_path, changed
         ({"B": B, "amplitude": 2.0}, r"give a function f\(t\)"),
         ({"B": B, "amplitude": lambda t, X: t}, r"give a function f\(t\)"),
         ({"B": B, "amplitude": lambda t: np.ones(6)}, r"amplitude\(0\).*a vector of 3 entries"),
+        ({"B": B, "amplitude": np.random.default_rng(0).normal}, "depend on t alone"),
         ({"B": B, "amplitude": lambda t: np.nan}, r"amplitude\(0\) has a non-finite entry"),
     ],
 )

@@ -1,5 +1,7 @@
 """Parameters by particle stay exact, and reach every function of the model."""
 
+import functools
+
 import numpy as np
 import pytest
 import reference as ref
@@ -151,12 +153,67 @@ def test_a_rare_parameter_that_switches_on_a_local_source_is_not_missed(evaluati
     assert against_full_order(sde, end=0.1, step=0.02, evaluation=evaluation)[1] < 1e-2
 
 
+@pytest.mark.parametrize(
+    ("linear", "order", "most"), [("implicit-euler", 1, 2), ("auto", 1, 1), ("auto", 2, 1)]
+)
+def test_a_split_coefficient_is_stable_up_to_the_manuals_bound(linear, order, most):
+    rates, p = np.logspace(0, 6, 4), most * np.array([0.05, 0.5, 0.95, 1.05])
+    parts = {"drift": lambda t, X, p: np.outer(rates, 1 - p[0]) * X, "parameters": p, "initial": 1}
+    run = {"linear": linear, "order": order, "formulation": "full-order"}
+    X = final(dlra.SDE(4, linear=-rates, **parts), 10, 0.1, shadows=0, **run)
+    assert list(np.abs(X).max(axis=0) < 1) == [True, True, True, False]
+
+
 def test_a_term_reads_a_component_of_size_1():
     term = dlra.Term(lambda t, u, rate: -rate * u * u, ["u", "rate"], then="u")
     X = np.r_[np.ones((5, M)), P[:1]]
     sde = dlra.SDE(6, components={"u": 5, "rate": 1}, drift=term, initial=X, scale=np.arange(1, 7))
     found = final(sde, 0.1, 0.1, evaluation="sampled", tolerance=1e-6)
     assert found == pytest.approx(np.r_[np.tile(1 - 0.1 * P[0], (5, 1)), P[:1]])
+
+
+@pytest.mark.parametrize(
+    ("then", "weights"),
+    [("u", np.r_[np.ones(5), 0]), (None, np.ones(6)), (A[:6, :4], A[:6, :4].sum(axis=1))],
+    ids=["a component", "none", "a matrix"],
+)
+def test_a_term_may_read_only_components_of_size_1(then, weights):
+    term, X = dlra.Term(lambda t, a: a * a, ["a"], then=then), np.r_[np.ones((5, M)), P[:1]]
+    sde = dlra.SDE(6, components={"u": 5, "a": 1}, drift=term, initial=X)
+    found = final(sde, 0.1, 0.1, evaluation="sampled", tolerance=1e-6)
+    assert found == pytest.approx(X + 0.1 * np.outer(weights, P[0] ** 2))
+
+
+def test_a_decorator_passes_the_parameters_on_if_its_function_takes_them():
+    def decorated(function):
+        return functools.wraps(function)(lambda *more, **named: function(*more, **named))
+
+    drifts = [f, lambda t, X: -X]
+    found, expected = (
+        final(model(drift=given), 0.2, 0.1, particles=M)
+        for given in (list(map(decorated, drifts)), drifts)
+    )
+    assert np.array_equal(found, expected)
+
+
+def test_a_sampler_whose_use_of_the_generator_depends_on_the_parameters_is_accepted():
+    sde = dlra.SDE(3, parameters=P, initial=lambda rng, n, p: rng.poisson(9 * p[0], (3, n)))
+    counts = final(sde, 0.1, 0.1, formulation="full-order")
+    assert abs(np.sum(counts - 9 * P[0])) < 4 * np.sqrt(27 * P[0].sum())
+
+
+def test_a_transposed_array_is_refused_if_nothing_else_counts_the_particles():
+    sde, run = dlra.SDE(1, drift=lambda t, X, p: p[:1], parameters=P.T), {"end": 1, "step": 1}
+    with pytest.raises(dlra.InputError, match=r"40 rows and 2 columns.*give particles = 2"):
+        dlra.solve(sde, **run)
+    with pytest.raises(dlra.InputError, match=r"transpose it.*give a sampler"):
+        dlra.estimate(sde, {"m": "mean"}, **run)
+    assert dlra.solve(sde, particles=2, **run).mean == pytest.approx([P[:, 0].mean()])
+
+
+def test_an_error_in_the_model_comes_with_the_shape_of_the_parameters():
+    with pytest.raises(IndexError, match="p is 2×n"):
+        final(model(drift=lambda t, X, p: p[2] * X), 0.1, 0.1, particles=M)
 
 
 @pytest.mark.parametrize("method", [{"formulation": "full-order"}, {"order": 2}], ids=str)
@@ -198,8 +255,9 @@ def test_a_continued_run_keeps_the_parameters_of_its_particles(tmp_path, stored,
     assert np.array_equal(second.parameters, first.parameters)
     assert second.particles() == pytest.approx(3 * first.parameters)
     assert dlra.solve(growth(parameters=uniform, initial=second), end=4, step=1).time == 4
-    with pytest.raises(dlra.InputError, match="that this sampler did not draw"):
-        growth(parameters=lambda rng, n: 10 + uniform(rng, n), initial=earlier)
+    for other in (lambda rng, n: 10 + uniform(rng, n), lambda rng, n: uniform(rng, n)[::-1]):
+        with pytest.raises(dlra.InputError, match="that this sampler did not draw"):
+            growth(parameters=other, initial=earlier)
     replaced = dlra.solve(growth(parameters=P, initial=earlier), end=3, step=0.5)
     assert replaced.particles() == pytest.approx(first.parameters + 2 * P)
 
@@ -259,12 +317,16 @@ def test_an_estimate_over_random_rates_finds_the_closed_form():
         ({"parameters": lambda n: 1}, r"give a function f\(rng, n\)"),
         ({"parameters": lambda rng, n: 1 / 0}, "failed with ZeroDivisionError"),
         ({"parameters": P * [[1], [np.inf]]}, r"non-finite entry, inf at index \(1, 0\)"),
-        ({"parameters": P.T}, "`parameters`, in its columns, has 2"),
+        ({"parameters": P.T}, "in its columns, has 2; transpose that array"),
+        ({"parameters": P[:, 1:]}, "in its columns, has 39; give that"),
+        ({"initial": lambda rng, n, p: p[0] + np.cos(np.ones((D, n)).cumsum(1))}, "`rng` alone"),
+        ({"initial": lambda rng, n, p: rng.random((D, n)) - p.mean()}, "parameters of the others"),
         ({"parameters": 3.0}, "a column for each particle"),
         ({"parameters": {"rate": 1}}, "give a NumPy array"),
         ({"parameters": P[:, 1:], "initial": np.ones((D, M))}, "initial state has 40 particles"),
         ({"parameters": None}, "give the SDE the `parameters`"),
-        ({"drift": lambda t, X, p, q: X}, r"give a function f\(t, x\)"),
+        ({"drift": lambda t, X, p, q: X}, r"f\(t, x\), or f\(t, x, p\) for `parameters`"),
+        ({"drift": [f, lambda t, X, p=None: X]}, r"^the drift\[1\] has a default"),
         ({"drift": lambda t, X, p=None: X}, "has a default for `p`"),
         ({"drift": lambda t, X, p: X * p.mean()}, "depends on the other columns"),
         ({"drift": lambda t, X: X, "noise": None, "initial": 0}, "no function of the model takes"),

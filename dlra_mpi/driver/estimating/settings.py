@@ -15,7 +15,7 @@ from ...integrators.resolving import highest_order
 from ...models.model import Model
 from ...storage.estimate_file import check_names
 from ..schedule import Schedule
-from ..settings import Output, Settings, resolve_settings
+from ..settings import Output, Settings, require_upright_parameters, resolve_settings
 
 # The particles of the `Settings`. They only size the check of the memory.
 _BLOCK_PARTICLES = 8
@@ -82,6 +82,7 @@ def resolve_question(
         check_names([quantity.name for quantity in found])
     method = {"formulation": "full-order", "linear": linear, "linear_solver": linear_solver}
     method |= {"shadows": 0, "order": highest_order(model, linear) if order is None else order}
+    require_upright_parameters(model, "give a sampler that picks among them")
     particles = model.initial.size or _BLOCK_PARTICLES
     run = resolve_settings(model, end, step, particles, seed, method, start=start)
     return Question(replace(run, particles=_BLOCK_PARTICLES, output=output), found, bool(refine))
