@@ -9,6 +9,14 @@ from collections import defaultdict
 from typing import Self
 
 PARTS = ("evaluation", "noise", "solves", "qr", "communication", "shadows", "output", "other")
+DAY = 86400.0  # seconds
+
+
+def duration(seconds: float) -> str:
+    """Format a wall time for a reader, as in "3.5 hours"."""
+    units = (("years", 365.25 * DAY), ("days", DAY), ("hours", 3600.0), ("minutes", 60.0))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("s", 1.0))
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
 
 
 class Clock:

@@ -8,6 +8,7 @@ An `Index` holds a run's settings, time series and summary. A collective functio
 all MPI processes; a local one sends no message.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
@@ -25,7 +26,7 @@ from ..models.inspection import not_recorded
 from ..storage.index import SERIES, Index
 from .stopwatch import Stopwatch
 from .summary import figures, shadow_figures
-from .verdict import accuracy_warnings, advice, hopeless
+from .verdict import accuracy_warnings, advice, hopeless, slowness
 
 
 class Ledger:
@@ -40,7 +41,8 @@ class Ledger:
         self.advice: list[str] = []  # how the model could be declared so that it runs faster
         self.stopwatch = Stopwatch()
         self._warnings: list[str] = []
-        self._has_warned_early = False
+        self._early_warnings: set[bool] = set()  # for each so far, whether it was of the start
+        self._has_told_slowness = False
         self._earlier: Summary = {}  # the summary of the snapshot that this job resumed
         self._worst_stored: list[float] = []  # the largest error in any snapshot, and its time
         self._checks = SpotChecks()  # the spot checks of the most recently recorded state
@@ -51,12 +53,28 @@ class Ledger:
             self._warnings.append(message)
             self._team.decide(self._tell, message)
 
-    def warn_early(self, case: dict[str, Any], t: float, rank: int, error: float | None) -> None:
-        """Say once that low rank is hopeless. All processes must give the very same numbers."""
-        message = hopeless(case, rank, error, t)
-        if message and not self._has_warned_early:
-            self._has_warned_early = True
+    def warn_early(
+        self, case: dict[str, Any], at_start: bool, t: float, rank: int, error: float | None
+    ) -> None:
+        """Say that low rank is hopeless: once of the start, and once if the steps confirm it.
+
+        All processes must give the very same numbers.
+        """
+        message = hopeless(case, rank, error, t, at_start)
+        if message and at_start not in self._early_warnings:
+            self._early_warnings.add(at_start)
             self.warn(message)
+
+    def tell_if_slow(self, rank: int, t: float, steps_left: int) -> None:
+        """Say once that full order would finish far sooner, if the last step shows that. Local.
+
+        This rests on the root process's timings, so it is logged, and is no warning of the run.
+        """
+        if self._has_told_slowness or (timed := self.stopwatch.last_step) is None:
+            return
+        if message := slowness(rank, t, timed.full_order / timed.own, steps_left * timed.own):
+            self._has_told_slowness = True
+            logging.getLogger("dlra_mpi").warning("dlra: %s", message)
 
     def warn_of_accuracy(self, index: Index) -> None:
         """Show the warnings about accuracy that follow from the summary in `index`."""

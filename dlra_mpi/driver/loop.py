@@ -137,7 +137,7 @@ class Job:
         steps = range(self.step, self.schedule.steps)
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
         if checkpoint is None:
-            alarm = partial(self.ledger.warn_early, case, start)
+            alarm = partial(self.ledger.warn_early, case, True, start)
             self.state = self.integrator.start(self.schedule.length(0), alarm)
             seen = self._observer.begin(self.state, start) if self._observer else ()
             self.ledger.note(self.integrator, self.state, 0, start, seen)
@@ -204,7 +204,8 @@ class Job:
                 if stop is not None or self.step == steps:
                     break
                 rank, error = self.state.ensemble.rank, self.state.shadows.error
-                self.ledger.warn_early(self.index.case, self.time, rank, error)
+                self.ledger.warn_early(self.index.case, not self.step, self.time, rank, error)
+                self.ledger.tell_if_slow(rank, self.time, steps - self.step)
                 self._advance()
                 error = self.state.shadows.error
                 shown = f"t={self.time:.4g}, rank={self.state.ensemble.rank}"

@@ -5,6 +5,7 @@ collective function must be called by all MPI processes; a local one sends no me
 """
 
 import statistics
+from typing import NamedTuple
 
 from ..base.arrays import length
 from ..base.compiled.access import working_time
@@ -12,6 +13,11 @@ from ..base.summary import Summary
 from ..integrators.integrator import Integrator
 from ..integrators.run_state import RunState
 from .schedule import Schedule
+
+
+class StepSeconds(NamedTuple):
+    own: float
+    full_order: float
 
 
 class Stopwatch:
@@ -25,6 +31,8 @@ class Stopwatch:
         self._seconds, self._earlier = seconds, full_order
         self._steps = 0
         self._samples: list[float] = []  # this process's estimated seconds for a full-order step
+        # The times of the last step, if full order was timed beside it and the next will be alike
+        self.last_step: StepSeconds | None = None
 
     def advance(
         self, integrator: Integrator, state: RunState, index: int, schedule: Schedule
@@ -33,8 +41,10 @@ class Stopwatch:
         started, team = working_time(), integrator.team
         t, dt = schedule.model_time(index), schedule.length(index)
         following = schedule.model_time(index + 1) if index + 1 < schedule.steps else None
+        rank = state.ensemble.rank
         state = integrator.advance(state, index, t, dt, following)
-        self._seconds += working_time() - started
+        seconds, self.last_step = working_time() - started, None
+        self._seconds += seconds
         self._steps += 1
         # Full order is timed only after 1, 2, 4, ... steps, so that the timing costs little.
         if team.is_root and self._steps.bit_count() == 1 and not integrator.method.full_order:
@@ -42,6 +52,9 @@ class Stopwatch:
                 each = integrator.full_order_seconds(state, index, t, dt)
             if each is not None:
                 self._samples.append(each * length(team.share(integrator.particles)))
+                # The first step includes some set-up, and a falling rank makes later ones quicker.
+                if self._steps > 1 and state.ensemble.rank >= rank:
+                    self.last_step = StepSeconds(seconds, self._samples[-1])
         return state
 
     def figures(self) -> Summary:

@@ -12,6 +12,7 @@ Nothing here communicates between MPI processes.
 import math
 from typing import Any
 
+from ..base.clock import duration
 from ..base.errors import some_of
 from ..base.round_off import SUMMED_ROUND_OFF
 from ..base.summary import Summary
@@ -26,6 +27,8 @@ _GROSS_ERROR = 0.5
 # time, the advice is to use fewer processes.
 _MAX_WAIT_SHARE = 0.5
 _HOPELESS = 3.0  # × the tolerance: an error that is reported at once, and not only at the end
+_HOPELESS_SPEED_UP = 1 / 3  # a lower one is reported at once; the timing of one step is too rough
+_WORTH_STOPPING = 10.0  # seconds: a run that ends sooner leaves the advice to its summary
 _SUBSTEPS_CAVEAT = (
     ". That does not check the minimum, maximum or average of an observed output, which see whole "
     "steps only: for those, halve the step itself"
@@ -180,18 +183,29 @@ def _remedy(case: dict[str, Any], found: Summary, error: float) -> str:
     return ". The ".join([remedy, *_not_low_rank(case, found)])
 
 
-def hopeless(case: dict[str, Any], rank: int, error: float | None, t: float) -> str:
+def hopeless(case: dict[str, Any], rank: int, error: float | None, t: float, at_start: bool) -> str:
     """Return a warning if an adaptive rank is high, at its cap and far too low, or else ""."""
     method = case["method"]
     if rank != method.get("max_rank") or (error or 0.0) <= _HOPELESS * method["tolerance"]:
         return ""
     if rank == _full_rank(case) or not _not_low_rank(case, {"largest_rank": rank}):
         return ""
+    cause = "The solution is not of low rank, so"
+    if at_start:
+        cause = "Unless the model soon smooths the start, as diffusion does,"
     return (
         f"the measured error reaches {error:.2g} already at t = {t:.6g}, even at the highest rank, "
-        f"{rank}. The solution is not of low rank, so this run will be slow and inaccurate. Stop "
-        "it, and use formulation = 'full-order', or `estimate`"
+        f"{rank}. {cause} this run will be slow and inaccurate. Then stop it, and use "
+        "formulation = 'full-order', or `estimate`"
     )
+
+
+def slowness(rank: int, t: float, speed_up: float, seconds_left: float) -> str:
+    """Return advice to stop a run that full order would finish far sooner, or else ""."""
+    if speed_up > _HOPELESS_SPEED_UP or seconds_left < _WORTH_STOPPING:
+        return ""
+    left = f"This run needs about {duration(seconds_left)} more"
+    return f"at t = {t:.6g} and rank {rank}, {speed_advice(speed_up)[0]}. {left}"
 
 
 def _not_low_rank(case: dict[str, Any], found: Summary) -> list[str]:

@@ -7,21 +7,14 @@ between MPI processes.
 import math
 from collections.abc import Callable
 
+from ..base.clock import DAY, duration
 from .standing import Standing
 
 _NOTICE_SECONDS = 600.0  # a longer wait is announced, and again whenever it has grown tenfold
 # For a value that cannot be told from 0, the wait may be endless, so it is announced sooner. It is
 # given up too, once the value is known to be within about 0.3% of its standard deviation.
 _ZERO_NOTICE_SECONDS, _ZERO_LIMIT_SECONDS, _ZERO_PARTICLES = 60.0, 300.0, 1e6
-_DAY = 86400.0
-_LIMIT_UNSTORED, _LIMIT_STORED = _DAY, 30 * _DAY
-
-
-def duration(seconds: float) -> str:
-    """Format a time for a reader, as in "3.5 hours"."""
-    units = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600.0), ("minutes", 60.0))
-    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("s", 1.0))
-    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
+_LIMIT_UNSTORED, _LIMIT_STORED = DAY, 30 * DAY
 
 
 class Reach:

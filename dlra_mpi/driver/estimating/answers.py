@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...base.clock import duration
 from ...base.errors import suggestion
 from ...estimation.levels import Level
 from ...estimation.progress import Progress
 from ...estimation.prospects import uses_replays
-from ...estimation.reach import duration
 from ...estimation.standing import Standing
 
 

@@ -15,13 +15,14 @@ from itertools import accumulate
 
 import numpy as np
 
+from ...base.clock import duration
 from ...base.compiled.access import working_time
 from ...base.errors import RunError
 from ...estimation.levels import Group, Level
 from ...estimation.planner import Planner
 from ...estimation.problem import Problem
 from ...estimation.progress import Pilot
-from ...estimation.reach import Reach, duration
+from ...estimation.reach import Reach
 from ...estimation.standing import Standing
 from ...estimation.sums import GroupSums
 from ...estimation.work import Work
