@@ -89,25 +89,25 @@ class Bench:
 
     def scaling(self) -> None:
         def seconds(processes: int) -> float:
-            return self.estimate("allen_cahn", 1.5e-3, processes)["seconds"]
+            return self.estimate("allen_cahn", 1e-3, processes)["seconds"]
 
         def side_by_side() -> float:
             """Two jobs that never communicate show what the second core itself is worth."""
             with ThreadPoolExecutor(2) as pool:
                 return harmonic_mean(pool.map(seconds, (1, 1)))
 
-        rounds = [(seconds(1), seconds(2), side_by_side()) for _ in range(2)]
+        rounds = [(seconds(1), seconds(2), side_by_side()) for _ in range(3)]
         heads = ["1 process", "2 processes", "ratio", "ratio of two separate jobs"]
         rows = [
             [duration(one), duration(two), f"{one / two:.2f}", f"{2 * one / apart:.2f}"]
             for one, two, apart in rounds
         ]
-        print_table("Allen-Cahn at 1.5e-3", heads, rows)
+        print_table("Allen-Cahn at 1e-3", heads, rows)
 
     def memory(self) -> None:
-        found = self.estimate("allen_cahn", 1.9e-4, order=1)
+        found = self.estimate("allen_cahn", 1.8e-4, order=1)
         cells = [f"{found['particles']:,}", duration(found["seconds"]), size_text(found["memory"])]
-        print_table("Allen-Cahn at 1.9e-4", ["particles", "time", "memory"], [cells])
+        print_table("Allen-Cahn at 1.8e-4", ["particles", "time", "memory"], [cells])
 
     def races(self) -> None:
         print_races(self.estimate, self.options)
