@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from ..base.arrays import Array
 from .levels import Group, Level
+from .lots import Span
 from .sums import GroupSums
 
 
@@ -34,13 +35,21 @@ class Progress:
     halvings: int  # the answer is that of full order with the step halved so often
     sums: dict[Group, GroupSums] = field(default_factory=dict)
     goals: dict[Group, int] = field(default_factory=dict)  # the particles at the end of this stage
+    # For a group that has run a part of this stage, the particles that it still needs
+    left: dict[Group, list[Span]] = field(default_factory=dict)
     pilots: dict[Level, Pilot] = field(default_factory=dict)  # in the order in which they were run
     core_seconds: float = 0.0  # the wall time of all jobs so far, times their processes
 
     def count(self, group: Group) -> int:
         return self.sums[group].count if group in self.sums else 0
 
-    def add(self, more: dict[Group, GroupSums]) -> None:
+    def needed(self, group: Group) -> list[Span]:
+        """Return the particles that a pending group needs for its goal."""
+        return self.left.get(group, [(self.count(group), self.goals[group])])
+
+    def add(self, more: dict[Group, GroupSums], left: dict[Group, list[Span]]) -> None:
+        """Take in the sums of a round, and the particles that its groups still need."""
+        self.left = {group: spans for group, spans in (self.left | left).items() if spans}
         # The groups arrive in an order that depends on the processes, and would break ties.
         self.sums = dict(sorted(merge(self.sums, more).items()))
 

@@ -4,7 +4,7 @@ Every MPI process has a `Worker`, and all of them hold the record of every pilot
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..models.model import Model
 from .blocks import Block
 from .leading_noise import pilot_noises
 from .levels import Group, Level, has_full_order
+from .lots import Lot
 from .outcome import Outcome
 from .pilot import pilot_model, record
 from .problem import Problem
@@ -32,16 +33,6 @@ _MARKED_PARTICLES = 8
 # × the spread: two records that replay particles to within this are the same, for any accuracy
 # that Monte Carlo can reach.
 _SAME_RECORD = 1e-7
-
-
-@dataclass(frozen=True)
-class Lot:
-    """Particles of a group: process p runs `bounds[p]` to `bounds[p + 1]`, in blocks of `width`."""
-
-    group: Group
-    bounds: list[int]
-    width: int
-    rate: float  # as for `Tally.add`
 
 
 class Worker:
@@ -121,26 +112,37 @@ class Worker:
         return [float(spread), *found.tolist()]
 
     def run(
-        self, lots: Sequence[Lot], centres: dict[str, Array], tick: Callable[[], None]
+        self,
+        lots: Sequence[Lot],
+        seconds: float,
+        centres: dict[str, Array],
+        tick: Callable[[], None],
     ) -> dict[Group, GroupSums]:
-        """Run this process's blocks of the lots, and return their sums.
+        """Run this process's blocks of the lots for about `seconds`, and return their sums.
 
-        `tick` is a local function that is called after each block.
+        The first block is run in any case. `tick` is a local function that is called after each.
         """
         self._prepare([level for lot in lots for level in lot.group])
-        return self._team.each(lambda: dict(self._sums(lots, centres, tick)))
+        return self._team.each(lambda: dict(self._sums(lots, seconds, centres, tick)))
 
     def _sums(
-        self, lots: Sequence[Lot], centres: dict[str, Array], tick: Callable[[], None]
+        self,
+        lots: Sequence[Lot],
+        seconds: float,
+        centres: dict[str, Array],
+        tick: Callable[[], None],
     ) -> Iterator[tuple[Group, GroupSums]]:
+        end, has_begun = working_time() + seconds, False
         for lot in lots:
-            start, stop = lot.bounds[self._team.index : self._team.index + 2]
-            if mine := range(start, stop, lot.width):
-                tally = Tally(len(lot.group), self.quantities, centres)
-                for first in mine:
-                    block = self._block(lot.group, first, min(lot.width, stop - first))
-                    tally.add(block, [self._timed(block, level) for level in lot.group], lot.rate)
-                    tick()
+            tally = None
+            for first, count in lot.blocks(self._team.index):
+                if has_begun and working_time() + count * lot.seconds / 2 > end:
+                    break  # the shorter blocks of the next lot may still fit
+                tally, has_begun = tally or Tally(len(lot.group), self.quantities, centres), True
+                block = self._block(lot.group, first, count)
+                tally.add(block, [self._timed(block, level) for level in lot.group], lot.rate)
+                tick()
+            if tally is not None:
                 yield lot.group, tally.sums()
 
     def _timed(self, block: Block, level: Level) -> tuple[Outcome, float]:

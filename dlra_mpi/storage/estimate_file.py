@@ -83,6 +83,7 @@ def _image(stored: Stored, answers: Mapping[str, Sequence[Any]]) -> bytes:
             "core_seconds": progress.core_seconds,
             "groups": groups,
             "goals": list(progress.goals.items()),
+            "left": list(progress.left.items()),
             "pilots": [(level, asdict(pilot)) for level, pilot in progress.pilots.items()],
         }
     )
@@ -140,6 +141,8 @@ def _progress(record: dict[str, Any], settings: dict[str, Any], numbers: Array) 
         seconds, reruns = np.array(found["seconds"]), np.array(found["reruns"])
         progress.sums[group] = GroupSums(seconds, reruns, found["count"], of)
     progress.goals = {tuple(Level(*x) for x in group): goal for group, goal in record["goals"]}
+    for group, spans in record.get("left", ()):
+        progress.left[tuple(Level(*x) for x in group)] = [(start, stop) for start, stop in spans]
     progress.pilots = {Level(*level): Pilot(**pilot) for level, pilot in record["pilots"]}
     progress.core_seconds = record["core_seconds"]
     return progress

@@ -1,10 +1,13 @@
 """An estimate is the same on any number of processes, and its rounds take few messages."""
 
+import itertools
+
 import numpy as np
 import pytest
 from cases import ensemble
 
 import dlra_mpi as dlra
+from dlra_mpi.driver.estimating.director import Director
 from dlra_mpi.driver.estimating.job import _Job
 from dlra_mpi.models.examples import allen_cahn
 
@@ -38,15 +41,44 @@ def test_the_answer_does_not_depend_on_the_processes(world, alone, start):
         assert gap < 1e-3 * np.linalg.norm(single[name].error)
 
 
+@pytest.mark.mpi(min_size=2)
+def test_blocks_that_a_stalled_process_leaves_are_run_later_also_after_a_resume(
+    world, alone, shared, monkeypatch
+):
+    after_lots, clock = Director.after_lots, itertools.count(step=100.0)
+
+    def stop_at_a_gap(self, sums, done, stop):
+        task = after_lots(self, sums, done, stop)
+        left, goals = self._progress.left, self._progress.goals
+        has_gap = any(spans[0][1] < goals[group] for group, spans in left.items())
+        return self._finish("stopped", "a gap") if has_gap else task
+
+    def run(**more):
+        keywords = RUN | {"accuracy": 0.012, "refine": False} | more
+        return dlra.estimate(allen_cahn(256), {"v": "variance"}, **keywords)["v"]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Director, "after_lots", stop_at_a_gap)
+        if not world.rank:  # every round seems to be over after this process's first block
+            patch.setattr("dlra_mpi.estimation.worker.working_time", lambda: next(clock))
+            patch.setattr("dlra_mpi.driver.estimating.director.Dealer.note", lambda *_: None)
+            patch.setattr("dlra_mpi.estimation.planner.Planner.seconds", lambda *_: 1e-6)
+        with pytest.raises(dlra.Stopped):
+            run(output=shared)
+    found, single = run(output=shared, resume=True), run(comm=alone)
+    assert np.linalg.norm(found.value - single.value) < 1e-3 * np.linalg.norm(single.error)
+
+
 def test_a_round_takes_three_messages_whatever_its_steps_and_particles(world, monkeypatch):
     round_, counts, sizes = _Job._round, [], []
 
-    def counted(self, lots):
+    def counted(self, task):
         self._team.log = []
-        task = round_(self, lots)
+        following = round_(self, task)
         counts.append(len(self._team.log))
-        sizes.append(sum(lot.bounds[-1] - lot.bounds[0] for lot in lots))
-        return task
+        shares = (share for lot in task.lots for share in lot.shares)
+        sizes.append(sum(stop - start for share in shares for start, stop in share))
+        return following
 
     monkeypatch.setattr(_Job, "_round", counted)
     for step in (0.1, 0.02):

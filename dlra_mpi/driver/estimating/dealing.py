@@ -1,11 +1,13 @@
 """Deal the blocks of a round to the MPI processes, so that all of them finish together.
 
-A round lasts as long as its slowest process. So the longest blocks are dealt first and the short
-ones fill the gaps, and a process gets less if it has proved slower, as on a shared or older node.
+The longest blocks are dealt first and the short ones fill the gaps, and a process gets less if it
+has proved slower, as on a shared or older node. Speeds also change within a round. So the round
+ends by the clock, and each process gets spare blocks in case it is early.
+
 Which process runs a block changes no particle. Nothing here communicates between processes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +16,7 @@ from ...base.arrays import Array, Indices
 
 _MEMORY = 0.5  # the weight that the earlier rounds keep in a process's pace, after each round
 _PRIOR_SECONDS = 0.3  # at the average pace, so that a few short blocks prove nothing
+_SPARE = 0.5  # × the length of the round: the time of a process's spare blocks
 _BISECTIONS = 60
 
 
@@ -49,18 +52,26 @@ class Dealer:
     def deal(self, stacks: Sequence[Stack], seconds: float) -> tuple[list[Indices], float]:
         """Return the particles of each stack for each process, and the length of the round.
 
-        That is at most `seconds`, or one block of the first stack for every process.
+        That is at most `seconds`, or one block of the first stack for every process. The spare
+        blocks come on top, and are taken from the last stacks.
         """
-        paces, dealt = self._paces, []
-        loads = np.zeros(len(paces))
-        seconds = max(seconds, stacks[0].block * paces.max())
-        for stack in stacks:
-            costs = stack.block * paces
-            blocks = _levelled(loads, costs, -(-stack.count // stack.width), seconds)
-            ends = np.minimum(stack.width * np.cumsum(blocks), stack.count)
-            dealt.append(np.diff(ends, prepend=0))
-            loads += dealt[-1] * stack.seconds * paces
-        return dealt, float(loads.max())
+        paces = self._paces
+        blocks, each = np.zeros((len(stacks), len(paces)), np.int64), [s.seconds for s in stacks]
+
+        def particles() -> Indices:
+            ends = (s.width * np.cumsum(own) for s, own in zip(stacks, blocks, strict=True))
+            return np.diff(np.minimum(list(ends), [[s.count] for s in stacks]), prepend=0)
+
+        def fill(places: Iterable[int], limit: float) -> None:
+            for place in places:
+                stack, loads = stacks[place], each @ particles() * paces
+                undealt = -(-stack.count // stack.width) - int(blocks[place].sum())
+                blocks[place] += _levelled(loads, stack.block * paces, undealt, limit)
+
+        fill(range(len(stacks)), max(seconds, stacks[0].block * paces.max()))
+        length = float(np.max(each @ particles() * paces))
+        fill(reversed(range(len(stacks))), (1 + _SPARE) * length)
+        return list(particles()), length
 
 
 def _levelled(loads: Array, costs: Array, blocks: int, limit: float) -> Indices:

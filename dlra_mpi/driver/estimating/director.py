@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ...base.clock import duration
 from ...base.compiled.access import working_time
 from ...base.errors import RunError
 from ...estimation.levels import Group, Level
+from ...estimation.lots import Lot, shared_out
 from ...estimation.planner import Planner
 from ...estimation.problem import Problem
 from ...estimation.progress import Pilot
@@ -26,7 +27,7 @@ from ...estimation.reach import Reach
 from ...estimation.standing import Standing
 from ...estimation.sums import GroupSums
 from ...estimation.work import Work
-from ...estimation.worker import Lot, Worker, is_same_record
+from ...estimation.worker import Worker, is_same_record
 from ...storage.estimate_file import EstimateFolder, Stored
 from ..progress import progress_bar
 from ..signals import StopRequest
@@ -35,8 +36,9 @@ from .dealing import Dealer, Stack
 from .settings import Question
 
 # The length of a round grows with the time so far, between these bounds in seconds. A long round
-# wastes less in waiting for the slowest process, and a short one answers a signal sooner.
+# wastes less in waiting for the last block, and a short one answers a signal sooner.
 _SHORTEST_ROUND, _LONGEST_ROUND, _ROUND_SHARE = 1.0, 15.0, 0.25
+_EARLIEST_END = 0.25  # seconds: to cut a shorter round would not repay the messages of another
 _WRITING_SHARE = 0.03  # of the wall time, for keeping the file up to date
 _SHUTDOWN = 1.0  # the seconds kept free before the wall-time limit, to shut down MPI
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -48,8 +50,16 @@ class Task:
 
     pilot: Level | None = None
     lots: list[Lot] = field(default_factory=list)
+    seconds: float = 0.0  # after which the processes leave the rest of the lots
     answers: Answers | None = None
     stopped_by: str | None = None
+
+
+class Done(NamedTuple):
+    """What one process has run in a round."""
+
+    counts: list[int]  # the particles of each lot
+    seconds: float
 
 
 class Director:
@@ -102,14 +112,16 @@ class Director:
                 )
         return self._next(None)
 
-    def after_lots(self, sums: dict[Group, GroupSums], busy: list[float], stop: str | None) -> Task:
-        """Take in a round's sums and each process's seconds, and return the next task.
+    def after_lots(self, sums: dict[Group, GroupSums], done: list[Done], stop: str | None) -> Task:
+        """Take in a round's sums and what each process has run, and return the next task.
 
         `stop` names a signal, if any.
         """
-        self._progress.add(sums)
-        expected = [np.diff(lot.bounds) * self._planner.seconds(lot.group) for lot in self._lots]
-        self._dealer.note(busy, np.sum(expected, axis=0))
+        lots, counts = self._lots, np.array([each.counts for each in done])
+        left = {lot.group: lot.left(own) for lot, own in zip(lots, counts.T.tolist(), strict=True)}
+        self._progress.add(sums, left)
+        expected = counts @ [self._planner.seconds(lot.group) for lot in lots]
+        self._dealer.note([each.seconds for each in done], expected)
         self._rounds += 1
         return self._next(stop)
 
@@ -151,7 +163,7 @@ class Director:
             (level for level in needed if level not in self._worker.replays), None
         )
         seconds = 0.0 if pilot else self._deal()
-        task = self._pilot(pilot) if pilot else Task(lots=self._lots)
+        task = self._pilot(pilot) if pilot else Task(None, self._lots, max(seconds, _EARLIEST_END))
         # A job takes its first round whatever the limit, so that a chain of jobs always advances.
         if self._rounds and 2 * seconds >= self.seconds_to_limit():
             return self._finish("stopped", "the wall time")
@@ -183,9 +195,9 @@ class Director:
         self._lots = []
         for group, counts in zip(groups, dealt, strict=True):
             if counts.any():
-                bounds = list(accumulate(counts.tolist(), initial=progress.count(group)))
+                stack, shares = stacks[group], shared_out(progress.needed(group), counts.tolist())
                 rate = planner.work.subsample_rate(planner.plain_cost(group), progress.goals[group])
-                self._lots.append(Lot(group, bounds, planner.width(group), rate))
+                self._lots.append(Lot(group, *shares, stack.width, stack.seconds, rate))
         return seconds
 
     def _announce(self, doing: str) -> None:

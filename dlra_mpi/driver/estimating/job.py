@@ -19,7 +19,7 @@ from ...estimation.levels import Level
 from ...estimation.planner import first_progress
 from ...estimation.problem import Problem
 from ...estimation.progress import merge
-from ...estimation.worker import Lot, Worker
+from ...estimation.worker import Worker
 from ...models.fingerprint import Fingerprint
 from ...models.model import Model
 from ...storage.estimate_file import EstimateFolder, Stored
@@ -28,7 +28,7 @@ from ..guarding import guarded
 from ..preflight import check_memory, check_model, require_same_on_all
 from ..resuming import environment
 from ..signals import SIGNAL_NAMES, StopRequest
-from .director import Director, Task
+from .director import Director, Done, Task
 from .identity import example_print, question_print, require_same_estimate
 from .settings import Question
 
@@ -120,7 +120,7 @@ class _Job:
     def work(self, task: Task) -> Task:
         while task.answers is None:
             try:
-                task = self._pilot(task.pilot) if task.pilot else self._round(task.lots)
+                task = self._pilot(task.pilot) if task.pilot else self._round(task)
             except InputError as error:  # it would imply that no output was changed
                 raise RunError(describe(error)) from error.__cause__
         return task
@@ -130,9 +130,11 @@ class _Job:
         if self._director is not None:
             self._director.tick()
 
-    def _round(self, lots: list[Lot]) -> Task:
-        sums = self._worker.run(lots, self._centres, self._tick)
-        report = sums, [sum(found.seconds.sum() for found in sums.values())], self._request.signal
+    def _round(self, task: Task) -> Task:
+        sums = self._worker.run(task.lots, task.seconds, self._centres, self._tick)
+        counts = [sums[lot.group].count if lot.group in sums else 0 for lot in task.lots]
+        done = Done(counts, sum(found.seconds.sum() for found in sums.values()))
+        report = sums, [done], self._request.signal
 
         def both(first: Any, second: Any) -> Any:
             return merge(first[0], second[0]), first[1] + second[1], first[2] or second[2]
