@@ -45,7 +45,7 @@ def _on_cells(X: Array, n: int, fine: int) -> Array:
 # and the accuracies at which `estimate` runs
 _RACES = {
     "porous_order_2": ((16, 32, 64, 128), _on_cells, 2, 2, (3e-2, 1e-2, 3e-3)),
-    "porous": ((16, 32, 64, 128), _on_cells, 1, 3, (3e-2, 1e-2)),
+    "porous": ((16, 32, 64, 128), _on_cells, 1, 3, (3e-2, 1e-2, 3e-3)),
     "navier_stokes": ((16, 24, 32, 48, 96), _on_torus, 2, 2, (3e-2, 1e-2, 3e-3)),
     "allen_cahn": ((15, 31, 63, 255, 16384), _on_line, 2, 2, (3e-2, 1e-2, 3e-3)),
 }
