@@ -28,6 +28,7 @@ def numbers(name, column):
     return np.array(table(name)[column], dtype=float)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_each_example_runs_and_is_plotted(cli, example):
     assert example in cli("init").ok().out

@@ -205,6 +205,7 @@ def test_components_that_have_moved_are_refused():
         dlra.solve(dlra.SDE(4, components={"w": 2, "v": 2}, initial=first), end=2, step=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["result", "snapshot"])
 def test_a_leg_needs_no_more_memory_than_the_run(source):
     """X would take 12.8 GB."""

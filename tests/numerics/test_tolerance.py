@@ -32,7 +32,7 @@ def meets(sde, tolerance=1e-2, **settings):
     return result
 
 
-@pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-2, pytest.param(1e-3, marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", SMALL)
 def test_the_examples(name, tolerance):
     parameters, end, step, most = SMALL[name]
