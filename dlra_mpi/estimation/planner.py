@@ -31,6 +31,7 @@ _LEAST_GROWTH = 0.02  # a stage adds at least this share to a group, or nothing
 _MOST_GAIN = 1e4  # no replay makes an estimate more than this many times faster
 _MOST_STEPS = 1 << 22  # of one particle, after halving
 _ASYMPTOTIC_HALVINGS = 6  # after this many, the measured rate of the bias is taken to last
+_TIMED_BLOCKS = 4  # in fewer, the fixed costs of a block and of a stage distort a group's timing
 _FIRST_HALVINGS = 2  # two changes are the fewest that show a rate
 
 
@@ -225,8 +226,11 @@ class Planner:
         if not self._reach.is_short(factor * self.seconds_left()):
             groups = standing.blend.groups
             have, planned = self._plan(groups, standing.bounds(standing.loosest_tolerance))
-            seconds = (planned - have) @ [self.seconds(group) for group in groups]
-            self._reach.judge(standing, factor * float(seconds) / self._problem.team.size)
+            seconds = (planned - have) * [self.seconds(group) for group in groups]
+            most = int(seconds.argmax())
+            is_rough = have[most] < _TIMED_BLOCKS * self.width(groups[most])
+            wall = factor * float(seconds.sum()) / self._problem.team.size
+            self._reach.judge(standing, wall, is_rough)
         return standing.quantity.name not in self._reach.given_up
 
 

@@ -15,6 +15,7 @@ _NOTICE_SECONDS = 600.0  # a longer wait is announced, and again whenever it has
 # given up too, once the value is known to be within about 0.3% of its standard deviation.
 _ZERO_NOTICE_SECONDS, _ZERO_LIMIT_SECONDS, _ZERO_PARTICLES = 60.0, 300.0, 1e6
 _LIMIT_UNSTORED, _LIMIT_STORED = DAY, 30 * DAY
+_ROUGH_FACTOR = 20.0  # by which a projection from a group's first few particles may be too long
 
 
 class Reach:
@@ -33,13 +34,18 @@ class Reach:
         """Whether a wait is too short for any message."""
         return seconds < _ZERO_NOTICE_SECONDS
 
-    def judge(self, standing: Standing, seconds: float) -> None:
-        """Take note that the quantity needs at least this much more wall time."""
+    def judge(self, standing: Standing, seconds: float, is_rough: bool) -> None:
+        """Take note that the quantity needs at least this much more wall time.
+
+        If that projection `is_rough`, a better one follows soon, so only a hopeless one counts.
+        """
         name, blend, is_zero = standing.quantity.name, standing.blend, standing.may_be_zero
         # The number of plain particles that would give this standard error
         worth = blend.variance / standing.error**2 if blend.variance else blend.counts.sum()
         limit = _ZERO_LIMIT_SECONDS if is_zero and worth >= _ZERO_PARTICLES else self.limit
-        notice = _ZERO_NOTICE_SECONDS if is_zero else _NOTICE_SECONDS
+        if is_rough and seconds <= _ROUGH_FACTOR * limit:
+            return
+        notice = _ZERO_NOTICE_SECONDS if is_zero or _seems_unstable(standing) else _NOTICE_SECONDS
         wait = f"would take at least {duration(seconds)} more"
         if seconds > limit:
             self._give_up(standing, wait, self._fix(standing, seconds))
@@ -81,7 +87,7 @@ class Reach:
         )
 
     def _fix(self, standing: Standing, seconds: float) -> str:
-        if standing.blend.has_outlier and standing.error > standing.size / 10:
+        if _seems_unstable(standing):
             return (
                 "shorten the step if it is unstable for a few particles, as it may be: a single "
                 "one makes most of the variance. If the model has such a heavy tail, cap the "
@@ -98,6 +104,10 @@ class Reach:
         return fix + ", and store the estimate with output=, which may take longer" * (
             not self._is_stored and seconds > self.limit
         )
+
+
+def _seems_unstable(standing: Standing) -> bool:
+    return standing.blend.has_outlier and standing.error > standing.size / 10
 
 
 def _now(standing: Standing) -> str:

@@ -64,7 +64,8 @@ class Standing:
     @property
     def may_be_zero(self) -> bool:
         """Whether the value cannot be told from 0, so that no relative accuracy may be possible."""
-        return self.size < 3 * self.error and not self.quantity.absolute
+        is_positive = self.quantity.kind == "variance" and self.blend.has_varied
+        return self.size < 3 * self.error and not (self.quantity.absolute or is_positive)
 
     @property
     def tolerance(self) -> float:

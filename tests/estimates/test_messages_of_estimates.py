@@ -8,6 +8,7 @@ import pytest
 from levels_of import particles_of
 
 import dlra_mpi as dlra
+from dlra_mpi.base.clock import DAY
 from dlra_mpi.models.examples import allen_cahn
 
 RUN = {"end": 1.0, "step": 0.1, "seed": 1}
@@ -113,10 +114,33 @@ def test_a_quantity_without_a_limit_is_given_up():
 def test_a_long_wait_is_announced(monkeypatch, caplog):
     monkeypatch.setattr("dlra_mpi.estimation.reach._NOTICE_SECONDS", 1e-9)
     monkeypatch.setattr("dlra_mpi.estimation.reach._ZERO_NOTICE_SECONDS", 1e-9)
+    monkeypatch.setattr("dlra_mpi.estimation.planner._TIMED_BLOCKS", 0)
     answers = dlra.estimate(OU, {"v": "variance"}, linear="implicit-euler", **RUN)
     assert "more halvings of the step and" in caplog.text
     assert "To be quicker, ask for less" in caplog.text
     assert not answers.warnings
+
+
+def test_a_variance_is_not_suspected_of_being_zero(monkeypatch, caplog):
+    monkeypatch.setattr("dlra_mpi.estimation.reach._ZERO_NOTICE_SECONDS", 1e-9)
+    monkeypatch.setattr("dlra_mpi.estimation.planner._TIMED_BLOCKS", 0)
+    sde = dlra.SDE(2000, initial=lambda rng, n: np.tile(rng.exponential(size=n), (2000, 1)))
+    dlra.estimate(sde, {"v": "variance"}, end=1, step=1, accuracy=0.1, refine=False, seed=1)
+    assert "needs a value that is not 0" not in caplog.text
+
+
+def test_the_slow_first_particles_of_a_group_do_not_put_an_accuracy_out_of_reach(monkeypatch):
+    """On a mock clock the estimate takes a fifth of the limit, but starts ten times slower."""
+
+    def seconds(self, group):
+        is_new = self.progress.count(group) < self.width(group)
+        return DAY / 5 / needed * (10 if is_new else 1)
+
+    needed = 2 / 3e-3**2  # the particles for a normal variance
+    monkeypatch.setattr("dlra_mpi.estimation.planner.Planner.seconds", seconds)
+    sde = dlra.SDE(1, noise=dlra.AdditiveNoise([1.0]))
+    run = {"end": 1, "step": 1, "refine": False, "seed": 1}
+    assert not dlra.estimate(sde, {"v": "variance"}, accuracy=3e-3, **run).warnings
 
 
 def test_the_table_the_bar_and_the_pickle(capsys):
