@@ -19,6 +19,9 @@ from ..base.round_off import SUMMED_ROUND_OFF
 _FUNCTION_NS_PER_ENTRY = 15.0
 # A relative `transpose_gap` up to this may be the error of an iteration inside a user's function.
 NEARLY = 1e-7
+# SciPy transposes a block of columns, and its loop over fewer than these is two or three times as
+# slow as ours. A tile of a large model in full order is that narrow.
+_FEW_COLUMNS = 16
 
 
 class Operator(ABC):
@@ -100,6 +103,8 @@ class MatrixOperator(Operator):
         self.cost = 0.0 if self.is_local else float(entries)
 
     def __call__(self, columns: Array) -> Array:
+        if columns.ndim == 2 and 1 < columns.shape[1] < _FEW_COLUMNS and columns.flags.f_contiguous:
+            return self.of_rows(columns.T).T
         return self.matrix @ columns
 
     def of_rows(self, vectors: Array) -> Array:

@@ -13,6 +13,7 @@ from dlra_mpi.base.algebra import wide
 from dlra_mpi.base.compiled.access import kernels
 from dlra_mpi.models.examples import EXAMPLES
 from dlra_mpi.models.linear import direct
+from dlra_mpi.models.operators import MatrixOperator
 
 WIDTHS = [1024, 1031, 1279]
 
@@ -118,6 +119,17 @@ def test_solves_and_products_with_several_vectors(name, count):
         found = V.copy()
         solver.update(found, own, added.copy() if more else None, back)
         assert found == pytest.approx(solved(matrix, own * V + more * added) - back * V, abs=1e-11)
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+@pytest.mark.parametrize("count", [1, 2, 7, 15, 16])
+@pytest.mark.parametrize("shape", [(40, 30), (1500, 1089), (700, 2100)])
+def test_an_operator_maps_a_few_columns_as_the_dense_matrix_does(shape, count, layout):
+    random = np.random.default_rng(6)
+    dense = random.standard_normal(shape) * (random.uniform(size=shape) < 0.02)
+    columns = np.asarray(random.standard_normal((shape[1], count)), order=layout)
+    for matrix in (sp.csr_array(dense), dense):
+        assert MatrixOperator(matrix)(columns) == pytest.approx(dense @ columns, abs=1e-12)
 
 
 @pytest.mark.parametrize(
