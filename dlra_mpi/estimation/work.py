@@ -79,6 +79,8 @@ class Work:
         self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
         for noise in model.noise_terms:
             matrices = [getattr(noise, "B", None), *getattr(noise, "N", ())]
+            if isinstance(noise, AffineNoise) and (pattern := noise.matrices.pattern):
+                matrices = [noise.B, pattern.values]
             for matrix in (found for found in matrices if found is not None):
                 is_dense = isinstance(matrix, np.ndarray)
                 self._full_step += matrix.size * (_PRODUCT if is_dense else _SPARSE) + _ENTRY * d

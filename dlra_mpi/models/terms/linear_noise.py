@@ -31,6 +31,7 @@ from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
 from .noise import Noise, NoiseTerm, dot_like
+from .noise_matrices import NoiseMatrices
 from .protocol import Batch, Block, Place, Record, Stage
 
 
@@ -74,6 +75,7 @@ class AffineNoise(NoiseTerm):
     def __init__(self, kind: str, place: Place, N: list[Matrix], B: Matrix) -> None:
         super().__init__(kind, place, len(N) or B.shape[1])
         self.N, self.B, self.multiplicative = N, B, bool(N)
+        self.matrices = NoiseMatrices(N, B)
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """Return one block with F = Bᵀ for additive noise, or else one for each Brownian motion.
@@ -94,8 +96,7 @@ class AffineNoise(NoiseTerm):
         )  # E[z zᵀ] for z = y ΔW_q, or [y; 1] ΔW_q with an offset
 
         def correction(rows: Array, ones: Array) -> Array:
-            images = (apply(N, P(self._image(q, rows, ones).T).T) for q, N in enumerate(self.N))
-            return sum(images, np.zeros(1)) / math.sqrt(stage.dt)
+            return self._corrected(P, rows.T, ones).T / math.sqrt(stage.dt)
 
         def kick(q: int) -> Block:
             def z(batch: Batch[Array]) -> Array:
@@ -105,6 +106,13 @@ class AffineNoise(NoiseTerm):
 
         drifts = [drift_block(stage, size, correction)] if P else []
         return [*drifts, *map(kick, range(self.count))]
+
+    def _corrected(self, P: Correction, X: Array, ones: Any) -> Array:
+        """Return √dt Σ_q N_q P b_q for each column of X. `ones` is as in `_image`."""
+        if not P.outside:
+            return math.sqrt(P.dt) * P.full * self.matrices.derivatives(P, X, ones)
+        images = (apply(N, P(self._image(q, X.T, ones).T).T) for q, N in enumerate(self.N))
+        return sum(images, np.zeros(1)).T
 
     def _block_size(self, state: State) -> int:
         """Return the number of rows of F. A constant part B always needs the offset's row."""
@@ -138,13 +146,15 @@ class AffineNoise(NoiseTerm):
         return b if self.B is None else b + dense(self.B[:, [q]])
 
     def _noise_increment(self, values: Array, dW: Array) -> Array:
-        total = 0.0 if self.B is None else dot_like(values, self.B, dW)
-        for N, w in zip(self.N, dW, strict=False):
-            total = total + (N @ values) * w
-        return np.asarray(total)
+        if not self.N:
+            return dot_like(values, self.B, dW)
+        total = self.matrices.weighted(dW, values)
+        if self.B is not None:
+            total += dot_like(total, self.B, dW)
+        return total
 
-    def _derivative(self, t: float, X: Array, p: Parameters, q: int, V: Array) -> Array:
-        return self.N[q] @ V
+    def _correction(self, t: float, batch: Batch[Array], values: Array, P: Correction) -> Array:
+        return self._corrected(P, values, 1.0)
 
 
 @lru_cache(maxsize=8)

@@ -156,9 +156,7 @@ class _Milstein(AffineNoise):
 
     def along(self, weights: Array, X: Array, ones: Any) -> Array:
         """Return Σ_q weights[q] b_q(X). `weights` has a column for each state, or one for all."""
-        total = np.zeros(X.shape)
-        for N, weight in zip(self.N, weights, strict=True):
-            total += (N @ X) * weight
+        total = self.matrices.weighted(np.broadcast_to(weights, (self.count, X.shape[1])), X)
         return total if self.B is None else total + (self.B @ weights) * ones
 
     def _b(self, q: int, X: Array, ones: Any) -> Array:
@@ -171,7 +169,7 @@ class _Milstein(AffineNoise):
 
     def _c(self, P: Correction, X: Array, ones: Any) -> Array:
         """Return c dt, the Stratonovich drift over one step, for each column of X."""
-        return sum((self._Db(q, q, P, X, ones) for q in range(self.count)), np.zeros(1)) * P.dt / 2
+        return self.matrices.derivatives(P, X, ones) * (P.dt / 2)
 
     def _after_drift(self, P: Correction, X: Array, ones: Any, share: float = 1.0) -> Array:
         """Return X + share · E⁻¹ c dt for a Stratonovich equation, and X for an Itô equation."""
