@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from ..base.arrays import Array, add_multiple, length, tile_width, tiles
-from ..base.costs import L2_TILE, LARGE_TILE, NARROWEST_PASS
+from ..base.costs import L2_TILE, LARGE_TILE, LARGEST_PASS_TILE, NARROWEST_PASS, QUICK_PRODUCT
 from ..base.parallel.team import Team
 from ..base.state.ensemble import FullState, PowerSums
 from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
@@ -56,7 +56,8 @@ def full_tile(step: Step) -> int:
     # Each tile reads a dense matrix of the noise anew, so a wide matrix needs wider tiles.
     matrices = (getattr(b, "B", None) for b in model.noise_terms)
     dense = sum(B.shape[1] for B in matrices if isinstance(B, np.ndarray))
-    least = max(step.rule.batch, min(NARROWEST_PASS, dense // 4))
+    widest = tile_width(model.dimension, LARGEST_PASS_TILE, NARROWEST_PASS)
+    least = max(step.rule.batch, min(dense // 4, QUICK_PRODUCT, widest))
     return tile_width(model.dimension * model.depth, L2_TILE, least)
 
 
