@@ -40,9 +40,9 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     # particles. Both depend on how a step evaluates the increment: from a sample of the particles,
     # as low-rank factors if the model is affine, or else for all particles, a few at a time.
     may_sample = method.evaluation != "exact" and can_sample(model, method)
-    sizes = FitSizes.of(model, settings.start) if may_sample else None
+    sizes = FitSizes.of(model, settings.start, method.order) if may_sample else None
     if sizes and (method.evaluation == "sampled" or sizes.sampling_pays(settings.particles, rank)):
-        model = model.recorded(settings.start)
+        model = model.recorded(settings.start).at_order(method.order).for_fitting()
         sample = 2 * rank + 4
         long, wide = (4 * sample + 6 * rank) / processes + 12, 2 * rank + sample
         structures = filter(None, (term.structure for term in model.terms))

@@ -65,7 +65,8 @@ class Work:
         self._values = sum(q.size for q in quantities if q.function)
         self._finals = sum(q.kind == "final" for q in quantities)
         # The points and the readings of each nonlinear term. An unknown one is taken as entrywise.
-        nonlinear = model.recorded(problem.start).nonlinear
+        self._fitted = model.recorded(problem.start).for_fitting()
+        nonlinear = self._fitted.nonlinear
         structures = [term.structure for term in nonlinear if not _is_operator(term)]
         self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
         self._operators = sum(
@@ -103,10 +104,10 @@ class Work:
         return pilot_noises(self._problem.model, round(rank))
 
     def _rows(self, rank: float, filled: float) -> float:
-        noises = [b for b in self._model.noise_terms if isinstance(b, AffineNoise)]
+        noises = [b for b in self._fitted.noise_terms if isinstance(b, AffineNoise)]
         additive = sum(b.count for b in noises if not b.multiplicative)
         additive -= self._model.noises - self._noises(rank)
-        linear = sum(b.count for b in noises if b.multiplicative)
+        linear = sum(b.count for b in noises if b.multiplicative and not b.structure)
         blocks = linear + (linear * (linear + 1) // 2 if self._order > 1 else 0)
         fitted = (1.3 * rank + 2) * len(self._terms) * self._order
         return rank * (1 + blocks) + additive + filled * fitted

@@ -69,7 +69,7 @@ class Integrator:
         stepped = model if method.full_order else team.each(model.scaled)
         self._fit_sizes = None  # set if the run may choose to sample
         if method.evaluation == "auto" and can_sample(stepped, method):
-            self._fit_sizes = team.decide(FitSizes.of, stepped, begins)
+            self._fit_sizes = team.decide(FitSizes.of, stepped, begins, method.order)
         self.rules = rules or RuleBook(team, stepped.at_order(method.order), method, room)
         history = model.initial.history(measures=method.shadows > 0)
         # The seed is keyed by the start, so that a continued run draws new noise.

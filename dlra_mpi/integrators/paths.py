@@ -8,7 +8,8 @@ with few rows in Δ = Fᵀ Z. The three paths are:
     sampled   thin factors are fitted to the nonlinear terms, from a few particles and points
     tiled     every particle is formed and evaluated in full, in blocks that fit the cache
 
-An increment that would need too many rows in F takes the tiled path too, if it can.
+A linear noise with many matrices would need too many rows in F. Beside a nonlinear term it is
+fitted like one. Any other increment with too many rows takes the tiled path, if it can.
 
 The thin and sampled paths cost O((d + M) k²), and the tiled path O(d k M). The choice depends on
 sizes and on counts that are part of the run's state, never on timings, so a run is reproducible.
@@ -19,6 +20,7 @@ The k rows of U (k×d) are the basis, and Y (k×M) has a column of coordinates f
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ..base import costs
@@ -34,6 +36,7 @@ from ..evaluation.thin.sweep import solved, thin_sweep
 from ..evaluation.tiled.projection import projected_factor
 from ..evaluation.tiled.sweep import tiled_sweep
 from ..models.model import Model
+from ..models.terms.protocol import Block
 from .mean_row import mean_as_offset
 from .method import UNTESTED, Formulation, Method
 
@@ -63,7 +66,10 @@ def why_not_sampled(model: Model, formulation: Formulation, order: int) -> str |
 
 def can_sample(model: Model, method: Method) -> bool:
     """Return whether the model has nonlinear terms and the sampled path supports it. Local."""
-    return bool(model.nonlinear) and not why_not_sampled(model, method.formulation, method.order)
+    # At order 2, a linear noise with many matrices counts as nonlinear.
+    stepped = model.at_order(method.order)
+    is_fitted = model.nonlinear or (stepped.nonlinear and stepped.for_fitting().can_be_fitted)
+    return bool(is_fitted) and not why_not_sampled(model, method.formulation, method.order)
 
 
 def can_stay_thin(model: Model) -> bool:
@@ -81,9 +87,9 @@ class FitSizes:
     recording: float  # the nanoseconds that a step spends on the recordings of plain drifts
 
     @classmethod
-    def of(cls, model: Model, t: float) -> "FitSizes | None":
+    def of(cls, model: Model, t: float, order: int) -> "FitSizes | None":
         """Return the sizes at the time t, or None if a drift's terms cannot be found. Local."""
-        recorded, terms = model.recorded(t), []
+        recorded, terms = model.recorded(t).at_order(order).for_fitting(), []
         for term in recorded.nonlinear:
             if (f := term.structure) is not None:
                 terms.append((f.points, sum(L.cost for L in f.operators), length(term.noises)))
@@ -123,6 +129,11 @@ def tries_sampling(
     return sizes.sampling_pays(particles, rank)
 
 
+def _is_thin(blocks: list[Block], state: State) -> bool:
+    most = costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
+    return sum(block.size for block in blocks) <= most
+
+
 @dataclass
 class Paths:
     """Chooses the path of each evaluation in one step. Methods are collective unless marked."""
@@ -151,20 +162,35 @@ class Paths:
 
     def _thin_factors(self, step: Step, state: State, request: Request) -> list[Factor] | None:
         """Return the factors from the thin or sampled path, or None if the tiled path is needed."""
-        fitted: list[Factor] = []
+        for form in self._forms(step, state, request):
+            if (factors := self._factors_of(form, state, request)) is not None:
+                return factors
+        self._tally["exact"] = 1
+        return None
+
+    def _forms(self, step: Step, state: State, request: Request) -> Iterator[Step]:
+        """Yield the step with each form of its terms that may give thin factors, quickest first."""
         is_untested = self.method.evaluation == UNTESTED
         if is_untested or self.samples:
             if (recorded := with_recorded(step, state, request.stage.t)) is None:
                 if is_untested:
                     raise RunError("the terms of a drift could not be found")
-                self._tally["exact"] = 1
-                return None
-            step = recorded
+                return
+            step, terms = recorded, [b.for_fitting(step.model.linear) for b in recorded.terms]
+            # If all terms are affine, the tiled path does not form X, and is as quick as a fit.
+            if terms != step.terms and (step.nonlinear or is_untested):
+                blocks = step.blocks(request.stage, state)
+                if not (_is_thin(blocks, state) and all(b.structure for b in step.nonlinear)):
+                    yield step.only(terms)
+        yield step
+
+    def _factors_of(self, step: Step, state: State, request: Request) -> list[Factor] | None:
+        """Return exact factors of the affine terms and fitted ones of the others, or None."""
+        fitted: list[Factor] = []
         # The blocks are the exact thin factors of the affine terms, before L⁻¹.
         blocks = step.blocks(request.stage, state)
-        vectors = sum(block.size for block in blocks)
-        is_thin = vectors <= costs.THIN_FACTORS + costs.THIN_FACTORS_PER_RANK * state.rank
-        if is_untested:  # never the tiled path, which has no particle map
+        vectors, is_thin = sum(block.size for block in blocks), _is_thin(blocks, state)
+        if self.method.evaluation == UNTESTED:  # never the tiled path, which has no particle map
             if step.nonlinear:
                 fitted = untested_factors(step, state, request, self.method.rank_limit)
                 self.approximate = True
@@ -176,13 +202,11 @@ class Paths:
                 # when it is sampled only sends the step to the tiled path.
                 found = sampled_factors(step, state, request, self.method.evaluation == "auto")
             if found is None:
-                self._tally["exact"] = 1
                 return None
             fitted, grew = found
             self._tally["grew"] += grew
             self.approximate = True
         elif not is_thin and step.rule.transposes:
-            self._tally["exact"] = 1
             return None
         return [*(solved(step, state, block) for block in blocks), *fitted]
 

@@ -68,6 +68,11 @@ class Model:
         return [term for term in self.terms if not term.affine]
 
     @property
+    def can_be_fitted(self) -> bool:
+        """Whether every nonlinear term has a structure."""
+        return all(term.structure for term in self.nonlinear)
+
+    @property
     def plain(self) -> list[PlainDrift]:
         """The drifts that declare no structure."""
         return [term for term in self.drifts if isinstance(term, PlainDrift)]
@@ -89,6 +94,10 @@ class Model:
         for drift in self.plain:
             found[drift] = [drift] if isinstance(terms := drift.recorded(t), str) else terms
         return replace(self, drifts=[new for old in self.drifts for new in found.get(old, [old])])
+
+    def for_fitting(self) -> "Model":
+        """Return the model with `pieces` for each linear noise that has many matrices."""
+        return replace(self, noise_terms=[b.for_fitting(self.linear) for b in self.noise_terms])
 
     @property
     def noises(self) -> int:

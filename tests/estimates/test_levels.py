@@ -6,6 +6,7 @@ import reference as ref
 import term_models
 from cases import NOISES, RULES, case, commuting, ensemble
 from levels_of import outcomes, states, worker_for
+from linear_noises import reaction
 
 import dlra_mpi as dlra
 from dlra_mpi.base.keyed import Increments
@@ -95,6 +96,8 @@ MODELS = {
     "plain entrywise drift": lambda: started(1.0, drift=lambda t, X: -(X**3)),
     "Stratonovich": lambda: started(1.0, calculus="stratonovich"),
     "mass and linear noise": lambda: commuting("linear", 12),
+    "many linear noises": lambda: reaction("rotation", calculus="stratonovich"),
+    "many linear noises alone": lambda: reaction("diagonal", drift=None),
     "Gaussian": lambda: started(dlra.Gaussian(1.0, factor=0.1 * ensemble(48, 2, 2))),
     "particles": lambda: started(1 + ensemble(48, 30, 2), scale=np.linspace(1, 3, 48)),
     "sampler": sampled,

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.sparse as sp
-from cases import ensemble, final
-from linear_noises import COMMUTING, COUNT, matrices
+from cases import against_full_order, ensemble, final
+from linear_noises import COMMUTING, COUNT, matrices, reaction
+from support import snapshots
 
 import dlra_mpi as dlra
+from dlra_mpi.integrators import paths
 
 CALCULI = ("ito", "stratonovich")
+RUN = {"end": 0.2, "step": 0.05, "particles": 400}
 
 
 def mass(kind, d):
@@ -56,3 +59,83 @@ def test_a_step_of_order_2_is_milsteins(kind, calculus):
         d, mass=E, noise=dlra.LinearNoise(matrices(kind, d)), calculus=calculus, initial=X
     )
     assert ref.relative(final(sde, dt, dt, order=2, formulation="full-order"), truth) < 1e-13
+    fitted = dlra.solve(sde, end=dt, step=dt, seed=1, order=2, evaluation="sampled", tolerance=1e-9)
+    assert sampled_steps(fitted) == 1
+    assert ref.relative(fitted.particles(), truth) < 1e-9
+
+
+def sampled_steps(result):
+    return result._index.summary["events"].get("sampled", 0)
+
+
+@pytest.mark.parametrize("calculus", CALCULI)
+@pytest.mark.parametrize(
+    ("kind", "order", "changes"),
+    [
+        ("diagonal", 1, {"mass": mass("full", 96)}),
+        ("rotation", 1, {"scale": np.linspace(1, 2, 96)}),
+        ("transport", 1, {}),
+        ("local", 1, {}),
+        ("diagonal", 2, {"drift": None, "mass": mass("lumped", 96)}),
+        ("rotation", 2, {"scale": np.linspace(1, 2, 96)}),
+        ("uniform transport", 2, {}),
+    ],
+)
+def test_every_step_is_sampled_and_meets_the_tolerance(kind, order, changes, calculus):
+    start = 0.5 + 0.2 * np.cos(np.outer(np.arange(96) / 96 * 2 * np.pi, range(24)))
+    start = dlra.Gaussian(start[:, 1], factor=(start - 0.5) / np.arange(1, 25))
+    other = dlra.AdditiveNoise(0 * start.mean)  # so that the linear noise has later rows of ΔW
+    noise = [other, dlra.LinearNoise(matrices(kind, 96))]
+    sde = reaction(kind, calculus=calculus, initial=start, noise=noise, **changes)
+    result, error = against_full_order(
+        sde, order=order, evaluation="sampled", tolerance=1e-3, **RUN
+    )
+    assert sampled_steps(result) == 4
+    assert error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("formulation", "scheme"),
+    [("do", "staggered"), ("gramian", "forward"), ("gramian", "splitting"), ("three-term", None)],
+)
+def test_a_fixed_rank_gets_what_exact_evaluation_gives(formulation, scheme):
+    sde = reaction("diagonal", calculus="stratonovich", initial=0.5 + 0.3 * ensemble(96, 400, 18))
+    run = RUN | {"rank": 18, "formulation": formulation, "scheme": scheme, "seed": 1, "shadows": 0}
+    exact, fitted = (dlra.solve(sde, evaluation=way, **run) for way in ("exact", "sampled"))
+    full = final(sde, formulation="full-order", **RUN)
+    assert sampled_steps(fitted) == 4
+    gap = ref.pathwise(fitted.particles(), exact.particles())
+    assert gap < 0.1 * ref.pathwise(exact.particles(), full)
+
+
+@pytest.mark.parametrize(("order", "steps"), [(1, 0), (2, 4)])
+def test_a_linear_model_is_fitted_only_where_exact_factors_need_every_pair_of_noises(order, steps):
+    sde = reaction("diagonal", 2000, drift=None)
+    result, error = against_full_order(sde, order=order, **RUN | {"particles": 3000})
+    assert sampled_steps(result) == steps
+    assert error < 1e-2
+
+
+def test_exact_factors_take_over_from_a_fit_that_fails(monkeypatch):
+    fit, failures = paths.sampled_factors, []
+
+    def failing(step, *rest):
+        failures.append(any(term.multiplicative for term in step.nonlinear))
+        return None if failures[-1] else fit(step, *rest)
+
+    monkeypatch.setattr(paths, "sampled_factors", failing)
+    monkeypatch.setattr(paths.costs, "LARGEST_FACTOR_SHARE", 99)
+    monkeypatch.setattr(paths.costs, "THIN_FACTORS", 0)
+    result, error = against_full_order(reaction("diagonal"), evaluation="sampled", **RUN)
+    assert failures == [True, False] * 4
+    assert sampled_steps(result) == 4
+    assert error < 1e-2
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_resume_repeats_a_fitted_run(tmp_path, order):
+    sde = reaction("rotation", calculus="stratonovich")
+    run = RUN | {"evaluation": "sampled", "order": order, "output": tmp_path, "tolerance": 1e-4}
+    whole = final(sde, every=2, **run)
+    snapshots(tmp_path)[-1].unlink()
+    assert np.array_equal(final(sde, resume=True, **run), whole)

@@ -160,7 +160,7 @@ def test_a_singular_covariance_is_not_inverted():
 
 
 def test_more_factors_than_unknowns_go_through_tiles():
-    noise = dlra.LinearNoise([0.01 * q * sp.eye_array(50) for q in range(40)])
+    noise = dlra.LinearNoise([np.full((50, 50), 2e-4 * q) for q in range(40)])
     sde = dlra.SDE(50, drift=allen_cahn(50).drift, noise=noise, initial=ensemble(50, 99, 5))
     result = dlra.solve(sde, end=0.02, step=0.01, seed=1, rank=5, evaluation="sampled")
     assert "2 more were evaluated exactly" in str(result)

@@ -5,6 +5,7 @@ import pytest
 import reference as ref
 from cases import LOW_RANK, NOISES, RULES, case, commuting, ensemble, final
 from hard_models import string
+from linear_noises import reaction
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import EXAMPLES
@@ -51,6 +52,14 @@ def test_every_formulation_and_noise(same, formulation, noise):
 @pytest.mark.parametrize("formulation", ["gramian", "three-term"])
 def test_every_scheme(same, formulation, scheme):
     same(case("scaled").sde(ensemble(6, 43, 3)), formulation=formulation, scheme=scheme, rank=3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [("transport", {"rank": 18}), ("rotation", {"order": 2, "tolerance": 1e-4})]
+)
+def test_a_fitted_linear_noise(same, kind, method):
+    sde = reaction(kind, 50, calculus="stratonovich", initial=0.3 * ensemble(50, 101, 18))
+    same(sde, evaluation="sampled", **method)
 
 
 @pytest.mark.parametrize("formulation", ["gramian", "three-term"])

@@ -13,6 +13,7 @@ Stratonovich equation and 0 for an Itô equation; some low-rank formulations add
 Nothing here communicates between MPI processes.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -27,12 +28,17 @@ from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ..calls import Parameters
+from ..linear.part import LinearPart
 from ..operators import rows_divided, similar
 from .calculus import Correction
 from .drift import drift_block
 from .noise import Noise, NoiseTerm, dot_like
 from .noise_matrices import NoiseMatrices
-from .protocol import Batch, Block, Place, Record, Stage
+from .noise_stencil import NoiseStencil
+from .protocol import Batch, Block, Piece, Place, Record, Stage
+
+# Up to this many matrices, the exact blocks are hardly more rows than a fit would have.
+FEW_MATRICES = 8
 
 
 class LinearNoise(Noise):
@@ -71,16 +77,35 @@ class AffineNoise(NoiseTerm):
     """
 
     affine = True
+    _order = 1  # of the step whose increment this term is
+    _stencil: NoiseStencil | None = None  # set in the result of `for_fitting`
 
     def __init__(self, kind: str, place: Place, N: list[Matrix], B: Matrix) -> None:
         super().__init__(kind, place, len(N) or B.shape[1])
         self.N, self.B, self.multiplicative = N, B, bool(N)
         self.matrices = NoiseMatrices(N, B)
+        self._fittable: tuple[LinearPart, NoiseStencil | None] | None = None  # for the latest E
+
+    def for_fitting(self, linear: LinearPart) -> Self:
+        if len(self.N) <= FEW_MATRICES or self.B is not None or not self.matrices.pattern:
+            return self
+        if self._fittable is None or self._fittable[0] is not linear:
+            pattern = self.matrices.pattern
+            self._fittable = linear, NoiseStencil.of(self.name, pattern, linear, self._order)
+        if (stencil := self._fittable[1]) is None:
+            return self
+        term = copy.copy(self)
+        term.affine, term.structure, term._stencil = False, stencil.structure, stencil
+        return term
+
+    def pieces(self, stage: Stage) -> list[Piece]:
+        return [self._stencil.piece(self.noises, stage.dt)] if self._stencil else []
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """Return one block with F = Bᵀ for additive noise, or else one for each Brownian motion.
 
-        In the second case a block for the drift correction comes first, unless P is 0.
+        In the second case a block for the drift correction comes first, unless P is 0. If the
+        noise is fitted, that block is the only one.
         """
         B, own, P = self.B, self.noises, stage.correction
         if not self.N:
@@ -105,7 +130,7 @@ class AffineNoise(NoiseTerm):
             return Block(size, partial(self._image, q), z, covariance)
 
         drifts = [drift_block(stage, size, correction)] if P else []
-        return [*drifts, *map(kick, range(self.count))]
+        return drifts if self._stencil else [*drifts, *map(kick, range(self.count))]
 
     def _corrected(self, P: Correction, X: Array, ones: Any) -> Array:
         """Return √dt Σ_q N_q P b_q for each column of X. `ones` is as in `_image`."""

@@ -28,6 +28,7 @@ from ...base.arrays import Array, Indices, Matrix, add_multiple
 from ...base.state.ensemble import Basis, State
 from ...base.times import model_time
 from ..calls import Parameters
+from ..linear.part import LinearPart
 from .calculus import Correction
 from .functions import Structure
 
@@ -187,6 +188,13 @@ class ModelTerm(ABC):
     def pieces(self, stage: Stage) -> list[Piece]:
         """Return the increment of a term that has a `structure` as a sum of pieces."""
         return []
+
+    def for_fitting(self, linear: LinearPart) -> Self:
+        """Return this term, or a copy that has `pieces` in place of a great many `blocks`.
+
+        Only the sampled path may take the copy, since it adds up both kinds of a term's parts.
+        """
+        return self
 
     def why_not_sampled(self, correction: Correction) -> str | None:
         """Return why the sampled path cannot take this term and what to change, or else None."""

@@ -32,9 +32,9 @@ from ...base.round_off import SUMMED_ROUND_OFF, UNDERFLOW
 from ...base.state.ensemble import State
 from ...base.state.units import times_scale, with_ones
 from ..linear.part import LinearPart
-from ..operators import trial_columns
+from ..operators import FunctionOperator, Operator, trial_columns
 from .calculus import Correction
-from .linear_noise import AffineNoise
+from .linear_noise import FEW_MATRICES, AffineNoise
 from .noise import NoiseTerm, dot_like
 from .protocol import Batch, Block, Contribution, OnRows, Piece, Stage
 from .scaled_noise import EntrywiseNoise
@@ -42,9 +42,6 @@ from .scaled_noise import EntrywiseNoise
 # Noises count as commuting if their commutator is at most this fraction of the products in it. The
 # error of an iterative solve with E is smaller.
 _COMMUTATOR_RTOL = 1e-8
-# Φ is kept as low-rank products for at most this many Brownian motions of linear noise, because it
-# needs a product for each pair of them. With more, the particles are evaluated in full.
-_MOST_LOW_RANK_NOISES = 8
 
 
 def at_second_order(noises: Sequence[NoiseTerm]) -> list[NoiseTerm]:
@@ -143,6 +140,8 @@ class _Milstein(AffineNoise):
     In terms of that Φ, a Stratonovich equation has Φ(X + E⁻¹ c dt) + c(X + ½ E⁻¹ c dt) dt.
     """
 
+    _order = 2
+
     def __init__(self, noises: Sequence[AffineNoise]) -> None:
         d, B = noises[0].place.dimension, None
         N = [N for b in noises for N in b.N or [sp.csr_array((d, d))] * b.count]
@@ -152,7 +151,8 @@ class _Milstein(AffineNoise):
         super().__init__(noises[0].kind, noises[0].place, N, B)
         # The rows of ΔW that drive this term. Other noises' rows may lie between, so no slice fits.
         self._own = np.concatenate([np.arange(b.noises.start, b.noises.stop) for b in noises])
-        self.affine = self.count <= _MOST_LOW_RANK_NOISES
+        # Exact factors need a block for each pair of Brownian motions.
+        self.affine = self.count <= FEW_MATRICES
 
     def along(self, weights: Array, X: Array, ones: Any) -> Array:
         """Return Σ_q weights[q] b_q(X). `weights` has a column for each state, or one for all."""
@@ -179,16 +179,37 @@ class _Milstein(AffineNoise):
         P, X, dW = stage.correction, batch.states, batch.dW[self._own]
         ahead = self._after_drift(P, X, 1.0)
         kick = self.along(dW, ahead, 1.0)
-        kick += self.along(dW, P.through_mass(kick), 0.0) / 2 - self._c(P, ahead, 1.0)
-        return Contribution(kick=kick + self._c(P, (X + ahead) / 2, 1.0) if P else kick)
+        kick += self.along(dW, P.through_mass(kick), 0.0) / 2 + self._fixed(P, X, ahead, 1.0)
+        return Contribution(kick=kick)
+
+    def _fixed(self, P: Correction, X: Array, ahead: Array, ones: Any) -> Array:
+        """Return the part of Φ that has no ΔW in it. `ahead` is `_after_drift` of X."""
+        return self._c(P, (X - ahead) / 2, 0.0) if P else -self._c(P, X, ones)
+
+    def pieces(self, stage: Stage) -> list[Piece]:
+        if self._stencil is None:
+            return []
+        P, piece = stage.correction, self._stencil.piece(self._own, stage.dt)
+
+        def ahead(read: Operator) -> Operator:
+            return FunctionOperator(lambda X: read(self._after_drift(P, X, 0.0)), read.shape)
+
+        reads = [ahead(read) if P else read for read in piece.structure.reads]
+        return [replace(piece, structure=replace(piece.structure, reads=reads))]
 
     def blocks(self, stage: Stage, state: State) -> list[Block]:
         """Return Φ as low-rank products: one for each ΔW_q, and one for each pair q ≤ r.
 
-        A Stratonovich equation has one more, for c dt. With more than _MOST_LOW_RANK_NOISES
-        Brownian motions the list is empty, and `evaluate` is used instead.
+        A Stratonovich equation has one more, for c dt. With many Brownian motions the list is
+        empty and `evaluate` is used instead, or it has only what the fitted `pieces` leave.
         """
         P, size, own = stage.correction, self._block_size(state), self._own
+
+        def fixed(rows: Array, ones: Array) -> Array:
+            return self._fixed(P, rows.T, self._after_drift(P, rows.T, ones), ones).T
+
+        if self._stencil is not None:
+            return [Block(size, fixed, lambda y: with_ones(y.states, size))]
 
         def block(
             image: Callable[..., Array], weight: Callable[..., Any], share: float = 1.0
