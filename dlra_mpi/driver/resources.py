@@ -42,7 +42,7 @@ def memory_per_process(model: Model, settings: Settings, rank: int, processes: i
     may_sample = method.evaluation != "exact" and can_sample(model, method)
     sizes = FitSizes.of(model, settings.start, method.order) if may_sample else None
     if sizes and (method.evaluation == "sampled" or sizes.sampling_pays(settings.particles, rank)):
-        model = model.recorded(settings.start).at_order(method.order).for_fitting()
+        model = model.for_fitting(settings.start, method.order)
         sample = 2 * rank + 4
         long, wide = (4 * sample + 6 * rank) / processes + 12, 2 * rank + sample
         structures = filter(None, (term.structure for term in model.terms))

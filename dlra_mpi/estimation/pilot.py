@@ -65,7 +65,7 @@ def pilot_model(problem: Problem) -> Model | str:
         return why
     if whys := unrecorded(model, X, t):
         return whys[0]
-    if not reduced.recorded(t).at_order(problem.method.order).for_fitting().can_be_fitted:
+    if not reduced.for_fitting(t, problem.method.order).can_be_fitted:
         return "at order 2 a replay cannot take so many matrices of this LinearNoise. Try order = 1"
     if what := needs_all_rows(model, X, t):
         return f"{what} does not work on some of the rows. {USE_FIELDS}"

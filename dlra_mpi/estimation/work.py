@@ -65,7 +65,7 @@ class Work:
         self._values = sum(q.size for q in quantities if q.function)
         self._finals = sum(q.kind == "final" for q in quantities)
         # The points and the readings of each nonlinear term. An unknown one is taken as entrywise.
-        self._fitted = model.recorded(problem.start).for_fitting()
+        self._fitted = model.for_fitting(problem.start)
         nonlinear = self._fitted.nonlinear
         structures = [term.structure for term in nonlinear if not _is_operator(term)]
         self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]

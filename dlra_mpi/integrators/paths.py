@@ -66,10 +66,12 @@ def why_not_sampled(model: Model, formulation: Formulation, order: int) -> str |
 
 def can_sample(model: Model, method: Method) -> bool:
     """Return whether the model has nonlinear terms and the sampled path supports it. Local."""
-    # At order 2, a linear noise with many matrices counts as nonlinear.
-    stepped = model.at_order(method.order)
-    is_fitted = model.nonlinear or (stepped.nonlinear and stepped.for_fitting().can_be_fitted)
-    return bool(is_fitted) and not why_not_sampled(model, method.formulation, method.order)
+    if not model.nonlinear:
+        # At order 2 a linear noise with many matrices has no exact factors, and needs a fit too.
+        noises = model.at_order(method.order).nonlinear
+        if not noises or not all(b.for_fitting(model.linear).structure for b in noises):
+            return False
+    return not why_not_sampled(model, method.formulation, method.order)
 
 
 def can_stay_thin(model: Model) -> bool:
@@ -89,7 +91,7 @@ class FitSizes:
     @classmethod
     def of(cls, model: Model, t: float, order: int) -> "FitSizes | None":
         """Return the sizes at the time t, or None if a drift's terms cannot be found. Local."""
-        recorded, terms = model.recorded(t).at_order(order).for_fitting(), []
+        recorded, terms = model.for_fitting(t, order), []
         for term in recorded.nonlinear:
             if (f := term.structure) is not None:
                 terms.append((f.points, sum(L.cost for L in f.operators), length(term.noises)))

@@ -95,9 +95,13 @@ class Model:
             found[drift] = [drift] if isinstance(terms := drift.recorded(t), str) else terms
         return replace(self, drifts=[new for old in self.drifts for new in found.get(old, [old])])
 
-    def for_fitting(self) -> "Model":
-        """Return the model with `pieces` for each linear noise that has many matrices."""
-        return replace(self, noise_terms=[b.for_fitting(self.linear) for b in self.noise_terms])
+    def for_fitting(self, t: float, order: int = 1) -> "Model":
+        """Return the model as the sampled path takes it, in a step of this order at the time t.
+
+        Its plain drifts are recorded, and a linear noise with many matrices is a stencil.
+        """
+        model = self.recorded(t).at_order(order)
+        return replace(model, noise_terms=[b.for_fitting(self.linear) for b in model.noise_terms])
 
     @property
     def noises(self) -> int:
