@@ -15,7 +15,7 @@ PASS_TILE = 1 << 16  # 512 kB, for the tiled path, which holds few temporaries
 # In a narrower tile the products with U run at the speed of memory, which is worse than leaving the
 # cache. So the tiled path takes at least NARROWEST_PASS particles, as far as they fit in 64 MB.
 NARROWEST_PASS, LARGEST_PASS_TILE = 32, 1 << 23
-QUICK_PRODUCT = 128  # the particles from which a product with a long matrix is near full speed
+QUICK_PRODUCT = 128  # with this many particles, a product with a tall matrix is near full speed
 NARROWEST_FIT = 128  # least particles in a fit's call of the model; fewer are mostly overhead
 SHORTEST_ROW = 512  # least unknowns in a tile of unknowns; fewer are mostly overhead
 

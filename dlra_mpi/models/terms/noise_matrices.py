@@ -21,8 +21,8 @@ from ..operators import MatrixOperator, Operator
 from .calculus import Correction
 
 _DENSE_SHARE = 0.25  # a table of values is dense if more of it than this is filled
-# Σ_q N_q E⁻¹ N_q is formed if it has at most this many entries for each of all N_q together. A
-# matrix with a full row and a full column would make it dense.
+# Σ_q N_q E⁻¹ N_q is formed only if it has at most this many times as many entries as all the N_q
+# together. One matrix with a full row and a full column would make it dense.
 _MOST_FILL = 8
 _FEWEST_IN_TILE = 8  # particles that share a pass over the table of values
 
@@ -69,7 +69,7 @@ class Pattern:
         if (self.row_lengths == 1).all():
             return None
         count = len(self.columns)
-        kind = np.int32 if count < 2**31 else np.int64  # the compiled product needs the first
+        kind = np.int32 if count < 2**31 else np.int64  # our compiled product needs int32
         starts = np.append(0, np.cumsum(self.row_lengths)).astype(kind)
         return MatrixOperator(sp.csr_array((np.ones(count), np.arange(count, dtype=kind), starts)))
 
@@ -79,7 +79,7 @@ class NoiseMatrices:
 
     def __init__(self, N: Sequence[Matrix], B: Matrix) -> None:
         self._N, self._B = N, B
-        self._linear: LinearPart | None = None  # the following two belong to its E
+        self._linear: LinearPart | None = None  # whose E is in `_square` and `_constant`
         self._square: Operator | None = None
         self._constant: Array | None = None
 

@@ -4,6 +4,9 @@ At the rank k, the exact factors of N(ΔW) x = Σ_q ΔW_q N_q x have k rows for 
 But entry i of that sum is Σⱼ N(ΔW)ᵢⱼ xⱼ over a few j, and so can be evaluated by itself. A fit to
 some of the entries needs far fewer than m k rows if the noise is smooth.
 
+An *arm* of the stencil is one summand of that sum, taken in all rows i at once. A tridiagonal
+matrix so has three arms.
+
 A step of order 2 adds ½ N(ΔW) E⁻¹ N(ΔW) x. For a diagonal mass matrix E, that is a stencil too.
 There are d unknowns. Nothing here communicates between MPI processes.
 """
