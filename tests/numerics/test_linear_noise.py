@@ -10,6 +10,9 @@ from support import snapshots
 
 import dlra_mpi as dlra
 from dlra_mpi.integrators import paths
+from dlra_mpi.models.model import Model
+from dlra_mpi.models.terms.noise_stencil import NoiseStencil
+from dlra_mpi.models.terms.protocol import Batch
 
 CALCULI = ("ito", "stratonovich")
 RUN = {"end": 0.2, "step": 0.05, "particles": 400}
@@ -106,6 +109,19 @@ def test_a_fixed_rank_gets_what_exact_evaluation_gives(formulation, scheme):
     assert sampled_steps(fitted) == 4
     gap = ref.pathwise(fitted.particles(), exact.particles())
     assert gap < 0.1 * ref.pathwise(exact.particles(), full)
+
+
+def test_the_stencil_gives_the_diffusion_matrix_at_any_points():
+    """The diagonals are independent: with proportional ones, a wrong transpose would not show."""
+    d, dt, points = 24, 0.1, np.array([0, 3, 4, 11, 23])
+    diagonals = np.random.default_rng(0).standard_normal((COUNT, 3, d))
+    N = [sp.dia_array((own, [-1, 0, 2]), shape=(d, d)) for own in diagonals]
+    X, model = ensemble(d, 5, 3), Model.of(dlra.SDE(d, noise=dlra.LinearNoise(N)))
+    pattern = model.noise_terms[0].matrices.pattern
+    piece = NoiseStencil.of("noise", pattern, model.linear, 1).piece(slice(0, COUNT), dt)
+    batch = Batch([read(X)[points] for read in piece.structure.reads], None, range(5))
+    b = np.hstack([each.toarray()[points] @ X for each in N])
+    assert ref.relative(piece.covariance(points)(batch), dt * b @ b.T) < 1e-13
 
 
 @pytest.mark.parametrize(("order", "steps"), [(1, 0), (2, 4)])
