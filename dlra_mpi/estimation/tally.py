@@ -14,7 +14,7 @@ from ..base.arrays import Array, Indices, tile_width, tiles
 from ..base.compiled.access import working_time
 from ..base.costs import L2_TILE, SHORTEST_ROW
 from ..base.errors import RunError
-from ..base.round_off import UNDERFLOW
+from ..base.round_off import SAFE_ROUND_OFF, UNDERFLOW
 from .blocks import Block
 from .outcome import Basis, Outcome
 from .quantities import MOMENTS, Quantity
@@ -52,7 +52,9 @@ class Tally:
         sums.reruns += [len(outcome.whole) * (outcome.y is not None) for outcome in outcomes]
         for name in outcomes[0].values:
             values = [outcome.values[name].T - self._centres[name] for outcome in outcomes]
-            sums.of[name].ties += (values[0] == 0).sum(axis=0)
+            # A replay gives the values of an atom of the law only up to round-off.
+            is_tied = np.abs(values[0]) <= SAFE_ROUND_OFF * np.abs(self._centres[name])
+            sums.of[name].ties += is_tied.sum(axis=0)
             _add(sums.of[name], _variables(values, 1), everyone, everyone)
         if not self._moments:
             return

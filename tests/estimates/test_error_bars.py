@@ -7,6 +7,7 @@ from levels_of import particles_of
 from scipy.stats import binom
 
 import dlra_mpi as dlra
+from dlra_mpi.estimation import blend
 from dlra_mpi.models.examples import allen_cahn
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -138,3 +139,16 @@ def test_small_groups_that_miss_a_heavy_tail_do_not_pull_the_answer_down():
     known = KNOWN["heavy_tail"]()
     scores = np.array([known.scores(known.estimate(seed))["variance"] for seed in range(16)])
     assert (scores <= 2).sum() >= binom.ppf(1e-3, 16, 0.95)
+
+
+def test_an_atom_whose_values_differ_by_round_off_is_still_an_atom(monkeypatch):
+    """Most particles have one value, so the error bar must allow for a jump of the whole range."""
+
+    def clipped(X):
+        return np.maximum(X[128], level) * (1 + 1e-14 * np.sin(1e3 * X[50]))
+
+    sde, jumps, found = allen_cahn(256), blend._jumps, []
+    level = np.quantile(dlra.solve(sde, particles=200, **RUN).particles()[128], 0.95)
+    monkeypatch.setattr(blend, "_jumps", lambda *all: found.append(jumps(*all)) or found[-1])
+    dlra.estimate(sde, {"q": clipped}, refine=False, accuracy=0.05, **RUN)
+    assert found[-1][0] > 0
