@@ -16,6 +16,7 @@ from ..base.arrays import tile_width
 from ..base.costs import LARGE_TILE
 from ..models.terms.additive_noise import OperatorTerm
 from ..models.terms.linear_noise import AffineNoise
+from ..models.terms.protocol import ModelTerm
 from .leading_noise import pilot_noises
 from .levels import Level
 from .pilot import pilot_particles
@@ -38,6 +39,17 @@ _MOST_PATH_VALUES = 1 << 24  # numbers that a block may hold for its path quanti
 
 def _is_operator(term: object) -> TypeGuard[OperatorTerm]:
     return isinstance(term, OperatorTerm)
+
+
+def _sizes_of(terms: Sequence[ModelTerm], d: int) -> tuple[list[tuple[int, int]], float]:
+    """Return the points and the readings of each term, and the time of all their operators.
+
+    A term of unknown structure is taken as entrywise.
+    """
+    structures = [term.structure for term in terms]
+    operators = (op for s in structures if s for op in s.operators)
+    time = sum(op.cost or _SPARSE * getattr(op.matrix, "nnz", 0) for op in operators)
+    return [(s.points, len(s.reads)) if s else (d, 1) for s in structures], time
 
 
 class Work:
@@ -64,20 +76,14 @@ class Work:
         self._outputs = sum(len(q.outputs.names) for q in quantities if q.outputs)
         self._values = sum(q.size for q in quantities if q.function)
         self._finals = sum(q.kind == "final" for q in quantities)
-        # The points and the readings of each nonlinear term. An unknown one is taken as entrywise.
         self._fitted = model.for_fitting(problem.start)
-        nonlinear = self._fitted.nonlinear
-        structures = [term.structure for term in nonlinear if not _is_operator(term)]
-        self._terms = [(s.points, len(s.reads)) if s else (d, 1) for s in structures]
-        self._operators = sum(
-            op.cost or _SPARSE * getattr(op.matrix, "nnz", 0)
-            for s in structures
-            if s
-            for op in s.operators
-        )
-        self._full_step = self._solve + self._operators + _NORMAL * model.noises + 4 * _ENTRY * d
+        nonlinear = [term for term in self._fitted.nonlinear if not _is_operator(term)]
+        self._terms, self._operators = _sizes_of(nonlinear, d)
+        # Full order takes a linear noise as its matrices, below, and not as a term to be fitted.
+        own, operators = _sizes_of([b for b in nonlinear if not isinstance(b, AffineNoise)], d)
+        self._full_step = self._solve + operators + _NORMAL * model.noises + 4 * _ENTRY * d
         self._full_step += sum(b.operator.cost for b in model.noise_terms if _is_operator(b))
-        self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in self._terms)
+        self._full_step += _ENTRY * self._order * sum(n * (1 + r) for n, r in own)
         for noise in model.noise_terms:
             matrices = [getattr(noise, "B", None), *getattr(noise, "N", ())]
             if isinstance(noise, AffineNoise) and (pattern := noise.matrices.pattern):

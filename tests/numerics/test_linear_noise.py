@@ -9,6 +9,8 @@ from linear_noises import COMMUTING, COUNT, matrices, reaction
 from support import snapshots
 
 import dlra_mpi as dlra
+from dlra_mpi.estimation.levels import Level
+from dlra_mpi.estimation.work import Work
 from dlra_mpi.integrators import paths
 from dlra_mpi.models.model import Model
 from dlra_mpi.models.terms.noise_stencil import NoiseStencil
@@ -155,3 +157,19 @@ def test_a_resume_repeats_a_fitted_run(tmp_path, order):
     whole = final(sde, every=2, **run)
     snapshots(tmp_path)[-1].unlink()
     assert np.array_equal(final(sde, resume=True, **run), whole)
+
+
+def test_an_estimate_counts_a_fitted_noise_once_in_its_guess_of_full_order(monkeypatch):
+    guesses, made = [], Work.__init__
+
+    def noted(self, *arguments):
+        made(self, *arguments)
+        guesses.append(self.particle(Level(0)))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Work, "__init__", noted)
+    for few in (COUNT - 1, COUNT):
+        monkeypatch.setattr("dlra_mpi.models.terms.linear_noise.FEW_MATRICES", few)
+        with pytest.raises(KeyboardInterrupt):
+            dlra.estimate(reaction("diagonal"), {"m": "mean"}, end=0.1, step=0.05, order=1, seed=1)
+    assert guesses[0] == guesses[1]
