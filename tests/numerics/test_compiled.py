@@ -5,6 +5,7 @@ import pytest
 import reference as ref
 import scipy.sparse as sp
 from cases import final
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import spsolve
 from support import snapshots
 
@@ -75,6 +76,10 @@ def test_extremes_gaps_and_powers(width):
     best, who = wide.farthest(directions, Y, np.zeros(0, int))
     assert np.array_equal(who, values.argmax(axis=1))
     assert best == pytest.approx(values.max(axis=1), rel=1e-13)
+    skip = np.union1d(who[who != 3], [0, 1, 2])[::-1]
+    Y[2, 3], values[:, skip] = 5.0, -np.inf  # the first column that is left has an extreme value
+    values[:, 3] = np.append(directions @ Y[:, 3], -directions @ Y[:, 3])
+    assert np.array_equal(wide.farthest(directions, Y, skip)[1], values.argmax(axis=1))
     assert wide.squared_gaps(Y, other) == pytest.approx(((Y - other) ** 2).sum(axis=1), rel=1e-13)
     sums = np.ones((2, width))
     wide.add_powers(Y, other[0], sums)
@@ -116,9 +121,37 @@ def test_solves_and_products_with_several_vectors(name, count):
     assert solver.solve(V, transposed=True) == pytest.approx(solved(matrix.T, V), abs=1e-11)
     assert wide.images(matrix, V) == pytest.approx((matrix @ V.T).T, abs=1e-13)
     for own, more, back in [(2.0, 1, True), (2.0, 0, True), (1.0, 0, False), (0.0, 1, False)]:
-        found = V.copy()
-        solver.update(found, own, added.copy() if more else None, back)
-        assert found == pytest.approx(solved(matrix, own * V + more * added) - back * V, abs=1e-11)
+        expected = solved(matrix, own * V + more * added) - back * V
+        for of_V, of_added in ("CC", "CF", "FC"):
+            found = V.copy(of_V)
+            solver.update(found, own, added.copy(of_added) if more else None, back)
+            assert found == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize("d", [1, 3, 8, 9, 16, 23])
+@pytest.mark.parametrize("coupling", [1e-60, 0.4, 1.9])
+def test_a_bidiagonal_recurrence_of_any_length_and_growth(d, coupling):
+    random = np.random.default_rng(7)
+    lower, upper, inverse = random.uniform(0.5, 1, (3, d)) * [[coupling], [-coupling], [1]]
+    L, U = np.eye(d) + np.diag(lower[1:], -1), np.eye(d) + np.diag(upper[:-1], 1)
+    V = random.standard_normal((5, d))
+    found = V.copy()
+    kernels("tridiagonal").solve(lower, inverse, upper, 1.0, 0.0, found, 0.0, found, found)
+    expected = solve_triangular(U, inverse[:, None] * solve_triangular(L, V.T, lower=True)).T
+    assert ref.relative(found, expected) < 1e-13
+
+
+@pytest.mark.parametrize("height", [1, 48, 49])
+@pytest.mark.parametrize("rows", [1, 4, 7])
+@pytest.mark.parametrize("width", [5, 1031])
+def test_a_product_with_a_tile(height, rows, width):
+    random = np.random.default_rng(8)
+    matrix, B = random.standard_normal((height, rows)).T, random.standard_normal((height, 1100))
+    out = np.ones((rows, width + 2))
+    wide.product(matrix, B[:, 3 : 3 + width], 1100, out=out[:, 1:-1])
+    assert ref.relative(out[:, 1:-1], matrix @ B[:, 3 : 3 + width]) < 1e-14
+    assert (out[:, [0, -1]] == 1).all()
+    assert ref.relative(wide.product(matrix, np.asfortranarray(B)), matrix @ B) < 1e-14
 
 
 @pytest.mark.parametrize("layout", ["C", "F"])

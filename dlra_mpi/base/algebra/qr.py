@@ -19,7 +19,7 @@ from ..arrays import Array
 from ..parallel.questions import Answer
 from ..parallel.team import Split, Team
 from ..round_off import HALF_PRECISION
-from .wide import forward_solve, gramian
+from .wide import forward_solve, gramian, product
 
 Test = Callable[[Array], bool]  # a test of a Gramian
 
@@ -48,7 +48,7 @@ class QR:
 
     def rows(self, rotation: Array | None = None) -> Array:
         """Return the slab of `rotation @ V`, or of V if there is no rotation. Local."""
-        return (self.mix if rotation is None else rotation @ self.mix) @ self.base
+        return product(self.mix if rotation is None else rotation @ self.mix, self.base)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class ShiftedFactors:
     def rows(self, rotation: Array | None = None) -> Array:
         """Return the slab of `rotation @ V`, or of V if there is no rotation. Local."""
         rotation = np.eye(len(self.R)) if rotation is None else rotation
-        return la.blas.dtrsm(1.0, self.R, rotation.T).T @ self.base
+        return product(la.blas.dtrsm(1.0, self.R, rotation.T).T, self.base)
 
 
 Factorisation = QR | ShiftedFactors
@@ -197,7 +197,7 @@ class Spectrum:
         Every process selects the same vectors.
         """
         kept = self.shares > least
-        return (self.axes[kept] / self.values[kept, None]) @ slab
+        return product(self.axes[kept] / self.values[kept, None], slab)
 
 
 def ask_spectrum(team: Team, slab: Array) -> Answer[Spectrum]:

@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dtrsm
 
-from ..arrays import Array, Indices, Matrix, apply, squared_norms, tile_width, tiles
+from ..arrays import Array, Indices, Matrix, apply, empty_aligned, squared_norms, tile_width, tiles
 from ..compiled.access import kernels
 
 # The compiled kernels are faster than NumPy only for arrays within these three limits.
 _MIN_COLUMNS = 1000  # the least number of columns
 _LARGE = 10_000  # the least number of entries, in all blocks together
 _MAX_ROWS = 128  # the greatest number of rows
+# More rows than this are copied into a tile first, to stay in the cache. Rows that lie whole pages
+# apart evict each other sooner, and the second number is for those.
+_MAX_UNPACKED_ROWS, _PAGE = (48, 16), 4096
 
 _KERNEL_BLOCKS = 4  # the number of arrays that a kernel takes as the blocks of a stack
 
@@ -52,6 +55,25 @@ def inner(A: Array, B: Array) -> Array:
         found = compiled.products(np.zeros(height), len(A), len(A), *_four_blocks([A, B]))
         return found[:, len(A) : -1]
     return A @ B.T
+
+
+def product(matrix: Array, B: Array, columns: int = 0, out: Array | None = None) -> Array:
+    """Return `matrix @ B`, in `out` if that is given. Its rows must be contiguous.
+
+    If B is a tile of a wider array, `columns` is the width of that array.
+    """
+    height, width = len(B), max(columns, B.shape[1])
+    is_large = width >= _MIN_COLUMNS and height * width >= _LARGE and height <= _MAX_ROWS
+    if not (is_large and B.strides[1] == 8 and len(matrix) and (compiled := kernels("products"))):
+        return np.matmul(matrix, B, out=out)
+    if matrix.shape[1] != height:
+        raise ValueError(f"a matrix of shape {matrix.shape} met {height} rows")
+    out = empty_aligned((len(matrix), B.shape[1])) if out is None else out
+    if height <= _MAX_UNPACKED_ROWS[B.strides[0] % _PAGE == 0]:
+        compiled.combine_few(matrix, B, out)
+    else:
+        compiled.combine(matrix, np.zeros(height), out, *_four_blocks([B]))
+    return out
 
 
 def images(matrix: Matrix, vectors: Array) -> Array:
@@ -95,9 +117,11 @@ def farthest(directions: Array, Y: Array, skip: Indices) -> tuple[Array, Indices
     """
     count = len(directions)
     best, who, each = np.full(2 * count, -np.inf), np.full(2 * count, -1), np.arange(count)
-    if not len(skip) and (compiled := _kernels([Y], len(Y))):
-        compiled.reach(directions, Y, best, who)
-        return best, who
+    if len(skip) < Y.shape[1] and (compiled := _kernels([Y], len(Y))):
+        # The kernel reads all columns. So the first one that counts stands in for those to skip.
+        first = np.setdiff1d(np.arange(len(skip) + 1), skip)[0]
+        compiled.reach(directions, Y, np.sort(skip), first, best, who)
+        return best, np.where(np.isin(who, skip), first, who)
     for span in tiles(Y.shape[1], tile_width(count, 1 << 16)):
         values = directions @ Y[:, span]
         local = skip[(skip >= span.start) & (skip < span.stop)] - span.start

@@ -8,7 +8,7 @@ Callers omit their first argument, `typing`, which numba supplies; `emit` writes
 
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +115,20 @@ def store(typing: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start bringing matrix[row, column] into the L2 cache. The place may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        address = builder.bitcast(_address(context, builder, signature, values), byte)
+        builder.call(function, [address, word(0), word(2), word(1)])  # to read, in L2, as data
+
+    return types.void(matrix, row, column), emit
+
+
+@intrinsic
 def repeat(typing: Any, number: Any) -> Any:
     """Return a SIMD vector that has `number` in every lane."""
 
@@ -146,3 +160,27 @@ def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, values[2], flags=["contract"])
 
     return _LANES(a, b, c), emit
+
+
+def shuffle(places: Sequence[int]) -> Any:
+    """Return an operation on two SIMD vectors that picks these lanes of their concatenation."""
+
+    @intrinsic
+    def pick(typing: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(places))
+            return builder.shuffle_vector(*values, mask)
+
+        return _LANES(a, b), emit
+
+    return pick
+
+
+@intrinsic
+def times(typing: Any, a: Any, b: Any) -> Any:
+    """Return the lane-wise product of two SIMD vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fmul(*values)
+
+    return _LANES(a, b), emit

@@ -23,6 +23,7 @@ from .building import (
     helper,
     kernel,
     load,
+    prefetch,
     repeat,
     store,
 )
@@ -53,6 +54,8 @@ def _pack(blocks: Any, shift: Any, start: int, width: int, tile: Any) -> None:
             less = repeat(-shift[row])
             for j in range(0, whole, LANES):
                 store(tile, row, j, fused(load(block, i, start + j), one, less))
+                # The processor's own prefetcher loses track of so many short streams.
+                prefetch(block, i, start + j + _TILE_WIDTH)
             for j in range(whole, _TILE_WIDTH):
                 tile[row, j] = block[i, start + j] - shift[row] if j < width else 0.0
             row += 1
@@ -118,6 +121,35 @@ def combine(matrix: Any, shift: Any, out: Any, B0: Any, B1: Any, B2: Any, B3: An
                 _unpack(result, row, width, out, i + row, start)
 
 
+@kernel(ROWS, ROWS, OUT)
+def combine_few(matrix: Any, B: Any, out: Any) -> None:
+    """Set out = matrix @ B, without a tile. B must have so few rows that they all stay cached."""
+    (rows, height), count = matrix.shape, B.shape[1]
+    whole = count - count % (2 * LANES)
+    for start in range(0, whole, _TILE_WIDTH):
+        for i in range(0, rows, 4):
+            # If fewer than four rows are left, the last one is repeated.
+            k, m, n = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+            for j in range(start, min(start + _TILE_WIDTH, whole), 2 * LANES):
+                a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = repeat(0.0)
+                for row in range(np.uint64(height)):
+                    x0, x1 = load(B, row, j), load(B, row, j + LANES)
+                    a, b = repeat(matrix[np.uint64(i), row]), repeat(matrix[np.uint64(k), row])
+                    c, d = repeat(matrix[np.uint64(m), row]), repeat(matrix[np.uint64(n), row])
+                    a0, a1 = fused(a, x0, a0), fused(a, x1, a1)
+                    b0, b1 = fused(b, x0, b0), fused(b, x1, b1)
+                    c0, c1 = fused(c, x0, c0), fused(c, x1, c1)
+                    d0, d1 = fused(d, x0, d0), fused(d, x1, d1)
+                for place, left, right in ((i, a0, a1), (k, b0, b1), (m, c0, c1), (n, d0, d1)):
+                    store(out, place, j, left)
+                    store(out, place, j + LANES, right)
+    for i in range(rows):
+        for j in range(whole, count):
+            out[i, j] = 0.0
+            for row in range(height):
+                out[i, j] += matrix[i, row] * B[row, j]
+
+
 @kernel(ROWS, ROWS, ROWS, OUT)
 def substitute(before: Any, lower: Any, B: Any, out: Any) -> None:
     """Set out = lower⁻¹ B by forward substitution, four rows at a time. `out` may be B.
@@ -142,18 +174,23 @@ def substitute(before: Any, lower: Any, B: Any, out: Any) -> None:
                 _unpack(tile, row, width, out, row, start)
 
 
-@kernel(ROWS, ROWS, types.float64[::1], types.int64[::1])
-def reach(directions: Any, Y: Any, best: Any, who: Any) -> None:
+@kernel(ROWS, ROWS, types.int64[::1], types.intp, types.float64[::1], types.int64[::1])
+def reach(directions: Any, Y: Any, skip: Any, other: int, best: Any, who: Any) -> None:
     """Update the running maxima `best` of the rows of directions @ Y, and their columns `who`.
 
     For n directions, the first n entries belong to directions @ Y, and the last n to its negative.
+    The columns `skip`, in ascending order, are read as if they were the column `other`.
     """
     (rows, height), (A, spans) = directions.shape, _padded(directions)
     tile, result = _aligned(height, _TILE_STRIDE), _aligned(5, _TILE_STRIDE)
-    shift, zero, none = np.zeros(height), repeat(0.0), Y[:0]
+    shift, zero, none, skipped = np.zeros(height), repeat(0.0), Y[:0], 0
     for start in range(0, Y.shape[1], _TILE_WIDTH):
         width = min(_TILE_WIDTH, Y.shape[1] - start)
         _pack((Y, none, none, none), shift, start, width, tile)
+        while skipped < len(skip) and skip[skipped] < start + width:
+            for row in range(height):
+                tile[row, skip[skipped] - start] = Y[row, other]
+            skipped += 1
         for i in range(0, rows, 4):
             _four_rows(A, spans, i, tile, result)
             for row in range(min(4, rows - i)):

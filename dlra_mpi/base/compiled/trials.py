@@ -28,10 +28,12 @@ def products(module: Any) -> None:
     T = B - shift[:, None]
     module.combine(lower, shift, out, B, none, none, none)
     _require("combine", out, lower @ T)
+    module.combine_few(lower, B, out)
+    _require("combine_few", out, lower @ B)
     module.substitute(np.eye(4), lower[:4, :4], B[:4], out[:4])
     _require("substitute", lower[:4, :4] @ out[:4], B[:4])
     best, values = np.full(10, -np.inf), lower @ B
-    module.reach(lower, B, best, np.zeros(10, np.int64))
+    module.reach(lower, B, np.zeros(0, np.int64), 0, best, np.zeros(10, np.int64))
     _require("reach", best, np.append(values.max(axis=1), -values.min(axis=1)))
     _require("gaps", module.gaps(B, T), _COLUMNS * shift**2)
     found = module.products(shift, 5, 0, B, none, none, none)

@@ -21,7 +21,7 @@ import numpy as np
 
 from ..algebra.qr import local_qr, principal_axes, triangular_factor
 from ..algebra.tall import tall_product
-from ..algebra.wide import Stack, add_powers
+from ..algebra.wide import Stack, add_powers, product
 from ..arrays import Array, squared_norms, tile_width, tiles
 from ..costs import L2_TILE, SHORTEST_ROW
 from ..keyed import Purpose, generator
@@ -165,7 +165,7 @@ class State(Ensemble):
         """
         gaps, first = np.empty(slab.shape[1]), team.share(self.dimension).start
         for span in tiles(len(gaps), tile_width(len(slab), L2_TILE, SHORTEST_ROW)):
-            gap = Y.T @ self.U[:, span]
+            gap = product(Y.T, self.U[:, span], len(gaps))
             gap -= slab[:, span]
             add_offset(gap, self.offset, slice(first + span.start, first + span.stop))
             gaps[span] = weights @ np.square(gap, out=gap)

@@ -92,6 +92,11 @@ class _Chain(Solver):
         return result
 
     def update(self, vectors: Array, own: float, added: Array | None, back: bool) -> None:
+        if vectors.strides[1] != 8:  # the kernel needs contiguous rows
+            super().update(vectors, own, added, back)
+            return
+        if added is not None and added.strides[1] != 8:
+            added = np.ascontiguousarray(added)
         factors = self._lower[:-1], self._inverse, self._upper[1:]
         more, source = (0.0, vectors) if added is None else (1.0, added)
         work = np.empty(vectors.shape) if back and added is None else source

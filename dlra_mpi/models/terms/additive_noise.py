@@ -65,6 +65,8 @@ class AdditiveNoise(LinearNoise):
             require_callable("amplitude", amplitude, ["t"])
         self.matrices, self.amplitude = [], amplitude
         self.additive = B if callable(B) else checks.columns("B", B)
+        if isinstance(self.additive, np.ndarray):  # B ΔW is quickest if each column is contiguous
+            self.additive = np.asfortranarray(self.additive)
         self.count = None if count is None else checks.integer("count", count)
         self._columns()
 

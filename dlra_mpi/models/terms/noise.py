@@ -23,6 +23,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...base import checks
+from ...base.algebra.wide import product
 from ...base.arrays import Array, Matrix
 from ...base.errors import InputError
 from ..calls import Parameters
@@ -148,7 +149,7 @@ def dot_like(block: Array, B: Matrix, dW: Array) -> Array:
     The caller combines the result with `block`, and NumPy is slow on arrays of mixed order.
     """
     if isinstance(B, np.ndarray) and block.flags.f_contiguous:
-        return (dW.T @ B.T).T
+        return product(dW.T, B.T).T
     return B @ dW
 
 
