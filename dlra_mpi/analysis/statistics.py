@@ -306,7 +306,8 @@ class Statistics(ABC):
         if d <= 1024:
             V = np.eye(d)
         else:
-            V, _ = cloud.subspace(0, 128, max(most or 0, min(1024, BLOCK // d)), _MAX_LOST_VARIANCE)
+            limit = max(most or 0, min(1024, BLOCK // d))
+            V = cloud.subspace(0, 128, limit, _MAX_LOST_VARIANCE).V
         # G comes from the triangular QR factor of (V X)ᵀ, with X centred. The factor is updated
         # block by block on each process, and then merged across the processes.
         triangle = np.zeros((0, len(V)))

@@ -183,14 +183,10 @@ def _from_particles(
         if alarm and error:
             alarm(method.rank_limit, error)
 
-    size = most if method.rank else _FIRST_SKETCH_SIZE
-    V, lost = cloud.subspace(step.seed, size, most, share, watch)
-    Y = np.empty((len(V), length(step.mine)))
-
-    def project(span: slice, X: Array) -> None:
-        Y[:, span.start - step.mine.start : span.stop - step.mine.start] = V @ X
-
-    cloud.visit(project)
-    basis = parallel_qr(team, np.vstack([first, V])[:, team.share(d)])
-    stack = Stack([np.ones((1, Y.shape[1])), Y])
-    return _Factored(basis, stack, np.eye(1, stack.height)[0], lost)
+    size = most if method.rank else min(most, _FIRST_SKETCH_SIZE)
+    # A fixed rank asks for the best approximation, which only all particles together can give.
+    found = cloud.subspace_of_few(step.seed, size, 0.0 if method.rank else share)
+    found = found or cloud.subspace(step.seed, size, most, share, watch)
+    basis = parallel_qr(team, np.vstack([first, found.V])[:, team.share(d)])
+    stack = Stack([np.ones((1, found.Y.shape[1])), found.Y])
+    return _Factored(basis, stack, np.eye(1, stack.height)[0], found.lost)

@@ -35,7 +35,8 @@ def in_blocks(block: Callable[[int], Array], width: int) -> Source:
         blocks = [
             block(number) for number in range(first, max(first, (span.stop - 1) // width) + 1)
         ]
-        return np.hstack(blocks)[:, span.start - first * width :][:, : length(span)]
+        blocks[0] = blocks[0][:, span.start - first * width :]
+        return np.hstack(blocks)[:, : length(span)]
 
     return read
 

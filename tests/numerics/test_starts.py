@@ -6,6 +6,7 @@ import reference as ref
 from cases import ensemble, final
 
 import dlra_mpi as dlra
+from dlra_mpi.base.algebra.subspace import Cloud
 
 M = 20_000
 F = np.random.default_rng(0).standard_normal((5, 2))
@@ -47,3 +48,41 @@ def test_a_missing_seed_is_drawn_and_recorded():
     first, second = (dlra.solve(sde, end=1, step=1, particles=9) for _ in range(2))
     assert first.seed != second.seed
     assert np.array_equal(first.particles(), final(sde, 1, 1, first.seed, particles=9))
+
+
+def counted_start(spreads, feature=0.0, d=120, particles=4000):
+    """Solve from given particles, of which one late one may have a feature. Count those read."""
+    random, read = np.random.default_rng(0), []
+    waves = np.linalg.qr(random.standard_normal((d, len(spreads) + 1)))[0]
+    Y = spreads[:, None] * random.standard_normal((len(spreads), particles))
+    X = waves @ np.vstack([Y, feature * (np.arange(particles) == particles - 7)])
+    visit = Cloud.visit
+
+    def counting(self, visitor):
+        visit(self, lambda span, X: read.append(X.shape[1]) or visitor(span, X))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Cloud, "visit", counting)
+        found = final(dlra.SDE(d, initial=X), 1, 1, tolerance=1e-3)
+    return X, found, waves[:, -1], sum(read) / particles
+
+
+@pytest.mark.parametrize("spreads", [np.ones(5), 0.8 ** np.arange(100)], ids=["exact", "decaying"])
+def test_a_plain_start_is_read_little_more_than_once(spreads):
+    X, found, _, passes = counted_start(spreads)
+    assert ref.pathwise(found, X) < 0.5e-3
+    assert passes < 1.5
+
+
+@pytest.mark.parametrize(
+    ("spreads", "feature"), [(np.ones(5), 1e-4), (0.6 ** np.arange(100), 5e-3)]
+)
+def test_a_feature_that_the_first_particles_lack_is_found(spreads, feature):
+    _, found, direction, _ = counted_start(spreads, feature)
+    assert (direction @ found)[-7] == pytest.approx(feature, rel=0.05)
+
+
+def test_a_faint_spread_of_many_directions_is_not_taken_for_round_off():
+    spreads = 1e-9 * np.where(np.arange(100) < 40, 1.0, 0.002)
+    X = 3.0 + spreads[:, None] * np.random.default_rng(0).standard_normal((100, 2000))
+    assert ref.pathwise(final(dlra.SDE(100, initial=X), 1, 1, tolerance=1e-3), X) < 1e-3

@@ -6,21 +6,40 @@ full: each MPI process reads its particles one tile (a block of columns) at a ti
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, length, tile_width, tiles
+from ..arrays import Array, add_product, length, squared_norms, tile_width, tiles
 from ..compiled.access import without_kernels
 from ..keyed import Normals, Purpose
 from ..parallel.team import Team
-from ..round_off import SAFE_ROUND_OFF
+from ..round_off import ROUND_OFF, SAFE_ROUND_OFF
 from .qr import QR, parallel_qr, principal_axes
 
 # Power iterations after the sketch. Each improves the subspace, and reads all particles again.
 _POWER_STEPS = 2
+_PARTICLES_PER_DIRECTION = 8  # so many give nearly the leading directions of the whole ensemble
+_LEAST_GAIN_OF_FEW = 4  # the ensemble must be so many times larger than those few
+_STANDS_OUT = 30.0  # × the mean squared distance from a subspace
+_TILE = 1 << 21  # entries; the temporaries of a larger tile would need fresh pages each time
 # Gets the particles' mean squared distance from a subspace, and their variances along its basis
 Watch = Callable[[float, Array], None]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The particles, less the centre, as Vᵀ Y. All but Y is replicated on every process."""
+
+    V: Array
+    Y: Array  # the coordinates of this process's particles
+    lost: float  # the mean squared distance of the particles from the span of V
+    variances: Array  # along each row of V
+    square: float  # the mean square of the coordinates
+    farthest: float  # the largest squared distance of a particle from the span
+
+    def loses_at_most(self, share: float) -> bool:
+        return bool(self.lost <= share * self.variances.sum())
 
 
 @dataclass(frozen=True)
@@ -35,13 +54,15 @@ class Cloud:
     source: Callable[[slice], Array]  # returns the d×n particles in a range of global indices
     particles: int  # the number of particles on all processes together
     centre: Array
+    first: int | None = None  # if given, only the particles before this index are visited
 
     def visit(self, visitor: Callable[[slice, Array], None]) -> None:
         """Call `visitor(global indices, X)` for each tile X of this process's particles."""
         mine = self.team.share(self.particles)
+        count = max(0, min(mine.stop, self.first or mine.stop) - mine.start)
 
         def work() -> None:
-            for local in tiles(length(mine), tile_width(len(self.centre), 1 << 23)):
+            for local in tiles(count, tile_width(len(self.centre), _TILE, least=8)):
                 span = slice(mine.start + local.start, mine.start + local.stop)
                 visitor(span, self.source(span) - self.centre[:, None])
 
@@ -50,25 +71,43 @@ class Cloud:
     @without_kernels()
     def subspace(
         self, seed: int, size: int, most: int, share: float, watch: Watch = lambda *_: None
-    ) -> tuple[Array, float]:
-        """Return the basis V and the particles' mean squared distance from its span.
+    ) -> Projection:
+        """Return the projection on the leading directions of all particles.
 
-        V is replicated on every process. Its number of rows starts at `size` and doubles, up to
-        `most`, until the mean squared distance is at most `share` times the variance within the
-        span. V has fewer rows if the ensemble has a lower rank. `watch` is called on all
-        processes before each doubling.
+        Their number starts at `size` and doubles, up to `most`, until the mean squared distance
+        from their span is at most `share` times the variance within it. There are fewer if the
+        ensemble has a lower rank. `watch` is called on all processes before each doubling.
         """
         most = min(most, len(self.centre), self.particles)
         while True:
             size = min(size, most)
-            V = self._leading(seed, size)
-            lost, variances = self._lost_and_kept(V)
-            variance = float(variances.sum())
+            found = self._projected(self._leading(seed, size))
             # Process 0 decides for all, as round-off could make the processes disagree and hang.
-            if size == most or len(V) < size or self.team.decide(bool, lost <= share * variance):
-                return V, lost
-            watch(lost, variances)
+            if size == most or len(found.V) < size or self.team.decide(found.loses_at_most, share):
+                return found
+            watch(found.lost, found.variances)
             size *= 2
+
+    @without_kernels()
+    def subspace_of_few(self, seed: int, size: int, share: float) -> Projection | None:
+        """Try the `size` leading directions of the first particles alone. Return None if they fail.
+
+        This reads the ensemble once, where `subspace` reads it two to four times. The directions
+        pass if they hold every particle to round-off. They also pass if they lose at most `share`
+        of the variance, and no particle lies so far outside that it has a feature of its own.
+        """
+        few = _PARTICLES_PER_DIRECTION * size
+        if size >= len(self.centre) or self.particles < _LEAST_GAIN_OF_FEW * few:
+            return None
+        found = self._projected(replace(self, first=few)._leading(seed, size))
+
+        def passes() -> bool:
+            of_centre = ROUND_OFF**2 * (self.centre @ self.centre)
+            if found.farthest <= SAFE_ROUND_OFF**2 * found.square + of_centre:
+                return True
+            return found.loses_at_most(share) and found.farthest <= _STANDS_OUT * found.lost
+
+        return found if self.team.decide(passes) else None
 
     def _leading(self, seed: int, size: int) -> Array:
         """Return up to `size` leading directions, from a Gaussian sketch and power iterations."""
@@ -96,17 +135,19 @@ class Cloud:
         columns = self.team.share(len(self.centre))
         return parallel_qr(self.team, self.team.sum(total)[0][:, columns])
 
-    def _lost_and_kept(self, V: Array) -> tuple[float, Array]:
-        """Return the mean squared distance from the span of V, and the variance along each row."""
-        outside, (squares, sums) = np.zeros(1), np.zeros((2, len(V)))
+    def _projected(self, V: Array) -> Projection:
+        """Return the coordinates of the particles in the basis V, and what they miss."""
+        mine = self.team.share(self.particles)
+        Y, distances = np.empty((len(V), length(mine))), np.empty(length(mine))
 
-        def add(span: slice, X: Array) -> None:
-            Y = V @ X
-            X -= V.T @ Y
-            outside[:] += np.vdot(X, X)
-            squares[:] += np.einsum("ij,ij->i", Y, Y)
-            sums[:] += Y.sum(axis=1)
+        def project(span: slice, X: Array) -> None:
+            local = slice(span.start - mine.start, span.stop - mine.start)
+            Y[:, local] = found = V @ X
+            add_product(X, -V.T, found)
+            distances[local] = np.einsum("ij,ij->j", X, X)
 
-        self.visit(add)
-        lost, inside, mean = (a / self.particles for a in self.team.sum(outside, squares, sums))
-        return float(lost[0]), inside - mean**2
+        self.visit(project)
+        sums = self.team.sum(distances.sum(), squared_norms(Y), Y.sum(axis=1))
+        lost, squares, mean = (total / self.particles for total in sums)
+        farthest = max(self.team.collect(distances.max(initial=0.0)))
+        return Projection(V, Y, float(lost), squares - mean**2, float(squares.sum()), farthest)
