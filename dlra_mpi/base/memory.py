@@ -46,6 +46,11 @@ def _status_bytes(name: str) -> int:
     return 0
 
 
+def resident() -> int:
+    """Return the bytes of memory that this process holds, or 0 if that cannot be read."""
+    return _status_bytes("VmRSS")
+
+
 def _tightest_limit(sharing: int) -> tuple[int, str]:
     """Return the smallest limit in bytes, and the words that name its source in a message."""
     limits = [(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "this node has")]

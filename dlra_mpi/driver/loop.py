@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, NotFiniteError, RunError, some_of
+from ..base.heap import Heap
 from ..base.keyed import time_key
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
@@ -93,7 +94,7 @@ class Job:
         self.folder = (
             None if output is None else RunFolder(team, output.directory, self.ledger.warn)
         )
-        self.step, self.time = 0, settings.start
+        self.step, self.time, self.heap = 0, settings.start, Heap()
         self._observer: Observer | None = None
         self._chosen: set[int] = set()  # the steps at which `output.times` asks for a snapshot
         self._begun = False  # whether a failure must be recorded in the output folder
@@ -108,6 +109,7 @@ class Job:
         if stored is not None:
             settings = self.settings = as_stored(settings, stored)
         spare = check_memory(team, model, settings)  # the free bytes per process
+        self.heap.hold(spare)
         prints = check_model(team, model, settings)
         method, self.ledger.advice = team.decide(check_structure, model, settings)
         seed = settings.seed
@@ -254,6 +256,7 @@ class Job:
         except BaseException as error:
             error.add_note(f"This was on process {self.team.index}, {where}.")
             raise
+        self.heap.check()
         self.step += 1
         self.time = self.schedule.time(self.step)
         with self.team.clock("output"):

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..base.errors import NotFiniteError, RunError
+from ..base.heap import keep_freed_memory
 from ..base.keyed import keyed_seed
-from ..base.parallel.machine import keep_freed_memory
 from ..base.parallel.team import Team
 from ..base.state.ensemble import State
 from ..base.times import model_time

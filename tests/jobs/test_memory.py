@@ -1,5 +1,8 @@
 """Limits on memory, of every kind, and what is said when one is met."""
 
+import os
+import platform
+import subprocess
 import sys
 from pathlib import Path
 
@@ -70,3 +73,34 @@ def test_no_way_of_superlu_to_run_out_is_a_singular_matrix(monkeypatch, part, er
     matrix = sp.diags_array([np.full(40, 2.0), np.ones(35)], offsets=[0, 5])
     with pytest.raises(dlra.InputError, match="ran out of memory"):
         dlra.solve(dlra.SDE(40, **{part: matrix}), end=1, step=0.5, particles=2)
+
+
+HEAP = """
+import numpy as np
+from dlra_mpi.base.heap import Heap
+from dlra_mpi.base.memory import resident
+
+def kept():
+    before = resident()
+    np.ones(12_000_000)
+    return resident() - before > 80e6
+
+heap, before = Heap(), resident()
+heap.hold(1e9)
+found = [kept()]
+heap.close()
+found += [resident() - before < 80e6, kept()]
+heap.hold(3e8)
+large = np.ones(40_000_000)
+heap.check()
+print(*found, kept())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is tuned")
+@pytest.mark.parametrize("tuned", [False, True])
+def test_large_blocks_stay_on_the_heap_only_while_memory_is_ample(tuned):
+    own = {"MALLOC_ARENA_MAX": "2"} if tuned else {}
+    command = [sys.executable, "-c", HEAP]
+    done = subprocess.run(command, env=os.environ | own, capture_output=True, text=True, timeout=60)
+    assert done.stdout.split() == [str(not tuned), "True", "False", "False"]

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be capped)
 from threadpoolctl import ThreadpoolController, threadpool_info
 
@@ -107,13 +106,3 @@ def blas_threads() -> int:
     """Return the largest number of threads that any loaded BLAS library is set to use."""
     pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     return int(max(pools, default=1))
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning freed work arrays to the system, since reuse costs page faults.
-
-    glibc keeps free memory up to twice the largest block of under 32 MiB that it has seen freed, so
-    this allocates and frees 31 MiB. The block is never touched, so it costs nothing, and no
-    allocator setting of the user's is overridden.
-    """
-    np.empty(31 << 17)
