@@ -248,7 +248,10 @@ class Step:
         if not rule.solves or not len(slab):
             return
         order, back = self._solve_order(len(slab))
-        vectors = team.to_vectors(slab[order], d)
+        # The rows are reordered in place, as the copies would otherwise set a run's peak memory.
+        if is_dealt := not isinstance(order, slice):
+            slab[:] = slab[order]
+        vectors = team.to_vectors(slab, d)
         # Of this process's rows, the first `carried` get S.
         carried = int(np.sum(np.arange(len(slab))[order][team.share(len(slab))] < count))
         with team.clock("solves"):
@@ -258,10 +261,11 @@ class Step:
             ):
                 for span in tiles(len(part), max(rule.batch, SOLVE_TILE // d)):
                     work(part[span])
-        if team.size > 1 and isinstance(back, slice):
+        if team.size > 1:
             team.to_slab(vectors, len(slab), out=slab)
-        elif team.size > 1:
-            slab[:] = team.to_slab(vectors, len(slab))[back]
+        del vectors, part
+        if is_dealt:
+            slab[:] = slab[back]
 
     def _solve_order(self, count: int) -> tuple[Any, Any]:
         """Return the order in which to share out `count` rows for a solve, and its inverse.
