@@ -54,6 +54,11 @@ def _intended(value: float, kind: str = "float64") -> Fraction:
     exact, precision = Fraction(value), np.finfo(kind)
     digits, error = int(precision.precision), Fraction(_MATCH_EPSILONS * float(precision.eps))
     decimal = Fraction(f"{value:.{digits - 1}g}")
-    candidates = (decimal, exact.limit_denominator(10 ** (digits // 3 + 1)), exact)
+    most = 10 ** (digits // 3 + 1)  # the largest denominator of a simple fraction
+    # Two simple fractions differ by at least 1 / most², so a short decimal needs no search.
+    is_short = decimal.denominator <= most and 2 * float(error) * abs(value) * most**2 < 1
+    if is_short and abs(decimal - exact) <= error * abs(exact):
+        return decimal
+    candidates = (decimal, exact.limit_denominator(most), exact)
     near = (found for found in candidates if abs(found - exact) <= error * abs(exact))
     return min(near, key=lambda found: found.denominator)
