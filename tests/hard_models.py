@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import allen_cahn
@@ -50,7 +51,8 @@ def flame(spread):
     random = np.random.default_rng(0)
     calm = dlra.SDE(d, initial=0.1 * random.standard_normal(d), **parts)
     settings = {"particles": 1, "seed": 0, "formulation": "full-order", "shadows": 0}
-    mean = dlra.solve(calm, end=60, step=0.1, **settings).mean
+    # The other processes may be building another model, so this run must not wait for them.
+    mean = dlra.solve(calm, end=60, step=0.1, comm=MPI.COMM_SELF, **settings).mean
     waves = np.sin(np.outer(np.arange(d), [7, 9, 10, 12]) * 2 * np.pi / d + 1)
     return dlra.SDE(d, initial=dlra.Gaussian(mean, factor=spread * waves), **parts)
 
@@ -61,6 +63,29 @@ def kindling(threshold):
     drift = dlra.Pointwise(lambda t, x: 60 * np.maximum(x - threshold, 0) * (2 - x))
     parts = {"linear": 0.1 * base.linear, "noise": base.noise, "initial": base.initial}
     return dlra.SDE(150, drift=drift, **parts)
+
+
+def sparks():
+    """Allen-Cahn with a reaction that lights in a few particles, and amplifies their errors."""
+    base = allen_cahn(150)
+    drift = dlra.Pointwise(lambda t, x: x - x * x * x + 40 * np.maximum(x - 1.25, 0) * (2.2 - x))
+    return dlra.SDE(150, drift=drift, linear=base.linear, noise=base.noise, initial=base.initial)
+
+
+def bumps(kind="pointwise", d=300):
+    """A narrow function of four random waves, whose fit has errors with a heavy tail."""
+    x = np.linspace(0, 1, d)
+    waves = np.cos(np.pi * np.outer(x, range(4)))
+
+    def bump(t, u):
+        return 0.2 * np.exp(-2 * u * u)
+
+    parts = {
+        "pointwise": {"drift": dlra.Pointwise(bump)},
+        "then": {"drift": dlra.Term(bump, [0], then=sp.eye_array(d) + sp.eye_array(d, k=3))},
+        "noise": {"noise": dlra.ScaledNoise(bump, 0.3 * waves[:, :2])},
+    }[kind]
+    return dlra.SDE(d, initial=dlra.Gaussian(factor=0.6 * waves), **parts)
 
 
 def transient(growth=300.0):

@@ -16,7 +16,7 @@ PASS_TILE = 1 << 16  # 512 kB, for the tiled path, which holds few temporaries
 # cache. So the tiled path takes at least NARROWEST_PASS particles, as far as they fit in 64 MB.
 NARROWEST_PASS, LARGEST_PASS_TILE = 32, 1 << 23
 QUICK_PRODUCT = 128  # with this many particles, a product with a tall matrix is near full speed
-NARROWEST_FIT = 128  # least particles in a fit's call of the model; fewer are mostly overhead
+NARROWEST_FIT = 256  # least particles in a fit's call of the model; fewer are mostly overhead
 SHORTEST_ROW = 512  # least unknowns in a tile of unknowns; fewer are mostly overhead
 
 # The thin path is quicker than the tiled one up to THIN_FACTORS factors, plus
@@ -28,11 +28,13 @@ LARGEST_FACTOR_SHARE = 1 / 8
 # The model of a step's time by which `evaluation = "auto"` chooses, in nanoseconds on one core.
 # Only the ratios matter. The tiled path pays for each entry of X, plus a cost per row of U.
 ENTRY, ENTRY_PER_RANK = 6, 0.35
-# A fit has a fixed overhead, and a cost per particle to find the extreme ones that test it.
-FIT, GUARD_PARTICLE = 3e6, 700
+PROBE_POINT = 3  # the tiled path also grows its basis, at this cost per unknown and pair of rows
+# A fit has a fixed overhead, which keeps the smallest problems on the tiled path, and a cost per
+# particle to find the extreme ones.
+FIT, GUARD_PARTICLE = 1e6, 150
 # For each pair of sampled particles, a fit pays a fixed cost, a cost per grid point, and a cost per
 # particle of the ensemble.
-FIT_PAIR, FIT_POINT, FIT_PARTICLE = 1e3, 1.5, 0.8
+FIT_PAIR, FIT_POINT, FIT_PARTICLE = 400, 0.3, 0.1
 # To record an operation of a plain drift has a fixed cost, and one for each unknown.
 RECORDING, RECORDING_ENTRY = 3e5, 40
 COMPARISON = 5e5  # of a recording with its drift, in every sampled step

@@ -85,7 +85,9 @@ def _kept_drift_rows(model: Model, settings: Settings, rank: int) -> int:
     In low rank these are the rows of the drift's factors. In full order, where `rank` is d, they
     are the rows of the drift itself.
     """
-    return (_copies(model, settings) - 1) * (rank if settings.method.full_order else 2 * rank + 4)
+    return (_copies(model, settings) - 1) * (
+        rank if settings.method.full_order else int(1.5 * rank)
+    )
 
 
 def _shadow_vectors(count: int) -> int:

@@ -10,9 +10,10 @@ variance). Every loss below is a mean square, given as a share of the total vari
 2. The dynamics may damp or amplify a loss. So `RunBudget.adjusted` multiplies the step's share by a
    relaxation factor, which steers the error that the shadows measure towards 0.35 τ. Shadows are a
    few particles that are also integrated in full order.
-3. `StepBudget` spends the step's share B. The evaluation of the increment misses up to 0.05 B on
-   the sampled path, and up to B on the tiled path (see `Limits`). The truncation then drops B less
-   the loss that the tiled path has measured. A step so loses at most 1.05 B.
+3. `StepBudget` spends the step's share B. The evaluation of the increment misses about 0.5 B on the
+   sampled path, and up to B on the tiled path (see `Limits`). The truncation then drops B less the
+   loss that the tiled path has measured. The error of a fit is subtracted too if the run has no
+   shadows. Otherwise the relaxation factor accounts for it.
 4. A factor below 1 lowers B. A factor above 1 only lets the truncation drop further directions, and
    only those whose loss the shadows would detect (`unusual.escapes_sample`).
 
@@ -21,7 +22,8 @@ tiled path evaluates all of them. Only `RunBudget.for_fixed_rank` communicates: 
 all MPI processes must call it.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +41,11 @@ _FINAL_AIM = 0.35
 # The error aimed at when the run starts, as a share of the final aim. An early loss has time to
 # grow: in a linear model it seldom outgrows the spread, and in a chaotic model it does.
 _EARLY_AIM_IF_LINEAR = 0.4
-_EARLY_AIM = 0.05
+_LEAST_EARLY_AIM, _MOST_EARLY_AIM = 0.05, 0.2
+# Between those bounds, the early aim allows for a loss to outgrow the spread at this rate per step.
+# A step that resolves the fastest motion of a chaotic model is far shorter than its Lyapunov time,
+# so a run of few steps sees little growth.
+_GROWTH_PER_STEP = 0.02
 _LOOK_AHEAD = 0.2  # × the length of the run: how far a rising error is extrapolated
 _CONTROLLER_GAIN = 0.7  # the exponent of aim / error; below 1, so that the factor does not swing
 # Bounds on the ratio of the new factor to the old one. The factor may fall faster than it rises.
@@ -54,6 +60,7 @@ _TIGHTEST_STEP = 0.01
 # A feature that only a few initial particles have may be faint beside the spread and still matter.
 # The tolerance then refers to at most this many times the variance of that feature.
 _MINORITY_REFERENCE = 100.0
+_PRECISE_FIT = 0.01  # replaces `Limits.fit_mean` under `StepBudget.precise_fits`
 _LOSSLESS = 1e-16  # the τ² of a step that should lose nothing; less cannot be told from round-off
 
 # When the measured error draws a warning
@@ -68,12 +75,9 @@ class Limits(NamedTuple):
     """The mean squares at which the tests of a step pass. The defaults are their shares of B."""
 
     # The sampled path fits a basis to the values of a sample of particles, and tests it on others.
-    fit_mean: float = 0.05  # the mean residual of the random test particles
-    fit_particle: float = 1.0  # the residual of any one test particle
-    fit_cut: float = 1e-5  # a direction of the sample that the basis leaves out
-    # Replaces `fit_cut` in the second fit, and in a first fit whose sample includes the extreme
-    # particles, because such a sample has far more directions than are needed
-    fit_coarse_cut: float = 0.03
+    fit_mean: float = 0.5  # the mean residual of all particles, at which the fit aims
+    fit_particle: float = 1.0  # a residual that passes in any test particle
+    untested_cut: float = 0.05  # a direction of the sample that a fit without a test leaves out
     # The tiled path grows the basis from a few particles, and then checks it on all.
     pass_mean: float = 1.0  # the mean residual of all particles
     pass_cut: float = 1e-2  # a direction of the worst particles left out, if `pass_mean` fails
@@ -90,19 +94,24 @@ class StepBudget:
 
     share: float = 0.0  # B
     relaxation: float = 1.0
+    # Set at a fixed rank. That is the paper's method, whose result should not depend on the path,
+    # so its fits are far more accurate than the budget asks.
+    precise_fits: bool = False
 
     def split(self, parts: int) -> "StepBudget":
         """The budget of each of several parts of the increment, which are approximated apart."""
-        return StepBudget(self.share / parts, self.relaxation)
+        return replace(self, share=self.share / parts)
 
     def resolving(self, minority: float | None, variance: float) -> "StepBudget":
         """Tighten the budget to resolve a feature of few particles with variance `minority`."""
         factor = _MINORITY_REFERENCE * minority / variance if minority and variance else 1.0
-        return StepBudget(self.share * min(1.0, factor), self.relaxation)
+        return replace(self, share=self.share * min(1.0, factor))
 
     def limits(self, variance: float, round_off: float = 0.0) -> Limits:
         """The thresholds for an ensemble of this total variance, with B at least `round_off`."""
-        return Limits(*(share * max(self.share * variance, round_off) for share in Limits()))
+        budget = max(self.share * variance, round_off)
+        limits = Limits(*(share * budget for share in Limits()))
+        return limits._replace(fit_mean=_PRECISE_FIT * budget) if self.precise_fits else limits
 
     def truncation(self, variance: float, spent: float = 0.0) -> float:
         """The variance that the truncation may drop, when `spent` has been lost already."""
@@ -149,7 +158,9 @@ class RunBudget:
 
     def _aim(self, t: float, dt: float) -> float:
         """The error that the controller aims at after the step. It rises geometrically in time."""
-        early = _EARLY_AIM_IF_LINEAR if self.linear else _EARLY_AIM
+        early = math.exp(-_GROWTH_PER_STEP / self._fraction(dt))
+        early = min(max(early, _LEAST_EARLY_AIM), _MOST_EARLY_AIM)
+        early = _EARLY_AIM_IF_LINEAR if self.linear else early
         return _FINAL_AIM * self.tolerance * early ** self._remaining(t, dt)
 
     def _most_relaxation(self, t: float, dt: float) -> float:
@@ -187,7 +198,7 @@ class RunBudget:
             share = least / moments.variance if moments.variance else 0.0
             return float(np.clip(share, _LOSSLESS, DEFAULT_TOLERANCE**2))
 
-        return StepBudget(self._fraction(dt) ** order * team.decide(weakest))
+        return StepBudget(self._fraction(dt) ** order * team.decide(weakest), precise_fits=True)
 
     def adjusted(
         self, before: Feedback, t: float, dt: float, error: float, discarded: float, relaxes: bool

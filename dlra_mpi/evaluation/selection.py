@@ -31,6 +31,8 @@ _CANDIDATES_PER_VECTOR = 16
 # Up to this many vectors, pivoted QR chooses the points. For more, the pivots of LU are nearly as
 # good and many times faster to compute.
 _MAX_VECTORS_FOR_QR = 32
+# × the root mean square of the particles, of which the round-off in the mean can reach 1e-9
+_FIRM_MEAN = 1e-5
 
 
 def random_particles(step: Step, count: int) -> Indices:
@@ -56,18 +58,20 @@ def ask_interpolation_points(
     decision: Callable[[Indices, list[Array]], T],
     more: float = 0.0,
     also: Indices = NO_ROWS,
+    vectors: int | None = None,
 ) -> Answer[T]:
     """Start choosing interpolation points among `total` points. Call the result to finish.
 
-    `slabs[0]` holds p orthonormal vectors, from which pivoting selects p points. To these are added
-    `more` · p random points and the points in `also`. The result is `decision(points, columns)`,
-    computed on the root process, where `columns` has the columns of each slab at the points.
+    `slabs[0]` holds p orthonormal vectors, from which pivoting selects p points, or one for each of
+    the first `vectors` if that is given. To these are added `more` · p random points and the points
+    in `also`. The result is `decision(points, columns)`, computed on the root process, where
+    `columns` has the columns of each slab at the points.
 
     The pivoting sees only candidate points, drawn with probabilities in proportion to their
     leverage. The vectors are almost surely independent on the candidates, of which there are O(p)
     however long the vectors are.
     """
-    basis, p, mine = slabs[0], len(slabs[0]), step.team.share(total)
+    basis, p, mine = slabs[0][:vectors], len(slabs[0]), step.team.share(total)
     uniforms = fixed_uniforms(step, total)
     if more:
         random = shuffled(step.seed, Purpose.ROWS, step.index + 1, total, math.ceil(more * p))
@@ -84,7 +88,7 @@ def ask_interpolation_points(
     def choose(offer: list[Array]) -> T:
         rows, taken, weights, *columns = offer
         candidates = np.flatnonzero(weights)
-        taken[candidates[_pivots(columns[0][:, candidates] * weights[candidates])]] = True
+        taken[candidates[_pivots(columns[0][:vectors, candidates] * weights[candidates])]] = True
         return decision(rows[taken], [part[:, taken] for part in columns])
 
     return step.team.ask(offer, lambda a, b: [*map(np.hstack, zip(a, b, strict=True))], choose)
@@ -116,7 +120,21 @@ def interpolation_points(
     def directions(rows: Indices, columns: list[Array]) -> tuple[Indices, Array]:
         return rows, varying(state, columns[0].T)
 
-    return ask_interpolation_points(step, [state.U], state.dimension, directions, more, also)()
+    where = (step, [state.U], state.dimension)
+    return ask_interpolation_points(*where, directions, more, also, firm_rows(state))()
+
+
+def firm_rows(state: State) -> int:
+    """Return the number of rows of U, less a last row whose direction round-off may have turned.
+
+    That is a row in which all particles have the same tiny coordinate: what little the mean has
+    outside the other rows. Points that were chosen by it would depend on the number of processes.
+    This is local, so no message or shape of an offer may depend on the result.
+    """
+    mean, root = state.moments.mean, state.moments.root
+    size = np.linalg.norm(state.moments.gramian_root)
+    is_loose = state.rank > 1 and not root[-1].any() and abs(mean[-1]) < _FIRM_MEAN * size
+    return state.rank - int(is_loose)
 
 
 def varying(state: State, directions: Array) -> Array:

@@ -47,6 +47,8 @@ class Reused:
     solved: dict[str, Array] = field(default_factory=dict)
     # The results of `selection.fixed_uniforms`, by the total number of points
     uniforms: dict[int, Array] = field(default_factory=dict)
+    # The results of `Step.tie_breakers`, by the first and the last of the particles
+    tie_breakers: dict[tuple[int, int], Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -91,6 +93,14 @@ class Step:
     @property
     def nonlinear(self) -> list[ModelTerm]:
         return [term for term in self.terms if not term.affine]
+
+    @property
+    def tie_breakers(self) -> Array:
+        """A weight between 1 and 1.01 for each of this process's particles, by its index. Local."""
+        known, ends = self.reused.tie_breakers, (self.mine.start, self.mine.stop)
+        if ends not in known:  # multiples of the golden ratio are spread evenly modulo 1
+            known[ends] = 1 + 0.01 * (np.arange(*ends) * (5**0.5 - 1) / 2 % 1)
+        return known[ends]
 
     @cached_property
     def _normals(self) -> Increments:

@@ -37,6 +37,7 @@ class Factor:
     independent: bool = False  # whether Z is independent of Y, as for additive noise
     solved: bool = True  # whether L⁻¹ has been applied to F
     lost: float = 0.0  # the measured mean square of the part of the increment that Fᵀ Z misses
+    misfit: float = 0.0  # the same for a fit, as its test estimates it; see `Advanced.misfit`
     weight: float = 1.0  # multiplies Fᵀ Z in this step's increment
     # If above 0, a multistep method keeps this factor. The next step uses it as part of the drift
     # from `lag` steps earlier.
@@ -102,6 +103,8 @@ class Advanced:
     offset: Offset | None = None
     lost: float = 0.0  # the mean square of the part of the increment that the quadrature misses
     kept: Sequence[Factor] = ()  # the drifts that the next step needs, by their lag, after L⁻¹
+    # The mean square error of the fits. It counts as discarded, but `lost` does not include it.
+    misfit: float = 0.0
 
 
 @dataclass(frozen=True)

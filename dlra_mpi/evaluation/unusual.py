@@ -11,10 +11,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..base.algebra import wide
-from ..base.arrays import Array, Indices, length
+from ..base.arrays import Array, Indices, length, squared_norms, tile_width, tiles
+from ..base.costs import L2_TILE
 from ..base.parallel.questions import Answer
-from ..base.round_off import UNDERFLOW
-from ..base.state.ensemble import Ensemble
+from ..base.round_off import SAFE_ROUND_OFF, UNDERFLOW
+from ..base.state.ensemble import Ensemble, State
 from .chosen import Chosen
 from .selection import NO_ROWS
 from .step import Step
@@ -56,6 +57,54 @@ def extremes(step: Step, Y: Array, directions: Array, skip: Indices = NO_ROWS) -
 
     offer = (best[found], found, step.own(Y, places[found]))
     return step.team.ask(offer, merge, lambda offer: offer[2].distinct())
+
+
+def score_sums(step: Step, state: State) -> Array:
+    """Return the sum of the scores in the rows of Y, for each of this process's particles. Local.
+
+    Rows that vary by round-off alone are left out. The sums are multiplied by fixed weights within
+    1% of 1, so that round-off does not break the ties of a symmetric ensemble.
+    """
+    Y, moments = state.Y, state.moments
+    variances = squared_norms(moments.root)
+    varies = variances > SAFE_ROUND_OFF**2 * (moments.variance + moments.mean @ moments.mean)
+    weights, sums = varies / np.where(varies, variances, 1.0), np.empty(Y.shape[1])
+    for span in tiles(Y.shape[1], tile_width(len(Y), L2_TILE)):
+        deviations = Y[:, span] - moments.mean[:, None]
+        np.matmul(weights, np.square(deviations, out=deviations), out=sums[span])
+    return sums * step.tie_breakers
+
+
+def ask_largest(
+    step: Step, Y: Array, values: Array, count: int
+) -> Answer[tuple[float, Array, Chosen]]:
+    """Start finding the mean of the particles' values, and the `count` particles with the largest.
+
+    Y and `values` belong to this process's particles. The result has the largest first.
+    """
+    # From each process: the sum of all its values, the largest values, and their particles
+    Offer = tuple[float, Array, Chosen]
+
+    def merge(first: Offer, second: Offer) -> Offer:
+        values = np.append(first[1], second[1])
+        top = np.argsort(-values, kind="stable")[:count]
+        return first[0] + second[0], values[top], (first[2] + second[2])[top]
+
+    top = _largest(values, count)
+    offer = (float(values.sum()), values[top], step.own(Y, top))
+    return step.team.ask(offer, merge, lambda all: (all[0] / step.particles, *all[1:]))
+
+
+def _largest(values: Array, count: int) -> Indices:
+    """Return the positions of the `count` largest values. Among equal values the first wins.
+
+    A subsample gives a lower bound for those values, so that only the values above it are sorted.
+    Some 64 subsampled values for each one wanted make the bound tight enough.
+    """
+    few = values[:: max(1, len(values) // (64 * count))]
+    bound = np.partition(few, -count)[-count] if len(few) > count else -np.inf
+    places = np.flatnonzero(~(values < bound))  # unlike >=, this keeps NaN
+    return places[np.argsort(-values[places], kind="stable")[:count]]
 
 
 def farthest(step: Step, ensemble: Ensemble, count: int) -> Indices:

@@ -33,6 +33,8 @@ from .mean_row import Rows, merged_row, with_mean
 from .plan import Plan, Stepped
 from .spectrum import compound, emptiness, needed_rows, round_off, truncate
 
+_LEAST_LEFT = 0.25  # of the budget, for the truncation after a poor fit, lest the rank jump
+
 
 @dataclass(frozen=True)
 class _Truncated:
@@ -77,7 +79,8 @@ def close(step: Step, advanced: Advanced, turn: Callable[[], Array | None], plan
     offset = None
     if advanced.offset is not None and not has_mean_row:
         offset = team.join(advanced.offset.carried + frame.slab(advanced.offset.increment), d)[0]
-    discarded = compound(advanced.start.discarded, rows.lost, rows.moments.variance, cut.floor)
+    lost = rows.lost + advanced.misfit
+    discarded = compound(advanced.start.discarded, lost, rows.moments.variance, cut.floor)
     heights, mean = [*map(len, old.stack.blocks)], rows.moments.mean * has_mean_row
     update = ParticleMap(old.sources, heights, rows.mix, shift, mean, old.kept)
     state = State(d, rows.U, Y, rows.moments, offset, discarded)
@@ -143,6 +146,8 @@ def _truncated(
     def choose() -> tuple[Array, float, int]:
         """Return the axes to keep, the variance dropped, and the number of non-optional axes."""
         allowed = budget.truncation(moments.variance, lost)
+        if not len(plan.shadows):  # no feedback would notice that the fits add to the loss
+            allowed = max(allowed - advanced.misfit, _LEAST_LEFT * allowed)
         if method.tolerance is not None:
             coarse = not frame.orthonormal and not lost
             axes, dropped = truncate(moments, allowed, method.rank_limit, floor, coarse, gains)

@@ -286,7 +286,8 @@ class Integrator:
             self._fit_sizes is not None
             and tries_sampling(step, self._fit_sizes, ensemble.rank, self.stands_for, state.counts)
         )
-        paths, budget = Paths(method, samples), self._step_budget(step, state, samples)
+        paths = Paths(method, samples, state.sizings)
+        budget = self._step_budget(step, state, samples)
         plan = Plan(method, state.memory, budget, paths, state.shadows.members, self._gains(step))
         try:
             moved = method.formulation.step(step, ensemble, plan)
@@ -296,7 +297,7 @@ class Integrator:
             raise
         counts = state.counted(paths.counts(step))
         state = replace(state, ensemble=moved.ensemble, memory=moved.memory, counts=counts)
-        return state, moved.particle_map
+        return replace(state, sizings=paths.sizings), moved.particle_map
 
     def _step_budget(self, step: Step, state: RunState, is_sampled: bool) -> StepBudget:
         """Return the truncation budget of the step, for a tolerance or for a fixed rank."""

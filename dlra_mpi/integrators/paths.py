@@ -30,6 +30,7 @@ from ..base.state.ensemble import State
 from ..evaluation.request import Request
 from ..evaluation.sampled.factors import sampled_factors, untested_factors
 from ..evaluation.sampled.recorded import with_recorded
+from ..evaluation.sampled.sizing import Sizing
 from ..evaluation.step import Step
 from ..evaluation.sweep import Factor, Sweep
 from ..evaluation.thin.sweep import solved, thin_sweep
@@ -110,6 +111,7 @@ class FitSizes:
         size = 2 * rank + 4 + sum(noises for _, _, noises in terms) / max(1, len(terms))
         sampled = self.recording
         tiled = d * particles * (costs.ENTRY + costs.ENTRY_PER_RANK * rank)
+        tiled += costs.PROBE_POINT * d * rank**2
         for n, operators, _ in terms:
             squared = costs.FIT_PAIR + costs.FIT_POINT * n + costs.FIT_PARTICLE * particles
             sampled += costs.FIT + costs.GUARD_PARTICLE * particles + size**2 * squared
@@ -142,6 +144,8 @@ class Paths:
 
     method: Method
     samples: bool  # the step tries the sampled path first
+    # What the last fits have learnt, by the names of their pieces. Each fit renews its own.
+    sizings: dict[str, Sizing] = field(default_factory=dict)
     approximate: bool = False  # some factors so far are fitted or projected, and not exact
     _tally: Counter[str] = field(default_factory=Counter)
 
@@ -202,11 +206,13 @@ class Paths:
             if self.samples and is_small and all(term.structure for term in step.nonlinear):
                 # Under "auto" the user did not ask for sampling. So a term that raises an error
                 # when it is sampled only sends the step to the tiled path.
-                found = sampled_factors(step, state, request, self.method.evaluation == "auto")
+                forgiving = self.method.evaluation == "auto"
+                found = sampled_factors(step, state, request, forgiving, self.sizings)
             if found is None:
                 return None
-            fitted, grew = found
-            self._tally["grew"] += grew
+            fitted = [factor for fit in found.values() for factor in fit.factors]
+            self.sizings = self.sizings | {name: fit.sizing for name, fit in found.items()}
+            self._tally["grew"] += any(fit.repeated for fit in found.values())
             self.approximate = True
         elif not is_thin and step.rule.transposes:
             return None
@@ -217,7 +223,7 @@ class Paths:
 
         "sampled" counts the steps in which sampling succeeded, and "exact" those in which it gave
         way to the tiled path. "grew" counts the evaluations in which a fit had to be repeated with
-        a larger sample.
+        a larger sample, because it failed its test.
         """
         if not (self.samples and step.nonlinear):
             return {}

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from ..base.state.ensemble import Ensemble
 from ..base.state.stepper_memory import Memory
 from ..evaluation.budget import Feedback
+from ..evaluation.sampled.sizing import Sizing
 from .ringing import Ringing
 from .shadows import Shadows
 
@@ -33,6 +34,8 @@ class RunState:
     # How many steps so far were damped, and how many used each method of evaluating the increment.
     # `paths.py` reads the latter counts to decide whether to try sampling.
     counts: Counter[str] = field(default_factory=Counter)
+    # The sizes that the sampled path has found for its fits, by the names of their pieces
+    sizings: dict[str, Sizing] = field(default_factory=dict)
 
     def counted(self, more: Mapping[str, int]) -> Counter[str]:
         """Return a copy of the counts with `more` added."""

@@ -27,6 +27,7 @@ from ..base.state.moments import Moments
 from ..base.state.stepper_memory import PARTICLE, UNKNOWN, Memory
 from ..base.state.units import add_offset, times_scale
 from ..evaluation.budget import Feedback
+from ..evaluation.sampled.sizing import Sizing
 from ..integrators.observing import OVER_TIME
 from ..integrators.ringing import Ringing
 from ..integrators.run_state import RunState
@@ -120,6 +121,7 @@ def contents_of(team: Team, checkpoint: Checkpoint, model: Model) -> Contents:
     # The controller of the truncation budget, the variance of the faintest feature that only a few
     # initial particles have, and the state of the damping of step-to-step oscillations
     record["feedback"] = asdict(checkpoint.state.feedback)
+    record["fits"] = {name: asdict(sizing) for name, sizing in checkpoint.state.sizings.items()}
     record["minority"] = checkpoint.state.minority
     record["ringing"] = asdict(checkpoint.state.ringing)
     record["shadows"] = {"since": shadows.since, "late": shadows.late, "note": shadows.note}
@@ -231,6 +233,7 @@ def load_checkpoint(team: Team, stored: StoredSnapshot) -> Checkpoint:
         record.get("minority"),
         Ringing(**record.get("ringing", {})),
         Counter(record["summary"]["events"]),
+        {name: Sizing(**fit) for name, fit in record.get("fits", {}).items()},
     )
     over_time = None
     if record["case"].get("output", {}).get("observe"):

@@ -238,7 +238,8 @@ def test_a_run_of_a_later_format_opens_and_resumes(cli, version):
     assert last.variance == pytest.approx(X.var(axis=1), rel=1e-12)
     snapshots("scaled")[-1].unlink()
     cli("run", "scaled.toml", "--resume").ok()
-    assert ref.pathwise(stored_X("scaled"), X) < 1e-2
+    scale = np.repeat([[3.0], [0.1]], [5, 7], axis=0)  # the tolerance refers to X / scale
+    assert ref.pathwise(stored_X("scaled") / scale, X / scale) < 1e-2
     assert dlra.open_run("scaled")[-1].step_error == pytest.approx(last.step_error, rel=1e-2)
 
 

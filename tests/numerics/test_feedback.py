@@ -1,5 +1,7 @@
 """The controller of the truncation budget, against its formulas in docs/mathematics.md."""
 
+import math
+
 import pytest
 
 from dlra_mpi.evaluation.budget import Feedback, RunBudget
@@ -14,11 +16,12 @@ def after(before, error, steps, left, linear=False, discarded=0.0, loosens=True)
 
 
 @pytest.mark.parametrize("linear", [True, False])
-@pytest.mark.parametrize("steps", [50, 1000])
+@pytest.mark.parametrize("steps", [50, 100, 1000])
 @pytest.mark.parametrize("left", [0.5, 0.1, 0.0])
 def test_a_rising_error_is_extrapolated_in_time_whatever_the_step(steps, left, linear):
     """The error is half the aim, and would rise by ten times the aim over the whole run."""
-    aim = 0.35 * TOLERANCE * (0.4 if linear else 0.05) ** left
+    early = 0.4 if linear else {50: 0.2, 100: math.exp(-2), 1000: 0.05}[steps]
+    aim = 0.35 * TOLERANCE * early**left
     error, rate = aim / 2, 10 * aim
     before = Feedback(slack=1.0, error=error - rate / steps)
     assert after(before, error, steps, left, linear).slack == pytest.approx(
@@ -28,7 +31,7 @@ def test_a_rising_error_is_extrapolated_in_time_whatever_the_step(steps, left, l
 
 def test_a_falling_error_is_not_extrapolated():
     aim = 0.35 * TOLERANCE * 0.05**0.5
-    assert after(Feedback(slack=1.5, error=2 * aim), aim, 100, 0.5).slack == pytest.approx(1.5)
+    assert after(Feedback(slack=1.5, error=2 * aim), aim, 200, 0.5).slack == pytest.approx(1.5)
 
 
 @pytest.mark.parametrize(

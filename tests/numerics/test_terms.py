@@ -86,7 +86,8 @@ def test_a_weak_direction_that_then_magnifies_is_kept():
     sde = dlra.SDE(d, drift=term, noise=dlra.AdditiveNoise(0.5 * np.c_[1 + x]), initial=1.0)
     result, error = against_full_order(sde, **RUN, evaluation="sampled")
     assert error < 1e-2
-    assert "grew in 0 of 10 steps; 0 more" in str(result)
+    # The first fit of that part fails, and the later ones remember it.
+    assert "grew in 1 of 10 steps; 0 more" in str(result)
 
 
 @pytest.mark.parametrize("readings", [1, 2])

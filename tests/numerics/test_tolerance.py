@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from cases import against_full_order, ensemble, final
-from hard_models import faint, flame, kindling, nerve, string, transient
+from hard_models import faint, flame, kindling, nerve, sparks, string, transient
 
 import dlra_mpi as dlra
 from dlra_mpi.models.examples import EXAMPLES, allen_cahn
@@ -77,6 +77,7 @@ def test_feedback_tightens_where_a_loss_is_amplified():
     assert meets(sde, **settings).rank > blind.rank
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "method"),
     [
@@ -115,6 +116,18 @@ def test_a_reaction_in_one_particle_of_a_thousand(seed, evaluation):
     assert 0 < len(lit) <= 6
     assert lit.min() >= 16  # no shadow knows of it
     assert error < 1e-2
+
+
+def test_a_particle_that_burns_does_not_hide_the_next_one_that_lights():
+    settings = {"end": 0.4, "step": 0.01, "particles": 3000, "seed": 3, "tolerance": 1e-3}
+    assert against_full_order(kindling(1.2), evaluation="sampled", **settings)[1] < 0.35e-3
+
+
+@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=pytest.mark.long)])
+def test_a_rare_reaction_beside_a_smooth_one(seed):
+    """Spending the relaxation on the fit or on rare rows causes a silent miss here."""
+    settings = {"end": 2, "step": 0.02, "particles": 2000, "seed": seed}
+    assert against_full_order(sparks(), evaluation="sampled", **settings)[1] < 0.35e-2
 
 
 def test_shadows_that_see_nothing_earn_no_slack(monkeypatch):
@@ -196,6 +209,7 @@ def test_a_tolerance_below_round_off_is_named():
         final(faint(1e-10), 1, 0.1, particles=50, tolerance=1e-7)
 
 
+@pytest.mark.long
 def test_a_long_calm_run_does_not_warn_of_losses_that_have_decayed():
     sde = allen_cahn(40, modes=16)
     sde = dlra.SDE(40, linear=30 * sde.linear, noise=sde.noise)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import reference as ref
 from cases import LOW_RANK, NOISES, RULES, case, commuting, ensemble, final
-from hard_models import string
+from hard_models import bumps, string
 from linear_noises import reaction
 
 import dlra_mpi as dlra
+from dlra_mpi.evaluation.sampled.fit import Fitter
 from dlra_mpi.models.examples import EXAMPLES
 
 pytestmark = pytest.mark.mpi
@@ -52,6 +53,19 @@ def test_every_formulation_and_noise(same, formulation, noise):
 @pytest.mark.parametrize("formulation", ["gramian", "three-term"])
 def test_every_scheme(same, formulation, scheme):
     same(case("scaled").sde(ensemble(6, 43, 3)), formulation=formulation, scheme=scheme, rank=3)
+
+
+@pytest.mark.parametrize(("kind", "order"), [("pointwise", 1), ("then", 2), ("noise", 1)])
+def test_particles_with_rows_of_their_own(same, monkeypatch, kind, order):
+    own_rows, counts = Fitter._own_rows, []
+    monkeypatch.setattr(Fitter, "_own_rows", lambda *all: counts.append(1) or own_rows(*all))
+    same(bumps(kind), 20, particles=3000, order=order, evaluation="sampled")
+    assert counts
+
+
+def test_a_start_from_the_directions_of_a_few_particles(same):
+    waves = np.cos(np.outer(np.linspace(0, 3, 90), range(70))) * 0.7 ** np.arange(70)
+    same(dlra.SDE(90, initial=lambda rng, n: waves @ rng.normal(size=(70, n))), 1, particles=1601)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ fit, and an equal share of the step's error budget. A collective function must b
 processes; a local one sends no message.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,9 +23,11 @@ from ..selection import PROBE_BATCH, random_particles, varying
 from ..step import Step
 from ..sweep import Factor
 from ..unusual import extremes
-from .fit import Fitter, random_count
+from .fit import Fitted, Fitter
 from .guard import Guard, guards
+from .pool import Pool
 from .readings import Readings
+from .sizing import Sizing
 
 # If `forgiving`, each step tries a term on about this many points, to check that it is entrywise.
 _TRIAL_POINTS = 64
@@ -34,39 +36,43 @@ _ROWS_PER_RANK = 1.3
 
 
 def sampled_factors(
-    step: Step, state: State, request: Request, forgiving: bool
-) -> tuple[list[Factor], bool] | None:
-    """Fit a low-rank factor to each piece of the nonlinear terms. Collective.
+    step: Step, state: State, request: Request, forgiving: bool, sizings: Mapping[str, Sizing]
+) -> dict[str, Fitted] | None:
+    """Fit low-rank factors to each piece of the nonlinear terms. Collective.
 
-    Returns the factors and whether any fit had to enlarge its sample, or None if a fit fails its
-    test. If `forgiving`, None is also returned if a term raises an error, is not finite, or does
-    not work on a subset of its points.
+    `sizings` and the result are keyed by the names of the pieces, such as "drift 0". Returns None
+    if a fit fails its test. If `forgiving`, None is also returned if a term raises an error, is not
+    finite, or does not work on a subset of its points.
     """
     terms = [term.pieces(request.stage) for term in step.nonlinear]
     budget = request.growth.budget.split(sum(map(len, terms)))
-    most = max(random_count(state, piece) for pieces in terms for piece in pieces)
-    factors, grew = [], False
+    pieces = [(piece, place) for place, found in enumerate(terms) for piece in found]
+    names = [f"{'noise' if piece.noises else 'drift'} {n}" for n, (piece, _) in enumerate(pieces)]
+    known = [sizings.get(name, Sizing()) for name in names]
+    sizes = (s.sample_size(state.rank, p.noises) for s, (p, _) in zip(known, pieces, strict=True))
+    fits: dict[str, Fitted] = {}
     try:
-        random = step.ask_particles(state.Y, random_particles(step, most))
-        readings = [Readings(step, state, pieces[0].structure) for pieces in terms]
-        guarded = guards(step, state, readings)
+        pool = Pool(step, state, max(sizes))
+        readings = [Readings(step, state, found[0].structure) for found in terms]
+        guarded = guards(step, state, readings, pool)
         # A function that is wrongly declared entrywise is right on all points but wrong on a
         # subset. That may show only in later states, so the check is repeated in every step.
         trial = partial(needs_all_rows, step.model, t=request.stage.t, count=_TRIAL_POINTS)
-        unfit = step.ask_about(state, random().Y[:, :1], trial) if forgiving else lambda: None
-        for pieces, read, guard in zip(terms, readings, guarded, strict=True):
-            for piece in map(_with_nan_on_error, pieces) if forgiving else pieces:
-                fitter = Fitter(step, state, piece, read, guard)
-                found = fitter.factor(random(), budget, request.wanted.diffusion)
-                if found is None or unfit():
-                    return None
-                factors.append(found)
-                grew |= fitter.grew
+        unfit = (
+            step.ask_about(state, pool.testers(0).Y[:, :1], trial) if forgiving else lambda: None
+        )
+        for name, sizing, (piece, place) in zip(names, known, pieces, strict=True):
+            safe = _with_nan_on_error(piece) if forgiving else piece
+            fitter = Fitter(step, state, safe, readings[place], guarded[place])
+            found = fitter.tested(pool, sizing, budget, request.wanted.diffusion)
+            if found is None or unfit():
+                return None
+            fits[name] = found
     except NotFiniteError:
         if not forgiving:
             raise
         return None  # if the model is at fault, the exact evaluation will report the error
-    return factors, grew
+    return fits
 
 
 def untested_factors(step: Step, state: State, request: Request, rank: int) -> list[Factor]:
@@ -86,12 +92,12 @@ def untested_factors(step: Step, state: State, request: Request, rank: int) -> l
     unusual, factors = extremes(step, state.Y, directions), []
     for pieces in terms:
         readings = Readings(step, state, pieces[0].structure)
-        guard = Guard(readings.structure.marked, directions, unusual, ahead=True)
+        guard = Guard(readings.structure.marked, directions, unusual)
         for piece in pieces:
             used = random()[: size + piece.noises]
             fitter = Fitter(step, state, _with_nan_on_error(piece), readings, guard)
             sample = used + unusual().without(used)
-            factors.append(fitter.untested_factor(sample, budget, most, piece))
+            factors.append(fitter.untested(sample, budget, most, piece))
     return factors
 
 

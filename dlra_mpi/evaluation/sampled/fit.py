@@ -2,23 +2,24 @@
 
 A piece is a part of f dt + b dW that applies an entrywise function to readings, which are linear
 maps of the state, and then perhaps a linear operator `then`. A probe is a particle that is
-evaluated at all points. The values of a sample of probes give the basis F. The values of all
-particles at a few interpolation points give the coefficients Z, by least squares. Other probes test
-the fit: random particles, extreme ones, and those with the largest least-squares residual. Probes
-that fail join the sample, and the fit is repeated.
+evaluated at all points. The values of a sample of probes give the basis F (`sample.py`). The values
+of all particles at a few interpolation points give the coefficients Z, by least squares. Other
+probes test the fit: random particles, extreme ones, and those with the largest least-squares
+residual. A few that fail get rows of their own. If the fit as a whole fails (`sizing.py`), they
+join the sample, and the fit is repeated.
 
 The ensemble is X = UᵀY, so a column y of Y holds a particle's coordinates in the basis U. A slab is
 one MPI process's share of the columns of an array. All processes must call the methods of `Fitter`;
 a function marked local sends no message.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
 from ...base.algebra.qr import ask_spectrum
+from ...base.algebra.wide import product
 from ...base.arrays import Array, Indices, tile_width, tiles
 from ...base.costs import L2_TILE, NARROWEST_FIT
 from ...base.keyed import Purpose, generator
@@ -26,28 +27,31 @@ from ...base.round_off import SAFE_ROUND_OFF
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ...models.terms.protocol import Batch, OnRows, Piece
-from ..budget import Limits, StepBudget
+from ..budget import StepBudget
 from ..chosen import Chosen
 from ..particle_map import Product, Source
-from ..residuals import largest_residuals
 from ..selection import PROBE_BATCH, ask_interpolation_points
 from ..step import Step
 from ..sweep import Factor
-from ..unusual import extremes
+from ..unusual import ask_largest, extremes
+from .directions import leading_directions
 from .guard import Guard
+from .pool import Pool
 from .prober import Prober
 from .readings import Readings
+from .sample import Sample
+from .sizing import Bounds, Sizing, Test, Verdict
 
 _MAX_FIT_ATTEMPTS = 4  # after this many failed fits of a piece, the step is evaluated exactly
-# A direction with more than this share of the sample's sum of squares is kept, whatever the budget.
-_LARGEST_CUT = 1e-8
-_LARGEST_UNTESTED_CUT = 1e-7  # the same for `untested_factor`, whose error is corrected later
+# An untested fit keeps a direction with more than this share of the sample's sum of squares.
+_LARGEST_UNTESTED_CUT = 1e-7
 # Below this reciprocal condition number the normal equations lose too many digits; an SVD is used.
 _LEAST_RCOND = 1e-5
 # The number of extra random points for each interpolation point. They make the fit a least-squares
 # problem, whose residual shows which particles are fitted worst.
 _OVERSAMPLING = 0.5
-_QUICK_OVERSAMPLING = 0.125  # for a first fit whose sample already includes the extreme particles
+_GUARDED_OVERSAMPLING = 0.25  # for a tested fit, whose guard has points that take their place
+_WORST_TESTED = 12  # particles with the largest residual at the points, which test the fit
 
 
 @dataclass(frozen=True)
@@ -62,18 +66,17 @@ class _Fit:
     solver: Array
 
 
-def _sample_size(state: State, piece: Piece) -> int:
-    """Return the number of random particles in the first sample."""
-    return 2 * state.rank + 4 + piece.noises
+@dataclass(frozen=True)
+class Fitted:
+    """A piece that has passed its test."""
 
-
-def random_count(state: State, piece: Piece) -> int:
-    """Return how many random particles a fit may need for its sample and all its tests. Local."""
-    return _sample_size(state, piece) + _MAX_FIT_ATTEMPTS * PROBE_BATCH
+    factors: list[Factor]  # the fit, and then any rows that particles have for themselves
+    sizing: Sizing  # for the next step
+    repeated: bool  # whether a fit failed first
 
 
 class Fitter:
-    """Fits one piece in one step. Afterwards `grew` says whether the sample had to be enlarged.
+    """Fits one piece in one step.
 
     `guard` has the points that every fit must include, and the extreme particles to test it on.
     """
@@ -84,93 +87,114 @@ class Fitter:
         self._step, self._state, self._piece, self._guard = step, state, piece, guard
         self._team, self._n, self._readings = step.team, piece.structure.points, readings
         self._probes = Prober(step, state, piece, readings)
-        self.grew = False
 
-    def factor(self, random: Chosen, budget: StepBudget, diffusion: bool) -> Factor | None:
-        """Return the piece as a low-rank factor, or None if every fit fails or one is not finite.
+    def tested(
+        self, pool: Pool, sizing: Sizing, budget: StepBudget, diffusion: bool
+    ) -> Fitted | None:
+        """Return the piece as low-rank factors, or None if every fit fails or one is not finite.
 
-        `random` holds the random particles for the sample and the tests. `diffusion` asks for
-        E[z zᵀ] of a noise as well, where z is a column of Z.
+        `diffusion` asks for E[z zᵀ] of a noise as well, where z is a column of Z.
         """
-        step, Y, guard, probes = self._step, self._state.Y, self._guard, self._probes
-        piece, unusual = self._piece, guard.unusual
-        size = _sample_size(self._state, piece)
-        used = random[:size]
-        if guard.ahead:
-            used += unusual().without(used)
-        sample = probes.values(used)
-        thresholds = probes.ask_limits(sample[:PROBE_BATCH], budget)
-
+        step, Y, piece, unusual = self._step, self._state.Y, self._piece, self._guard.unusual
+        sample = Sample(self._probes, pool, self._state.rank, piece.noises, sizing, budget)
         for attempt in range(_MAX_FIT_ATTEMPTS):
-            spectrum, (typical, limits) = ask_spectrum(self._team, sample), thresholds()
-            quick = guard.ahead and attempt == 0
-            least = limits.fit_coarse_cut if quick or attempt == 1 else limits.fit_cut
-            # Express the threshold `least` as a share of the sample's sum of squares. `typical` is
-            # the mean square of one particle's values.
-            negligible = min(least / (typical or 1) / max(size, len(sample)), _LARGEST_CUT)
-            fit = self._fit(probes.basis(sample, spectrum(), negligible, least, quick), quick)
+            F, inside = sample.basis(sizing)
+            fit, bounds = self._fit(F, _GUARDED_OVERSAMPLING), sample.bounds
             coefficients, covariance = self._coefficients(fit, diffusion)
-            # Extreme particles that are in the sample cannot test the fit. To make up for them,
-            # test more of the particles with the largest residuals.
-            count = PROBE_BATCH * (1 + 2 * quick)
-            residual, worst = largest_residuals(step, Y, coefficients[-2:], count)()
+            squares = np.einsum("ij,ij->j", coefficients[-2:], coefficients[-2:])
+            residual, largest, worst = ask_largest(step, Y, squares, _WORST_TESTED)()
             if not np.isfinite(residual):
                 return None
-            fresh = random[size + attempt * PROBE_BATCH :][:PROBE_BATCH].without(used)
-            tested = fresh + (unusual() + worst).distinct().without(used + fresh)
-            if not len(tested):  # the sample holds the whole ensemble, or all particles are alike
-                tested = used
-            solver, values = fit.solver[:-2], piece.on_rows(fit.points)
-            Z = _interpolant(solver, values, fit.readings)(step.batch_of(tested))
-            judge = partial(_failures, len(fresh), limits, piece.factor * Z[:, 0])
-            failed, usual = self._team.ask_sum(judge, probes.errors(tested, Z, fit.basis))()
-            if not len(failed):
+            fresh = pool.testers(attempt).without(sample.particles)
+            others = (unusual().without(sample.particles) + worst + inside).distinct()
+            tested = fresh + others.without(fresh)
+            places = np.flatnonzero(np.isin(tested.indices, worst.indices))
+            share = residual / (largest.sum() or 1.0)
+            test = Test(np.zeros(0), len(fresh), places, share, step.particles)
+            verdict, Z = self._test(fit, tested, test, bounds)
+            if verdict.passed:
                 del sample  # free it before the solve, as a run's memory use peaks here
-                return self._as_factor(piece, fit, coefficients, usual, covariance)
-            del fit, coefficients
-            self.grew = True
-            added = tested[failed[:size]]
-            used, sample = used + added, np.vstack([sample, probes.values(added)])
+                usual = piece.factor * Z[:, 0]
+                factor = self._as_factor(piece, fit, coefficients, usual, covariance)
+                misfit = piece.factor**2 * verdict.mean * (verdict.mean > bounds.round_off)
+                factors = [replace(factor, misfit=misfit)]
+                if len(own := np.sort(verdict.failed)):
+                    factors.append(self._own_rows(tested[own], Z[:, own], F))
+                return Fitted(factors, sizing.after_success(verdict, len(F)), attempt > 0)
+            del fit, coefficients, F
+            sample.add(tested[verdict.failed[: len(sample.particles)]])
+            sizing = sizing.after_failure(verdict, bounds, len(sample.particles), attempt > 0)
             # The next fit is tested on the most extreme particles that are not in the sample.
-            unusual = extremes(step, Y, guard.directions, used.indices)
+            unusual = extremes(step, Y, self._guard.directions, sample.particles.indices)
         return None
 
-    def untested_factor(
-        self, sampled: Chosen, budget: StepBudget, most: int, piece: Piece
-    ) -> Factor:
+    def _test(self, fit: _Fit, tested: Chosen, test: Test, bounds: Bounds) -> tuple[Verdict, Array]:
+        """Evaluate the particles at all points, and judge the fit. `test` lacks their errors.
+
+        Also returns their coefficients. These travel with the verdict, so that every process has
+        the same bits.
+        """
+        values = self._piece.on_rows(fit.points)
+        Z = _interpolant(fit.solver[:-2], values, fit.readings)(self._step.batch_of(tested))
+        # The random and the worst particles give the mean error, so they need sharper bounds.
+        enough = np.full(len(tested), bounds.limit)
+        enough[: test.random] = enough[test.worst] = bounds.aim / 4
+        errors = self._probes.errors(tested, Z, fit.basis, enough)
+        return self._team.ask_sum(
+            lambda sums: (Verdict.of(test._replace(errors=sums), bounds), Z), errors
+        )()
+
+    def _own_rows(self, particles: Chosen, Z: Array, F: Array) -> Factor:
+        """Return the factor that adds to each of these particles what the fit Fᵀ Z misses of it."""
+        step, piece, count = self._step, self._piece, len(particles)
+        indices, weight = particles.indices, piece.factor
+
+        def source(batch: Batch[Array]) -> Array:
+            return weight * (indices[:, None] == np.asarray(batch.indices))
+
+        own = np.zeros((count, self._state.Y.shape[1]))
+        here = (indices >= step.mine.start) & (indices < step.mine.stop)
+        own[here, step.local_places(indices)] = weight
+        slab, solved = self._towards_state(self._probes.residuals(particles, Z, F))
+        covariance = piece.covariance and np.zeros((count, count))
+        return Factor(slab, own, np.zeros(count), source, covariance, solved=solved)
+
+    def untested(self, sampled: Chosen, budget: StepBudget, most: int, piece: Piece) -> Factor:
         """Return a factor of at most `most` rows from the particles `sampled`, with no test.
 
         The factor's source evaluates `piece`. Unlike the fitter's own, that may raise an error, so
         that the caller can find the particle at fault.
         """
         sample = self._probes.values(sampled)
-        thresholds = self._probes.ask_limits(sample[:PROBE_BATCH], budget)
-        spectrum, (typical, limits) = ask_spectrum(self._team, sample)(), thresholds()
+        asked = self._probes.ask_scale(sample[:PROBE_BATCH], budget)
+        spectrum, scale = ask_spectrum(self._team, sample)(), asked()
         if spectrum.shares.any():
-            negligible = np.clip(
-                limits.fit_mean / (typical or 1), SAFE_ROUND_OFF, _LARGEST_UNTESTED_CUT
-            )
+            share = scale.limits.untested_cut / (scale.typical or 1)
+            negligible = np.clip(share, SAFE_ROUND_OFF, _LARGEST_UNTESTED_CUT)
             basis = spectrum.leading(most).directions(sample, float(negligible))
         else:  # the piece is 0 on the sample, and any one direction will do
-            basis = self._probes.basis(sample, spectrum, 0.0, 0.0, quick=False)
-        fit = self._fit(basis, quick=False)
+            basis = leading_directions(self._team, sample, float).slab()
+        fit = self._fit(basis, _OVERSAMPLING)
         coefficients, covariance = self._coefficients(fit, diffusion=False)
         (mean,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
         return self._as_factor(piece, fit, coefficients, mean, covariance)
 
+    def _towards_state(self, slab: Array) -> tuple[Array, bool]:
+        """Return L⁻¹ `then` of these rows and True, or the rows and False if `then` is None."""
+        then = self._piece.structure.then
+        return (slab, False) if then is None else (self._step.solve_slab(slab, first=then), True)
+
     def _as_factor(
         self, piece: Piece, fit: _Fit, coefficients: Array, typical: Array, covariance: Array | None
     ) -> Factor:
-        then = piece.structure.then
-        slab = fit.basis if then is None else self._step.solve_slab(fit.basis, first=then)
-        values = piece.on_rows(fit.points)
+        (slab, solved), values = self._towards_state(fit.basis), piece.on_rows(fit.points)
         source = _interpolant(piece.factor * fit.solver[:-2], values, fit.readings)
-        return Factor(slab, coefficients[:-2], typical, source, covariance, solved=bool(then))
+        return Factor(slab, coefficients[:-2], typical, source, covariance, solved=solved)
 
-    def _fit(self, F: Array, quick: bool) -> _Fit:
+    def _fit(self, F: Array, more: float) -> _Fit:
         """Choose the points for the basis F, and set up the least-squares solver on them.
 
-        If `quick`, fewer random points are added, because the guard's points take their place.
+        `more` random points are added for each row of F.
         """
         step, structure = self._step, self._piece.structure
 
@@ -187,7 +211,6 @@ class Fitter:
         slabs = [F, *self._readings.slabs]
         # If `then` uses only a few points, the fit includes them all.
         given = np.append(self._guard.points, structure.few_points)
-        more = _QUICK_OVERSAMPLING if quick else _OVERSAMPLING
         return _Fit(F, *ask_interpolation_points(step, slabs, self._n, solver, more, given)())
 
     def _coefficients(self, fit: _Fit, diffusion: bool) -> tuple[Array, Array | None]:
@@ -200,9 +223,10 @@ class Fitter:
         covariance = piece.covariance(fit.points) if piece.covariance and diffusion else None
         solver = piece.factor * fit.solver
         Z, products = np.empty((len(fit.solver), Y.shape[1])), np.zeros((len(fit.points),) * 2)
-        for span in tiles(Y.shape[1], tile_width(len(fit.points), L2_TILE, NARROWEST_FIT)):
-            batch = _read(fit.readings, step.batch(Y, span))
-            np.matmul(solver, values(batch), out=Z[:, span])
+        width = tile_width(len(fit.points), L2_TILE, NARROWEST_FIT)
+        for span in tiles(Y.shape[1], width + 32 * (width % 512 == 0)):  # see `wide.product`
+            batch = _read(fit.readings, step.batch(Y, span), Y.shape[1])
+            product(solver, values(batch), Y.shape[1], out=Z[:, span])
             if covariance is not None:
                 products += covariance(batch)
         if piece.covariance is None:
@@ -211,10 +235,13 @@ class Fitter:
         return Z, fit.solver[:-2] @ products @ fit.solver[:-2].T
 
 
-def _read(readings: list[Array], batch: Batch[Array]) -> Batch[list[Array]]:
-    """Map the particles' coordinates to their readings at the fit's points. Local."""
+def _read(readings: list[Array], batch: Batch[Array], among: int = 0) -> Batch[list[Array]]:
+    """Map the particles' coordinates to their readings at the fit's points. Local.
+
+    `among` is the number of particles of which the batch is a tile.
+    """
     y = with_ones(batch.states, readings[0].shape[1])
-    return batch.at([read @ y for read in readings])
+    return batch.at([product(read, y, among) for read in readings])
 
 
 def _interpolant(solver: Array, values: OnRows, readings: list[Array]) -> Source:
@@ -233,16 +260,3 @@ def _left_inverse(part: Array) -> Array:
     if failed or la.lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0] < _LEAST_RCOND:
         return np.linalg.pinv(part)
     return la.lapack.dpotrs(factor, part.T)[0]
-
-
-def _failures(random: int, limits: Limits, Z: Array, errors: Array) -> tuple[Indices, Array]:
-    """Return the positions of the tested particles that must join the sample, worst first.
-
-    `errors` holds their squared errors, and its first `random` entries belong to random particles.
-    Z, the coefficients of one particle, is returned unchanged, so that the same broadcast gives
-    every process the same typical value.
-    """
-    failed = errors > limits.fit_particle
-    if random and errors[:random].mean() > limits.fit_mean:
-        failed |= errors > limits.fit_mean
-    return np.argsort(-errors, kind="stable")[: np.count_nonzero(failed)], Z

@@ -16,7 +16,7 @@ from ...base.round_off import HALF_PRECISION
 from ...base.state.ensemble import State
 from ...models.operators import Operator, Restriction
 from ...models.terms.functions import Structure
-from ..selection import ask_interpolation_points, varying
+from ..selection import ask_interpolation_points, firm_rows, varying
 from ..step import Step
 
 
@@ -45,13 +45,14 @@ class Readings:
         directions along which the particles do not vary.
         """
         step, state, team, k = self._step, self._state, self._step.team, self._state.rank
-        slabs = [slab[:k] for slab in self.slabs]
+        slabs, firm = [slab[:k] for slab in self.slabs], firm_rows(state)
         # Readings differ in their units, so each is divided by its norm. A random combination of
         # them then has the features of all.
-        sizes = np.sqrt(team.sum([np.vdot(slab, slab) for slab in slabs])[0])
+        sizes = np.sqrt(team.sum([np.vdot(s[:firm], s[:firm]) for s in slabs])[0])
         weights = 1 / np.where(sizes > 0, sizes, 1.0)
         mix = generator(step.seed, Purpose.ROWS, step.index, 0, 0).uniform(1, 2, len(weights))
         joint = np.asarray(sum(w * slab for w, slab in zip(mix * weights, slabs, strict=True)))
+        joint[firm:] = 0.0
 
         def directions(points: Indices, columns: list[Array]) -> tuple[Indices, Array]:
             there = np.array(columns[1:]) * weights[:, None, None]

@@ -130,11 +130,12 @@ def thin_sweep(
     if carried.offset is not None:
         offset = Offset(carried.offset, (increment @ moments.mean)[None])
     frame, lost = CoordinateFrame(step.team, carried.basis), sum(f.lost for f in factors)
+    misfit = sum(factor.misfit for factor in factors)
     sources = [rows_of_state(0, k), *(factor.source for factor in factors if factor.source)]
     sources = sources if len(sources) == len(stack.blocks) else []
     Y = Coordinates(mix, stack, moments, sources, np.concatenate([NO_ROWS, *lasting]))
     return (
-        Advanced(state, frame, U, Y, quadrature, offset, lost, kept),
+        Advanced(state, frame, U, Y, quadrature, offset, lost, kept, misfit),
         Expectations(
             test,
             cross(increment if wanted.noise_in_cross else R * in_drift),
