@@ -45,7 +45,8 @@ class Summary(TypedDict, total=False):
     events: dict[str, int]  # how many steps were damped, and how many used each evaluation method
     processes: int
     seconds: dict[str, float]  # by the part of the work
-    stepping: dict[str, float]  # the seconds of the steps, and what full order would have taken
+    # The seconds of the steps and of the set-up, and what full order would have taken for each
+    stepping: dict[str, float]
     speed_up: float | None  # over full order
     warnings: list[str]
     unrecorded: list[str]  # for each plain drift whose terms a step could not find, why

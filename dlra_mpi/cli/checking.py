@@ -65,7 +65,7 @@ def check(options: Namespace, comm: Any) -> int:
     if trial.full_order is not None:
         full_order = trial.full_order * math.ceil(settings.particles / processes)
         speed_up = full_order / trial.cost.seconds(processes)
-        lines["speed-up"] = f"about {speed_up_text(speed_up)}"
+        lines["speed-up"] = f"about {speed_up_text(speed_up, 'in the steps')}"
         advice += speed_advice(speed_up)
     if trial.solver:
         lines["solver"] = trial.solver

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.compiled.access import working_time
 from ..base.errors import InputError, NotFiniteError, RunError, some_of
 from ..base.heap import Heap
 from ..base.keyed import time_key
@@ -103,6 +104,7 @@ class Job:
         """Check the model and settings, and build or load the first state. No output is changed."""
         team, model, settings, output = self.team, self.model, self.settings, self.settings.output
         stored = checkpoint = None
+        started = working_time()
         team.decide(check_folders, model, settings)
         if self.folder is not None and output is not None:
             stored = self.folder.inspect(output.resume, output.overwrite)
@@ -138,9 +140,12 @@ class Job:
         # Set up the linear solvers for the first step and for the last, which may be shorter.
         steps = range(self.step, self.schedule.steps)
         self.integrator.prepare([self.schedule.length(step) for step in (*steps[:1], *steps[-1:])])
+        self.ledger.stopwatch.note_shared(working_time() - started)
         if checkpoint is None:
             alarm = partial(self.ledger.warn_early, case, True, start)
-            self.state = self.integrator.start(self.schedule.length(0), alarm)
+            self.state = self.ledger.stopwatch.start(
+                self.integrator, self.schedule.length(0), alarm
+            )
             seen = self._observer.begin(self.state, start) if self._observer else ()
             self.ledger.note(self.integrator, self.state, 0, start, seen)
 

@@ -1,4 +1,4 @@
-"""Time the steps of a run, and estimate how long they would have taken in full order.
+"""Time the set-up and the steps of a run, and estimate both for full order.
 
 In full order all unknowns of every particle are integrated, with no low-rank approximation. A
 collective function must be called by all MPI processes; a local one sends no message.
@@ -12,6 +12,8 @@ from ..base.compiled.access import working_time
 from ..base.summary import Summary
 from ..integrators.integrator import Integrator
 from ..integrators.run_state import RunState
+from ..integrators.start import Alarm
+from ..integrators.timing import start_seconds
 from .schedule import Schedule
 
 
@@ -21,18 +23,40 @@ class StepSeconds(NamedTuple):
 
 
 class Stopwatch:
-    """Adds up the time of the steps. Only the root process's times are reported.
+    """Adds up the times. Only the root process's times are reported.
 
-    For a resumed run, `seconds` and `full_order` are the totals of its earlier jobs: the measured
-    time, and the estimated time in full order.
+    For a resumed run, the arguments are the totals of its earlier jobs: the measured time of the
+    steps and of the set-up, and the estimates of both for full order.
     """
 
-    def __init__(self, seconds: float = 0.0, full_order: float = 0.0) -> None:
+    def __init__(
+        self,
+        seconds: float = 0.0,
+        full_order: float = 0.0,
+        set_up: float = 0.0,
+        full_order_set_up: float = 0.0,
+    ) -> None:
         self._seconds, self._earlier = seconds, full_order
+        self._set_up, self._full_order_set_up = set_up, full_order_set_up
         self._steps = 0
         self._samples: list[float] = []  # this process's estimated seconds for a full-order step
         # The times of the last step, if full order was timed beside it and the next will be alike
         self.last_step: StepSeconds | None = None
+
+    def note_shared(self, seconds: float) -> None:
+        """Count set-up that full order needs too, such as a factorisation of the linear part."""
+        self._set_up += seconds
+        self._full_order_set_up += seconds
+
+    def start(self, integrator: Integrator, dt: float, alarm: Alarm) -> RunState:
+        """Make the first state with `integrator.start`, and time it. Collective."""
+        started, team = working_time(), integrator.team
+        state = integrator.start(dt, alarm)
+        self._set_up += working_time() - started
+        if team.is_root and state.shadows.count and not integrator.method.full_order:
+            step = integrator.substep(0, integrator.begins, dt)
+            self._full_order_set_up += start_seconds(step) * length(step.mine)
+        return state
 
     def advance(
         self, integrator: Integrator, state: RunState, index: int, schedule: Schedule
@@ -59,9 +83,9 @@ class Stopwatch:
 
     def figures(self) -> Summary:
         """Return the summary's entries for the times and the speed-up (None if unknown). Local."""
-        full_order = self._earlier + self._steps * statistics.fmean(self._samples or [0.0])
+        full_order = self._earlier + self._steps * statistics.median(self._samples or [0.0])
         known = full_order > 0 and bool(self._samples or not self._steps)
-        return {
-            "stepping": {"seconds": self._seconds, "full_order": full_order},
-            "speed_up": full_order / self._seconds if known else None,
-        }
+        times = {"seconds": self._seconds, "full_order": full_order}
+        times |= {"set_up": self._set_up, "full_order_set_up": self._full_order_set_up}
+        whole, own = full_order + self._full_order_set_up, self._seconds + self._set_up
+        return {"stepping": times, "speed_up": whole / own if known else None}

@@ -209,8 +209,8 @@ def _error_lines(case: dict[str, Any], summary: Summary) -> dict[str, str]:
     return lines
 
 
-def speed_up_text(speed_up: float) -> str:
-    return f"{times(speed_up)} (the time of full order over that of low rank, in the steps)"
+def speed_up_text(speed_up: float, part: str = "with the set-up") -> str:
+    return f"{times(speed_up)} (the time of full order over that of low rank, {part})"
 
 
 def aligned(lines: dict[str, str]) -> str:

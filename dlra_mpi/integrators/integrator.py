@@ -27,7 +27,7 @@ from ..evaluation.step import Reused, Step
 from ..models.calls import Parameters
 from ..models.linear.damped import Damped
 from ..models.model import Model
-from . import shadows
+from . import shadows, timing
 from .amplification import gain_sketch
 from .diagnosis import check_independence, lost_sign
 from .earlier_state import EarlierState, carried_shadows
@@ -369,5 +369,5 @@ class Integrator:
 
     def full_order_seconds(self, state: RunState, index: int, t: float, dt: float) -> float | None:
         """Measure the seconds per particle of this step in full order, on one core. Local."""
-        found = shadows.full_order_seconds(self.substep(index, t, dt), state.shadows)
+        found = timing.step_seconds(self.substep(index, t, dt), state.shadows.rows)
         return found and self.substeps * found

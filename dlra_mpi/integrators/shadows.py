@@ -20,13 +20,12 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, Indices, length, tile_width, tiles
-from ..base.compiled.access import working_time
 from ..base.costs import LARGE_TILE
 from ..base.keyed import Normals, Purpose, shuffled
 from ..base.parallel.faults import describe
 from ..base.parallel.team import Team
 from ..base.round_off import SUMMED_ROUND_OFF
-from ..base.state.ensemble import Ensemble, FullState, State
+from ..base.state.ensemble import Ensemble, State
 from ..base.state.stepper_memory import Memory
 from ..base.state.units import over_scale, times_scale
 from ..base.times import model_time
@@ -35,14 +34,13 @@ from ..models.components import component_sums
 from ..models.linear.rules import Rule
 from ..models.model import Model
 from ..models.terms.protocol import Batch
-from .full_order import full_step, full_tile, move
+from .full_order import move
 
 # The assumed ratio of the error of a step to its distance from two half steps. The true ratio is
 # 0.7 in stiff modes, 1.15 for additive noise, √2 at strong order ½, and 2 for the error of a drift.
 STEP_FACTOR = math.sqrt(2)
 # At most one in this many shadows follows an unusual particle, so that most stay a fair sample.
 _UNUSUAL_ONE_IN = 8
-_TIMING_STEPS = 3  # steps over which the time of full order is averaged; more would slow the run
 # × the spread: with a larger error the low-rank ensemble's spread cannot be trusted
 _UNTRUSTED_ERROR = 0.5
 
@@ -298,23 +296,3 @@ def _shadow_variances(team: Team, rows: Array, shares: Array) -> Array:
     (mean,) = team.sum(mine @ rows)
     squares = (share * np.square(row - mean) for share, row in zip(mine, rows, strict=True))
     return team.sum(sum(squares, np.zeros(len(mean))))[0] / (1 - shares @ shares or 1.0)
-
-
-def full_order_seconds(step: Step, shadows: Shadows) -> float | None:
-    """Measure the seconds that this step takes for one particle in full order. Local.
-
-    With only a few shadows the overhead of the calls would dominate, so copies of them fill a tile
-    (a block of particles that fits the cache). Returns None if this process has no shadows, or if
-    the step fails.
-    """
-    if shadows.rows is None or not len(shadows.rows):
-        return None
-    count = min(full_tile(step), length(step.mine))
-    rows = shadows.rows[np.arange(count) % len(shadows.rows)]
-    state, memory, started = FullState(rows, rows[0].copy(), rows[0]), Memory(), working_time()
-    try:
-        for _ in range(_TIMING_STEPS):
-            state, memory = full_step(replace(step, team=Team(), particles=count), state, memory)
-    except Exception:  # if the failure matters, the run itself will report it
-        return None
-    return (working_time() - started) / (_TIMING_STEPS * count)

@@ -126,8 +126,32 @@ def test_the_speed_up_on_a_clock_that_counts_the_work(monkeypatch, caplog, per_c
     result = dlra.solve(with_drift(dlra.Pointwise(drift)), substeps=2, **LARGE)
     timed = result._index.summary["stepping"]
     assert timed["full_order"] == pytest.approx(1e-3 * D * 2500 * 10)
-    assert result.speed_up == pytest.approx(timed["full_order"] / timed["seconds"])
+    whole = timed["full_order"] + timed["full_order_set_up"]
+    assert result.speed_up == pytest.approx(whole / (timed["seconds"] + timed["set_up"]))
     assert (result.speed_up > 1, "does not pay" not in str(result)) == (pays, pays)
     assert ("formulation = 'full-order'" not in caplog.text) == pays
     assert ("went to messages" in str(result)) == (booked == "communication")
     assert result.warnings == []
+
+
+def test_the_speed_up_counts_the_start_and_not_the_cold_first_call(monkeypatch):
+    """A particle takes a second to draw. The drift takes a second whenever a batch size is new."""
+    spent, drawn, sizes = [0.0], [0], set()
+
+    def start(rng, n):
+        spent[0] += n
+        drawn[0] += n
+        return rng.standard_normal((200, n))
+
+    def drift(t, x):
+        spent[0] += 1e-6 * x.size + (x.shape not in sizes)
+        sizes.add(x.shape)
+        return -x * x * x
+
+    monkeypatch.setattr(time, "perf_counter", lambda: spent[0])
+    sde = dlra.SDE(200, drift=dlra.Pointwise(drift), initial=start)
+    result = dlra.solve(sde, end=0.01, step=0.01, particles=5120, seed=1)
+    timed = result._index.summary["stepping"]
+    assert timed["full_order"] == pytest.approx(1e-6 * 200 * 5120)
+    assert drawn[0] > 4 * 5120  # a start of full rank is read several times, and in full order once
+    assert result.speed_up == pytest.approx(5120 / drawn[0], rel=0.35)

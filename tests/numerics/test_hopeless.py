@@ -66,7 +66,7 @@ def test_a_run_says_once_and_early_that_full_order_is_far_quicker(
     """A step takes `own` seconds on a mock clock, and `full` in full order."""
     clock = itertools.count(0, own)
     monkeypatch.setattr("dlra_mpi.driver.stopwatch.working_time", lambda: next(clock))
-    monkeypatch.setattr("dlra_mpi.integrators.shadows.full_order_seconds", lambda *_: full / 50)
+    monkeypatch.setattr("dlra_mpi.integrators.timing.step_seconds", lambda *_: full / 50)
     sde = dlra.SDE(30, linear=-damping * np.arange(30.0), initial=dlra.Gaussian(0, 1.0))
     dlra.solve(sde, end=7, step=1, particles=50, seed=1, linear="implicit-euler")
     expected = (
