@@ -1,5 +1,6 @@
 """Time one job for `estimates.py`, in a process of its own, and print the result as JSON."""
 
+import inspect
 import json
 import sys
 import time
@@ -13,8 +14,14 @@ import dlra_mpi as dlra
 
 
 def full_order(job: dict[str, Any]) -> dict[str, Any]:
-    """Return the seconds for a particle in `solve`, without the set-up."""
-    sde, run = FIELD[job["model"]](*job["size"])
+    """Return the seconds for a particle in `solve`, with the quicker of a plain drift and terms."""
+    make = FIELD[job["model"]]
+    forms = [{}] + [{"plain": True}] * ("plain" in inspect.signature(make).parameters)
+    return {"seconds": min(_per_particle(job, *make(*job["size"], **form)) for form in forms)}
+
+
+def _per_particle(job: dict[str, Any], sde: dlra.SDE, run: dict[str, Any]) -> float:
+    """The set-up is left out, since many particles would share it."""
     run |= {"formulation": "full-order", "shadows": 0, "particles": job["particles"], "seed": 1}
     run.setdefault("order", 1 if "linear" in run else 2)  # as `estimate` chooses
     seconds = []
@@ -23,7 +30,7 @@ def full_order(job: dict[str, Any]) -> dict[str, Any]:
         dlra.solve(sde, **run | {"end": end})
         seconds.append(time.perf_counter() - started)
     per_time = (seconds[2] - seconds[1]) / (run["end"] - 2 * run["step"])
-    return {"seconds": per_time * run["end"] / job["particles"]}
+    return per_time * run["end"] / job["particles"]
 
 
 def estimate(job: dict[str, Any]) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Bench:
 
     def full_order(self, model: str) -> float:
         job = {"model": model, "size": self._size, "processes": 1}
-        job["particles"] = 512 if model == "lorenz96" else 64
+        job["particles"] = 512 if model == "lorenz96" else 128
         return worker("estimate_job.py", job, self.options.baseline)["seconds"]
 
     def coverage(self) -> None:

@@ -211,6 +211,7 @@ FIELD: dict[str, Callable[..., Problem]] = {
     "random_diffusion": random_diffusion,
     "burgers_ou": burgers_ou,
     "sine_gordon": sine_gordon,
+    "gross_pitaevskii": gross_pitaevskii,
     "allen_cahn_q": allen_cahn_q,
     "lorenz96": lorenz96,
 }

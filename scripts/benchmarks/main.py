@@ -10,6 +10,7 @@ from typing import Any
 
 from common import DATA, DATA_HELP, duration, print_table, worker
 from compiled import print_precision, print_races
+from field_runs import FULL_RANK, LOW_RANK, print_field
 from scaling import print_shares, print_threads
 from whole_runs import print_whole_runs
 
@@ -22,7 +23,7 @@ Found = dict[str, Job]  # a job together with what was measured
 RANK = 16
 SAMPLED = {"rank": RANK, "evaluation": "sampled"}
 SHADOWS = {"shadows": DEFAULT_SHADOWS}
-PARTS = ("compiled", "precision", "runs", "scaling", "steps")
+PARTS = ("field", "compiled", "precision", "runs", "scaling", "steps")
 PATHS = ("rail", "sampled", "exact")
 ACCURACY = [(name, rank) for name in ("allen-cahn", "burgers") for rank in (6, 12, 24)]
 
@@ -181,10 +182,16 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the command")
     parser.add_argument("--only", choices=PARTS, action="append", help="may be repeated")
     parser.add_argument("--figure", type=Path, default=Path("precision.png"))
+    parser.add_argument("--baseline", type=Path, help="a checkout to time on the field suite too")
+    parser.add_argument(
+        "--model", choices=LOW_RANK + FULL_RANK, action="append", help="of the field suite"
+    )
     options = parser.parse_args()
     parts, quick = options.only or PARTS, options.quick
     rounds = 1 if quick else options.rounds
     print(f"{processor()}; one thread a process.")
+    if "field" in parts:
+        print_field(quick, rounds, options.baseline, options.model)
     if "compiled" in parts:
         print_races(quick, rounds)
     if "precision" in parts:
