@@ -1,12 +1,14 @@
 """Measure how the wall time of one process is divided between the parts of a run.
 
 The part "shadows" is the work on the particles that are also integrated in full order, to measure
-the error. Time that belongs to no other part counts as "other".
+the error. Time that belongs to no other part counts as "other", and the wait for the compiler is
+left out.
 """
 
-import time
 from collections import defaultdict
 from typing import Self
+
+from .compiled.access import working_time
 
 PARTS = ("evaluation", "noise", "solves", "qr", "communication", "shadows", "output", "other")
 DAY = 86400.0  # seconds
@@ -29,11 +31,11 @@ class Clock:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
         self._parts = ["other"]  # the parts that are being timed, the innermost last
-        self._since = time.perf_counter()
+        self._since = working_time()
 
     def _add_elapsed(self) -> None:
         """Add the time since the last call to the innermost open part."""
-        now = time.perf_counter()
+        now = working_time()
         self.seconds[self._parts[-1]] += now - self._since
         self._since = now
 

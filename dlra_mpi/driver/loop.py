@@ -35,7 +35,7 @@ from .guarding import guarded
 from .ledger import Ledger
 from .pacing import Pacer
 from .preflight import check_folders, check_memory, check_model, check_structure
-from .progress import progress_bar
+from .progress import announcing_compilation, progress_bar
 from .resources import snapshot_size
 from .result import Result, result_of
 from .resuming import (
@@ -73,7 +73,11 @@ def run(
     team, request = Team(comm), request or StopRequest()
     job = Job(team, model, settings, warn)
     stoppable = None if settings.output is None else request
-    with guarded(team, stoppable, job.record_failure, job.release):
+    with (
+        guarded(team, stoppable, job.record_failure, job.release),
+        closing(job.heap),
+        announcing_compilation(progress and team.is_root),
+    ):
         job.prepare()
         job.begin()
         return job.march(request, progress)

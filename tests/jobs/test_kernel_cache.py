@@ -119,3 +119,12 @@ def test_reading_a_run_loads_no_numba(here):
         done = launch(sys.executable, "-X", "importtime", "-m", "dlra_mpi", *command).ok()
         assert "scipy" in done.err
         assert "numba" not in done.err
+
+
+@pytest.mark.parametrize("command", ["run", "estimate"])
+def test_only_a_first_run_says_that_it_compiles(here, command):
+    model = 'builtin = "allen-cahn"\nparameters.dimension = 1024'
+    case = write_case(model, "[estimate]\naccuracy = 0.3\nrefine = false")
+    env = environment(NUMBA_CACHE_DIR=str(here / "cache"))
+    errors = [dlra(command, case, "--overwrite", env=env, timeout=200).ok().err for _ in "12"]
+    assert [text.count("compiling the inner loops") for text in errors] == [1, 0]

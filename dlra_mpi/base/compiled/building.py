@@ -62,6 +62,7 @@ def kernel(*arguments: Any, fusing: bool = False) -> Callable[[Any], Any]:
             dispatcher.disable_compile()
         except Exception as error:  # retry without the cache; any other fault raises again
             caching.faults.append(str(error).partition("\n")[0])
+            caching.before_compiling.get()()
             return numba.njit(arguments, **options)(function)
         caching.files.append(file)
         return dispatcher

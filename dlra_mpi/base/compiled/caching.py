@@ -13,8 +13,12 @@ import pickle
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+# Called before a kernel is compiled, which takes seconds, so that the user can be told.
+before_compiling: ContextVar[Callable[[], None]] = ContextVar("compiling", default=lambda: None)
 
 
 class CacheFile:
@@ -42,8 +46,11 @@ class CacheFile:
         try:
             content = self.path.read_bytes()
         except OSError:
+            before_compiling.get()()
             return None
         self.was_damaged = content[:32] != self._checksum(content[32:])
+        if self.was_damaged:
+            before_compiling.get()()
         return None if self.was_damaged else pickle.loads(content[32:])
 
     def save(self, key: Any, kernel: Any) -> None:

@@ -26,6 +26,7 @@ from ...storage.estimate_file import EstimateFolder, Stored
 from ...storage.identity import new_origin
 from ..guarding import guarded
 from ..preflight import check_memory, check_model, require_same_on_all
+from ..progress import announcing_compilation
 from ..resuming import environment
 from ..signals import SIGNAL_NAMES, StopRequest
 from .director import Director, Done, Task
@@ -48,7 +49,10 @@ def run(
     team, request = Team(comm), request or StopRequest()
     job = _Job(team, model, question, request)
     stoppable = None if question.run.output is None else request
-    with guarded(team, stoppable, job.record_failure, job.release):
+    with (
+        guarded(team, stoppable, job.record_failure, job.release),
+        announcing_compilation(progress and team.is_root),
+    ):
         return job.work(job.prepare(warn, progress))
 
 
