@@ -82,7 +82,10 @@ class CaseInputs:
         """Resolve the setting `name`, which chooses outputs: load their matrix if it names a file.
 
         Any other value, such as indices or a component like "v[3]", is returned unchanged.
+        A table of named outputs is resolved item by item.
         """
+        if isinstance(value, dict):
+            return {key: self.observed(f"{name}.{key}", item, model) for key, item in value.items()}
         if not isinstance(value, str) or value.partition("[")[0] in (model.components or ["X"]):
             return value
         with file_setting(name, value):

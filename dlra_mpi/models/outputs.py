@@ -4,14 +4,16 @@ C is r×d, for r outputs of a state with d unknowns. Nothing here communicates b
 """
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..base import checks
 from ..base.arrays import Matrix, dense
-from ..base.errors import bad
+from ..base.errors import InputError, bad
 from .entries import entries_of, entry_names, selector
 
 MAX_OUTPUTS = 10_000  # rows of C; limited because every output is recorded at every step
@@ -25,9 +27,14 @@ class Outputs:
 
 
 def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Outputs | None:
-    """Convert `observe`, a matrix or a selection of unknowns, to `Outputs`, or None if empty."""
+    """Convert `observe` to `Outputs`, or to None if it is empty.
+
+    It is a matrix, a selection of unknowns, or a dictionary that gives names to such values.
+    """
     if value is None:
         return None
+    if isinstance(value, Mapping):
+        return _named(value, dimension, components)
     if callable(value):
         raise bad("observe", value, f"{_HINT}, dense or sparse; an operator has no entries")
     if _is_matrix(value):
@@ -47,6 +54,31 @@ def as_outputs(value: Any, dimension: int, components: dict[str, int]) -> Output
     if not len(entries):
         return None
     return Outputs(entry_names(entries, components), selector(entries, dimension))
+
+
+def _named(value: Mapping[Any, Any], dimension: int, components: dict[str, int]) -> Outputs | None:
+    """Stack the outputs of a dictionary. An item of several rows gets the names "name[row]"."""
+    names, blocks = [], []
+    for name, item in value.items():
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise bad("observe", name, "name each output by a line of text")
+        try:
+            part = None if isinstance(item, Mapping) else as_outputs(item, dimension, components)
+        except InputError as error:
+            raise InputError(f"{error} (in the output {name!r})") from None
+        if part is None:
+            raise bad("observe", {name: item}, "give each name an entry, or a row of weights")
+        rows = len(part.names)
+        names += [name] if rows == 1 else [f"{name}[{row}]" for row in range(rows)]
+        blocks.append(part.C)
+    if len(set(names)) < len(names):
+        raise bad("observe", list(value), "two outputs get the same name; rename one")
+    _require_within_limit(len(names))
+    if not names:
+        return None
+    is_dense = not any(map(sp.issparse, blocks))
+    C = np.vstack(blocks) if is_dense else sp.vstack([*map(sp.csr_array, blocks)], format="csr")
+    return Outputs(names, C)
 
 
 def _is_matrix(value: Any) -> bool:

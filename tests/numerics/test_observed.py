@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cases import case
 from scipy.integrate import trapezoid
 from scipy.stats import norm
-from support import snapshots
+from support import snapshots, write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.base.parallel.team import Team
@@ -147,3 +147,39 @@ def test_the_advice_of_substeps_says_that_they_do_not_refine_a_path_statistic():
     plain, observed = (str(dlra.solve(sde, observe=entries, **settings)) for entries in (None, [0]))
     assert "substeps = 2" in plain
     assert ["halve the step itself" in text for text in (plain, observed)] == [False, True]
+
+
+def test_outputs_take_the_names_of_a_dictionary(here, cli):
+    sde = dlra.SDE(6, noise=dlra.AdditiveNoise(DENSE.T), components={"u": 4, "v": 2})
+    observe = {"probe": "u[1]", "=total": np.ones((1, 6)), "v": "v", "weighted": DENSE[0]}
+    result = dlra.solve(sde, end=1, step=1, particles=9, seed=1, observe=observe, output="out")
+    X, names = result.particles(), ["probe", "=total", "v[0]", "v[1]", "weighted"]
+    assert result.observed.names == dlra.open_run("out").observed.names == names
+    expected = np.vstack([X[1], X.sum(axis=0), X[4:], DENSE[0] @ X])
+    assert result.observed.maximum == pytest.approx(np.maximum(expected, 0))
+    cli("analyze", "out").ok()
+    assert "\n'=total," in (here / "out/analysis/observed.csv").read_text()
+
+
+def test_a_case_file_names_its_outputs(cli):
+    np.savetxt("weights.csv", np.full(32, 1 / 32))
+    cli("run", write_case(more='observe = { middle = 16, "rod, mean" = "weights.csv" }')).ok()
+    run = dlra.open_run("out")
+    assert run.observed.names == ["middle", "rod, mean"]
+    assert run.observed.mean[-1] == pytest.approx([run[-1].mean[16], run[-1].mean.mean()])
+
+
+@pytest.mark.parametrize(
+    ("observe", "words"),
+    [
+        ({1: 0}, "line of text"),
+        ({"a\nb": 0}, "line of text"),
+        ({"a": []}, "an entry, or a row"),
+        ({"a": {"b": 0}}, "an entry, or a row"),
+        ({"a": 9}, "in the output 'a'"),
+        ({"a": [0, 1], "a[0]": 2}, "the same name"),
+    ],
+)
+def test_wrong_named_outputs_are_refused(observe, words):
+    with pytest.raises(dlra.InputError, match=words):
+        as_outputs(observe, 6, {})
