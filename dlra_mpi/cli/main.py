@@ -1,6 +1,7 @@
 """The `dlra` command: start MPI if the subcommand needs it, and turn errors into exit statuses."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -23,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # True once this process is known to work without other MPI processes. It then reports its own
     # errors, whatever process number the environment variables of a batch job give it.
     alone = False
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may be plain ASCII
     try:
         options = make_parser().parse_args(arguments)
         if options.command in _STOPPABLE and not options.print_output:
