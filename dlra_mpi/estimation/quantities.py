@@ -14,6 +14,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError, bad, suggestion
 from ..models.calls import read_only, require_callable
+from ..models.descriptions import described
 from ..models.model import Model
 from ..models.outputs import Outputs, as_outputs
 
@@ -29,8 +30,8 @@ class Path:
     Parameters
     ----------
     outputs : list or matrix
-        The r outputs, as for `observe` of `solve`: indices of unknowns, names of components, or an
-        r×d matrix.
+        The r outputs, as for `observe` of `solve`: indices of unknowns, components or parts of
+        them such as "v[3]", or an r×d matrix.
     function : callable
         `function(times, values)` gets the times of the start and of the end of every step, and the
         outputs of n particles at those times, as times×r×n. It returns n numbers, or a q×n array.
@@ -46,6 +47,9 @@ class Path:
     def __init__(self, outputs: Any, function: Callable[[Array, Array], Any]) -> None:
         require_callable("the function of a Path", function, ("times", "values"))
         self.outputs, self.function = outputs, function
+
+    def __repr__(self) -> str:
+        return described(self, outputs=self.outputs, function=self.function)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from ..base.keyed import Normals, Purpose, generator
 from ..base.sparse_indices import require_valid_indices
 from .calls import Parameters, last_argument, takes_parameters
 from .covariance import root
+from .descriptions import described
 from .history import History
 from .layouts import Grid, Particles, flattened, is_state, particle_axes
 from .linear.direct import bandwidth
@@ -82,6 +83,9 @@ class Gaussian(Start):
             if covariance.min() < 0:
                 raise bad("covariance", float(covariance.min()), "a variance cannot be negative")
             self._variances = covariance
+
+    def __repr__(self) -> str:
+        return described(self, mean=self.mean, covariance=self._variances, factor=self.factor)
 
     def _parts(self, dimension: int) -> tuple[Array, Matrix]:
         """Return the mean and the d×r factor F of the covariance F Fᵀ."""

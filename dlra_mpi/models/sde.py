@@ -13,7 +13,8 @@ from ..base.errors import bad, choice
 from .calls import Function
 from .components import as_components, as_scale
 from .coordinates import as_coordinates
-from .initial import Initial, as_start, initial_of
+from .descriptions import described
+from .initial import Gaussian, Initial, as_start, initial_of
 from .linear.part import linear_part
 from .parameters import as_parameters
 from .terms.noise import Noise, NoiseTerm, noise_term
@@ -25,6 +26,9 @@ MAX_DIMENSION = 2**31 - 1  # LAPACK and SuperLU index with 32 bits
 
 class SDE:
     """The stochastic differential equation E dX = (A X + f(t, X)) dt + b(t, X) dW.
+
+    The state X has d unknowns, and W has m independent Brownian motions. Your functions get a block
+    of n particles as a d×n array, and must treat each column by itself.
 
     Each argument is also an attribute. Attributes may be set in any order: when a run starts, they
     are checked in the same way as the arguments.
@@ -41,20 +45,21 @@ class SDE:
     solver : callable, optional
         A function of the number c that returns an operator for (E − c A)⁻¹, such as by an FFT.
     drift : callable or list, optional
-        A function f(t, X) of a d×n block of n particles, in plain NumPy. If its terms cannot be
-        found, a `Term`, `Stencil` or `Pointwise` declares them. The items of a list are added.
+        The function f(t, X), in plain NumPy, or a `Term`, `Stencil` or `Pointwise`. The items of a
+        list are added.
     noise : noise or list, optional
         An `AdditiveNoise`, `LinearNoise`, `ScaledNoise`, `DiagonalNoise` or `GeneralNoise`. The
         items of a list are independent of each other.
-    initial : optional
-        A point (default 0), a `Gaussian`, a d×M ensemble of M particles, a sampler
-        (rng, n) → d×n, or a `Result` or a `Snapshot` to continue from.
+    initial : array_like, Gaussian, callable or Result, optional
+        A point (default 0), a `Gaussian`, a sampler (rng, n) → d×n, or a `Result`, a `Snapshot` or
+        a `Run` to continue from. Or it is a d×M ensemble of M particles: an array, a memory map, or
+        a variable of h5py, xarray or a NetCDF library.
     parameters : callable or array_like, optional
         Numbers that are fixed for each particle, such as random coefficients: a sampler
         (rng, n) → p×n, or a p×M array. Each function of the model that has one more argument gets
         them there, as in `drift(t, X, p)` and `initial(rng, n, p)`.
     calculus : {"ito", "stratonovich"}, default "ito"
-        How b dW is interpreted. Upper and lower case are both accepted.
+        How b dW is interpreted. This is unrelated to the formulation called "stratonovich".
     grid : (int, int), optional
         (rows, columns), if the unknowns fill a 2-D grid row by row. Plots use the grid, and a
         state or an ensemble may be given in its shape.
@@ -108,6 +113,13 @@ class SDE:
         # line where the user made the SDE.
         linear_part(self.dimension, self.linear, self.mass, solver)
         parts_of(self)
+
+    def __repr__(self) -> str:
+        calculus = None if self.calculus == "ito" else self.calculus
+        initial = self.initial
+        if isinstance(initial, Gaussian) and initial.factor is None and initial._variances is None:
+            initial = initial.mean  # the user gave a point
+        return described(self, **vars(self) | {"calculus": calculus, "initial": initial})
 
 
 def checked(sde: SDE) -> SDE:

@@ -16,6 +16,7 @@ from ...base.arrays import Array
 from ...base.errors import bad
 from ...base.keyed import Purpose, generator
 from ..calls import read_only
+from ..descriptions import described
 from .arrays import PARTICLES, Recorded, Shape
 from .catalogue import Function, name_of
 from .obstacle import MIXES_PARTICLES, Obstacle
@@ -51,6 +52,9 @@ class linear:
             raise bad("the argument of linear", function, "give a function of a block of columns")
         update_wrapper(self, function, updated=())
         self.function = function
+
+    def __repr__(self) -> str:
+        return described(self, function=self.function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if any(not array.is_blank for array in recorded_in((arguments, keywords))):

@@ -20,6 +20,7 @@ from ...base.costs import LARGE_TILE
 from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
 from ..calls import Parameters, names_time_first, require_callable
+from ..descriptions import described
 from ..operators import FunctionOperator, MatrixOperator, Operator, rows_divided, trial_columns
 from ..user_operators import as_operator
 from .calculus import Correction
@@ -69,6 +70,9 @@ class AdditiveNoise(LinearNoise):
             self.additive = np.asfortranarray(self.additive)
         self.count = None if count is None else checks.integer("count", count)
         self._columns()
+
+    def __repr__(self) -> str:
+        return described(self, B=self.additive, count=self.count, amplitude=self.amplitude)
 
     def _columns(self) -> int:
         shape = getattr(self.additive, "shape", None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..calls import Function, Parameters, require_callable
+from ..descriptions import described
 from .calculus import Correction
 from .noise import Noise, NoiseTerm, entrywise_slope
 from .protocol import Batch, Place, Record
@@ -18,10 +19,24 @@ from .structured import Pointwise, fitted
 
 
 class DiagonalNoise(Noise):
-    """Noise in which unknown q has its own Brownian motion, of amplitude g(t, x)[q], so m = d.
+    """Noise in which every unknown q has a Brownian motion of its own: g(t, x)[q] dW_q.
 
-    g may couple the entries. If it does not, say so with `Pointwise(g)` or by giving `derivative`,
-    dg/dx: Stratonovich corrections then take one evaluation in place of 2d.
+    Such noise is seldom of low rank. It takes order 1 and exact evaluation.
+    If the SDE has `parameters`, a function with one more argument gets them there.
+
+    Parameters
+    ----------
+    g : callable or Pointwise
+        ``g(t, X)`` maps a d×n block of particles to d×n amplitudes, and may couple the unknowns. If
+        it does not, write ``Pointwise(g)`` or give `derivative`: a Stratonovich correction then
+        takes at most two evaluations in place of 2d.
+    derivative : callable, optional
+        ``derivative(t, x)`` is dg/dx, entry by entry. The default is central differences.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> noise = dlra.DiagonalNoise(dlra.Pointwise(lambda t, u: 0.1 * u))
     """
 
     def __init__(self, g: Function, *, derivative: Function | None = None) -> None:
@@ -29,6 +44,9 @@ class DiagonalNoise(Noise):
         if derivative is not None:
             require_callable("derivative", derivative, or_p=True)
         self.g, self.derivative = g, derivative
+
+    def __repr__(self) -> str:
+        return described(self, g=self.g, derivative=self.derivative)
 
     def _term(self, place: Place) -> NoiseTerm:
         return _DiagonalNoise(self, place)

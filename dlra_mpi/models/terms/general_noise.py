@@ -21,15 +21,32 @@ from ..calls import (
     require_callable,
     takes_parameters,
 )
+from ..descriptions import described
 from .noise import Noise, NoiseTerm
 from .protocol import Place, Record
 
 
 class GeneralNoise(Noise):
-    """Any noise. `b(t, X)` takes n particles as a d×n array and returns d×m×n, with m = `count`.
+    """Any noise b(t, x) dW, given by the d×m matrix b of each particle.
 
-    The optional `derivative(t, X, q, V)` returns a d×n array: for each particle, the derivative of
-    column q of b along that particle's column of V. Without it, central differences are used.
+    It takes order 1 and exact evaluation, so prefer another kind of noise where one fits.
+    If the SDE has `parameters`, a function with one more argument gets them there.
+
+    Parameters
+    ----------
+    b : callable
+        ``b(t, X)`` maps a d×n block of particles to an array of the shape d×m×n.
+    count : int
+        The number m of Brownian motions.
+    derivative : callable, optional
+        ``derivative(t, X, q, V)`` returns d×n: for each particle, the derivative of column q of b
+        along that particle's column of V. Stratonovich terms need it, and by default take central
+        differences.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> noise = dlra.GeneralNoise(lambda t, X: np.stack([X, np.sin(X[::-1])], axis=1), count=2)
     """
 
     def __init__(
@@ -41,6 +58,9 @@ class GeneralNoise(Noise):
         self.b = b
         self.count = checks.integer("count", count)
         self.derivative = derivative
+
+    def __repr__(self) -> str:
+        return described(self, b=self.b, count=self.count, derivative=self.derivative)
 
     def _term(self, place: Place) -> NoiseTerm:
         return _GeneralNoise(self, place)

@@ -28,6 +28,7 @@ from ...base.errors import InputError, bad
 from ...base.state.ensemble import State
 from ...base.state.units import with_ones
 from ..calls import Parameters
+from ..descriptions import described
 from ..linear.part import LinearPart
 from ..operators import rows_divided, similar
 from .calculus import Correction
@@ -42,9 +43,23 @@ FEW_MATRICES = 8
 
 
 class LinearNoise(Noise):
-    """Noise whose column q is b_q = matrices[q] @ x + additive[:, q].
+    """Noise that is linear in the state: Σ_q (matrices[q] @ x + additive[:, q]) dW_q.
 
-    The matrices may be dense or sparse. A low-rank step needs no particle in full for this noise.
+    A low-rank step needs no particle in full for this noise. Order 2 needs the noises to commute,
+    which is checked.
+
+    Parameters
+    ----------
+    matrices : list of matrices
+        A dense or sparse d×d matrix for each of the m Brownian motions. More than 8 matrices should
+        be sparse, with their entries in the same places, or else the steps are slow.
+    additive : array_like or sparse matrix, optional
+        A d×m matrix, for a part that does not depend on the state.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> geometric = dlra.LinearNoise([np.diag([0.2, 0.3])])
     """
 
     def __init__(self, matrices: Sequence[Any], additive: Any = None) -> None:
@@ -56,6 +71,9 @@ class LinearNoise(Noise):
             raise bad("matrices", matrices, "give a list with a d×d matrix for each noise")
         self.matrices = [checks.square(f"matrices[{q}]", N) for q, N in enumerate(matrices)]
         self.additive: Matrix = None if additive is None else checks.columns("B", additive)
+
+    def __repr__(self) -> str:
+        return described(self, matrices=self.matrices, additive=self.additive)
 
     def _term(self, place: Place) -> NoiseTerm:
         d = place.dimension

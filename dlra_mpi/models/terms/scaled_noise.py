@@ -21,6 +21,7 @@ from ...base import checks
 from ...base.arrays import Array, Matrix, dense
 from ...base.errors import InputError
 from ..calls import Function, Parameters, require_callable
+from ..descriptions import described
 from ..operators import rows_divided
 from .calculus import Correction
 from .functions import Structure
@@ -30,10 +31,25 @@ from .structured import Pointwise, Term, as_entrywise
 
 
 class ScaledNoise(Noise):
-    """Noise whose column q is b_q = g(t, x) * B[:, q], where g works entry by entry.
+    """Coloured noise whose strength depends on the local state: g(t, x) * (B dW), entry by entry.
 
-    To pass g coefficients that vary in space, make it a `Pointwise` with `fields`. The optional
-    `derivative(t, x)` is dg/dx, entry by entry.
+    If the SDE has `parameters`, a function with one more argument gets them there.
+
+    Parameters
+    ----------
+    g : callable or Pointwise
+        ``g(t, x)``, which works entry by entry. It may get only some rows of the state, so pass
+        coefficients that vary in space as the `fields` of a `Pointwise`.
+    B : array_like or sparse matrix
+        A d×m matrix, with the spatial shape of each Brownian motion as a column.
+    derivative : callable, optional
+        ``derivative(t, x)`` is dg/dx, entry by entry. Stratonovich terms at order 1 need it, and by
+        default take central differences.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> noise = dlra.ScaledNoise(lambda t, u: u * (1 - u), 0.1 * np.ones((50, 1)))
     """
 
     def __init__(self, g: Function, B: Any, *, derivative: Function | None = None) -> None:
@@ -46,6 +62,9 @@ class ScaledNoise(Noise):
                 "for a stencil or another Term"
             )
         self.g, self.derivative, self.B = g, derivative, checks.columns("B", B)
+
+    def __repr__(self) -> str:
+        return described(self, g=self.g, B=self.B, derivative=self.derivative)
 
     def _term(self, place: Place) -> NoiseTerm:
         d, slope = place.dimension, self.derivative

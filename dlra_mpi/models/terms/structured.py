@@ -21,6 +21,7 @@ from ...base.arrays import Array, Matrix, length
 from ...base.errors import InputError, bad
 from ..calls import Function, Parameters, require_callable, takes_parameters
 from ..components import component_span
+from ..descriptions import described
 from ..entries import selector
 from ..operators import Extension, MatrixOperator, Operator, Restriction
 from ..user_operators import as_operator, held
@@ -29,21 +30,36 @@ from .protocol import Place
 
 
 class Term:
-    """`then @ function(t, *readings, *fields)`, with a function that works entry by entry.
+    """A part of the drift with a declared structure: ``then @ function(t, *readings, *fields)``.
 
-    The readings and the function's values live on n points, such as a grid or quadrature points.
+    The function works entry by entry on n points, such as a grid or quadrature points, and the
+    readings are linear maps of the state to those points. A step can then evaluate the term at a
+    few points, and fit the rest. A run finds this structure in most plain NumPy drifts by itself,
+    so declare a Term only if it says that it cannot.
 
-    reads   a list. An integer s reads x[i + s], and 0 beyond the ends; a name reads that
-            component, at all points if its size is 1; an n×d operator L reads L x.
-    then    a d×n operator, or the name of the component that the values go to. Without it n is d.
-    fields  fixed n-vectors, such as coefficients that vary in space. Pass them here, not through a
-            closure, because the function may be given only some of the points. A matrix of n rows
-            is a field too.
+    An operator below is a dense or sparse matrix, a SciPy `LinearOperator`, or a function of a
+    block of columns.
 
-    If the SDE has `parameters`, a function with one more argument gets them last, p×n.
+    Parameters
+    ----------
+    function : callable
+        It gets the time, an array for each item of `reads`, and an array for each of `fields`. If
+        the SDE has `parameters`, a function with one more argument gets them last.
+    reads : list
+        An integer s reads x[i + s], and 0 beyond the ends. The name of a component reads that
+        component; one of size 1 is read at all points. An n×d operator L reads L x.
+    then : operator or str, optional
+        A d×n operator that takes the values back to the unknowns, or the name of the component
+        that they go to. Without it, n must be d.
+    fields : list of array_like, optional
+        Fixed n-vectors or matrices of n rows, such as coefficients that vary in space. Pass them
+        here and not through a closure, because the function may get only some of the points.
 
-    An operator is a matrix, dense or sparse, a `LinearOperator`, or a function of a block of
-    columns.
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> W = np.ones((50, 50)) / 50
+    >>> sde = dlra.SDE(50, drift=dlra.Term(lambda t, u: np.tanh(u), reads=[0], then=W))
     """
 
     _periodic = False
@@ -68,6 +84,16 @@ class Term:
         self._fields = [checks.floats(f"fields[{j}]", c) for j, c in enumerate(fields)]
         # For each dimension, the components of the last model and the structure built for it
         self._fitted: dict[int, tuple[dict[str, int], Structure]] = {}
+
+    def __repr__(self) -> str:
+        return described(
+            self,
+            function=self.function,
+            reads=None if isinstance(self, Pointwise) else self._reads,
+            then=self._then,
+            periodic=self._periodic or None,
+            fields=self._fields,
+        )
 
     def _held(self, setting: str, item: Any) -> Any:
         """Return an item of `reads` in the form that is stored until the dimension is known."""
@@ -159,13 +185,23 @@ def _field(setting: str, given: Matrix, n: int) -> Matrix:
 
 
 class Stencil(Term):
-    """A `Term` whose entry i depends on a few linear readings of the state at i.
+    """A `Term` whose entry i depends on a few neighbours of the unknown i.
 
-    `function(t, *readings, *fields)` works entry by entry on arrays of one shape. Each item of
-    `reads` gives one reading:
+    Parameters
+    ----------
+    function : callable
+        ``function(t, *readings, *fields)``, which works entry by entry on arrays of one shape.
+    reads : list
+        An integer s reads x[i + s]. A sparse d×d matrix D reads (D x)[i], for any other pattern.
+    periodic : bool, default False
+        Whether an offset wraps round at the ends. If not, it reads 0 beyond them.
+    fields : list of array_like, optional
+        Fixed d-vectors, such as coefficients that vary in space.
 
-    - an integer s reads x[i + s]; beyond the ends it reads 0, or wraps round if `periodic`;
-    - a sparse d×d matrix D reads (D x)[i], which covers any sparsity pattern.
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> transport = dlra.Stencil(lambda t, a, u, b: u * (a - b), [-1, 0, 1], periodic=True)
     """
 
     def __init__(
@@ -188,7 +224,21 @@ class Stencil(Term):
 
 
 class Pointwise(Stencil):
-    """A `Term` whose entry i depends on x[i] alone: `function(t, x, *fields)`, entry by entry."""
+    """A `Term` whose entry i depends on the unknown i alone.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(t, x, *fields)``, which works entry by entry.
+    fields : list of array_like, optional
+        Fixed d-vectors, such as coefficients that vary in space. Pass them here and not through a
+        closure, because the function may get only some of the rows.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> growth = dlra.Pointwise(lambda t, u, rate: rate * u * (1 - u), fields=[np.arange(50)])
+    """
 
     def __init__(self, function: Callable[..., Any], *, fields: Sequence[Any] = ()) -> None:
         super().__init__(function, [0], fields=fields)
