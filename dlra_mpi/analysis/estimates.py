@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.digits import with_error
 from ..base.round_off import SUMMED_ROUND_OFF
 
 # With fewer particles than this beyond a quantile, the order statistics give an erratic standard
@@ -17,10 +18,36 @@ _TAIL_PARTICLES = 10
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo estimate `value` and its standard error `error`, arrays of the same shape."""
+    """A statistic of the particles, with its Monte Carlo standard error.
+
+    It unpacks as ``value, error``, and prints with the digits that the error supports.
+
+    Attributes
+    ----------
+    value : numpy.ndarray
+        The statistic.
+    error : numpy.ndarray
+        Its standard error, of the same shape. It leaves out the errors of the rank and of the
+        time step.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> print(dlra.Estimate(0.317311, 0.002249))
+    0.3173 ± 0.0022
+    """
 
     value: Array
     error: Array
+
+    def __format__(self, spec: str) -> str:
+        return with_error(self.value, self.error, spec)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __repr__(self) -> str:
+        return f"<Estimate {self}>"
 
 
 def beyond_sample(levels: Any, size: int) -> Array:

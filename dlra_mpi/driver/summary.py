@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.digits import variance_text
 from ..base.errors import some_of
 from ..base.summary import Summary
 from ..integrators.shadows import Shadows
@@ -135,9 +136,11 @@ def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[s
                 f"; the starting rank {summary['start_rank']} left out "
                 f"{summary['start_discarded']:.2e}"
             )
-    lines["variance"] = f"{summary['total_variance']:.6g} (trace of the covariance)"
+    unscaled = ", without the scale" * summary.get("scaled", False)
+    variance = variance_text(summary["total_variance"], ensemble["particles"])
+    lines["variance"] = f"{variance} (trace of the covariance{unscaled})"
     lines["standard error"] = (
-        f"{summary['standard_error']:.3g} (Monte Carlo, of the mean, in the 2-norm)"
+        f"{summary['standard_error']:.2g} (Monte Carlo, of the mean, in the 2-norm)"
     )
     lines |= _error_lines(case, summary)
     events, steps = summary["events"], summary["step"] * substeps
@@ -153,7 +156,9 @@ def summary_lines(case: dict[str, Any], status: str, summary: Summary) -> dict[s
         if events.get("exact"):
             lines["evaluation"] += f"; in {events['exact']} a sample did not suffice"
     if events.get("damped"):
-        lines["damping"] = f"{events['damped']} of {steps} steps damped stiff modes, lest they ring"
+        lines["damping"] = (
+            f"{events['damped']} of {steps} steps damped stiff modes, which would oscillate"
+        )
     if summary.get("solver"):
         lines["solver"] = summary["solver"]
     seconds, count = summary["seconds"], summary["processes"]

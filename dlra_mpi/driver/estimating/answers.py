@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...base.clock import duration
+from ...base.digits import to_error, with_error
 from ...base.errors import suggestion
 from ...estimation.levels import Level
 from ...estimation.progress import Progress
@@ -15,27 +18,50 @@ from ...estimation.standing import Standing
 
 
 class Answer(NamedTuple):
-    """The expectation of a quantity. The three have the same shape."""
+    """The expectation of one quantity, as ``answers[name]``.
+
+    It prints as the value ± the total error √(error² + bias²), with the digits that this supports.
+
+    Attributes
+    ----------
+    value : float or numpy.ndarray
+        The estimated expectation.
+    error : float or numpy.ndarray
+        Its standard error, of the same shape.
+    bias : float or numpy.ndarray
+        The estimated size of the bias that the time step leaves, of the same shape.
+    """
 
     value: Any
-    error: Any  # the standard error
-    bias: Any  # the estimated size of the time step's bias
+    error: Any
+    bias: Any
+
+    def __format__(self, spec: str) -> str:
+        return with_error(self.value, np.hypot(self.error, self.bias), spec)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __repr__(self) -> str:
+        return f"<Answer {self}, for the sampling error and the bias together>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answers(Mapping[str, Answer]):
-    """The answers of `estimate`, by the names of the quantities. It is the same on every process.
+    """What `estimate` returns: a mapping from each quantity's name to its `Answer`.
+
+    It is the same on every process, and prints as a table.
 
     Attributes
     ----------
     warnings : list of str
-        For example, that an accuracy was out of reach.
+        For example, that an accuracy was out of reach. An early stop raises `Stopped` instead.
     speed_up : float or None
         The time that plain Monte Carlo in full order would need for the same standard errors at
         the shortest step, over the time that this estimate took. It is computed from timings.
     seed : int
         The seed that repeats this estimate.
-    directory : Path or None
+    directory : pathlib.Path or None
         Where the estimate is stored.
     """
 
@@ -149,7 +175,7 @@ def summary_text(summary: dict[str, Any]) -> str:
         remarks = [f"norms over {found['entries']:,} entries"] if found["entries"] else []
         remarks += ["accuracy not reached"] * (not found["reached"])
         bias = "unknown" if found["bias"] is None else f"{found['bias']:.2g}"
-        value = _digits(found["value"], math.hypot(found["error"], found["bias"] or 0.0))
+        value = to_error(found["value"], math.hypot(found["error"], found["bias"] or 0.0))
         rows.append((name, value, f"{found['error']:.2g}", bias, "; ".join(remarks)))
     levels = [("level, at its step", "particles", "core time", "")]
     for found in summary["levels"]:
@@ -162,14 +188,6 @@ def summary_text(summary: dict[str, Any]) -> str:
         total += f", {rounded:,g} times as fast as plain Monte Carlo"
     lines += [total, *(f"note: {note}" for note in summary["notes"])]
     return "\n".join(lines + [f"warning: {text}" for text in summary.get("warnings", ())])
-
-
-def _digits(value: float, error: float) -> str:
-    """Format a value down to the second digit of its error."""
-    if not value or not error:
-        return f"{value:.12g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
