@@ -1,15 +1,13 @@
-"""Measure the errors of one stored run against a reference run.
+"""Measure the errors of one run against a reference run.
 
-A snapshot holds the d×M ensemble X (a column is a particle) either in full order or as the factors
+A state holds the d×M ensemble X (a column is a particle) either in full order or as the factors
 of X = offset + UᵀY, where U has k rows. The errors are computed from the factors where possible.
-The spread is the square root of the trace of the covariance. `first` and its snapshot `a` are the
-run under test; `second` and `b` are the reference. A run's `case` is its dictionary of settings.
+The spread is the square root of the trace of the covariance. `a` is the state under test, and `b`
+is the reference. A run's `case` is its dictionary of settings.
 
 A function marked collective must be called by all MPI processes.
 """
 
-import copy
-import os
 from typing import Any
 
 import numpy as np
@@ -17,15 +15,12 @@ import numpy as np
 from ..base.algebra.qr import parallel_qr
 from ..base.arrays import Array
 from ..base.compiled.access import without_kernels
-from ..base.errors import InputError
 from ..base.keyed import time_key
 from ..base.parallel.machine import capped_threads
-from ..base.parallel.team import Team
 from ..integrators.formulations import FORMULATIONS
 from ..integrators.shadows import spread_or_size
 from ..models.history import History, start_of
-from .run import Run, open_run
-from .snapshot import Snapshot
+from .pairing import State, states_to_compare
 
 # The (section, key) pairs of a case in which two runs must agree to share their Brownian paths.
 _NOISE_KEYS = (
@@ -37,46 +32,63 @@ _NOISE_KEYS = (
 
 
 def compare(
-    run: Run | str | os.PathLike[str],
-    reference: Run | str | os.PathLike[str],
-    *,
-    time: float | None = None,
-    comm: Any = None,
+    run: Any, reference: Any, *, time: float | None = None, comm: Any = None
 ) -> dict[str, Any]:
-    """Return the errors of `run` against `reference`, as a dictionary. Collective.
+    """Return the errors of a run against a reference run of the same model. Collective.
 
-    Each run is a `Run` or the path of an output folder, which is opened with the communicator
-    `comm`. They are compared at `time`, by default the last time at which both have a snapshot.
+    Two runs with the same seed, step and number of particles share their Brownian paths, so their
+    difference has almost no sampling error. The usual references are the same run in full order,
+    or with more `substeps`.
 
-    pathwise_error and mean_error are relative to the reference's spread, the square root of the
-    trace of its covariance, or to the norm of its mean if it has no spread; covariance_error is
-    relative in the Frobenius norm.
-    best_pathwise_error and best_covariance_error are the smallest errors that any approximation
-    of the run's rank could have. pathwise_error is None unless the runs share their noise and
-    still have their particles, and `note` then says why. If a run has a `scale` (typical sizes of
-    the unknowns), all errors are measured on X / scale, as the run's tolerance is.
+    Parameters
+    ----------
+    run, reference : Result, Snapshot, Run or path
+        The run under test and the reference. A path is an output folder.
+    time : float, optional
+        The time at which to compare. The default is that of a `Result` or a `Snapshot`, and for two
+        stored runs the last time at which both have a snapshot.
+    comm : mpi4py communicator, optional
+        The processes that read a path together. By default they are those of the other argument,
+        or this process alone.
+
+    Returns
+    -------
+    dict
+        The spread below is the square root of the trace of the reference's covariance, or the norm
+        of its mean if it has no variance. The keys are:
+
+        - ``pathwise_error``: the root mean square distance between a particle and its counterpart,
+          over the spread. It is None if the runs do not share their Brownian paths, or if one has
+          no particles left, and ``note`` then says why.
+        - ``mean_error``: the distance of the means, over the spread.
+        - ``covariance_error``: the relative error of the covariance, in the Frobenius norm.
+        - ``best_pathwise_error``, ``best_covariance_error``: the least errors that any
+          approximation of the run's ``rank`` could have.
+        - ``unresolved``: the share of a large full-order reference's variance that lies beyond the
+          modes from which the covariance error was computed.
+        - ``scaled``: whether a model has a `scale`. All errors are then those of X / scale.
+        - ``time`` and ``reference_spread``.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> noise = dlra.AdditiveNoise(np.linspace(0, 1, 50))
+    >>> sde = dlra.SDE(50, drift=lambda t, X: -np.sin(X), noise=noise)
+    >>> settings = dict(end=1, step=0.1, particles=500, seed=1)
+    >>> low = dlra.solve(sde, tolerance=1e-2, **settings)
+    >>> full = dlra.solve(sde, formulation="full-order", **settings)
+    >>> dlra.compare(low, full)["pathwise_error"] < 1e-2
+    True
     """
-    first, second = (r if isinstance(r, Run) else open_run(r, comm) for r in (run, reference))
-    # An unpickled Run has lost its communicator, so this process reads both runs by itself.
-    if first._team.copied_from or second._team.copied_from:
-        first, second = copy.copy(first), copy.copy(second)
-        first._team = second._team = Team()
-    if first._team.size != second._team.size:
-        raise InputError("the two runs were opened with different communicators: use one for both")
-    with capped_threads(first._team), without_kernels():
-        return _errors(first, second, _last_common_time(first, second) if time is None else time)
+    a, b = states_to_compare(run, reference, time, comm)
+    with capped_threads(a._team), without_kernels():
+        return _errors(a, b)
 
 
-def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
-    a, b = first.at(time), second.at(time)
-    if a.dimension != b.dimension:
-        raise InputError(
-            f"{first.directory} has {a.dimension} unknowns and {second.directory} has "
-            f"{b.dimension}: compare runs of one model"
-        )
+def _errors(a: State, b: State) -> dict[str, Any]:
     scale = next((s._scale for s in (a, b) if s._scale is not None), np.ones(a.dimension))
-    mean = b.mean / scale
-    spread = float(np.sqrt(np.sum(b.variance / scale**2)))
+    mean = b._mean / scale
+    spread = float(np.sqrt(np.sum(b._variance / scale**2)))
     unit = spread_or_size(spread**2, float(mean @ mean))
 
     (Va, Ga), (Vb, Gb) = (s._covariance_root(scale=scale) for s in (a, b))
@@ -92,18 +104,18 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
         unresolved = 0.0
     eigenvalues = np.linalg.svd(Gb, compute_uv=False) ** 2
     norm = float(np.linalg.norm(eigenvalues)) or 1.0
-    has_offset = FORMULATIONS[first.case["method"]["formulation"]].offset
+    has_offset = FORMULATIONS[a._case["method"]["formulation"]].offset
     # The best approximation of rank k loses the singular values after the k-th (Eckart–Young).
     # Unless the formulation stores the mean as an offset, the k rows must represent the mean too.
     moments = Gb if has_offset else np.column_stack([R[:, -1], Gb])
     tail = np.sum(np.linalg.svd(moments, compute_uv=False)[a.rank :] ** 2)
 
-    note = _why_not_pathwise(first, second, a, b)
+    note = _why_not_pathwise(a, b)
     errors = {
         "time": a.time,
         "rank": a.rank,
         "pathwise_error": None if note else _distance(a, b, scale) / unit,
-        "mean_error": float(np.linalg.norm((a.mean - b.mean) / scale)) / unit,
+        "mean_error": float(np.linalg.norm((a._mean - b._mean) / scale)) / unit,
         "covariance_error": float(np.linalg.norm(Ga @ Ga.T - Gb @ Gb.T)) / norm,
         "best_pathwise_error": float(np.sqrt(tail + unresolved * (not a._full))) / unit,
         "best_covariance_error": float(np.linalg.norm(eigenvalues[a.rank :])) / norm,
@@ -115,31 +127,13 @@ def _errors(first: Run, second: Run, time: float) -> dict[str, Any]:
     return team.decide(lambda: errors)  # every process gets the numbers of process 0
 
 
-def _last_common_time(first: Run, second: Run) -> float:
-    """Return the last time at which both runs have a snapshot.
-
-    That time must lie after both starts, unless each run has only one snapshot.
-    """
-    tolerance = 1e-6 * min(first.case["time"]["step"], second.case["time"]["step"])
-    common = [t for t in first.times if (np.abs(second.times - t) <= tolerance).any()]
-    latest_start = max(start_of(first.case), start_of(second.case))
-    if not common or (common[-1] <= latest_start + tolerance and max(len(first), len(second)) > 1):
-        raise InputError(
-            f"{first.directory} and {second.directory} share no snapshot time after the start: "
-            "run both to the same time.end"
-        )
-    return float(common[-1])
-
-
-def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str | None:
+def _why_not_pathwise(a: State, b: State) -> str | None:
     """Return the reason why the runs cannot be compared particle by particle, or None."""
-    differing = [
-        key for part, key in _NOISE_KEYS if first.case[part][key] != second.case[part][key]
-    ]
+    differing = [key for part, key in _NOISE_KEYS if a._case[part][key] != b._case[part][key]]
     # A continued run's noise also depends on the earlier runs that it continues. `History.legs`
     # lists the seed and the start time of each of those runs.
     (start_a, history_a), (start_b, history_b) = (
-        (start_of(r.case), History.before(r.case)) for r in (first, second)
+        (start_of(s._case), History.before(s._case)) for s in (a, b)
     )
     if time_key(start_a) != time_key(start_b):
         differing.append("start")
@@ -154,17 +148,17 @@ def _why_not_pathwise(first: Run, second: Run, a: Snapshot, b: Snapshot) -> str 
         )
     # Noise is drawn by step number. A run that was extended after a shortened last step takes its
     # later steps at other times, which `time_shift` records.
-    if a.step != b.step or len({time_key(s._stored.record["time_shift"]) for s in (a, b)}) > 1:
+    if a.step != b.step or len({time_key(s._time_shift) for s in (a, b)}) > 1:
         return "the runs do not share their noise: one was extended after a short last step"
     if not (a.has_particles and b.has_particles):
         return "a snapshot no longer has its particles"
-    sums = [snapshot._stored.parameter_checksum for snapshot in (a, b)]
+    sums = [s._parameter_checksum for s in (a, b)]
     if None not in sums and sums[0] != sums[1]:
         return "the particles of the two runs have different parameters"
     return None
 
 
-def _distance(a: Snapshot, b: Snapshot, scale: Array) -> float:
+def _distance(a: State, b: State, scale: Array) -> float:
     """Return the root mean square over the particles of ‖(X_a − X_b) / scale‖. Collective."""
     team = a._team
     a._check()

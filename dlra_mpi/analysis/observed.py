@@ -19,17 +19,31 @@ from .snapshot import Snapshot
 
 
 class Observed:
-    """The history of the r outputs C X of the setting `observe`, since the start of a run.
+    """The history of the r outputs of `observe`, as ``result.observed`` or ``run.observed``.
 
     No attribute communicates between MPI processes.
 
-    names                      the names of the outputs
-    times                      the start time, and the time after every step
-    mean, variance             (steps + 1)×r, over the M particles; the variance has divisor M
-    standard_error             the standard error of `mean`
-    variance_error             the standard error of `variance`
-    minimum, maximum, average  r×M: each particle's minimum, maximum and average over `times`; the
-                               average uses the trapezoidal rule
+    Attributes
+    ----------
+    names : list of str
+        The names that you gave, or else such as "v[3]", "X[7]", or "output 0" for a row of C.
+    times : numpy.ndarray
+        The start time, and the time after every step.
+    mean, variance : numpy.ndarray
+        Over the M particles, with a row for each time and a column for each output.
+    standard_error, variance_error : numpy.ndarray
+        The standard errors of those two.
+    minimum, maximum, average : numpy.ndarray
+        Each particle's minimum, maximum and average over `times`, r×M. The average uses the
+        trapezoidal rule.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(2, noise=dlra.AdditiveNoise([1.0, 2.0]))
+    >>> result = dlra.solve(sde, end=1, step=0.1, particles=100, seed=1, observe={"probe": 0})
+    >>> result.observed.maximum.shape
+    (1, 100)
     """
 
     def __init__(self, case: dict[str, Any], series: Array, read: Callable[[str], Array]) -> None:

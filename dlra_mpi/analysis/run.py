@@ -27,24 +27,48 @@ from ..storage.identity import is_same_run
 from ..storage.index import Index, columns_of, recovered_index
 from ..storage.snapshot import OF_OUTPUTS
 from .observed import Observed
+from .plotting import Plottable
 from .snapshot import Snapshot
+from .times import is_at
 
 
-class Run(Continuable):
-    """A stored run: a sequence of snapshots, with the settings and the time series.
+class Run(Plottable, Continuable):
+    """A stored run, as `open_run` returns it: its snapshots, its settings and its time series.
 
-    A `Run` shows the folder as it was when opened, and does not see later snapshots.
+    ``run[-1]`` is the last `Snapshot`, and ``for snapshot in run`` visits all of them. With a
+    communicator, all its processes must take a snapshot together. A Run shows the folder as it was
+    when it was opened. Once the run is overwritten, taking a snapshot raises `InputError`.
 
-    status    finished, stopped, failed, running, or interrupted if its job was killed
-    case      the settings with their defaults filled in, as a dictionary for each section
-    summary   the numbers that `dlra info` prints
-    series    at every step: step, time, rank, total_variance, discarded (the share of the variance
-              truncated so far), error (due to the low rank) and step_error (due to the time step)
-    steps     the step number of each snapshot
-    times     the time of each snapshot
-    observed  the outputs of the setting `observe` up to the last snapshot, or None without any
+    Attributes
+    ----------
+    status : str
+        "finished", "stopped", "failed", "running", or "interrupted" if its job was killed.
+    times : numpy.ndarray
+        The time of each snapshot.
+    steps : list of int
+        The step number of each snapshot.
+    series : dict
+        An array over all steps for each of "step", "time", "rank", "total_variance", "discarded",
+        "error" (due to the rank) and "step_error" (due to the time step).
+    observed : Observed or None
+        The history of the outputs of `observe`, up to the last snapshot.
+    case : dict
+        The settings with their defaults filled in, by the sections of a case file.
+    summary : dict
+        The numbers that ``dlra info`` prints.
+    versions : dict
+        The versions of the libraries that made the run.
+    directory : pathlib.Path
+        The output folder.
 
-    With a communicator, taking a snapshot by an index or in a loop is collective.
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(2, noise=dlra.AdditiveNoise([1.0, 2.0]))
+    >>> result = dlra.solve(sde, end=1, step=0.5, particles=100, seed=1, output="run", every=1)
+    >>> run = dlra.open_run("run")
+    >>> run.status, [snapshot.time for snapshot in run]
+    ('finished', [0.0, 0.5, 1.0])
     """
 
     def __init__(self, directory: Path, team: Team) -> None:
@@ -80,7 +104,8 @@ class Run(Continuable):
         return self._snapshot(place, Team())._stored.array(OF_OUTPUTS + name)
 
     def __repr__(self) -> str:
-        return f"<Run {self.directory}: {self.status}, {len(self)} snapshots>"
+        span = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
+        return f"<Run {self.directory}: {self.status}, {len(self)} snapshots{span}>"
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -108,18 +133,50 @@ class Run(Continuable):
         return self._snapshot(-1, Team())._as_start()
 
     def at(self, time: float) -> Snapshot:
-        """Return the snapshot at `time`, to within a thousandth of a step. Collective."""
+        """Return the snapshot at a time. Collective.
+
+        Parameters
+        ----------
+        time : float
+            One of `times`, to within a thousandth of a step.
+
+        Returns
+        -------
+        Snapshot
+
+        Examples
+        --------
+        >>> run.at(0.5).step
+        1
+        """
         gaps = np.abs(self.times - checks.real("time", time))
-        if len(gaps) and gaps.min() > 1e-3 * self.case["time"]["step"]:
+        if len(gaps) and not is_at(gaps.min(), self.case):
             nearest = " and ".join(f"{t:.15g}" for t in np.sort(self.times[gaps.argsort()[:2]]))
             raise bad("time", time, f"no snapshot has it; the nearest are at {nearest}")
         return self[int(gaps.argmin()) if len(gaps) else 0]
 
     def paths(self, particles: Any, entries: Any = None) -> tuple[Array, Array]:
-        """Return the sample paths of the chosen particles at the chosen entries. Collective.
+        """Return some particles at some unknowns, in every snapshot that has particles. Collective.
 
-        An entry is a row of X. The result is the times of the snapshots whose particles have not
-        been removed to save space, and X at those times, as times × entries × particles.
+        Parameters
+        ----------
+        particles : int, slice or list of int
+            The numbers of the particles.
+        entries : int, slice, str or list, optional
+            The unknowns, as for `Snapshot.entries`. The default is all.
+
+        Returns
+        -------
+        times : numpy.ndarray
+            The times of those snapshots.
+        values : numpy.ndarray
+            The shape is times × entries × particles.
+
+        Examples
+        --------
+        >>> times, values = run.paths([0, 1, 2, 3], entries=0)
+        >>> values.shape
+        (3, 1, 4)
         """
         found = {s.time: s.particles(particles, entries) for s in self if s.has_particles}
         return np.array(list(found)), np.array(list(found.values()))
@@ -152,10 +209,28 @@ def _read_index_and_steps(directory: Path) -> tuple[Index, list[int]]:
 
 
 def open_run(directory: str | os.PathLike[str], comm: Any = None) -> Run:
-    """Open a stored run, even one that is still running, from its output folder or its run.h5.
+    """Open a stored run for reading, even one that is still running.
 
-    Without `comm` no MPI is needed. With a communicator the processes share the work, every method
-    is collective, and every process gets the whole result.
+    Parameters
+    ----------
+    directory : path
+        The output folder of `solve` or ``dlra run``, or the file run.h5 in it.
+    comm : mpi4py communicator, optional
+        Processes that share the work of reading. All of them must then call every method
+        together, and all get the whole answer. Without it no MPI library is needed.
+
+    Returns
+    -------
+    Run
+        The sequence of snapshots.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(2, noise=dlra.AdditiveNoise([1.0, 2.0]))
+    >>> result = dlra.solve(sde, end=1, step=0.5, particles=100, seed=1, output="run", every=1)
+    >>> dlra.open_run("run")
+    <Run run: finished, 3 snapshots from t = 0 to 1>
     """
     path = Path(directory)
     return Run(path.parent if path.name == layout.RUN_FILE else path, Team(comm))

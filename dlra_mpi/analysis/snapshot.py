@@ -18,14 +18,53 @@ from ..base.parallel.team import Team
 from ..models.starts import Continuable, EarlierRun
 from ..storage.earlier_state import StoredEarlierState
 from ..storage.snapshot import PARAMETERS, StoredSnapshot, no_particles
+from .plotting import Plottable
 from .statistics import Statistics
 
 
-class Snapshot(Statistics, Continuable):
-    """The ensemble at one time, read from disk on demand, a block of particles at a time.
+class Snapshot(Statistics, Plottable, Continuable):
+    """The stored ensemble at one time, as ``open_run(folder)[-1]`` returns it.
 
-    The statistical methods are collective if the run was opened with a communicator. Reading an
-    attribute never communicates.
+    It has the same methods as a `Result`, and reads its file on demand, a block of particles at a
+    time. If the run was opened with a communicator, all its processes must call a method together.
+    Reading an attribute sends no message.
+
+    Attributes
+    ----------
+    time : float
+        The time of this state.
+    step : int
+        The number of steps up to this state.
+    dimension, size : int
+        The number d of unknowns, and the number M of particles.
+    rank : int
+        The number k of rows in the factors of X = UᵀY. It is d in full order.
+    mean, variance : numpy.ndarray
+        Those of each unknown, over the particles. The variance has the divisor M.
+    standard_error : numpy.ndarray
+        The Monte Carlo standard error of `mean`.
+    error, step_error : float or None
+        The measured root mean square errors of a particle that are due to the rank and to the
+        time step, over the spread (the square root of the total variance). None if not measured.
+    components : dict
+        The name and the size of each part of the state.
+    coordinates : numpy.ndarray or None
+        The position of every unknown, with the shape d, d×2 or d×3.
+    parameters : numpy.ndarray or None
+        The fixed parameters of all particles, p×M.
+    has_particles : bool
+        False if `keep_particles` has removed the particles. The other attributes remain, except
+        for `parameters`, and in low rank so does `modes`.
+    path : pathlib.Path
+        The HDF5 file.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(2, noise=dlra.AdditiveNoise([1.0, 2.0]))
+    >>> result = dlra.solve(sde, end=1, step=0.5, particles=100, seed=1, output="run", every=1)
+    >>> dlra.open_run("run").at(0.5).quantiles([0.05, 0.95]).value.shape
+    (2, 2)
     """
 
     def __init__(self, path: Path, team: Team) -> None:
@@ -46,7 +85,19 @@ class Snapshot(Statistics, Continuable):
         self.step_error: float | None = self._stored.record["summary"].get("step_error")
 
     def __repr__(self) -> str:
-        return f"<Snapshot at t = {self.time:g}, step {self.step}, rank {self.rank}>"
+        return f"<Snapshot at t = {self.time:g}, step {self.step}: {self._outline()}>"
+
+    @property
+    def _case(self) -> dict[str, Any]:
+        return self._stored.record["case"]
+
+    @property
+    def _time_shift(self) -> float:
+        return self._stored.record["time_shift"]
+
+    @property
+    def _parameter_checksum(self) -> int | None:
+        return self._stored.parameter_checksum
 
     @property
     def _full(self) -> bool:
@@ -92,6 +143,10 @@ class Snapshot(Statistics, Continuable):
         return self._stored.array("mean")
 
     @cached_property
+    def _variance(self) -> Array:
+        return self._stored.array("variance")
+
+    @cached_property
     def _U(self) -> Array:
         return self._stored.array("U")
 
@@ -119,16 +174,6 @@ class Snapshot(Statistics, Continuable):
 
     def _block(self, rows: Any, particles: Any) -> Array:
         return self._stored.block(rows, particles)
-
-    def _leading_modes(self, count: int) -> tuple[Array, Array]:
-        """Return the covariance's eigenvalues and eigenvectors (modes, as columns). Collective.
-
-        A low-rank snapshot gives all its modes, whatever `count` is. A full-order snapshot gives
-        the leading `count`, or none if its particles have been removed.
-        """
-        if self._full and not self.has_particles:
-            return np.zeros(0), np.zeros((self.dimension, 0))
-        return self.modes(count if self._full else None)
 
     def _as_start(self) -> EarlierRun:
         """Return this snapshot as the initial state of a run that continues from it."""

@@ -44,6 +44,7 @@ class Statistics(ABC):
     size: int  # M, the number of particles
     rank: int  # the number of values that are stored for each particle: d in full order, else k
     components: dict[str, int]  # each component's number of unknowns, in order
+    has_particles: bool = True
     _team: Team  # the MPI processes that share the particles
     # Subclasses provide the following as attributes or as properties, so they are declared for the
     # type checker only. `_mean` is a private copy, because the user may change `mean` in place.
@@ -71,6 +72,13 @@ class Statistics(ABC):
     def _check(self) -> None:  # noqa: B027
         """Raise if the particles are missing or damaged. Collective."""
 
+    def _outline(self) -> str:
+        """Describe the sizes and the rank, for a `repr`."""
+        form = "full order" if self._full else f"rank {self.rank}"
+        error = getattr(self, "error", None)
+        measured = "" if error is None else f", error {error:.1e}"
+        return f"{self.dimension:,} unknowns, {self.size:,} particles, {form}{measured}"
+
     def _tile(self, particles: Any) -> Array:
         """Form the columns of X for a slice, or an increasing array, of particle indices. Local."""
         block = self._block(slice(None), particles)
@@ -97,7 +105,24 @@ class Statistics(ABC):
         return lambda particles: C @ self._block(slice(None), particles)
 
     def entries(self, entries: Any) -> Indices:
-        """Return the indices of the chosen unknowns, for use as in `mean[entries("v")]`. Local."""
+        """Return the indices of some unknowns, for use as in ``mean[entries("v")]``. Local.
+
+        Parameters
+        ----------
+        entries : int, slice, str or list
+            An index from 0, a slice, the name of a component, a part of one such as "v[3]" or
+            "v[10:20:2]", or a list of indices and such texts. None means all.
+
+        Returns
+        -------
+        numpy.ndarray
+            The indices in the whole state.
+
+        Examples
+        --------
+        >>> result.entries(["u[0]", "v"])
+        array([0, 1])
+        """
         return entries_of("entries", entries, self.dimension, self.components)
 
     def _selector(self, entries: Any) -> Matrix:
@@ -105,7 +130,25 @@ class Statistics(ABC):
         return selector(self.entries(entries), self.dimension)
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
-        """Return X[entries, indices] on every process. The default is all of X. Collective."""
+        """Return a part of the d×M matrix X of particles, on every process. Collective.
+
+        Parameters
+        ----------
+        indices : int, slice or list of int, optional
+            The numbers of the particles. The default is all, which may be too many for the memory.
+        entries : int, slice, str or list, optional
+            The unknowns, as for `entries`. The default is all.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``X[entries, indices]``, with a row for each unknown and a column for each particle.
+
+        Examples
+        --------
+        >>> result.particles(slice(5), entries="v").shape
+        (1, 5)
+        """
         self._check()
         chosen, C = checks.indices("particles", indices, self.size), self._selector(entries)
         mine = self._team.share(self.size)
@@ -153,11 +196,25 @@ class Statistics(ABC):
         return found
 
     def quantiles(self, levels: Any, entries: Any = None) -> Estimate:
-        """Estimate quantiles over the particles, as levels × entries. Collective.
+        """Estimate quantiles of the unknowns, over the particles. Collective.
 
-        The values are those of `numpy.quantile`. The error at level q is half the gap between the
-        quantiles at q ± √(q (1 − q) / M), or more far out in a tail. For an entry that varies, it
-        is infinite at a level within 1 / M of 0 or 1, beyond which no particle is expected.
+        Parameters
+        ----------
+        levels : float or list of float
+            Probabilities from 0 to 1.
+        entries : int, slice, str or list, optional
+            The unknowns, as for `entries`. The default is all.
+
+        Returns
+        -------
+        Estimate
+            The values of `numpy.quantile`, as levels × entries. The error at the level q is half
+            the gap between the quantiles at q ± √(q (1 − q) / M), or more far out in a tail. It is
+            infinite for a level within 1 / M of 0 or 1, beyond which no particle is expected.
+
+        Examples
+        --------
+        >>> low, high = result.quantiles([0.05, 0.95]).value
         """
         q = np.atleast_1d(checks.floats("levels", levels))
         if q.ndim != 1 or not q.size or q.min() < 0 or q.max() > 1:
@@ -166,10 +223,25 @@ class Statistics(ABC):
         return Estimate(*found.reshape(2, *np.shape(levels), found.shape[1]))
 
     def exceedance(self, thresholds: Any, entries: Any = None) -> Estimate:
-        """Estimate P(X > threshold), as thresholds × entries. Collective.
+        """Estimate the probability that each unknown exceeds a threshold. Collective.
 
-        If no particle exceeds a threshold, or all do, the error is not zero but about 1 / M, as if
-        one particle were on the other side.
+        Parameters
+        ----------
+        thresholds : float or list of float
+            The levels c in P(X > c).
+        entries : int, slice, str or list, optional
+            The unknowns, as for `entries`. The default is all.
+
+        Returns
+        -------
+        Estimate
+            The probabilities, as thresholds × entries. If no particle exceeds a threshold, or all
+            do, the error is not 0 but about 1 / M, as if one particle were on the other side.
+
+        Examples
+        --------
+        >>> result.exceedance(0.0, entries="u").value.round(1)
+        array([0.5])
         """
         limits = np.atleast_1d(checks.floats("thresholds", thresholds))
         if limits.ndim != 1 or not limits.size:
@@ -206,15 +278,62 @@ class Statistics(ABC):
         return Estimate(second, np.sqrt(np.maximum(fourth - second**2, 0) / self.size))
 
     def covariance(self, entries: Any) -> Estimate:
-        """Estimate the covariance matrix of the chosen entries, with divisor M. Collective."""
+        """Estimate the covariance matrix of some unknowns, with the divisor M. Collective.
+
+        Parameters
+        ----------
+        entries : int, slice, str or list
+            Up to 2,896 unknowns, as for `entries`. For the whole covariance, use `modes`.
+
+        Returns
+        -------
+        Estimate
+            The matrix, and the standard error of each of its elements.
+
+        Examples
+        --------
+        >>> result.covariance([0, 1]).value.round()
+        array([[1., 2.],
+               [2., 4.]])
+        """
         return self._covariance(self._selector(entries), pairs=True)
 
     def variances(self, entries: Any = None) -> Estimate:
-        """Return the variances of the chosen entries, with their standard errors. Collective."""
+        """Estimate the variances of some unknowns, with their standard errors. Collective.
+
+        Parameters
+        ----------
+        entries : int, slice, str or list, optional
+            The unknowns, as for `entries`. The default is all.
+
+        Returns
+        -------
+        Estimate
+            A value and an error for each unknown.
+
+        Examples
+        --------
+        >>> value, error = result.variances("v")
+        """
         return self._covariance(self._selector(entries), pairs=False)
 
     def outputs(self, C: Any) -> tuple[Estimate, Estimate]:
-        """Estimate the mean and the covariance of C X, for an r×d matrix C. Collective."""
+        """Estimate the mean and the covariance of linear outputs C X. Collective.
+
+        Parameters
+        ----------
+        C : array_like or sparse matrix
+            An r×d matrix, or a d-vector for a single output.
+
+        Returns
+        -------
+        mean, covariance : Estimate
+            Of the shapes r and r×r.
+
+        Examples
+        --------
+        >>> mean, covariance = result.outputs([0.5, 0.5])
+        """
         C = checks.floats("C", C)
         C = dense(C)[None] if C.ndim == 1 else C
         if C.ndim != 2 or C.shape[1] != self.dimension:
@@ -223,14 +342,32 @@ class Statistics(ABC):
         return Estimate(C @ self._mean, np.sqrt(np.diag(covariance.value) / self.size)), covariance
 
     def expectation(self, function: Callable[[Array], Any]) -> Estimate:
-        """Estimate E[function(X)] over the particles. Collective.
+        """Estimate the mean of a function of the state, over the particles. Collective.
 
-        `function` maps a d×n block of n particles to an array of shape (..., n).
+        This forms all of X, a block at a time, which takes d·k·M operations at the rank k.
+
+        Parameters
+        ----------
+        function : callable
+            It maps a d×n block of n particles to an array of the shape (..., n), and must treat
+            each column by itself.
+
+        Returns
+        -------
+        Estimate
+            Of the shape (...). If the function returns booleans, this is a probability, and its
+            error is at least about 1 / M, even if no particle shows the event.
+
+        Examples
+        --------
+        >>> chance = result.expectation(lambda X: X.max(axis=0) > 1)
         """
         self._check()
+        kinds: set[str] = set()  # of the data types that the function has returned
 
         def values(X: Array) -> Array:
             found = np.asanyarray(function(read_only(X)))
+            kinds.add(found.dtype.kind)
             if found.shape[-1:] != X.shape[1:]:
                 raise InputError(
                     f"the function returned shape {found.shape} for {X.shape[1]} particles: it "
@@ -263,12 +400,32 @@ class Statistics(ABC):
         team = Team(self._team.comm)
         shift = team.decide(first_value, self.particles(slice(4 if self.dimension == 3 else 3)))
         first, second = team.sum(team.each(sums))[0] / self.size
+        if team.decide(lambda: kinds == {"b"}):
+            return proportion_of(np.round((shift + first) * self.size), self.size)
         return Estimate(shift + first, np.sqrt(np.maximum(second - first**2, 0) / self.size))
 
     def modes(self, count: int | None = None) -> tuple[Array, Array]:
-        """Return the `count` largest eigenvalues of the covariance, and their modes. Collective.
+        """Return the leading eigenvalues of the covariance, and their eigenvectors. Collective.
 
-        The modes are the eigenvectors, as columns, each with its largest entry positive.
+        Parameters
+        ----------
+        count : int, optional
+            How many. The default is all that the state has. In full order this holds about
+            ``4 * count + 32`` vectors of length d, or the covariance of up to 1,024 unknowns.
+
+        Returns
+        -------
+        values : numpy.ndarray
+            The eigenvalues, largest first.
+        modes : numpy.ndarray
+            The eigenvectors as columns, each with its largest element positive.
+
+        Examples
+        --------
+        >>> values, modes = result.modes(1)
+        >>> modes.round(2)
+        array([[0.45],
+               [0.89]])
         """
         count = None if count is None else checks.integer("count", count)
         # Allow a subspace well above `count`, so that its leading `count` modes are accurate.
@@ -288,6 +445,16 @@ class Statistics(ABC):
             modes = team.join(qr.rows(axes[:count]), self.dimension).T
         largest = modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])]
         return values[:count] ** 2, modes * np.sign(largest)
+
+    def _leading_modes(self, count: int) -> tuple[Array, Array]:
+        """Return the covariance's eigenvalues and eigenvectors (modes, as columns). Collective.
+
+        A low-rank state gives all its modes, whatever `count` is. A full-order state gives the
+        leading `count`, or none if its particles have been removed.
+        """
+        if self._full and not self.has_particles:
+            return np.zeros(0), np.zeros((self.dimension, 0))
+        return self.modes(count if self._full else None)
 
     def _covariance_root(self, most: int | None = None, scale: Any = 1.0) -> tuple[Array, Array]:
         """Return rows V and a small G such that X / scale has the covariance Vᵀ G Gᵀ V. Collective.

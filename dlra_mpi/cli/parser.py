@@ -84,6 +84,25 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of numbers like 0.1,0.9") from None
 
 
+def _names(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def _label(text: str) -> tuple[str, str]:
+    name, equals, label = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is no NAME=TEXT like 'x=depth (m)'")
+    return name.strip(), label.strip()
+
+
+def _size(text: str) -> tuple[float, float]:
+    try:
+        width, height = map(float, re.split("[x×,]", text.lower()))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no size in inches like 3.4x2.6") from None
+    return width, height
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dlra",
@@ -188,7 +207,23 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="LIST",
         help="up to four unknowns for paths and histograms",
     )
-    add("--pdf", action="store_true", help="write PDF in place of PNG")
+    add("--kind", type=_names, default=[], metavar="LIST", help="only these figures, as mean,rank")
+    add("--exceed", type=_numbers, metavar="LIST", help="thresholds c, for a figure of P(X > c)")
+    add("--component", action="append", metavar="NAME", help="draw only this; may be repeated")
+    add("--observed", action="append", metavar="NAME", help="likewise, an output or its number")
+    add(
+        "--label",
+        type=_label,
+        action="append",
+        default=[],
+        metavar="NAME=TEXT",
+        help="the text for x, y, z, t, title, a component (X if there are none) or an output, as "
+        "in 'x=depth (m)'; may be repeated",
+    )
+    add("--size", type=_size, metavar="WxH", help="of each figure in inches, as in 3.4x2.6")
+    add("--format", choices=("png", "pdf", "svg"), help="of the files (default png)")
+    add("--pdf", action="store_true", help="short for --format pdf")
+    add("--dpi", type=float, help="dots per inch (default 130 for png, else 300)")
 
     command("doctor", "doctor.doctor", "report the set-up; try an Allreduce, a write and a lock")(
         "directory", nargs="?", type=Path, default=Path(), metavar="DIR", help="where to write"

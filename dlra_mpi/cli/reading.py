@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.compare import compare as compare_runs
-from ..analysis.figures.data import gather
-from ..analysis.figures.drawing import draw, require_matplotlib
+from ..analysis.plotting import require_matplotlib
 from ..analysis.report import Wishes, write_report
 from ..analysis.report import analyze as analyze_snapshot
 from ..analysis.run import Run, open_run
 from ..analysis.snapshot import Snapshot
 from ..base import checks
+from ..base.digits import variance_text
+from ..base.errors import InputError, bad
 from ..base.memory import size_text
 from ..base.parallel.machine import capped_threads
 from ..base.parallel.team import Team
@@ -30,6 +31,8 @@ from .case_inputs import read_outputs
 from .console import say, warn, writing
 from .estimate_info import estimate_info, named_estimate
 from .user_code import UserCode
+
+_MAX_DPI = 1200  # more would only exhaust the memory
 
 
 def info(options: Namespace, comm: Any) -> int:
@@ -100,10 +103,11 @@ def analyze(options: Namespace, comm: Any) -> int:
     folder = options.output or run.directory / layout.ANALYSIS
     with writing(folder):
         written = team.decide(write_report, report, folder)
+    variance = partial(variance_text, particles=snapshot.size)
     lines = {
         "snapshot": f"t = {snapshot.time:.15g}, step {snapshot.step}",
-        "variance": f"{snapshot.variance.sum():.6g} (trace of the covariance)",
-        "spectrum": ", ".join(f"{value:.5g}" for value in report.arrays["spectrum"][:5]),
+        "variance": f"{variance(snapshot.variance.sum())} (trace of the covariance)",
+        "spectrum": ", ".join(map(variance, report.arrays["spectrum"][:5])),
         "written": f"{folder}: {', '.join(path.name for path in written)}",
     }
     say(team, aligned(lines))
@@ -148,13 +152,34 @@ def compare(options: Namespace, comm: Any) -> int:
 
 def plot(options: Namespace, comm: Any) -> int:
     team, run = Team(comm), open_run(options.directory, comm)
-    team.decide(require_matplotlib)
-    with capped_threads(team):
-        data = gather(run, _choose_snapshot(team, run, options.time), options.entries)
+    team.each(require_matplotlib)
+    from ..analysis.figures.choices import Choices
+    from ..analysis.figures.kinds import sheets_of
+    from ..analysis.figures.sheets import remove_stale, save
+    from ..analysis.figures.subject import of_snapshot
+
+    if options.pdf and options.format not in (None, "pdf"):
+        raise InputError(f"--pdf contradicts --format {options.format}: give one of them")
+    ending = options.format or ("pdf" if options.pdf else "png")
+    if options.dpi is not None and not 10 <= options.dpi <= _MAX_DPI:
+        raise bad("--dpi", options.dpi, f"give 10 to {_MAX_DPI}; journals ask for 300 to 600")
+    dpi = options.dpi or (130 if ending == "png" else 300)  # a vector file holds maps as images
+    choices = Choices(
+        of_snapshot(run, _choose_snapshot(team, run, options.time)),
+        entries=options.entries,
+        component=options.component,
+        output=options.observed,
+        threshold=options.exceed,
+        labels=dict(options.label),
+        size=options.size,
+    )
+    sheets = sheets_of(choices, options.kind)
     folder = options.output or run.directory / layout.PLOTS
     with writing(folder):
-        written = team.decide(draw, data, folder, "pdf" if options.pdf else "png")
+        written = team.decide(save, sheets, folder, ending, dpi)
+        if not (options.kind or options.output):
+            team.decide(remove_stale, folder, ending, written)
     say(team, "\n".join(map(str, written)))
-    for note in data.notes:
+    for note in choices.notes:
         warn(team, note)
     return 0

@@ -242,7 +242,8 @@ class Job:
         directory = None if self.folder is None else self.folder.path
         over_time = self._observer.over_time if self._observer and self.settings.returned else None
         p = self.integrator.parameters if self.settings.returned else None
-        return result_of(self.team, self.state, self.model, self.index, directory, over_time, p)
+        parts = (self.state, self.model, self.index, directory, over_time, p, self.schedule.shift)
+        return result_of(self.team, *parts)
 
     def _advance(self) -> None:
         """Take one step and note its row of the series. Errors are given the step and time."""

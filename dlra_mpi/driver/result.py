@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from ..analysis.observed import Observed
+from ..analysis.plotting import Plottable
 from ..analysis.sample import own_block
 from ..analysis.statistics import Statistics
 from ..base import checks
-from ..base.arrays import Array, length
+from ..base.arrays import Array, Indices, length
 from ..base.errors import InputError
 from ..base.parallel.team import Team
 from ..base.state.ensemble import Ensemble, State
@@ -33,21 +34,82 @@ from ..models.history import History
 from ..models.model import Model
 from ..models.starts import Continuable, EarlierRun, Source
 from ..storage.index import Index, columns_of
+from ..storage.transfer import checksum
 from .summary import aligned, summary_lines
 
 STOPPED = 75  # the exit status of a run that can be resumed: EX_TEMPFAIL of sysexits.h
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Statistics, Continuable):
-    """The last state of a run. All attributes but `Y` and `shard` are the same on every process.
+class Result(Statistics, Plottable, Continuable):
+    """The final state of a run, as `solve` returns it. ``print(result)`` gives a summary.
 
-    It has the same statistical methods as a stored `Snapshot`, and all processes must call them
-    together. Reading an attribute never communicates.
+    Under MPI each process holds only its own particles, so all processes must call a method
+    together, and all get the whole answer. Reading an attribute sends no message. Every attribute
+    but `Y` and `shard` is the same on all processes.
 
+    Attributes
+    ----------
+    time : float
+        The time of this state.
+    step : int
+        The number of steps up to this state.
+    dimension, size : int
+        The number d of unknowns, and the number M of particles.
+    rank : int
+        The number k of rows in the factors of X = UᵀY. It is d in full order.
+    mean, variance : numpy.ndarray
+        Those of each unknown, over the particles. The variance has the divisor M.
+    standard_error : numpy.ndarray
+        The Monte Carlo standard error of `mean`.
+    error, step_error : float or None
+        The measured root mean square errors of a particle that are due to the rank and to the
+        time step, over the spread (the square root of the total variance). None if not measured.
+    components : dict
+        The name and the size of each part of the state.
+    coordinates : numpy.ndarray or None
+        The position of every unknown, with the shape d, d×2 or d×3.
+    parameters : numpy.ndarray or None
+        The fixed parameters of all particles, p×M.
+    observed : Observed or None
+        The history of the outputs of `observe`.
+    component_errors : dict
+        The error of the rank in each component, over that component's own spread.
+    discarded : float
+        The share of the variance that was dropped to keep the rank low.
+    speed_up : float or None
+        The estimated time of the same run in full order, over the time that this run took.
+        Both include the set-up. None without shadows.
+    warnings : list of str
+        The warnings that the run gave.
+    series : dict
+        An array over the steps for each of "step", "time", "rank", "discarded", "total_variance",
+        "error" and "step_error". An error that was not measured is NaN.
+    steps, seed : int
+        The same as `step`; and the seed that repeats the run.
+    directory : pathlib.Path or None
+        Where the run is stored.
+    U, Y, offset : numpy.ndarray or None
+        The factors, with ``X[:, shard] = offset[:, None] + U.T @ Y``. The rows of U / scale are
+        orthonormal. They are None in full order.
+    shard : slice
+        The indices of this process's particles.
+    has_particles : bool
+        Always true. A `Snapshot` may have lost its particles.
+
+    Notes
+    -----
     A pickled Result holds the particles of one process only. All its attributes can be read, and in
-    low rank `modes` works too. The other statistics raise InputError unless every process has
-    loaded its own pickle.
+    low rank `modes` works too. The other statistics raise `InputError` unless every process has
+    loaded its own pickle. To keep a whole run, give `solve` an `output`.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(2, noise=dlra.AdditiveNoise([1.0, 2.0]))
+    >>> result = dlra.solve(sde, end=1, step=0.5, particles=1000, seed=1)
+    >>> result.variance.round()
+    array([1., 4.])
     """
 
     time: float
@@ -77,15 +139,26 @@ class Result(Statistics, Continuable):
     components: dict[str, int] = field(kw_only=True)  # the size of each named group of unknowns
     observed: Observed | None = field(kw_only=True)
     parameters: Array | None = field(default=None, kw_only=True)  # p×M, read-only
-    _mean: Array = field(kw_only=True)  # a copy of `mean` that the caller does not modify
+    # Copies of `mean` and `variance` that the caller does not modify
+    _mean: Array = field(kw_only=True)
+    _variance: Array = field(kw_only=True)
+    _folder: Path | None = field(default=None, kw_only=True)  # `directory`, as an absolute path
     _points: Array | None = field(kw_only=True)
     _scale: Array | None = field(kw_only=True)
     _state: Ensemble = field(kw_only=True)
     _shadows: Shadows = field(kw_only=True)  # kept for a run that continues this one
     _team: Team = field(kw_only=True)
     _index: Index = field(kw_only=True)
+    _cells: Indices | None = field(default=None, kw_only=True)  # of a mesh, as in a Snapshot
+    _time_shift: float = field(default=0.0, kw_only=True)  # that of the run's Schedule
 
-    has_particles = True
+    @property
+    def _case(self) -> dict[str, Any]:
+        return self._index.case
+
+    @property
+    def _parameter_checksum(self) -> int | None:
+        return None if self.parameters is None else checksum(self.parameters)
 
     @property
     def step(self) -> int:
@@ -135,19 +208,23 @@ class Result(Statistics, Continuable):
         return _HeldEarlierState(self)
 
     def particles(self, indices: Any = None, entries: Any = None) -> Array:
-        """Return X[entries, indices] on every process; by default, all of X. Collective."""
         if entries is not None:
             return super().particles(indices, entries)
         self._check()
         chosen = checks.indices("indices", indices, self.size)
         return self._state.pick(self._team, self.size, chosen)
 
+    particles.__doc__ = Statistics.particles.__doc__
+
     def __str__(self) -> str:
         return aligned(summary_lines(self._index.case, self._index.status, self._index.summary))
 
     def __repr__(self) -> str:
-        error = "" if self.error is None else f", error {self.error:.1e}"
-        return f"<Result at t = {self.time:g}: rank {self.rank}{error}>"
+        return f"<Result at t = {self.time:g}: {self._outline()}>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Show the summary when a notebook displays this Result."""
+        printer.text(str(self))
 
 
 class _HeldEarlierState(EarlierState):
@@ -212,15 +289,31 @@ class _HeldEarlierState(EarlierState):
 
 
 class Stopped(SystemExit):
-    """A stored run stopped early, by a signal or its wall time, and can be resumed.
+    """A stored run or estimate stopped early, by a signal or its wall time, and can be resumed.
 
-    If nothing catches it, the script exits with status 75. `result` is the state it reached, or,
-    from `estimate`, the answers so far.
+    If nothing catches it, the script exits with the status 75.
+
+    Attributes
+    ----------
+    result : Result or Answers
+        The state that `solve` had reached, or the answers of `estimate` so far.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> sde = dlra.SDE(1, noise=dlra.AdditiveNoise([1.0]))
+    >>> try:
+    ...     result = dlra.solve(sde, end=1, step=0.5, particles=9, output="run", wall_time="1h")
+    ... except dlra.Stopped as stop:
+    ...     result = stop.result
     """
 
     def __init__(self, result: Any) -> None:
         super().__init__(STOPPED)
         self.result = result
+
+    def __str__(self) -> str:
+        return "stopped early by a signal or the wall time; continue with resume=True"
 
 
 def result_of(
@@ -231,6 +324,7 @@ def result_of(
     directory: Path | None,
     over_time: Array | None,
     parameters: Array | None,
+    time_shift: float,
 ) -> Result:
     """Build the Result from the last state of a run. Collective.
 
@@ -259,7 +353,7 @@ def result_of(
         steps=summary["step"],
         seed=ensemble["seed"],
         mean=mean.copy(),
-        variance=variance,
+        variance=variance.copy(),
         standard_error=np.sqrt(variance / ensemble["particles"]),
         rank=summary["rank"],
         error=summary["error"],
@@ -280,10 +374,14 @@ def result_of(
         observed=observed,
         parameters=parameters,
         _mean=mean,
+        _variance=variance,
+        _folder=directory and directory.absolute(),
         _points=model.coordinates,
         _scale=model.scale,
         _state=state,
         _shadows=run.shadows.without_memory(),
         _team=team,
         _index=index,
+        _cells=model.cells,
+        _time_shift=time_shift,
     )

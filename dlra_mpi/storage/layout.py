@@ -37,13 +37,14 @@ TABLES = (
     "observed",
     "observed_series",
 )
-FIGURES = ("mean", "paths", "histogram", "observed", "modes", "spectrum", "rank")
+FIGURES = ("mean", "exceedance", "paths", "histogram", "observed", "modes", "spectrum", "rank")
+FIGURE_FORMATS = ("png", "pdf", "svg")
 # The files that `analyze` and `plot` write. They are deleted when a run is overwritten, so that
 # they are not mistaken for results of the new run.
 DERIVED = (
     f"{ANALYSIS}/analysis.h5",
     *(f"{ANALYSIS}/{name}.csv" for name in TABLES),
-    *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in ("png", "pdf")),
+    *(f"{PLOTS}/{name}.{ending}" for name in FIGURES for ending in FIGURE_FORMATS),
 )
 MAX_STEPS = 10**9 - 1  # the step number in a snapshot's file name has nine digits
 # The exceptions that h5py may raise for a file that it cannot read.

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
+from figures import figures_of
 from matplotlib.collections import QuadMesh, TriMesh
 
 import dlra_mpi as dlra
-from dlra_mpi.analysis.figures.data import gather
-from dlra_mpi.analysis.figures.drawing import figures_of
 from dlra_mpi.analysis.figures.spaces import space_of
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -18,8 +17,7 @@ def drawn(mean, observe=None, **labels):
     sde = dlra.SDE(len(mean), noise=noise, initial=mean, **labels)
     settings = {"end": 1e-4, "step": 5e-5, "particles": 200, "seed": 1, "tolerance": 1e-8}
     result = dlra.solve(sde, output="out", observe=observe, **settings)
-    run = dlra.open_run("out")
-    return result, dict(figures_of(gather(run, run[-1], None)))
+    return result, figures_of(dlra.open_run("out"))
 
 
 def test_each_component_has_a_panel_with_its_quantiles_in_the_order_of_x():
@@ -50,7 +48,7 @@ def test_paths_that_never_pass_their_start_are_counted_and_not_drawn_as_a_densit
         values = getattr(result.observed, name)[0]
         stayed = np.mean(np.abs(values - 1) < 1e-13)
         assert stayed == pytest.approx(3 / 8, abs=4 * (3 / 8 * 5 / 8 / 200) ** 0.5)  # two steps
-        assert panel.get_title().endswith(f"{100 * stayed:.4g}% at 1")
+        assert panel.get_title().endswith(f"{100 * stayed:.1f}% at 1")
         density, edges, _ = panel.patches[0].get_data()
         assert density @ np.diff(edges) == pytest.approx(1 - stayed)
 
@@ -62,7 +60,7 @@ def test_laws_with_few_values_have_readable_axes(values):
     sde = dlra.SDE(1, initial=np.resize(values, (1, 100)))
     dlra.solve(sde, end=1, step=1, seed=1, output="out", observe=[0], formulation="full-order")
     run = dlra.open_run("out")
-    figure = dict(figures_of(gather(run, run[0], None)))["observed"]
+    figure = figures_of(run[0])["observed"]
     figure.draw_without_rendering()
     axes = figure.axes[1]
     labels = [float(label.get_text().replace("−", "-")) for label in axes.get_xticklabels()]

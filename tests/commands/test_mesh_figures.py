@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import support
 import xarray
+from figures import figures_of
 from matplotlib.collections import TriMesh
 
 import dlra_mpi as dlra
-from dlra_mpi.analysis.figures.data import gather
-from dlra_mpi.analysis.figures.drawing import figures_of
 
 pytestmark = pytest.mark.usefixtures("here")
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
@@ -45,7 +44,7 @@ def mesh_of(kind, corners):
 def maps(folder="out", snapshot=0):
     """The panels of the mean, each with the corners of its triangles and the values there."""
     run = dlra.open_run(folder)
-    figure = dict(figures_of(gather(run, run[snapshot], None)))["mean"]
+    figure = figures_of(run[snapshot], "mean")["mean"]
     found = []
     for axes in (axes for axes in figure.axes if axes.get_title().startswith("mean")):
         (drawn,) = axes.collections
@@ -115,6 +114,7 @@ def test_every_component_on_the_mesh_has_its_cells():
         assert values == pytest.approx(places[..., axis], abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("processes", [0, 2])
 def test_the_cells_are_stored_with_the_run(cli, processes):
     mesh = mesh_of("triangle", RING)

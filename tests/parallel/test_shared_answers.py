@@ -83,3 +83,38 @@ def test_a_result_answers_as_numpy_does(monkeypatch, method, particles):
     assert modes * values @ modes.T == close(covariance, abs=1e-12)
     assert modes.T @ modes == close(np.eye(len(values)), abs=1e-12)
     assert np.array_equal(result.particles(), X)
+
+
+def test_results_of_any_processes_are_compared(world, alone, shared):
+    sde, settings = (
+        case("scaled", 7).sde(1.0),
+        {"end": 0.1, "step": 0.05, "particles": 23, "seed": 1},
+    )
+    low = dlra.solve(sde, rank=2, **settings)
+    full = dlra.solve(sde, formulation="full-order", output=shared, **settings)
+    own = dlra.solve(sde, formulation="full-order", comm=alone, **settings)
+    expected = ref.pathwise(low.particles(), own.particles())
+    for reference in (full, own, shared, dlra.open_run(shared)[-1]):
+        assert dlra.compare(low, reference)["pathwise_error"] == pytest.approx(expected)
+    if world.size > 1:
+        different = dlra.solve(case("scaled", 7).sde(1.0 + world.rank), comm=alone, **settings)
+        with pytest.raises(dlra.InputError, match="different runs"):
+            dlra.compare(different, full)
+
+
+def test_every_process_draws_the_figure_of_all_particles(world, alone, shared):
+    from matplotlib.figure import Figure
+
+    def drawn(source, kind, **keywords):
+        axes = source.plot(kind, Figure().subplots(), **keywords)
+        return np.concatenate([line.get_ydata() for line in axes.lines])
+
+    sde = case("scaled", 7).sde(1.0)
+    settings = {"end": 0.1, "step": 0.05, "particles": 23, "seed": 1, "observe": [2]}
+    own = dlra.solve(sde, comm=alone, **settings)
+    result = dlra.solve(sde, output=shared, **settings)
+    for kind in ("mean", "exceedance", "histogram", "observed"):
+        keywords = {"threshold": 1.0} if kind == "exceedance" else {}
+        for source in (result, dlra.open_run(shared, world)):
+            assert drawn(source, kind, **keywords) == pytest.approx(drawn(own, kind, **keywords))
+    assert drawn(result, "paths") == pytest.approx(drawn(dlra.open_run(shared), "paths"))

@@ -45,6 +45,11 @@ class CellMap:
     labels: tuple[str, ...]
     note: str = ""
 
+    @property
+    def points(self) -> Indices:
+        """The nodes whose values the map needs."""
+        return np.unique(self.weights.nonzero()[1])
+
     def values(self, field: Array) -> Array:
         return self.weights @ field
 

@@ -1,128 +1,197 @@
-"""Draw the figures of whole fields: their distribution at one time, and their leading modes.
+"""The figures of whole fields at one time: the mean and spread, exceedance, and the leading modes.
 
-A field is a named range of the state's unknowns, or the whole state under the name "X". It is drawn
-along a `Line`, or as a colour map on a mesh's cells (`CellMap`) or on points (`Plane`). A mode is
-an eigenvector of the covariance. Nothing here communicates between MPI processes.
+A field is a component of the state, or the whole state under the name "X". It is drawn along a
+`Line`, or as a map. A mode is an eigenvector of the covariance. The functions that return a `Sheet`
+must be called by all MPI processes; the panels in it send no message.
 """
 
-from itertools import accumulate
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
-from .cells import CellMap
-from .data import Field, PlotData
-from .marks import as_text, band
-from .spaces import Line, Plane, is_to_scale
+from ...base.arrays import Array, Indices, length
+from ..estimates import Estimate
+from .choices import Choices, NothingToShow, as_text, name_and_unit
+from .marks import BLUE, CURVES, GREEN, LEVELS, ORANGE, band
+from .panels import colour_map, curve
+from .sheets import Panel, Sheet
+from .spaces import Line, Space, is_to_scale, space_of
 
-# With more triangles than this, they are small enough for colours to be blended across each one.
-# Blending across large triangles gives false colours, so a coarser map gets filled contours.
-_MAX_CONTOURED_TRIANGLES = 2000
+_MAX_MODES = 4  # that are drawn
+_MAX_EIGENVALUES = 64  # that are computed of a full-order ensemble
+# Quantile bands along a line sort M values at each point. To bound the time, they are
+# computed at a limited number of points, which is lowered further (but not below 64) if M is large.
+_MAX_LINE_POINTS = 1024
+_MAX_LINE_VALUES = 3e8  # points times M
 
 
-def draw_mean(figure: Any, data: PlotData) -> None:
-    """Draw each field's mean, with quantiles on a line or beside a map of standard deviations."""
-    fields = data.fields
-    maps = any(not isinstance(field.space, Line) for field in fields)
-    figure.set_size_inches(8.4 if maps else 7.2, 1.2 + (2.9 if maps else 2.4) * len(fields))
-    places = figure.add_gridspec(len(fields), 2)
-    for row, field in enumerate(fields):
+@dataclass(frozen=True)
+class _Field:
+    name: str
+    span: slice
+    space: Space
+    choices: Choices
+
+    @property
+    def unit(self) -> str:
+        return self.choices.label(self.name)
+
+    def map(self, values: Array, title: str, unit: str, colours: str = "auto") -> Panel:
+        assert not isinstance(self.space, Line)
+        parts: Any = {"plane": self.space, "field": values, "text": self.choices.axis}
+        return partial(colour_map, **parts, title=title, unit=unit, colours=colours)
+
+    def curve(self, axes: Any, points: Indices, values: Array, **style: Any) -> None:
+        assert isinstance(self.space, Line)
+        curve(axes, self.space, self.space.x[points], values, self.choices.axis, **style)
+
+    def event(self, level: float) -> str:
+        """Name the probability of exceeding a level."""
+        name, unit = name_and_unit(self.unit)
+        return f"P({name} > {level:.15g}{unit})"
+
+    def band_points(self) -> Indices:
+        """Return the points of a line at which quantiles are computed."""
+        assert isinstance(self.space, Line)
+        affordable = max(64, int(_MAX_LINE_VALUES / self.choices.subject.state.size))
+        count = min(length(self.span), _MAX_LINE_POINTS, affordable)
+        return self.space.order[np.linspace(0, length(self.span) - 1, count).round().astype(int)]
+
+
+def _fields(choices: Choices) -> list[_Field]:
+    subject, found = choices.subject, []
+    grid = subject.state._case["model"].get("grid")
+    for name, span in choices.spans().items():
+        widest = int(subject.state._variance[span].argmax())
+        space = space_of(subject.places(span), grid, span, widest, subject.cells(span))
+        found.append(_Field(name, span, space, choices))
+    return found
+
+
+def _size(fields: list[_Field], rows: list[list[Panel]]) -> tuple[float, float]:
+    if all(isinstance(field.space, Line) for field in fields):
+        return 7.2, 1.2 + 2.4 * len(rows)
+    places = next(f.space.places for f in fields if not isinstance(f.space, Line))
+    width, height = np.ptp(places, axis=0) if is_to_scale(places) else (4, 3)
+    ratio = min(max(height / (width or 1.0), 0.3), 1.3)  # of a map, which is 3 inches wide or so
+    if len(rows) == len(rows[0]) == 1:
+        return 5.6, 1.1 + 3.6 * ratio
+    return 9.0, 0.5 + (0.75 + 2.8 * ratio) * len(rows)
+
+
+def _in_pairs(panels: list[Panel]) -> list[list[Panel]]:
+    return [panels[first : first + 2] for first in range(0, len(panels), 2)]
+
+
+def mean(choices: Choices) -> Sheet:
+    """Each field's mean, with quantiles on a line or beside a map of its standard deviation."""
+    state, fields, rows = choices.subject.state, _fields(choices), []
+    for field in fields:
+        centre, deviation = state._mean[field.span], np.sqrt(state._variance[field.span])
         if isinstance(field.space, Line):
-            _law_on_line(figure.add_subplot(places[row, :]), field, field.space)
-            continue
-        name = f" of {as_text(field.name)}" * (field.name != "X")
-        _map(figure.add_subplot(places[row, 0]), field.space, field.mean, f"mean{name}")
-        deviation = f"standard deviation{name}"
-        _map(figure.add_subplot(places[row, 1]), field.space, field.deviation, deviation)
-    figure.suptitle(f"The ensemble at t = {data.time:.15g}")
+            entries = field.span.start + field.band_points()
+            quantiles = state.quantiles(LEVELS, entries).value if state.has_particles else None
+            row: list[Panel] = [partial(_law_on_line, field, centre, deviation, quantiles)]
+        else:
+            of = f" of {as_text(field.name)}" * (field.name != "X")
+            row = [field.map(centre, f"mean{of}", field.unit)]
+            row.append(field.map(deviation, f"standard deviation{of}", f"s.d. of {field.unit}"))
+        rows.append(row)
+    return Sheet(f"The ensemble at {choices.subject.moment}", rows, _size(fields, rows))
 
 
-def _law_on_line(axes: Any, field: Field, line: Line) -> None:
-    """Draw a 1-D field's mean and quantiles, or its mean ± standard deviation without quantiles."""
-    if field.quantiles is None:
-        for sign in (-1, 1):
-            edge = field.mean + sign * field.deviation
-            _curve(axes, line, edge, c="C0", ls="--", label="mean ± standard deviation")
-    elif line.joined:
-        band(axes, line.x[field.band_points], field.quantiles)
-    else:
-        low, *_, high = field.quantiles
-        for values, colour, label in ((low, "C0", "5% quantile"), (high, "C2", "95% quantile")):
-            _dots(axes, line.x[field.band_points], values, c=colour, label=label)
-    _curve(axes, line, field.mean, c="C1", label="mean")
-    axes.set_ylabel(as_text(field.name))
-
-
-def _curve(axes: Any, line: Line, values: Array, **style: Any) -> None:
-    """Draw values along a line: as a curve if successive points are neighbours, else as dots."""
-    if line.joined:
-        axes.plot(line.x[line.order], values[line.order], **style)
-    else:
-        _dots(axes, line.x, values, **style)
-    axes.set_xlabel(line.label)
-    if line.label == "entry":
-        axes.xaxis.get_major_locator().set_params(integer=True)
-
-
-def _dots(axes: Any, x: Array, values: Array, **style: Any) -> None:
-    size = min(8.0, max(2.0, 60 / len(x) ** 0.5))
-    axes.plot(x, values, **style | {"ls": "", "marker": ".", "ms": size}, rasterized=len(x) > 5000)
-
-
-def _map(
-    axes: Any, plane: Plane | CellMap, field: Array, title: str, limit: float | None = None
+def _law_on_line(
+    field: _Field, centre: Array, deviation: Array, quantiles: Array | None, axes: Any
 ) -> None:
-    """Draw a field as a colour map, with a colour bar.
-
-    The colour scale is symmetric, with white at 0, if `limit` is given or the field has sizeable
-    values of both signs. It then spans ±limit, or ± the largest magnitude if `limit` is 0 or None.
-    """
-    values = plane.values(field)
-    low, high = float(values.min()), float(values.max())
-    style: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
-    if limit is not None or min(-low, high) > 0.05 * max(-low, high):
-        limit = limit or max(-low, high) or 1.0
-        style |= {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    if isinstance(plane, CellMap):
-        image = axes.tripcolor(*plane.places.T, plane.triangles, values, shading="gouraud", **style)
-    elif plane.grid is not None:
-        x, y, points = plane.grid
-        image = axes.pcolormesh(x, y, values[points], shading="nearest", **style)
+    assert isinstance(field.space, Line)
+    every, some = field.space.order, field.band_points()
+    if quantiles is None:
+        for edge in (centre - deviation, centre + deviation):
+            field.curve(axes, every, edge[every], c=BLUE, ls="--", label="± standard deviation")
+    elif field.space.joined:
+        band(axes, field.space.x[some], quantiles)
     else:
-        image = axes.scatter(*plane.places[plane.dots].T, c=values[plane.dots], s=9, **style)
-        mesh = (*plane.places.T, plane.triangles, values)
-        if len(plane.triangles) > _MAX_CONTOURED_TRIANGLES:
-            axes.tripcolor(*mesh, shading="gouraud", **style)
-        elif len(plane.triangles):  # the triangles are too large to blend colours across them
-            margin = 1e-9 * (max(-low, high) or 1.0)
-            levels = np.linspace(low - margin, high + margin, 65)
-            axes.tricontourf(*mesh, levels, cmap=image.cmap, norm=image.norm)
-    axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1])
-    axes.set_aspect("equal" if is_to_scale(plane.places) else "auto")
-    axes.set_title(", ".join(filter(None, [title, plane.note])), fontsize="medium")
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        field.curve(axes, some, quantiles[0], c=BLUE, label=f"{LEVELS[0]:.0%} quantile")
+        field.curve(axes, some, quantiles[-1], c=GREEN, label=f"{LEVELS[-1]:.0%} quantile")
+    field.curve(axes, every, centre[every], c=ORANGE, label="mean")
+    axes.set_ylabel(field.unit)
 
 
-def draw_modes(figure: Any, data: PlotData) -> None:
-    """Draw each field's part of the leading modes, labelled with their shares of the variance."""
-    fields, count = data.fields, data.fields[0].modes.shape[1]
-    shares = 100 * data.spectrum[:count] / (data.total_variance or 1.0)
+def exceedance(choices: Choices) -> Sheet:
+    """The probability that each unknown exceeds a threshold."""
+    state, levels, fields = choices.subject.state, choices.thresholds(), _fields(choices)
+    if not state.has_particles:
+        choices.notes.append(text := "a snapshot without its particles has no exceedance")
+        raise NothingToShow(text)
+    rows: list[list[Panel]] = []
+    largest_error = 0.0
+    for field in fields:
+        # Every point is taken, since a narrow peak of the probability may be what matters.
+        points = field.space.order if isinstance(field.space, Line) else field.space.points
+        chances = state.exceedance(levels, field.span.start + points)
+        largest_error = max(largest_error, chances.error.max())
+        events = [field.event(level) for level in levels]
+        if isinstance(field.space, Line):
+            rows.append([partial(_chances_on_line, field, points, chances, events)])
+            continue
+        whole = np.zeros((len(levels), length(field.span)))
+        whole[:, points] = chances.value
+        maps = zip(whole, events, strict=True)
+        rows += _in_pairs([field.map(p, event, "probability", "probability") for p, event in maps])
+    title = f"Exceedance at {choices.subject.moment} (standard error up to {largest_error:.2g})"
+    return Sheet(title, rows, _size(fields, rows))
+
+
+def _chances_on_line(
+    field: _Field, points: Indices, chances: Estimate, events: list[str], axes: Any
+) -> None:
+    assert isinstance(field.space, Line)
+    x = field.space.x[points]
+    shade = partial(axes.fill_between, lw=0) if field.space.joined else axes.vlines
+    for value, error, event, style in zip(*chances, events, CURVES, strict=False):
+        field.curve(axes, points, value, label=event, **style)
+        edges = np.clip([value - 2 * error, value + 2 * error], 0, 1)
+        margin = shade(x, *edges, color=style["c"], alpha=0.25)
+    margin.set_label("± 2 standard errors")
+    axes.set_ylabel("probability")
+    axes.set_ylim(bottom=0)
+
+
+def leading_modes(choices: Choices) -> tuple[Array, Array]:
+    """Return the leading eigenvalues of the covariance, and their modes as columns."""
+    state = choices.subject.state
+    if state._full and not state.has_particles:
+        raise NothingToShow("a full-order snapshot without its particles has no modes")
+    return state._leading_modes(_MAX_EIGENVALUES)
+
+
+def modes(choices: Choices) -> Sheet:
+    """Each field's part of the leading modes, labelled with their shares of the variance."""
+    (values, vectors), fields = leading_modes(choices), _fields(choices)
+    shares = 100 * values[:_MAX_MODES] / (choices.subject.state._variance.sum() or 1.0)
     labels = [f"mode {i}: {share:.3g}%" for i, share in enumerate(shares)]
-    # Modes drawn as curves share one panel. As maps or dots they get a panel each, two in a row.
-    together = [(isinstance(f.space, Line) and f.space.joined) or not count for f in fields]
-    heights = [1 if shared else (count + 1) // 2 for shared in together]
-    figure.set_size_inches(7.6, 1.2 + 2.5 * sum(heights))
-    places = figure.add_gridspec(sum(heights), 2)
-    for field, shared, row in zip(fields, together, accumulate(heights, initial=0), strict=False):
-        name, space = as_text(field.name), field.space
-        axes = figure.add_subplot(places[row, :], ylabel=name) if shared else None
-        for i, (mode, label) in enumerate(zip(field.modes.T, labels, strict=True)):
-            own = axes or figure.add_subplot(places[row + i // 2, i % 2])
-            title = f"{name}, " * (len(fields) > 1) + label
-            if not isinstance(space, Line):
-                _map(own, space, mode, title, limit=0.0)
-            else:
-                _curve(own, space, mode, c=f"C{i}", label=label if shared else None)
-                own.set(title="" if shared else title, ylabel=name)
-    figure.suptitle(f"Leading modes at t = {data.time:.15g}, with their share of the variance")
+    rows: list[list[Panel]] = []
+    for field in fields:
+        own = dict(zip(labels, vectors[field.span].T, strict=False))
+        prefix = f"{as_text(field.name)}, " * (len(fields) > 1)
+        if not own or (isinstance(field.space, Line) and field.space.joined):
+            rows.append([partial(_modes_on_line, field, own, "")])
+        elif isinstance(field.space, Line):  # the dots of several modes would hide each other
+            rows += _in_pairs(
+                [partial(_modes_on_line, field, {"": own[k]}, prefix + k) for k in own]
+            )
+        else:
+            rows += _in_pairs([field.map(own[k], prefix + k, "eigenvector", "signed") for k in own])
+    title = f"Leading modes at {choices.subject.moment}, with their share of the variance"
+    return Sheet(title, rows, _size(fields, rows))
+
+
+def _modes_on_line(field: _Field, vectors: dict[str, Array], title: str, axes: Any) -> None:
+    for (label, vector), style in zip(vectors.items(), CURVES, strict=False):
+        assert isinstance(field.space, Line)
+        field.curve(axes, field.space.order, vector[field.space.order], label=label, **style)
+    part = f", in {as_text(field.name)}" * (field.name != "X")
+    axes.set_ylabel(f"eigenvector{part}")
+    axes.set_title(title, fontsize="medium")

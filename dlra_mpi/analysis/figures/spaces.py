@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.interpolate import LinearNDInterpolator
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from ...base.arrays import Array, Indices, length
@@ -30,6 +30,7 @@ _EDGE_PER_SPACING = 1.4  # the first limit, in units of that spacing
 _EDGE_PER_FINEST = 2.5  # the second, in units of the longest edge of the corner's smallest triangle
 # So many adjacent long triangles in the interior are a hole. Fewer are a chance gap between points.
 _MIN_HOLE_TRIANGLES = 8
+_MIN_CURVE_POINTS = 8  # fewer points that fill an area often line up by chance
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class Plane:
     near: Indices | None = None
     around: Array | None = None
 
+    @property
+    def points(self) -> Indices:
+        """The points whose values the map needs."""
+        return self.shown if self.near is None else self.near
+
     def values(self, field: Array) -> Array:
         """Return the field at `places`. Where interpolation fails, a point keeps its own value."""
         if self._cells is None:
@@ -88,13 +94,13 @@ class Plane:
 
     @cached_property
     def triangles(self) -> Indices:
-        """The Delaunay triangles, except those that span a hole or a concavity of the domain."""
+        """The Delaunay triangles that lie in the domain. There are none for points on a curve."""
         some = np.sort(shuffled(0, Purpose.SKETCH, 0, len(self.places), _MAX_TRIANGULATED))
         places, first = np.unique(self.places[some], axis=0, return_index=True)
         places = places - places.mean(axis=0)
         if not is_to_scale(self.places):
             places /= np.maximum(np.ptp(places, axis=0), 1e-300)
-        if (mesh := _delaunay(places)) is None:
+        if (mesh := _delaunay(places)) is None or _is_curve(places, mesh.simplices):
             return np.zeros((0, 3), np.int64)
         spacing = KDTree(places).query(places, [min(_NTH_NEIGHBOUR + 1, len(places))])[0][:, 0]
         corners = places[mesh.simplices]
@@ -173,6 +179,20 @@ def _slice(places: Array, through: int) -> Plane:
     near = np.argsort(np.abs(height))[: 5 * layer]
     around = np.column_stack([places[near, :2], height[near]])
     return Plane(around[:layer, :2], near[:layer], labels, note, near, around)
+
+
+def _is_curve(places: Array, triangles: Indices) -> bool:
+    """Return whether the points lie along a curve, such as a ring, and so fill no area.
+
+    The shortest tree that joins such points follows the curve, and hardly branches. That of points
+    which fill an area branches at many of them. The tree's edges are among the Delaunay edges.
+    """
+    sides = np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2).reshape(-1, 2)
+    first, second = np.unique(np.sort(sides, axis=1), axis=0).T
+    lengths = np.linalg.norm(places[first] - places[second], axis=1)
+    tree = minimum_spanning_tree(sp.csr_matrix((lengths, (first, second)), (len(places),) * 2))
+    branches = np.count_nonzero(np.bincount(np.concatenate(tree.nonzero())) > 2)
+    return bool(len(places) >= _MIN_CURVE_POINTS and branches <= min(2, len(places) // 20))
 
 
 def _beyond_domain(neighbours: Indices, long: Array) -> Array:
