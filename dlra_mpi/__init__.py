@@ -1,6 +1,8 @@
 """Dynamical low-rank simulation of large ensembles of SDEs, sharded over MPI processes.
 
-Importing the package starts no MPI and installs no hook.
+Describe the model with `SDE`. Then `estimate` computes expectations to a named accuracy, and
+`solve` returns the whole ensemble as a `Result`. `open_run` reads a stored run, and `compare`
+measures one run against another. Importing the package starts no MPI and installs no hook.
 """
 
 import importlib

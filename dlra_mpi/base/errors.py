@@ -6,7 +6,19 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The model, a setting or a file is wrong. No output has been touched."""
+    """The model, a setting or a file is wrong. No output has been touched.
+
+    The message names the setting, the value received and the fix.
+
+    Examples
+    --------
+    >>> import dlra_mpi as dlra
+    >>> try:
+    ...     dlra.SDE(4, grid=(3, 3))
+    ... except dlra.InputError as error:
+    ...     print(error)
+    grid = (3, 3): give (rows, columns) whose product is the dimension, 4
+    """
 
 
 class NoRoomError(InputError, MemoryError):
@@ -14,7 +26,20 @@ class NoRoomError(InputError, MemoryError):
 
 
 class RunError(RuntimeError):
-    """A run that had started cannot continue. The snapshots that it has written stay valid."""
+    """A run that had started cannot continue. The snapshots that it has written stay valid.
+
+    The usual causes are a non-finite value, from the model or an unstable step, and a full disk.
+
+    Examples
+    --------
+    >>> import numpy as np, dlra_mpi as dlra
+    >>> sde = dlra.SDE(1, drift=lambda t, X: X + (np.inf if 0.45 < t < 0.55 else 0))
+    >>> try:
+    ...     result = dlra.solve(sde, end=1, step=0.1, particles=9)
+    ... except dlra.RunError:
+    ...     print("the drift is not finite")
+    the drift is not finite
+    """
 
 
 class NotFiniteError(RunError):
@@ -35,7 +60,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), [name.lower() for name in names], 1, 0.5)
     guess = next((name for name in names if [name.lower()] == nearest), None)
     listed = f"choose from {', '.join(names)}" if names else "none is accepted here"
-    return f"did you mean '{guess}'? Else {listed}" if guess else listed
+    others = f" Else {listed}" * (len(names) > 1)
+    return f"did you mean '{guess}'?{others}" if guess else listed
 
 
 def choice(setting: str, value: Any, known: Iterable[str]) -> str:

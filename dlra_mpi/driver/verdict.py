@@ -29,10 +29,6 @@ _MAX_WAIT_SHARE = 0.5
 _HOPELESS = 3.0  # × the tolerance: an error that is reported at once, and not only at the end
 _HOPELESS_SPEED_UP = 1 / 3  # a lower one is reported at once; the timing of one step is too rough
 _WORTH_STOPPING = 10.0  # seconds: a run that ends sooner leaves the advice to its summary
-_SUBSTEPS_CAVEAT = (
-    ". That does not check the minimum, maximum or average of an observed output, which see whole "
-    "steps only: for those, halve the step itself"
-)
 
 
 def is_full_order(method: dict[str, Any]) -> bool:
@@ -233,7 +229,8 @@ def speed_advice(speed_up: float | None) -> list[str]:
 
 def advice(case: dict[str, Any], found: Summary) -> list[str]:
     """Return the advice on speed, on the errors of observed outputs, and on the time step."""
-    lines, seconds = speed_advice(found["speed_up"]), found["seconds"]
+    caveat = f". That is for {case['ensemble']['particles']:,} particles; low rank gains with more"
+    lines, seconds = [text + caveat for text in speed_advice(found["speed_up"])], found["seconds"]
     if lines and (waited := seconds["communication"] / sum(seconds.values())) > _MAX_WAIT_SHARE:
         lines.append(
             f"{waited:.0%} of the time went to messages: low rank may pay on fewer processes, or "
@@ -261,11 +258,11 @@ def advice(case: dict[str, Any], found: Summary) -> list[str]:
     elif error > min(2 * max(others), _GROSS_ERROR):
         what = "has the largest error, path by path"
         if error * found["relative_spread"] > _GROSS_ERROR:  # relative to the size of the state
-            what = "is too long to follow single paths, and may be unstable"
-        lines.append(
-            f"the time step {what}. To see what it does to the statistics, run again with "
-            f"substeps = {2 * case['time']['substeps']} and compare"
-            + _SUBSTEPS_CAVEAT
-            * bool(case.get("output", {}).get("observe"))
-        )
+            what = (
+                "is too long to follow single paths: they lose their phase, or it may be unstable"
+            )
+        check = f"run again with substeps = {2 * case['time']['substeps']} and compare"
+        if case.get("output", {}).get("observe"):
+            check = "halve the step itself, since the observed outputs see whole steps only"
+        lines.append(f"the time step {what}. To see what it does to the statistics, {check}")
     return lines

@@ -54,26 +54,30 @@ def estimate(
         The final time.
     step : float
         The longest time step. It must be stable, and resolve any pulse in the forcing.
-    accuracy, absolute : float or dict
-        Each quantity is estimated until √(‖error‖² + ‖bias‖²) ≤ max(accuracy·‖value‖, absolute).
-        A dictionary gives them by name, and leaves the other quantities at the default.
-    refine : bool
+    accuracy : float or dict, default 1e-2
+        Each quantity is estimated until its total error √(‖error‖² + ‖bias‖²) is at most this
+        share of ‖value‖. A dictionary gives it by name, and leaves the others at the default.
+    absolute : float or dict, default 0
+        A total error that is always small enough. A value near 0 needs it.
+    refine : bool, default True
         Whether to halve the step until its bias is small. If not, the answer is that of `step`.
     order : {1, 2}, optional
         The weak order in time. The default is 2 if the noise and `linear` allow it.
     start : float, optional
         The first time. The default is 0, or the time of the earlier run that the SDE starts from.
-    linear, linear_solver : str
+    linear, linear_solver : str, default "auto"
         The rule for the linear part, and how its systems are solved, as in `solve`.
     seed : int, optional
         The same seed gives the same answers. The default is a random one.
     output : path, optional
         A folder in which the answers and the sums are kept up to date, as `estimate.h5`.
-    resume, overwrite : bool
-        Add to the estimate in `output`, or replace it. A resume may change the accuracy.
+    resume : bool, default False
+        Add to the estimate in `output`, perhaps for another accuracy.
+    overwrite : bool, default False
+        Replace the estimate in `output`.
     wall_time : float or str, optional
         Stop a stored estimate before this much time is up, in seconds or as "1:30:00".
-    progress : bool
+    progress : bool, default False
         Whether to show a progress bar with the time left.
     comm : mpi4py communicator, optional
         The processes that share the work. The default is MPI.COMM_WORLD.
