@@ -15,6 +15,7 @@ from tuned_c import COMPILER, LANES, SEED, Outcome, gap_from_full_order, run_c
 from xmds import XMDS, run_xmds
 
 import dlra_mpi as dlra
+from dlra_mpi.analysis.figures.marks import BLUE, GREEN, RED
 
 Job = dict[str, Any]
 # d, particles, end, step and order of Allen-Cahn
@@ -122,7 +123,7 @@ def draw(found: Job, d: int, M: int, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 4), layout="constrained")
-    colours = {"low": "C0", "tun": "C3", "our": "C7", "XMD": "C2"}
+    colours = {"low": BLUE, "tun": RED, "our": "0.5", "XMD": GREEN}
     titles = ("mean, over the spread", "variance, relative")
     for place, (axes, title) in enumerate(
         zip(figure.subplots(1, 2, sharey=True), titles, strict=True), 1

@@ -22,6 +22,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.sparse.csgraph import dijkstra
 
 import dlra_mpi as dlra
+from dlra_mpi.analysis.figures.marks import BLUE, ORANGE
 
 Array = Any
 _PARTICLES = 32
@@ -126,12 +127,12 @@ def print_races(estimate: Callable[..., Any], options: argparse.Namespace) -> No
         )
         plain, multilevel = np.transpose([rivals.seconds(a, unit / a**2) for a in accuracies])
         ours = [run["seconds"] for run in runs]
-        for times, label, style in (
-            (plain, "plain Monte Carlo", "s:"),
-            (multilevel, "multilevel, grids and steps", "^--"),
-            (ours, "estimate", "o-"),
+        for times, label, style, colour in (
+            (plain, "plain Monte Carlo", "s:", "0.45"),
+            (multilevel, "multilevel, grids and steps", "^--", ORANGE),
+            (ours, "estimate", "o-", BLUE),
         ):
-            axes.loglog(times, accuracies, style, label=label)
+            axes.loglog(times, accuracies, style, c=colour, label=label)
         axes.set(title=model, xlabel="CPU time (s)", ylabel="relative error of the variance")
         print(model, accuracies, ours, plain, multilevel, file=sys.stderr, flush=True)
         for accuracy, own, first, second in zip(accuracies, ours, plain, multilevel, strict=True):

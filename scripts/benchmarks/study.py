@@ -12,6 +12,7 @@ from common import DATA, DATA_HELP, model, print_table
 from mpi4py import MPI
 
 import dlra_mpi as dlra
+from dlra_mpi.analysis.figures.marks import BLUE, GREEN, ORANGE, PURPLE, RED
 from dlra_mpi.integrators.formulations import FORMULATIONS
 
 WORLD = MPI.COMM_WORLD
@@ -22,6 +23,20 @@ METHODS = {
     "three-term, augmented": {"formulation": "three-term", "scheme": "augmented"},
 }
 BEST = "best possible"
+# The default is a wide band under the others, since several of them coincide with it.
+_STYLES: dict[str, dict[str, Any]] = {
+    "gramian": {"c": ORANGE, "lw": 7, "alpha": 0.6, "zorder": 1},
+    "gramian, splitting": {"c": RED, "marker": "x", "ls": ":"},
+    "gramian, augmented": {"c": RED, "marker": "+", "ls": "-."},
+    "three-term": {"c": BLUE, "marker": "o"},
+    "three-term, augmented": {"c": BLUE, "marker": "D", "ls": "-."},
+    "mean-covariance": {"c": GREEN, "marker": "s"},
+    "do": {"c": "0.45", "marker": "*", "ms": 7},
+    "stratonovich": {"c": PURPLE, "marker": "^"},
+    "stratonovich-particles": {"c": PURPLE, "marker": "v", "ls": "-."},
+    "stratonovich-printed": {"c": PURPLE, "marker": "<", "ls": ":"},
+    BEST: {"c": "k", "ls": "--"},
+}
 Errors = dict[str, Any] | None  # of dlra.compare; None if the run blew up
 
 
@@ -92,18 +107,18 @@ def draw(results: dict[str, tuple[Case, dict[str, list[Errors]]]], path: Path) -
     figure = Figure(figsize=(11, 6.6), layout="constrained")
     panels = figure.subplots(2, 3).ravel()
     for axes, (title, (case, found)) in zip(panels, results.items(), strict=False):
-        for place, name in enumerate((*METHODS, BEST)):
+        for name in _STYLES:
             values = [errors["pathwise_error"] if errors else None for errors in found[name]]
-            style = {"c": "k", "ls": "--"} if name == BEST else {"marker": "osv^<>xD+*"[place]}
-            axes.semilogy(case.ranks, values, label=name, ms=5, lw=1.2, mfc="none", **style)
+            style = {"lw": 1, "ms": 5, "mfc": "none"} | _STYLES[name]
+            axes.semilogy(case.ranks, values, label=name, **style)
         axes.set_title(title, fontsize=10)
-        axes.set(xlabel="rank", ylabel="pathwise error", xticks=case.ranks)
+        axes.set(xlabel="rank", ylabel="pathwise error / spread", xticks=case.ranks)
         axes.set_ylim(top=min(axes.get_ylim()[1], 10))
         axes.grid(alpha=0.3)
     for axes in panels[len(results) :]:
         axes.axis("off")
     panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False)
-    figure.savefig(path, dpi=100)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
