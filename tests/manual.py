@@ -1,7 +1,9 @@
 """Follow a page of the manual, as a reader would."""
 
+import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 from support import MPIEXEC, ROOT, launch
@@ -14,6 +16,18 @@ def blocks(page, section=None):
     return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text)
 
 
+def code_of(page):
+    return "\n".join(text for language, text in blocks(page) if language == "python")
+
+
+def check_figure(drawn, name, page):
+    """The page shows this figure under this name. DLRA_TEST_FIGURES=1 renews its copy."""
+    assert Path(drawn).stat().st_size > 20_000
+    assert f"images/{name})" in (ROOT / page).read_text()
+    if os.environ.get("DLRA_TEST_FIGURES"):
+        shutil.copy(drawn, ROOT / "docs/images" / name)
+
+
 def follow(page, section=None, cli=None):
     """Save the blocks under their names and run the commands. Returns what they print.
 
@@ -21,6 +35,8 @@ def follow(page, section=None, cli=None):
     """
     out = ""
     for language, text in blocks(page, section):
+        if language == "text":
+            continue
         if language != "sh":
             Path(text.split()[1]).write_text(text)
             continue

@@ -1,4 +1,4 @@
-"""Measure `estimate`, and print the tables of docs/estimates.md."""
+"""Measure `estimate`, and print the tables of docs/performance.md and docs/validation.md."""
 
 import argparse
 import sys

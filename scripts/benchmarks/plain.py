@@ -1,4 +1,4 @@
-"""Run the low-rank field problems with a plain drift and with terms, for docs/models.md."""
+"""Run the low-rank field problems with a plain drift and with terms, for docs/performance.md."""
 
 import argparse
 import sys

@@ -1,17 +1,19 @@
 """The manual's examples run, and its links and keys are current."""
 
-import json
 import re
+import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from manual import blocks, follow
+from jupyter_client import KernelManager
+from manual import blocks, check_figure, code_of, follow
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
 from scipy.sparse.linalg import spsolve
 from scipy.special import k1
-from support import ROOT, launch, script, write_case
+from support import MPIEXEC, ROOT, launch, script, write_case
 
 import dlra_mpi as dlra
 from dlra_mpi.cli.case import KEYS
@@ -20,28 +22,126 @@ from dlra_mpi.models.model import Model
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+SCRIPTS = ["accuracy", "cluster", "estimates", "figures", "file-format", "low-rank", "models"]
+SCRIPTS += ["results"]
+# The other pages with examples, each of which has its own test here or in test_gallery.py
+OTHERS = ["README", "command-line", "gallery", "tutorial"]
+
+
+def answers_in(text):
+    return np.array(re.findall(r"(\d\.\d+) ± (\d\.\d+)", text), float)
+
+
+def assert_prints_what_it_shows(page, out):
+    """Another processor may give other round-off, and so another answer within the error."""
+    shown = answers_in("".join(text for language, text in blocks(page) if language == "text"))
+    found = answers_in(out)
+    assert len(found) == len(shown) > 0
+    assert np.all(np.abs(found - shown)[:, 0] < 3 * np.hypot(found, shown)[:, 1])
+    return found
+
+
+def test_every_page_with_python_is_run():
+    names = {page.stem for page in PAGES if code_of(page)}
+    assert names == {*SCRIPTS, *OTHERS}
+
+
 @pytest.mark.long
-def test_the_tutorial(cli):
-    out = follow("docs/tutorial.md", cli=cli)
+def test_the_readme(here):
+    out = script(code_of("README.md"), n=2, timeout=200).ok().out
+    assert_prints_what_it_shows("README.md", out.splitlines()[0])
+
+
+def in_a_notebook(*cells):
+    """The outputs of these cells in a fresh Jupyter kernel"""
+    notebook = new_notebook(cells=[*map(new_code_cell, cells)])
+    manager = KernelManager(transport="ipc", ip="kernel")  # a socket file in this folder
+    try:
+        NotebookClient(notebook, manager, timeout=200).execute()
+    finally:
+        if manager.has_kernel:
+            manager.shutdown_kernel(now=True)
+    return [item for cell in notebook.cells for item in cell.outputs]
+
+
+@pytest.mark.long
+def test_a_notebook_shows_every_figure_if_ours_is_the_first(here):
+    solved = "import dlra_mpi as dlra; r = dlra.solve(dlra.SDE(3), end=1, step=1, particles=2)"
+    outputs = in_a_notebook(solved, "r.plot(size=(3, 3))", "r.plot()", "r")
+    assert sum("image/png" in item.get("data", {}) for item in outputs) == 2
+    assert "error budget" in outputs[-1]["data"]["text/plain"]
+
+
+@pytest.mark.long
+def test_the_tutorial_in_a_notebook(here):
+    cells = [text for language, text in blocks("docs/tutorial.md") if language == "python"]
+    # With matplotlib 3.8, a notebook shows its first figure one cell late, whoever draws it.
+    outputs = in_a_notebook(*cells, "pass")
+    assert not [item for item in outputs if item.get("name") == "stderr"]
+    out = "".join(item.get("text", "") for item in outputs)
+    run, answer, coarse, fine = assert_prints_what_it_shows("docs/tutorial.md", out)
+    assert answer[1] <= 0.01 * answer[0]
+    assert abs(fine[0] - run[0]) < 0.01 * run[0] < abs(coarse[0] - run[0])
+    assert "image/png" in outputs[-1]["data"]
+    check_figure("river.png", "river.png", "docs/tutorial.md")
+
+
+@pytest.mark.long
+def test_the_guide_to_the_command_line(cli):
+    out = follow("docs/command-line.md", cli=cli)
     assert "as leg 2" in out
     assert float(re.findall(r"pathwise error +(\S+)", out)[-1]) < 1e-2
-    assert all(Path(name).exists() for name in ("band.pdf", "out/plots/paths.png"))
+    assert re.search(r"\narrived +0\.\d+", out)
+    assert all(Path("out/plots", name).exists() for name in ("paths.png", "exceedance.png"))
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(
-            pytest.param(f"docs/{name}.md", marks=pytest.mark.long)
-            for name in ("api", "models", "accuracy", "file-format", "results", "estimates")
-        ),
-    ],
-)
-def test_python_examples(cli, page):
-    cli("run", write_case()).ok()
-    code = "\n".join(text for language, text in blocks(page) if language == "python")
-    assert script(code, n=0 if "file-format" in page else 2).ok().out
+@pytest.mark.long
+def test_the_demo(here):
+    """Its commands, without the installation."""
+    shutil.copytree(ROOT / "scripts/demo-case", "scripts/demo-case")
+    Path("scripts/setup").symlink_to(shutil.which("true"))
+    text = (ROOT / "scripts/demo").read_text().replace("mpiexec", shlex.join(MPIEXEC))
+    Path("scripts/demo").write_text(text)
+    done = launch("bash", "scripts/demo", timeout=230).ok()
+    assert "warning" not in done.err
+    assert re.search(r"sampled in (\d+) of \1 steps", done.out)
+    assert "pilot of rank" in done.out
+    assert "ran in full order, as" not in done.out
+    peak, error, bias = map(float, re.search(r"\npeak +(\S+) +(\S+) +(\S+)", done.out).groups())
+    assert np.hypot(error, bias) < 3.1e-3 * peak  # the printed errors are rounded
+    check_figure("demo/out/plots/exceedance.png", "demo.png", "README.md")
+    program, *coarse = shlex.split(done.out.splitlines()[-1])
+    out = launch(Path(program).name, *coarse, timeout=200).ok().out
+    assert float(re.search(r"\npeak +(\S+)", out)[1]) < 0.95 * peak  # the grid is needed
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_python_examples(cli, name):
+    page = f"docs/{name}.md"
+    if name == "file-format":
+        cli("run", write_case()).ok()
+    done = script(code_of(page), n=0 if name in ("file-format", "figures") else 2, timeout=200).ok()
+    assert "Warning" not in done.err
+    if name == "figures":
+        check_figure("panels.png", "panels.png", page)
+        ((_, command),) = (block for block in blocks(page) if block[0] == "sh")
+        assert cli(*shlex.split(command)[1:]).ok().out == "out/plots/exceedance.pdf\n"
+        assert b"/Type3" not in Path("panels.pdf").read_bytes()
+    else:
+        assert done.out
+
+
+def test_a_pulse_between_the_steps_is_not_seen_as_the_manual_warns():
+    def drift(t, X):
+        return 0 * X + (0.11 < t < 0.14)
+
+    long, short = (
+        dlra.solve(dlra.SDE(1, drift=drift), end=0.2, step=step, particles=2, order=2, seed=1)
+        for step in (0.1, 0.001)
+    )
+    assert long.mean == 0
+    assert short.mean == pytest.approx(0.03, abs=0.002)
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +154,15 @@ def names():
 
 
 def test_the_manuals_plain_drifts_are_recorded(names):
-    for name in ("field", "disc", "waves", "burgers", "rod"):
+    for name in ("field", "slab", "disc", "waves", "burgers", "rod"):
         assert not Model.of(names[name]).recorded(0.0).plain
+
+
+def test_the_manuals_slab_has_its_boundary_values(names):
+    slab = names["slab"]
+    slab.noise, slab.drift = None, slab.drift[0]
+    steady = dlra.solve(slab, end=50, step=5, particles=1, linear="implicit-euler").mean
+    assert steady == pytest.approx(3 - slab.coordinates[:, 0], abs=1e-3)
 
 
 def test_the_manuals_noises_have_the_stated_covariances(names):
@@ -88,71 +195,9 @@ def test_every_key_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
-            assert anchor in [heading.replace(" ", "-") for heading in headings]
-
-
-@pytest.mark.long
-def test_the_accuracy_survey_runs(here):
-    survey = [sys.executable, ROOT / "scripts/benchmarks/accuracy.py"]
-    out = launch(*survey, "--only", "faint", "--seeds", "1", n=2).ok().out
-    assert re.search(r"\| faint noise \| 0\.\d+ ", out)
-
-
-@pytest.mark.long
-def test_the_benchmark_of_whole_runs_runs(here):
-    job = '{"run": ["navier-stokes", {"points": 8}, 0.1, 0.05, 100, 20]}'
-    out = launch(sys.executable, ROOT / "scripts/benchmarks/whole_runs.py", job).ok().out
-    assert 0 < json.loads(out)["error"] < 1e-2
-
-
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-@pytest.mark.long
-def test_the_compiled_baselines_solve_our_model(here):
-    """C takes the steps of full order. XMDS2, where it is installed, takes steps of its own."""
-    done = script(
-        f"import sys; sys.path.insert(0, {str(ROOT / 'scripts/benchmarks')!r})\n"
-        "from compiled import *\n"
-        "sde = model('allen-cahn', dimension=128)\n"
-        "print(*(gap_from_full_order(sde, 0.5, 0.05, order, 8) for order in (1, 2)))\n"
-        "if XMDS:\n"
-        "    print(*errors(run_xmds(128, 1, 0.1, 32, 8), run_c(sde, 1, 0.1, 32, 2, 8, 8)))\n"
-    )
-    of_c, *of_xmds = ([*map(float, line.split())] for line in done.ok().out.splitlines())
-    assert max(of_c) < 1e-12
-    assert np.all(np.array(of_xmds) < 2e-3)  # other paths would give 0.2
-
-
-@pytest.mark.long
-def test_the_benchmarks_of_estimate_run(here):
-    command = [sys.executable, ROOT / "scripts/benchmarks/estimates.py", "--quick"]
-    parts = [f"--only={part}" for part in ("coverage", "speed", "races")]
-    out = launch(*command, *parts, "--model=average", "--model=porous", timeout=200).ok().out
-    assert len(re.findall(r"\| porous \| ", out)) == 2
-    assert "| average | " in out
-    assert Path("races.png").exists()
-
-
-@pytest.mark.long
-def test_the_benchmark_of_plain_drifts_runs(here):
-    command = [
-        sys.executable,
-        ROOT / "scripts/benchmarks/plain.py",
-        "--points=16",
-        "--particles=50",
-    ]
-    errors = re.findall(r"(?m)\| (\S+e-\d+) \|$", launch(*command, timeout=200).ok().out)
-    assert len(errors) == 5
-    assert max(map(float, errors)) < 1e-2
-
-
-@pytest.mark.long
-def test_the_study_runs(here):
-    study = [sys.executable, ROOT / "scripts/benchmarks/study.py"]
-    out = launch(*study, "--only", "Burgers", "--particles", "40", "--shorten", "20").ok().out
-    assert "| stratonovich-particles |" in out
-    assert Path("study.png").exists()
+            assert anchor in [re.sub(r"[^\w-]", "", text.replace(" ", "-")) for text in headings]

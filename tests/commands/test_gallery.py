@@ -1,18 +1,14 @@
 """The gallery's problems run as they are printed, and have the right answers."""
 
 import csv
-import os
 import re
 import runpy
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
-from manual import follow
+from manual import check_figure, follow
 from scipy.integrate import quad, trapezoid
 from scipy.stats import norm
-from support import ROOT
 
 import dlra_mpi as dlra
 
@@ -20,11 +16,8 @@ pytestmark = pytest.mark.long
 
 
 def solved(cli, section, folder, figure):
-    out, drawn = follow("docs/gallery.md", section, cli), Path(folder, "plots", f"{figure}.png")
-    assert drawn.stat().st_size > 20_000
-    assert f"(gallery/{folder}-{figure}.png)" in (ROOT / "docs/gallery.md").read_text()
-    if place := os.environ.get("DLRA_TEST_FIGURES"):
-        shutil.copy(drawn, ROOT / place / f"{folder}-{figure}.png")
+    out = follow("docs/gallery.md", section, cli)
+    check_figure(f"{folder}/plots/{figure}.png", f"{folder}-{figure}.png", "docs/gallery.md")
     return out
 
 
