@@ -32,6 +32,7 @@ def assert_resumes_to_the_unbroken_answers(cli, n=0):
     assert_same_answers("out", "whole")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "name"),
     [(PILOTED, "SIGUSR1"), pytest.param(TINY, "SIGTERM", marks=LONG)],
@@ -48,6 +49,7 @@ def test_a_signal_to_one_process_stops_all(cli, kind, name):
     assert_resumes_to_the_unbroken_answers(cli)
 
 
+@pytest.mark.long
 def test_the_wall_time_stops_it_and_more_processes_go_on(cli):
     write_estimate()
     done = cli(*ESTIMATE, "--wall-time", "0.001")
@@ -55,6 +57,7 @@ def test_the_wall_time_stops_it_and_more_processes_go_on(cli):
     assert_resumes_to_the_unbroken_answers(cli, n=2)
 
 
+@pytest.mark.long
 @LONG
 def test_a_chain_of_the_shortest_jobs_with_pilots_comes_to_the_unbroken_answers(cli):
     write_estimate(PILOTED)
@@ -68,6 +71,7 @@ def test_a_chain_of_the_shortest_jobs_with_pilots_comes_to_the_unbroken_answers(
     assert_same_answers("out", "whole")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [TINY, pytest.param(PILOTED, marks=LONG)], ids=["tiny", "piloted"])
 def test_a_second_job_is_refused_and_a_killed_one_resumes(cli, kind):
     write_estimate(kind)
@@ -93,6 +97,7 @@ def test_an_error_in_a_quantity_on_one_process_ends_all(cli):
     assert_resumes_to_the_unbroken_answers(cli)
 
 
+@pytest.mark.long
 @LONG
 def test_a_full_disk_ends_all_with_the_cause_and_leaves_the_last_file(cli, disk):
     write_estimate()

@@ -45,12 +45,14 @@ def test_a_fault_on_one_process_ends_all(cli, fault):
     assert f"rank {open_run('out')[-1].error:.1e}" in cli("info", "out").ok().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("processes", [0, 2])
 def test_a_fault_on_every_process_is_told_once(processes):
     done = dlra("run", write_model("if t > 0.09: sys.exit()"), n=processes, timeout=40)
     done.refused("sys.exit", "step 6", status=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["exception", "exit", "nan"])
 def test_a_fault_under_solve_in_a_script_ends_all(fault):
     action, words = FAULTS[fault]
@@ -62,6 +64,7 @@ def test_a_fault_under_solve_in_a_script_ends_all(fault):
     assert all(word in done.err for word in ["process 1", "step 6", *words]), done.err
 
 
+@pytest.mark.long
 def test_a_model_that_fails_to_build_on_one_process_is_bad_input():
     Path("model.py").write_text(
         "import dlra_mpi\nfrom mpi4py import MPI\n"
@@ -72,6 +75,7 @@ def test_a_model_that_fails_to_build_on_one_process_is_bad_input():
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 def test_bad_input_is_told_once_under_mpi():
     dlra("run", write_case(step=-1), n=3, timeout=40).refused("time.step = -1")
     assert not Path("out").exists()
@@ -87,6 +91,7 @@ def in_own_mounts(commands):
     return launch(*unshare, "bash", "-c", commands, "bash", *run)
 
 
+@pytest.mark.long
 def test_a_full_disk_spares_the_earlier_snapshots(cli):
     write_case(particles=4000)
     done = in_own_mounts(
@@ -100,12 +105,14 @@ def test_a_full_disk_spares_the_earlier_snapshots(cli):
     assert np.abs(stored_X("out") - stored_X("whole")).max() < 1e-8
 
 
+@pytest.mark.long
 def test_an_unwritable_folder_is_refused():
     write_case()
     done = in_own_mounts('mount -t tmpfs -o ro none disk && "$@" -o disk/out')
     done.refused("cannot write to disk/out", "Read-only")
 
 
+@pytest.mark.long
 def test_a_folder_that_becomes_unwritable_fails_the_run():
     moves = "os.rename('out/snapshots', 'kept'); open('out/snapshots', 'w')"
     case = write_model(f"if process == 0 and t > 0.09 and not os.path.isdir('kept'): {moves}")
@@ -113,6 +120,7 @@ def test_a_folder_that_becomes_unwritable_fails_the_run():
     assert len(os.listdir("kept")) == 3
 
 
+@pytest.mark.long
 def test_two_jobs_cannot_write_one_run_and_a_killed_one_leaves_no_lock(cli):
     case = write_model("while t > 0.09 and not os.path.exists('go'): time.sleep(0.01)")
     with started(*DLRA, "run", case, n=2) as job:
@@ -128,18 +136,21 @@ def test_two_jobs_cannot_write_one_run_and_a_killed_one_leaves_no_lock(cli):
     assert "finished" in cli("run", case, "--resume").ok().out
 
 
+@pytest.mark.long
 def test_a_process_that_the_system_kills_ends_the_job():
     case = write_model("if process == 1 and t > 0.09: os.kill(os.getpid(), signal.SIGKILL)")
     assert dlra("run", case, n=2, timeout=40).status in (signal.SIGKILL, 128 + signal.SIGKILL)
     assert open_run("out").steps == [0, 2, 4]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sign", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE"])
 def test_the_wrong_launcher_is_refused_before_any_output(sign):
     dlra("run", write_case(), env=environment(**{sign: "2"})).refused("launcher", "--mpi=pmi2")
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 def test_the_other_stacks_launcher_is_refused():
     other = os.environ.get("DLRA_TEST_OTHER_MPIEXEC")
     if not other:
@@ -148,6 +159,7 @@ def test_the_other_stacks_launcher_is_refused():
     assert not Path("out").exists()
 
 
+@pytest.mark.long
 def test_without_an_mpi_library_runs_say_how_to_get_one_and_reading_works(cli):
     cli("run", write_case()).ok()
     Path("mpi4py").mkdir()
@@ -157,6 +169,7 @@ def test_without_an_mpi_library_runs_say_how_to_get_one_and_reading_works(cli):
         dlra(*command).ok()
 
 
+@pytest.mark.long
 def test_doctor_tries_the_set_up():
     out = dlra("doctor", n=2).ok().out
     assert all(word in out for word in ("MPI library", "2 on 1 host", "BLAS threads"))
@@ -166,6 +179,7 @@ def test_doctor_tries_the_set_up():
     assert (done.status, "FAILED" in done.out) == (1, True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("chosen", [False, True])
 def test_blas_threads_are_capped_unless_the_user_set_them(chosen):
     cores = len(os.sched_getaffinity(0))
@@ -180,6 +194,7 @@ def test_blas_threads_are_capped_unless_the_user_set_them(chosen):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("granted", ["", "2"])
 def test_threads_need_a_grant_and_go_to_one_blas_library(granted):
     env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
@@ -189,6 +204,7 @@ def test_threads_need_a_grant_and_go_to_one_blas_library(granted):
     assert found == f"pools [1, {min(int(granted or 1), len(os.sched_getaffinity(0)))}]"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("variables", "later", "most"),
     [
@@ -220,6 +236,7 @@ def test_only_a_variable_that_openblas_reads_gives_it_threads(variables, later, 
     assert int(done.ok().out) == most
 
 
+@pytest.mark.long
 def test_doctor_names_a_variable_of_another_blas():
     env = {key: value for key, value in environment().items() if not key.endswith("_THREADS")}
     out = dlra("doctor", env=env | {"MKL_NUM_THREADS": "2"}).ok().out

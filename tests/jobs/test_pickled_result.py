@@ -24,6 +24,7 @@ with open(f"{{process}}.pickle", "wb") as file:
 """
 
 
+@pytest.mark.long
 def test_a_pickle_of_two_processes_in_later_jobs():
     script(SAVE, n=2).ok()
     X = np.load("X0.npy")

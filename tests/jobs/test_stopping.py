@@ -44,6 +44,7 @@ def test_a_signal_to_one_process_stops_all_at_one_step(cli, name):
     assert resumes_to_the_unbroken_run(cli)
 
 
+@pytest.mark.long
 def test_the_launcher_forwards_sigusr1(cli):
     case = write_model("os.path.exists('go') or time.sleep(0.05)", end=4, every=1000)
     with started(*DLRA, "run", case, n=2) as job:
@@ -53,6 +54,7 @@ def test_the_launcher_forwards_sigusr1(cli):
     assert resumes_to_the_unbroken_run(cli)
 
 
+@pytest.mark.long
 def test_the_wall_time_stops_the_run_and_the_clock_times_checkpoints(cli):
     case = write_model("os.path.exists('go') or time.sleep(0.05)", end=4, every=1000)
     done = dlra("run", case, "--wall-time", "0:04", "--set", "output.interval=1e-3", n=2)
@@ -64,6 +66,7 @@ def test_the_wall_time_stops_the_run_and_the_clock_times_checkpoints(cli):
     assert resumes_to_the_unbroken_run(cli)
 
 
+@pytest.mark.long
 def test_a_script_that_is_stopped_exits_75():
     write_model("if t > 0.07: os.kill(os.getpid(), signal.SIGUSR1)")
     call = "model.dlra.solve(model.build(), end=1, step=0.02, particles=50, output='out')"
