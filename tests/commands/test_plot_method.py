@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 import dlra_mpi as dlra
 from dlra_mpi.analysis.figures.kinds import KINDS
+from dlra_mpi.analysis.figures.spaces import Plane
 from dlra_mpi.storage import layout
 
 X = np.linspace(0.1, 1, 12)
@@ -300,3 +301,13 @@ def test_wrong_keywords_are_refused_and_open_no_figure():
     solved(particles=9, output="out", overwrite=True)
     with pytest.raises(dlra.InputError, match="replaced"):
         snapshot.plot("rank")
+
+
+def test_the_figures_of_one_call_share_the_modes_and_the_map(cli, monkeypatch):
+    """In full order the modes take several passes over the particles, and a map a triangulation."""
+    solved(POINTS, formulation="full-order", output="out")
+    calls, modes, plane = [], dlra.Snapshot.modes, Plane.__init__
+    monkeypatch.setattr(dlra.Snapshot, "modes", lambda *all: calls.append("modes") or modes(*all))
+    monkeypatch.setattr(Plane, "__init__", lambda *all: calls.append("map") or plane(*all))
+    cli("plot", "out", "--kind", "mean,modes,spectrum").ok()
+    assert calls == ["map", "modes"]

@@ -1,23 +1,28 @@
 """What the user asks of a figure: which parts it shows, and the text on its axes.
 
-Nothing here communicates between MPI processes.
+The figures of one call share a `Choices`, which keeps what several of them need. Only
+`leading_modes` communicates between MPI processes, and all of them must read it.
 """
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ...base import checks
+from ...base.arrays import Array
 from ...base.errors import InputError, bad, choice, suggestion
 from ...models.coordinates import AXES
+from .spaces import Space
 from .subject import Subject
 
 T = TypeVar("T")
 MAX_PANELS = 4  # entries that get a panel, and likewise observed outputs and thresholds
 _MAX_FIELDS = 6  # components that are drawn
+_MAX_EIGENVALUES = 64  # that are computed of a full-order ensemble
 _COUNTING_AXES = {"entry": "x", "grid column": "x", "grid row": "y"}
 _INCHES = (1.0, 50.0)  # the least and the most for a side of a figure
 
@@ -70,6 +75,19 @@ class Choices:
         spans = self.subject.spans
         chosen = _listed("component", self.component, list(spans))
         return {name: spans[name] for name in self._first(_MAX_FIELDS, "components", chosen)}
+
+    @cached_property
+    def spaces(self) -> dict[str, Space]:
+        """The line or the map on which each of the `spans` is drawn."""
+        return {name: self.subject.space(span) for name, span in self.spans().items()}
+
+    @cached_property
+    def leading_modes(self) -> tuple[Array, Array]:
+        """The leading eigenvalues of the covariance, and their eigenvectors as columns."""
+        state = self.subject.state
+        if state._full and not state.has_particles:
+            raise NothingToShow("a full-order snapshot without its particles has no modes")
+        return state._leading_modes(_MAX_EIGENVALUES)
 
     def chosen_entries(self) -> list[int]:
         """Return the entries to draw, by default the one of each component that varies most."""

@@ -11,14 +11,13 @@ import numpy as np
 
 from ...base.arrays import Array
 from .choices import Choices
-from .fields import leading_modes
 from .marks import BLUE, CURVES
 from .sheets import Sheet
 
 
 def spectrum(choices: Choices) -> Sheet:
     """The eigenvalues of the covariance, without those that are only round-off."""
-    values = leading_modes(choices)[0]
+    values = choices.leading_modes[0]
     panel = partial(_draw_spectrum, values[values > 1e-24 * values.max(initial=0.0)])
     return Sheet(f"Spectrum of the covariance at {choices.subject.moment}", [[panel]], (7.2, 4.0))
 

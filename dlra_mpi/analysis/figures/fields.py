@@ -17,10 +17,9 @@ from .choices import Choices, NothingToShow, as_text, name_and_unit
 from .marks import BLUE, CURVES, GREEN, LEVELS, ORANGE, band
 from .panels import colour_map, curve
 from .sheets import Panel, Sheet
-from .spaces import Line, Space, is_to_scale, space_of
+from .spaces import Line, Space, is_to_scale
 
 _MAX_MODES = 4  # that are drawn
-_MAX_EIGENVALUES = 64  # that are computed of a full-order ensemble
 # Quantile bands along a line sort M values at each point. To bound the time, they are
 # computed at a limited number of points, which is lowered further (but not below 64) if M is large.
 _MAX_LINE_POINTS = 1024
@@ -61,13 +60,8 @@ class _Field:
 
 
 def _fields(choices: Choices) -> list[_Field]:
-    subject, found = choices.subject, []
-    grid = subject.state._case["model"].get("grid")
-    for name, span in choices.spans().items():
-        widest = int(subject.state._variance[span].argmax())
-        space = space_of(subject.places(span), grid, span, widest, subject.cells(span))
-        found.append(_Field(name, span, space, choices))
-    return found
+    spans = choices.spans()
+    return [_Field(name, spans[name], space, choices) for name, space in choices.spaces.items()]
 
 
 def _size(fields: list[_Field], rows: list[list[Panel]]) -> tuple[float, float]:
@@ -159,17 +153,9 @@ def _chances_on_line(
     axes.set_ylim(bottom=0)
 
 
-def leading_modes(choices: Choices) -> tuple[Array, Array]:
-    """Return the leading eigenvalues of the covariance, and their modes as columns."""
-    state = choices.subject.state
-    if state._full and not state.has_particles:
-        raise NothingToShow("a full-order snapshot without its particles has no modes")
-    return state._leading_modes(_MAX_EIGENVALUES)
-
-
 def modes(choices: Choices) -> Sheet:
     """Each field's part of the leading modes, labelled with their shares of the variance."""
-    (values, vectors), fields = leading_modes(choices), _fields(choices)
+    (values, vectors), fields = choices.leading_modes, _fields(choices)
     shares = 100 * values[:_MAX_MODES] / (choices.subject.state._variance.sum() or 1.0)
     labels = [f"mode {i}: {share:.3g}%" for i, share in enumerate(shares)]
     rows: list[list[Panel]] = []

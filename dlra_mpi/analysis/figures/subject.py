@@ -21,6 +21,7 @@ from ..run import Run
 from ..sample import Sample
 from ..snapshot import Snapshot
 from ..times import require_time
+from .spaces import Space, space_of
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,14 @@ class Subject:
         if self.run is not None:
             return over_time(self.state, name)
         return Sample(Team(), getattr(self.observed, name), self.state.size)  # a Result has all
+
+    def space(self, span: slice) -> Space:
+        """Return the line or the map for the component `span`.
+
+        A 3-D field is sliced through the point of its largest variance.
+        """
+        grid, widest = self.state._case["model"].get("grid"), self.state._variance[span].argmax()
+        return space_of(self.places(span), grid, span, int(widest), self.cells(span))
 
     def places(self, entries: Any) -> Array | None:
         """Return the entries' coordinates, or None if any of them has no position in space."""
