@@ -18,7 +18,7 @@ from ...models.entries import entry_names
 from .choices import Choices, NothingToShow, as_text
 from .histograms import draw_histogram, histogram_of
 from .marks import LEVELS, ORANGE, band
-from .sheets import Panel, Sheet
+from .sheets import Panel, Sheet, in_pairs
 
 _MAX_PATHS = 6  # particles whose sample paths are drawn
 # With fewer times than this, lines between them would pass for paths, so only points are drawn.
@@ -110,7 +110,7 @@ def histogram(choices: Choices) -> Sheet:
         partial(draw_histogram, histogram_of(state, entry), *_entry_texts(choices, entry))
         for entry in choices.chosen_entries()
     ]
-    rows = [panels[first : first + 2] for first in range(0, len(panels), 2)]
+    rows = in_pairs(panels)
     title = f"The distribution of single entries at {choices.subject.moment}"
     return Sheet(title, rows, (7.2, 1.2 + 2.8 * len(rows)))
 

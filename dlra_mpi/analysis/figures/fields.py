@@ -16,7 +16,7 @@ from ..estimates import Estimate
 from .choices import Choices, NothingToShow, as_text, name_and_unit
 from .marks import BLUE, CURVES, GREEN, LEVELS, ORANGE, band
 from .panels import colour_map, curve
-from .sheets import Panel, Sheet
+from .sheets import Panel, Sheet, in_pairs
 from .spaces import Line, Space, is_to_scale
 
 _MAX_MODES = 4  # that are drawn
@@ -75,10 +75,6 @@ def _size(fields: list[_Field], rows: list[list[Panel]]) -> tuple[float, float]:
     return 9.0, 0.5 + (0.75 + 2.8 * ratio) * len(rows)
 
 
-def _in_pairs(panels: list[Panel]) -> list[list[Panel]]:
-    return [panels[first : first + 2] for first in range(0, len(panels), 2)]
-
-
 def mean(choices: Choices) -> Sheet:
     """Each field's mean, with quantiles on a line or beside a map of its standard deviation."""
     state, fields, rows = choices.subject.state, _fields(choices), []
@@ -133,7 +129,7 @@ def exceedance(choices: Choices) -> Sheet:
         whole = np.zeros((len(levels), length(field.span)))
         whole[:, points] = chances.value
         maps = zip(whole, events, strict=True)
-        rows += _in_pairs([field.map(p, event, "probability", "probability") for p, event in maps])
+        rows += in_pairs([field.map(p, event, "probability", "probability") for p, event in maps])
     title = f"Exceedance at {choices.subject.moment} (standard error up to {largest_error:.2g})"
     return Sheet(title, rows, _size(fields, rows))
 
@@ -165,11 +161,11 @@ def modes(choices: Choices) -> Sheet:
         if not own or (isinstance(field.space, Line) and field.space.joined):
             rows.append([partial(_modes_on_line, field, own, "")])
         elif isinstance(field.space, Line):  # the dots of several modes would hide each other
-            rows += _in_pairs(
+            rows += in_pairs(
                 [partial(_modes_on_line, field, {"": own[k]}, prefix + k) for k in own]
             )
         else:
-            rows += _in_pairs([field.map(own[k], prefix + k, "eigenvector", "signed") for k in own])
+            rows += in_pairs([field.map(own[k], prefix + k, "eigenvector", "signed") for k in own])
     title = f"Leading modes at {choices.subject.moment}, with their share of the variance"
     return Sheet(title, rows, _size(fields, rows))
 

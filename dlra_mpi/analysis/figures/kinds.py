@@ -5,7 +5,6 @@ All MPI processes must call the functions here.
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -45,8 +44,12 @@ def sheets_of(choices: Choices, kinds: Sequence[str] = ()) -> dict[str, Sheet]:
     team.decide(choices.check)
     with capped_threads(team), without_kernels():
         for kind in kinds or KINDS:
-            with suppress(*[NothingToShow] * (not kinds)):
+            try:
                 sheet = KINDS[kind][0](choices)
+            except NothingToShow:
+                if kinds:  # the user asked for this figure by name
+                    raise
+            else:
                 sheets[kind] = replace(sheet, title=choices.label("title", sheet.title))
     for kind in sheets if choices.size is not None else ():
         sheet = sheets[kind] = sheets[kind].resized(choices.size)

@@ -53,6 +53,11 @@ class Sheet:
         return stacked if is_narrow and not stacked.is_crowded else sheet
 
 
+def in_pairs(panels: list[Panel]) -> list[list[Panel]]:
+    """Arrange the panels in rows of two."""
+    return [panels[first : first + 2] for first in range(0, len(panels), 2)]
+
+
 class JournalFigure(Figure):
     """A figure that saves itself with TrueType fonts, and leaves matplotlib's settings alone."""
 

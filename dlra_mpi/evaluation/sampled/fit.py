@@ -173,7 +173,7 @@ class Fitter:
             negligible = np.clip(share, SAFE_ROUND_OFF, _LARGEST_UNTESTED_CUT)
             basis = spectrum.leading(most).directions(sample, float(negligible))
         else:  # the piece is 0 on the sample, and any one direction will do
-            basis = leading_directions(self._team, sample, float).slab()
+            basis = leading_directions(self._team, sample, cut=lambda total: total).slab()
         fit = self._fit(basis, _OVERSAMPLING)
         coefficients, covariance = self._coefficients(fit, diffusion=False)
         (mean,) = self._team.sum(coefficients[:-2].sum(axis=1) / self._step.particles)
